@@ -1,0 +1,1 @@
+"""TOF-PET reconstruction for events with several timing kernels."""

@@ -1,0 +1,58 @@
+"""Array types, checks on users' arrays, and moves between devices."""
+
+from typing import Any, TypeAlias
+
+import numpy as np
+from array_api_compat import is_cupy_array
+from numpy.typing import ArrayLike
+
+from multitof.errors import InputError
+
+Array: TypeAlias = Any
+"""An array of any library that follows the array API standard."""
+
+
+def to_numpy(array: Array) -> np.ndarray:
+    return array.get() if is_cupy_array(array) else np.asarray(array)
+
+
+def finite_array(name: str, values: ArrayLike, *, non_negative: bool = False) -> np.ndarray:
+    """Return `values` as contiguous float32, or name the first entry that is not allowed."""
+    try:
+        if np.iscomplexobj(values):
+            raise TypeError("they are complex")
+        with np.errstate(over="ignore"):
+            array = np.ascontiguousarray(values, dtype=np.float32)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} must hold real numbers: {error}") from error
+    if array.size == 0:
+        return array
+    # The extremes carry any NaN, and need no temporary as large as the array.
+    lowest, highest = array.min(), array.max()
+    if not (np.isfinite(lowest) and np.isfinite(highest)):
+        raise _bad_entry(name, array, ~np.isfinite(array), "must be finite")
+    if non_negative and lowest < 0:
+        raise _bad_entry(name, array, array < 0, "must not be negative")
+    return array
+
+
+def index_array(name: str, values: ArrayLike, count: int, dtype: type) -> np.ndarray:
+    """Return `values` as indices below `count`. Floats are refused rather than truncated."""
+    array = np.asarray(values)
+    if array.size and array.dtype.kind not in "iub":
+        raise InputError(f"{name} must hold integers, not {array.dtype} values")
+    if array.size and (int(array.min()) < 0 or int(array.max()) >= count):
+        raise _bad_entry(name, array, (array < 0) | (array >= count), f"must lie from 0 to {count - 1}")
+    return np.ascontiguousarray(array, dtype=dtype)
+
+
+def check_shape(name: str, array: Array, shape: tuple[int, ...]) -> None:
+    if tuple(array.shape) != shape:
+        raise InputError(f"{name} has shape {tuple(array.shape)}, but {shape} is needed")
+
+
+def _bad_entry(name: str, array: np.ndarray, bad: np.ndarray, rule: str) -> InputError:
+    first = tuple(int(i) for i in np.unravel_index(np.argmax(bad), bad.shape))
+    return InputError(
+        f"{name} {rule}, but {name}{list(first)} is {array[first]} ({np.count_nonzero(bad):,} such values)"
+    )

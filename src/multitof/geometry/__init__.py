@@ -1,0 +1,1 @@
+"""Image grids, scanners and sinogram layouts."""

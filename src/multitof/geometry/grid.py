@@ -1,0 +1,81 @@
+"""Voxel grids, and images that know where they are."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from multitof.arrays import check_shape, finite_array
+from multitof.errors import InputError, finite, positive, whole_number
+from multitof.limits import MAX_COORDINATE_MM, MAX_VOXELS, MAX_VOXELS_PER_AXIS, check_limit
+
+_MIN_VOXEL_MM = 1e-3
+
+
+@dataclass(frozen=True)
+class ImageGrid:
+    """A regular grid of voxels.
+
+    Attributes:
+        shape: Voxels along (z, y, x).
+        voxel_size: Millimetres along (z, y, x).
+        centre_mm: The middle of the grid. It is a point, so (x, y, z).
+    """
+
+    shape: tuple[int, int, int]
+    voxel_size: tuple[float, float, float]
+    centre_mm: tuple[float, float, float] = (0.0, 0.0, 0.0)
+
+    def __post_init__(self) -> None:
+        for name, check in (("shape", whole_number), ("voxel_size", positive), ("centre_mm", finite)):
+            values = getattr(self, name)
+            if np.shape(values) != (3,):
+                raise InputError(f"{name} needs three values, not {values!r}")
+            object.__setattr__(self, name, tuple(check(name, value) for value in values))
+        check_limit("voxels along one axis", max(self.shape), MAX_VOXELS_PER_AXIS)
+        check_limit("voxels", math.prod(self.shape), MAX_VOXELS)
+        check_limit(
+            "grid position in mm", max(*self.voxel_size, *map(abs, self.centre_mm)), MAX_COORDINATE_MM
+        )
+        if min(self.voxel_size) < _MIN_VOXEL_MM:
+            raise InputError(f"voxel_size {self.voxel_size} is below {_MIN_VOXEL_MM} mm; is it in metres?")
+
+    @property
+    def first_voxel_mm(self) -> tuple[float, float, float]:
+        """The (x, y, z) centre of voxel [0, 0, 0]."""
+        z, y, x = (float(axis[0]) for axis in self.axes_mm())
+        return x, y, z
+
+    def axes_mm(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The voxel centres along z, y and x."""
+        z, y, x = (
+            centre + (np.arange(count) - (count - 1) / 2) * size
+            for count, size, centre in zip(self.shape, self.voxel_size, self.centre_mm[::-1], strict=True)
+        )
+        return z, y, x
+
+    def matches(self, other: "ImageGrid") -> bool:
+        """Whether the grids are equal up to the rounding of file headers."""
+        return (
+            self.shape == other.shape
+            and np.allclose(self.voxel_size, other.voxel_size, rtol=1e-4, atol=0)
+            and np.allclose(self.centre_mm, other.centre_mm, rtol=0, atol=1e-2)
+        )
+
+    def __str__(self) -> str:
+        shape = " × ".join(map(str, self.shape))
+        size = " × ".join(f"{mm:g}" for mm in self.voxel_size)
+        centre = ", ".join(f"{round(mm, 3) + 0.0:g}" for mm in self.centre_mm)
+        return f"{shape} voxels of {size} mm (z, y, x), centred on ({centre}) mm"
+
+
+@dataclass(frozen=True, eq=False)
+class Image:
+    """Finite float32 values of shape (z, y, x) on a grid."""
+
+    values: np.ndarray
+    grid: ImageGrid
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "values", finite_array("image", self.values))
+        check_shape("image", self.values, self.grid.shape)

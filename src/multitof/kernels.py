@@ -1,0 +1,182 @@
+"""TOF kernels.
+
+A kernel is the probability density of the measured position minus the true one, along the line and
+towards its `end`. It has unit area. Widths and shifts are time differences in ps.
+"""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.special import ndtr
+
+from multitof.errors import InputError, finite, positive
+from multitof.limits import check_limit
+
+MM_PER_PS = 0.299792458 / 2
+FWHM_PER_SIGMA = math.sqrt(8 * math.log(2))
+_MAX_TIME_PS = 1e6
+
+
+class Kernel(ABC):
+    """The base of all TOF kernels."""
+
+    @abstractmethod
+    def cdf(self, offset_mm: ArrayLike) -> np.ndarray:
+        """The probability that the measured position is less than `offset_mm` past the true one."""
+
+    @abstractmethod
+    def sample_mm(self, rng: np.random.Generator, count: int) -> np.ndarray:
+        """Random timing errors."""
+
+    @abstractmethod
+    def mirrored(self) -> Self:
+        """The kernel of the same events with their two detectors swapped."""
+
+    def quantile_mm(self, probability: float) -> float:
+        """The inverse of `cdf`."""
+        low, high = -20 * _MAX_TIME_PS, 20 * _MAX_TIME_PS
+        for _ in range(64):
+            middle = (low + high) / 2
+            low, high = (middle, high) if self.cdf(middle) < probability else (low, middle)
+        return high
+
+
+@dataclass(frozen=True)
+class _PeakKernel(Kernel):
+    fwhm_ps: float
+    shift_ps: float = 0.0
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "fwhm_ps", positive("fwhm_ps", self.fwhm_ps))
+        object.__setattr__(self, "shift_ps", finite("shift_ps", self.shift_ps) + 0.0)
+        check_limit("fwhm_ps and shift_ps", max(self.fwhm_ps, abs(self.shift_ps)), _MAX_TIME_PS)
+
+    @property
+    def shift_mm(self) -> float:
+        return self.shift_ps * MM_PER_PS
+
+    def mirrored(self) -> Self:
+        return replace(self, shift_ps=-self.shift_ps)
+
+
+class GaussianKernel(_PeakKernel):
+    """A Gaussian of width `fwhm_ps`, whose peak lies `shift_ps` towards the line's end."""
+
+    @property
+    def sigma_mm(self) -> float:
+        return self.fwhm_ps * MM_PER_PS / FWHM_PER_SIGMA
+
+    def cdf(self, offset_mm: ArrayLike) -> np.ndarray:
+        return ndtr((np.asarray(offset_mm, np.float64) - self.shift_mm) / self.sigma_mm)
+
+    def sample_mm(self, rng: np.random.Generator, count: int) -> np.ndarray:
+        return rng.normal(self.shift_mm, self.sigma_mm, count)
+
+
+class LaplaceKernel(_PeakKernel):
+    """A two-sided exponential of width `fwhm_ps`, whose peak lies `shift_ps` towards the line's end."""
+
+    @property
+    def _decay_mm(self) -> float:
+        return self.fwhm_ps * MM_PER_PS / (2 * math.log(2))
+
+    def cdf(self, offset_mm: ArrayLike) -> np.ndarray:
+        decays = (np.asarray(offset_mm, np.float64) - self.shift_mm) / self._decay_mm
+        tail = np.exp(-np.abs(decays)) / 2
+        return np.where(decays < 0, tail, 1 - tail)
+
+    def sample_mm(self, rng: np.random.Generator, count: int) -> np.ndarray:
+        return rng.laplace(self.shift_mm, self._decay_mm, count)
+
+
+@dataclass(frozen=True)
+class HistogramKernel(Kernel):
+    """A measured timing spectrum: `counts[i]` events between `edges_ps[i]` and `edges_ps[i + 1]`."""
+
+    edges_ps: Sequence[float]
+    counts: Sequence[float]
+
+    def __post_init__(self) -> None:
+        edges_ps = tuple(finite("edges_ps", edge) + 0.0 for edge in self.edges_ps)
+        object.__setattr__(self, "edges_ps", edges_ps)
+        object.__setattr__(self, "counts", _kernel_weights("counts", self.counts))
+        if len(edges_ps) != len(self.counts) + 1:
+            raise InputError(f"{len(self.counts)} counts need {len(self.counts) + 1} edges_ps")
+        if (np.diff(edges_ps) <= 0).any():
+            raise InputError("edges_ps must increase")
+        check_limit("edges_ps", max(map(abs, edges_ps)), _MAX_TIME_PS)
+
+    def _steps(self) -> tuple[np.ndarray, np.ndarray]:
+        cumulative = np.cumsum((0.0, *self.counts))
+        return np.multiply(self.edges_ps, MM_PER_PS), cumulative / cumulative[-1]
+
+    def cdf(self, offset_mm: ArrayLike) -> np.ndarray:
+        return np.interp(np.asarray(offset_mm, np.float64), *self._steps())
+
+    def sample_mm(self, rng: np.random.Generator, count: int) -> np.ndarray:
+        edges_mm, cumulative = self._steps()
+        return np.interp(rng.random(count), cumulative, edges_mm)
+
+    def mirrored(self) -> Self:
+        return replace(self, edges_ps=[-edge for edge in self.edges_ps[::-1]], counts=self.counts[::-1])
+
+
+@dataclass(frozen=True)
+class MixtureKernel(Kernel):
+    """A weighted sum of kernels. Only the ratios of the weights matter."""
+
+    kernels: Sequence[Kernel]
+    weights: Sequence[float]
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "kernels", tuple(check_kernel(kernel) for kernel in self.kernels))
+        object.__setattr__(self, "weights", _kernel_weights("weights", self.weights))
+        if len(self.kernels) != len(self.weights):
+            raise InputError(f"a mixture has {len(self.kernels)} kernels but {len(self.weights)} weights")
+
+    @property
+    def shares(self) -> np.ndarray:
+        """The weights, scaled to sum to 1."""
+        return np.divide(self.weights, sum(self.weights))
+
+    def cdf(self, offset_mm: ArrayLike) -> np.ndarray:
+        return np.tensordot(self.shares, [kernel.cdf(offset_mm) for kernel in self.kernels], axes=1)
+
+    def sample_mm(self, rng: np.random.Generator, count: int) -> np.ndarray:
+        counts = rng.multinomial(count, self.shares)
+        parts = [kernel.sample_mm(rng, part) for kernel, part in zip(self.kernels, counts, strict=True)]
+        return rng.permutation(np.concatenate(parts))
+
+    def mirrored(self) -> Self:
+        return replace(self, kernels=[kernel.mirrored() for kernel in self.kernels])
+
+
+def mix(kernels: Sequence[Kernel], weights: Sequence[float]) -> Kernel:
+    """The mixture of the kernels with positive weight, or the kernel itself if only one has."""
+    whole = MixtureKernel(kernels, weights)
+    used = [k for k, weight in enumerate(whole.weights) if weight > 0]
+    if len(used) == 1:
+        return kernels[used[0]]
+    return MixtureKernel([kernels[k] for k in used], [weights[k] for k in used])
+
+
+def check_kernel(kernel: object) -> Kernel:
+    if not isinstance(kernel, Kernel):
+        raise InputError(f"expected a kernel such as GaussianKernel(fwhm_ps=400), not {kernel!r}")
+    return kernel
+
+
+def _kernel_weights(name: str, values: Sequence[float]) -> tuple[float, ...]:
+    weights = tuple(finite(name, value) for value in values)
+    if not weights:
+        raise InputError(f"{name} is empty, so there is no kernel")
+    if min(weights) < 0:
+        raise InputError(f"{name} holds {min(weights):g}, but a kernel cannot be negative")
+    if not 0 < sum(weights) < math.inf:
+        raise InputError(f"{name} sums to {sum(weights):g}, so the kernel cannot be normalised")
+    return weights

@@ -1,0 +1,1 @@
+"""Data terms: all that an algorithm sees of the data."""

@@ -1,0 +1,53 @@
+"""What an algorithm may ask of the data."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from multitof.arrays import Array
+from multitof.geometry.grid import ImageGrid
+
+
+class DataTerm(Protocol):
+    """The Poisson log-likelihood of one class, whose counts y have the mean ȳ = m (α P x + a)."""
+
+    @property
+    def sensitivity(self) -> Array:
+        """ω = α Pᵀ m, as a float32 image."""
+
+    @property
+    def total_counts(self) -> float:
+        """Σ y."""
+
+    def em_backprojection(self, image: Array) -> Array:
+        """B(x) = α Pᵀ (m y / ȳ), as a new array. The log-likelihood's gradient is B(x) − ω."""
+
+    def log_likelihood(self, image: Array) -> float:
+        """Σ y log ȳ − ȳ, up to a constant."""
+
+    def subsets(self, count: int) -> Sequence["DataTerm"]:
+        """Terms that sum to this one, each with its own sensitivity."""
+
+    def split(self, share: float, rng: np.random.Generator) -> tuple["DataTerm", "DataTerm"]:
+        """Hold out each count with probability `share`. Returns the kept and the held-out term.
+
+        The two are independent, and both estimate the same image as this term.
+        """
+
+
+@dataclass(frozen=True)
+class Problem:
+    """The data terms of a reconstruction, and what is reported about them.
+
+    Attributes:
+        terms: One per class that has a sensitivity, fastest first; one in all for TOF-mix MLEM.
+        fractions: The fraction of each class of the input, given or estimated.
+        missed_events: Counts that cannot come from the image.
+    """
+
+    terms: Sequence[DataTerm]
+    grid: ImageGrid
+    fractions: tuple[float, ...]
+    missed_events: int = 0

@@ -1,0 +1,18 @@
+"""Size limits. Readers check them before they allocate."""
+
+from multitof.errors import InputError
+
+MAX_VOXELS = 2**29
+MAX_VOXELS_PER_AXIS = 4096
+MAX_EVENTS = 2**32 - 1
+MAX_CRYSTALS = 2**22
+MAX_MODULES = 2**14
+MAX_CLASSES = 256
+MAX_SINOGRAM_BINS = 2**42
+MAX_TEXT_BYTES = 2**24
+MAX_COORDINATE_MM = 1e6
+
+
+def check_limit(what: str, size: float, limit: float) -> None:
+    if size > limit:
+        raise InputError(f"{what}: {size:,} is more than the limit of {limit:,}")

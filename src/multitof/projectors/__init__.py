@@ -1,0 +1,1 @@
+"""Forward and back projection, and sensitivity images."""

@@ -1,0 +1,66 @@
+"""A list-mode scan: all that a reconstruction needs."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from multitof.classes import TimingClass, check_classes, check_confusion
+from multitof.errors import InputError, positive
+from multitof.events import Events
+from multitof.geometry.attenuation import check_attenuation
+from multitof.geometry.grid import Image, ImageGrid
+from multitof.geometry.scanner import Scanner
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Scan:
+    """Events, and the model that explains them. Change a field with `dataclasses.replace`.
+
+    Attributes:
+        events: Their labels index `classes`.
+        classes: Fastest first.
+        scanner: Gives the sensitivity image.
+        grid: The grid to reconstruct on, unless another is asked for.
+        attenuation_per_mm: At 511 keV, on a grid of its own.
+        calibration: Decays during the scan per mm³ of a voxel of value 1. It sets the image's units.
+        confusion: `confusion[k][l]` is the probability that an event of class k has label l.
+        description: Free text.
+    """
+
+    events: Events
+    classes: Sequence[TimingClass]
+    scanner: Scanner
+    grid: ImageGrid
+    attenuation_per_mm: Image | None = None
+    calibration: float = 1.0
+    confusion: np.ndarray | None = None
+    description: str = ""
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "classes", check_classes(self.classes))
+        object.__setattr__(self, "calibration", positive("calibration", self.calibration))
+        if (highest := int(self.events.label.max(initial=0))) >= len(self.classes):
+            raise InputError(
+                f"label {highest} is unknown: there are {len(self.classes)} classes, labelled from 0"
+            )
+        if self.events.crystals is not None and not np.array_equal(
+            self.events.lines.starts, self.scanner.positions_mm
+        ):
+            raise InputError("the events index other crystal positions than the scanner's")
+        if self.attenuation_per_mm is not None:
+            check_attenuation(self.attenuation_per_mm)
+        if self.confusion is not None:
+            if self.classes[0].detector_kinds is not None:
+                raise InputError("a confusion matrix does not apply to classes that the detectors decide")
+            object.__setattr__(self, "confusion", check_confusion(self.confusion, len(self.classes)))
+
+    def crystal_pairs(self) -> np.ndarray:
+        """(events, 2) crystal indices. Events given as coordinates take the nearest crystals."""
+        if self.events.crystals is not None:
+            return self.events.crystals
+        from scipy.spatial import KDTree
+
+        tree = KDTree(self.scanner.positions_mm)
+        nearest = [tree.query(points, workers=-1)[1] for points in self.events.lines.end_points()]
+        return np.column_stack(nearest).astype(np.int32)

@@ -1,0 +1,32 @@
+"""Run compiled functions that release the GIL on several threads.
+
+Plain threads, unlike Numba's `prange`, are safe under Dask workers, `fork` and STIR's OpenMP.
+Their number follows `NUMBA_NUM_THREADS` and `numba.set_num_threads`.
+"""
+
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import TypeVar
+
+import numba
+
+T = TypeVar("T")
+
+
+def thread_count(items: int, min_items_per_thread: int = 1) -> int:
+    return max(1, min(numba.get_num_threads(), items // min_items_per_thread))
+
+
+def on_threads(work: Callable[[int], T], threads: int) -> list[T]:
+    """Return `[work(0), ..., work(threads - 1)]`, each computed on a thread of its own."""
+    if threads == 1:
+        return [work(0)]
+    with ThreadPoolExecutor(threads - 1) as pool:
+        others = [pool.submit(work, thread) for thread in range(1, threads)]
+        return [work(0), *(future.result() for future in others)]
+
+
+def over_ranges(work: Callable[[int, int], T], items: int, min_items_per_thread: int = 1) -> list[T]:
+    """Cut `range(items)` into one part per thread, and call `work(begin, end)` on each."""
+    threads = thread_count(items, min_items_per_thread)
+    return on_threads(lambda t: work(items * t // threads, items * (t + 1) // threads), threads)

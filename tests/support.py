@@ -1,0 +1,32 @@
+"""Helpers for all tests."""
+
+import importlib
+import os
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+ROOT = Path(__file__).resolve().parents[1]
+SHARED = ROOT.parent / "shared"
+
+
+def missing_framework(reason):
+    """Skip, or fail where MULTITOF_REQUIRE_FRAMEWORKS is set."""
+    if os.environ.get("MULTITOF_REQUIRE_FRAMEWORKS", "0") not in ("", "0"):
+        pytest.fail(f"MULTITOF_REQUIRE_FRAMEWORKS is set, but {reason}", pytrace=False)
+    pytest.skip(reason, allow_module_level=True)
+
+
+def require_framework(module):
+    """Import part of SIRF, CIL or parallelproj, which no package index offers."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        reason = f"{module} cannot be imported ({error})"
+    return missing_framework(reason)
+
+
+def relative_error(actual, expected):
+    expected = np.asarray(expected, np.float64)
+    return np.linalg.norm(np.asarray(actual, np.float64) - expected) / np.linalg.norm(expected)
