@@ -1,9 +1,12 @@
 """Array types, checks on users' arrays, and moves between devices."""
 
+import operator
+from collections.abc import Iterable
+from functools import reduce
 from typing import Any, TypeAlias
 
 import numpy as np
-from array_api_compat import is_cupy_array
+from array_api_compat import array_namespace, is_cupy_array
 from numpy.typing import ArrayLike
 
 from multitof.errors import InputError
@@ -11,9 +14,34 @@ from multitof.errors import InputError
 Array: TypeAlias = Any
 """An array of any library that follows the array API standard."""
 
+# Smaller values count as 0: their inverses overflow, and their products are denormal and slow.
+NEGLIGIBLE = np.float32(1e-30)
+
 
 def to_numpy(array: Array) -> np.ndarray:
     return array.get() if is_cupy_array(array) else np.asarray(array)
+
+
+def ratio(numerator: Array | float, divisor: Array) -> Array:
+    """`numerator / divisor`, and 0 where the divisor is 0 or negligible."""
+    xp = array_namespace(divisor)
+    usable = xp.abs(divisor) > float(NEGLIGIBLE)
+    return xp.where(usable, numerator / xp.where(usable, divisor, xp.ones_like(divisor)), xp.zeros_like(divisor))
+
+
+def total(array: Array) -> float:
+    """The sum, accumulated in float64."""
+    xp = array_namespace(array)
+    return float(xp.sum(array, dtype=xp.float64))
+
+
+def norm(array: Array) -> float:
+    xp = array_namespace(array)
+    return total(xp.astype(array, xp.float64) ** 2) ** 0.5
+
+
+def add_up(arrays: Iterable[Array]) -> Array:
+    return reduce(operator.add, arrays)
 
 
 def finite_array(name: str, values: ArrayLike, *, non_negative: bool = False) -> np.ndarray:

@@ -79,3 +79,13 @@ class Image:
     def __post_init__(self) -> None:
         object.__setattr__(self, "values", finite_array("image", self.values))
         check_shape("image", self.values, self.grid.shape)
+
+    def cropped(self) -> "Image":
+        """The smallest box that holds all non-zero voxels."""
+        filled = self.values != 0
+        if not filled.any():
+            return self
+        used = [np.flatnonzero(filled.any(axis=others)) for others in ((1, 2), (0, 2), (0, 1))]
+        values = self.values[tuple(slice(indices[0], indices[-1] + 1) for indices in used)]
+        z, y, x = (axis[indices[[0, -1]]].mean() for axis, indices in zip(self.grid.axes_mm(), used, strict=True))
+        return Image(values, ImageGrid(values.shape, self.grid.voxel_size, (x, y, z)))

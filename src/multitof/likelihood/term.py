@@ -7,6 +7,8 @@ from typing import Protocol
 import numpy as np
 
 from multitof.arrays import Array
+from multitof.classes import TimingClass
+from multitof.errors import InputError, warn
 from multitof.geometry.grid import ImageGrid
 
 
@@ -44,10 +46,33 @@ class Problem:
     Attributes:
         terms: One per class that has a sensitivity, fastest first; one in all for TOF-mix MLEM.
         fractions: The fraction of each class of the input, given or estimated.
+        labels: The classes that take part.
         missed_events: Counts that cannot come from the image.
     """
 
     terms: Sequence[DataTerm]
     grid: ImageGrid
     fractions: tuple[float, ...]
+    labels: Sequence[int]
     missed_events: int = 0
+
+
+def thin(counts: np.ndarray, share: float, rng: np.random.Generator) -> np.ndarray:
+    """Pick each count with probability `share`. What is left of a count that is not whole goes as one."""
+    whole = np.floor(counts)
+    picked = rng.binomial(whole.astype(np.int64), share) + (counts - whole) * (rng.random(counts.shape) < share)
+    return picked.astype(np.float32)
+
+
+def check_class_counts(classes: Sequence[TimingClass], counts: np.ndarray) -> list[int]:
+    """The labels that take part. A class with a fraction but no counts does: that is evidence too."""
+    used = []
+    for label, (item, count) in enumerate(zip(classes, counts, strict=True)):
+        name = f"class {item.name or label}"
+        if count and not item.fraction:
+            raise InputError(f"{name} has {count:,.0f} counts, but its fraction is 0")
+        if item.fraction or item.detector_kinds is not None:
+            used.append(label)
+        if not count:
+            warn(f"{name} has no counts" + (", although it is expected to" if label in used else " and is left out"))
+    return used

@@ -1,0 +1,117 @@
+"""TOF-decomp ADMM for any number of classes, with MM subsolvers."""
+
+import math
+from collections.abc import Sequence
+from typing import Protocol
+
+from array_api_compat import array_namespace
+
+from multitof.algorithms.prior_block import Prior, PriorBlock
+from multitof.algorithms.solver import Solver, without_specks
+from multitof.arrays import Array, add_up, norm, ratio, total
+from multitof.likelihood.term import DataTerm
+
+OUTPUTS = ("x", "z", "mean")
+
+
+def mm_step(term: DataTerm, image: Array, centre: Array, rho: float) -> Array:
+    """Maximise the EM surrogate of `term` at `image`, less |u − centre|² / 2ρ."""
+    xp = array_namespace(image)
+    b = centre - rho * term.sensitivity
+    c = rho * (image * term.em_backprojection(image))
+    # The root (b + √(b² + 4c)) / 2 cancels where b < 0. There, the product of the two roots gives it.
+    larger_root = (xp.abs(b) + xp.sqrt(b * b + 4 * c)) / 2
+    return without_specks(xp.where(b >= 0, larger_root, ratio(c, larger_root)))
+
+
+class Block(Protocol):
+    def approach(self, image: Array, centre: Array, rho: float, update: int) -> Array:
+        """Move `image` towards the block's proximal point at `centre`, in update number `update`."""
+
+
+class _ClassBlock:
+    def __init__(self, term: DataTerm, steps: int, subsets: int) -> None:
+        self.subsets, self.steps = term.subsets(subsets), steps
+
+    def approach(self, image: Array, centre: Array, rho: float, update: int) -> Array:
+        count = len(self.subsets)
+        for step in range(update * self.steps, (update + 1) * self.steps):
+            # A subset stands in for the whole term at n times its weight, which is n times ρ.
+            image = mm_step(self.subsets[step % count], image, centre, rho * count)
+        return image
+
+
+class ADMM(Solver):
+    """Maximise L_0(x) + Σ L_k(z_k) subject to z_k = x, where class 0 is the fastest.
+
+        z_k ← M_k MM steps towards x + μ_k, with the step ρ / w_k
+        x   ← M_0 MM steps towards Σ w_k (z_k − μ_k), with the step ρ
+        μ_k ← μ_k + x − z_k
+
+    The weights w_k are the slower classes' shares of their sensitivity. Two classes give w = 1, which
+    is Algorithm 1 of Ote et al. A prior is one more z block. There must be at least one z.
+    The state is [x, z..., μ...].
+    """
+
+    def __init__(
+        self,
+        terms: Sequence[DataTerm],
+        initial: Array,
+        rho: float,
+        sub_iterations: Sequence[int],
+        *,
+        subsets: int = 1,
+        output: str = "x",
+        prior: Prior | None = None,
+    ) -> None:
+        super().__init__(terms, initial)
+        self.rho, self._subsets, self._output = rho, subsets, output
+        self._blocks: list[Block] = [
+            _ClassBlock(term, steps, subsets) for term, steps in zip(terms, sub_iterations, strict=True)
+        ]
+        seen = [max(total(term.sensitivity), 1e-6 * total(self.sensitivity)) for term in terms[1:]]
+        self._weights = [amount / sum(seen) for amount in seen]
+        if prior is not None:
+            self._blocks.append(PriorBlock(prior, self.sensitivity > 0))
+            self._weights.append(1.0)
+        x = self._previous_x = self.state[0]
+        self.state = [x] * len(self._blocks) + [self.xp.zeros_like(x)] * len(self._weights)
+
+    def _update(self) -> None:
+        for subset in range(self._subsets):
+            self._agree(self.iteration * self._subsets + subset)
+
+    def _agree(self, update: int) -> None:
+        x, zs, mus = self._unpacked()
+        zs = [
+            block.approach(z, x + mu, self.rho / weight, update)
+            for block, z, mu, weight in zip(self._blocks[1:], zs, mus, self._weights, strict=True)
+        ]
+        centre = self._average([z - mu for z, mu in zip(zs, mus, strict=True)])
+        self._previous_x, x = x, self._blocks[0].approach(x, centre, self.rho / sum(self._weights), update)
+        self.state = [x, *zs, *(mu + x - z for z, mu in zip(zs, mus, strict=True))]
+
+    def _unpacked(self) -> tuple[Array, list[Array], list[Array]]:
+        count = len(self._blocks)
+        return self.state[0], self.state[1:count], self.state[count:]
+
+    def _average(self, images: Sequence[Array]) -> Array:
+        scale = 1 / sum(self._weights)
+        return add_up(image * (weight * scale) for image, weight in zip(images, self._weights, strict=True))
+
+    def estimate(self, output: str) -> Array:
+        """`"x"`, `"z"` (the weighted mean of the z_k) or the `"mean"` of those two."""
+        x, zs, _ = self._unpacked()
+        if output == "x":
+            return x
+        return self._average(zs) if output == "z" else (x + self._average(zs)) / 2
+
+    @property
+    def image(self) -> Array:
+        return self.estimate(self._output)
+
+    @property
+    def residuals(self) -> dict[str, float]:
+        x, zs, _ = self._unpacked()
+        squares = (weight * norm(x - z) ** 2 for z, weight in zip(zs, self._weights, strict=True))
+        return {"primal_residual": math.sqrt(sum(squares)), "dual_residual": norm(x - self._previous_x) / self.rho}

@@ -1,0 +1,65 @@
+"""What can be told from the data before the run: a start image, the object's extent and ADMM's step."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from array_api_compat import array_namespace
+
+from multitof.algorithms.mlem import MLEM
+from multitof.arrays import Array, add_up, total
+from multitof.errors import InputError
+from multitof.geometry.grid import ImageGrid
+from multitof.geometry.resample import GaussianBlur
+from multitof.likelihood.term import DataTerm
+
+# Voxels that are all but unseen would turn single events into spikes.
+_MIN_RELATIVE_SENSITIVITY = 1e-3
+_SKETCH_COUNTS, _SKETCH_ITERATIONS, _SKETCH_FWHM_VOXELS = 500_000, 6, 3.0
+_OBJECT_THRESHOLD = 0.4
+
+
+def uniform_image(terms: Sequence[DataTerm]) -> Array:
+    """The uniform image over the field of view that explains the total count."""
+    sensitivity = add_up(term.sensitivity for term in terms)
+    xp = array_namespace(sensitivity)
+    support = xp.astype(sensitivity > _MIN_RELATIVE_SENSITIVITY * xp.max(sensitivity), sensitivity.dtype)
+    counts = sum(term.total_counts for term in terms)
+    if not (counts and total(support)):
+        raise InputError("no event meets the image; check the grid's size and position, and the units (mm)")
+    return support * (counts / total(sensitivity * support))
+
+
+class Sketch(NamedTuple):
+    """The object as a quick, smoothed reconstruction shows it: its mask (0 or 1), and means inside that."""
+
+    mask: Array
+    activity: float
+    sensitivity: float
+
+    def rho(self, kappa: float) -> float:
+        """The step for the dimensionless κ = ρ · mean(ω) / mean(x)."""
+        return kappa * self.activity / self.sensitivity
+
+
+def sketch(terms: Sequence[DataTerm], grid: ImageGrid) -> Sketch:
+    start = uniform_image(terms)
+    share = _SKETCH_COUNTS / sum(term.total_counts for term in terms)
+    rng = np.random.default_rng(0)
+    solver = MLEM([term.split(share, rng)[1] for term in terms] if share < 0.5 else terms, start)
+    for _ in range(_SKETCH_ITERATIONS):
+        solver.step()
+    xp, sensitivity = solver.xp, add_up(term.sensitivity for term in terms)
+    # Smoothing counts, not activity, keeps the noisy rim of the field of view out of the object.
+    blur = GaussianBlur(grid, _SKETCH_FWHM_VOXELS * grid.voxel_size[2])
+    counts = solver.image * sensitivity
+    smooth = blur(counts) / (blur(sensitivity) + 0.02 * float(xp.max(sensitivity)))
+    threshold = total(counts) / total(sensitivity) * _OBJECT_THRESHOLD
+    for _ in range(5):
+        mask = xp.astype((smooth >= min(threshold, float(xp.max(smooth)))) & (start > 0), start.dtype)
+        seen = total(sensitivity * mask)
+        activity = total(counts * mask) / (seen or 1.0)
+        threshold = _OBJECT_THRESHOLD * activity
+    if not activity:
+        raise InputError("no event can come from the image; check the grid and the sensitivity")
+    return Sketch(mask, activity, seen / total(mask))

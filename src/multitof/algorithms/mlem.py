@@ -1,0 +1,26 @@
+"""MLEM and its ordered-subsets form."""
+
+from collections.abc import Sequence
+
+from multitof.algorithms.solver import Solver, without_specks
+from multitof.arrays import Array, add_up, ratio
+from multitof.likelihood.term import DataTerm
+
+
+class MLEM(Solver):
+    """x ← x · Σ B_k(x) / Σ ω_k.
+
+    With one term per class this is TOF-decomp MLEM, and with one term for all events TOF-mix MLEM.
+    """
+
+    def __init__(self, terms: Sequence[DataTerm], initial: Array, subsets: int = 1) -> None:
+        super().__init__(terms, initial)
+        self._subsets = list(zip(*(term.subsets(subsets) for term in terms), strict=True))
+
+    def _update(self) -> None:
+        for terms in self._subsets:
+            x = self.image
+            sensitivity = add_up(term.sensitivity for term in terms)
+            update = ratio(x * add_up(term.em_backprojection(x) for term in terms), sensitivity)
+            # A subset says nothing about the voxels that it does not see.
+            self.state = [without_specks(self.xp.where(sensitivity > 0, update, x))]

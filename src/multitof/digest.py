@@ -1,0 +1,38 @@
+"""Content hashes, for cache keys and for telling whether a checkpoint fits a run."""
+
+import hashlib
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+
+
+def digest(*items: Any) -> str:
+    """Hash arrays, plain values, containers and the public attributes of objects.
+
+    An object that keeps its content elsewhere offers it through a `content()` method.
+    """
+    state = hashlib.sha256()
+    _update(state, items)
+    return state.hexdigest()
+
+
+def _update(state: Any, item: Any) -> None:
+    if isinstance(item, np.generic):
+        item = item.item()
+    state.update(type(item).__name__.encode())
+    if isinstance(item, np.ndarray):
+        state.update(f"{item.dtype}{item.shape}".encode())
+        state.update(np.ascontiguousarray(item).reshape(-1).view(np.uint8))
+    elif item is None or isinstance(item, str | bytes | int | float):
+        state.update(repr(item).encode())
+    elif isinstance(item, Mapping):
+        _update(state, sorted(item.items()))
+    elif isinstance(item, list | tuple | Iterator):
+        for part in item:
+            _update(state, part)
+    elif hasattr(item, "content"):
+        _update(state, item.content())
+    else:
+        _update(state, {name: value for name, value in vars(item).items() if not name.startswith("_")})
+    state.update(b";")

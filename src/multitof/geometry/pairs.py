@@ -1,0 +1,75 @@
+"""The detection efficiency of crystal pairs: the normalisation."""
+
+import numba
+import numpy as np
+
+from multitof.errors import InputError
+from multitof.geometry.scanner import NO_COINCIDENCE, Scanner
+from multitof.threads import over_ranges
+
+DetectorKinds = tuple[tuple[int, int], ...]
+
+
+def pair_efficiencies(scanner: Scanner, pairs: np.ndarray, kinds: DetectorKinds | None = None) -> np.ndarray:
+    """For each pair, the counts per unit of decay density (per mm³) integrated along its line (in mm).
+
+    With `kinds`, only those combinations of detector kinds count.
+    """
+    types = np.zeros(len(scanner.module_pairs), np.int32) if scanner.module_type is None else scanner.module_type
+    kind_count = (int(types.max()) + 1) * scanner.energy_bins
+    accepted = np.full((kind_count, kind_count), kinds is None)
+    for first, second in kinds or ():
+        if max(first, second) >= kind_count:
+            raise InputError(f"detector_kinds names kind {max(first, second)}, but the scanner has {kind_count}")
+        accepted[first, second] = accepted[second, first] = True
+    arguments = (
+        scanner.positions_mm,
+        np.empty((0, 3), np.float32) if scanner.faces_mm2 is None else scanner.faces_mm2,
+        scanner.efficiencies,
+        scanner.module,
+        element_numbers(scanner.module),
+        types[scanner.module] * np.int32(scanner.energy_bins),
+        scanner.module_pairs,
+        np.empty((0,) * 5, np.float32) if scanner.pair_tables is None else scanner.pair_tables,
+        accepted,
+    )
+    result = np.empty(len(pairs), np.float32)
+    over_ranges(lambda begin, end: _evaluate(*arguments, pairs[begin:end], result[begin:end]), len(pairs), 50_000)
+    return result
+
+
+def element_numbers(module: np.ndarray) -> np.ndarray:
+    """Each crystal's place within its module."""
+    order = np.argsort(module, kind="stable")
+    elements = np.empty(len(module), np.int32)
+    elements[order] = np.arange(len(module)) - np.searchsorted(module[order], module[order])
+    return elements
+
+
+@numba.njit(nogil=True, cache=True, error_model="numpy")
+def _evaluate(
+    positions: np.ndarray, faces: np.ndarray, efficiencies: np.ndarray, module: np.ndarray,
+    element: np.ndarray, first_kind: np.ndarray, module_pairs: np.ndarray, tables: np.ndarray,
+    accepted: np.ndarray, pairs: np.ndarray, result: np.ndarray,
+) -> None:  # fmt: skip
+    energy_bins = efficiencies.shape[1]
+    for row in range(len(pairs)):
+        i, j = np.uint32(max(pairs[row, 0], pairs[row, 1])), np.uint32(min(pairs[row, 0], pairs[row, 1]))
+        table = module_pairs[module[i], module[j]]
+        total = np.float32(0)
+        if table != NO_COINCIDENCE and i != j:
+            for a in range(energy_bins):
+                for b in range(energy_bins):
+                    if accepted[first_kind[i] + a, first_kind[j] + b]:
+                        factor = tables[table, element[i], a, element[j], b] if len(tables) else np.float32(1)
+                        total += factor * efficiencies[i, a] * efficiencies[j, b]
+        if total > 0 and len(faces):
+            # The lines through both faces have the measure A₁ cos θ₁ · A₂ cos θ₂ / L², out of 2π directions.
+            squared = facing_i = facing_j = np.float32(0)
+            for axis in range(3):
+                along = positions[i, axis] - positions[j, axis]
+                squared += along * along
+                facing_i += along * faces[i, axis]
+                facing_j += along * faces[j, axis]
+            total *= abs(facing_i * facing_j) / (np.float32(2 * np.pi) * squared * squared)
+        result[row] = total

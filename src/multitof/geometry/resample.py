@@ -1,0 +1,46 @@
+"""Separable image operations, as one matrix per axis so that they run on any array library."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from array_api_compat import array_namespace, device
+
+from multitof.arrays import Array
+from multitof.geometry.grid import Image, ImageGrid
+from multitof.kernels import FWHM_PER_SIGMA
+
+
+def along_axes(image: Array, matrices: Sequence[np.ndarray]) -> Array:
+    """Multiply the z, y and x axes by one matrix each."""
+    xp = array_namespace(image)
+    z, y, x = (xp.asarray(matrix, dtype=image.dtype, device=device(image)) for matrix in matrices)
+    planes = y @ (image @ x.T)
+    return xp.reshape(z @ xp.reshape(planes, (planes.shape[0], -1)), (z.shape[0], *planes.shape[1:]))
+
+
+def resample(image: Image, grid: ImageGrid) -> np.ndarray:
+    """The mean of `image` over each voxel of `grid`."""
+    overlaps = []
+    for old, old_mm, new, new_mm in zip(
+        image.grid.axes_mm(), image.grid.voxel_size, grid.axes_mm(), grid.voxel_size, strict=True
+    ):
+        low = np.maximum(new[:, None] - new_mm / 2, old - old_mm / 2)
+        high = np.minimum(new[:, None] + new_mm / 2, old + old_mm / 2)
+        overlaps.append(np.maximum(high - low, 0) / new_mm)
+    return along_axes(image.values, overlaps)
+
+
+class GaussianBlur:
+    """A self-adjoint Gaussian filter, with zeros assumed outside the grid."""
+
+    def __init__(self, grid: ImageGrid, fwhm_mm: float) -> None:
+        self._matrices = []
+        for count, voxel_mm in zip(grid.shape, grid.voxel_size, strict=True):
+            sigma = fwhm_mm / FWHM_PER_SIGMA / voxel_mm
+            offsets = np.arange(max(count, int(min(4 * sigma, 1e5)) + 2))
+            taps = np.where(offsets <= 4 * sigma + 1, np.exp(-0.5 * (offsets / sigma) ** 2), 0)
+            taps = np.where(taps > 1e-8, taps, 0) / (2 * taps.sum() - 1)
+            self._matrices.append(taps[np.abs(offsets[:count, None] - offsets[:count])].astype(np.float32))
+
+    def __call__(self, image: Array) -> Array:
+        return along_axes(image, self._matrices)

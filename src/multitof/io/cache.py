@@ -1,0 +1,45 @@
+"""A disk cache for images that are slow to compute. It is safe to delete."""
+
+import os
+import zipfile
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+
+from multitof.errors import InputError, warn
+from multitof.io.atomic import atomic_path
+
+_MAX_BYTES = 2**30
+
+
+def cache_folder() -> Path:
+    if folder := os.environ.get("MULTITOF_CACHE"):
+        return Path(folder)
+    return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "multitof"
+
+
+def cached_image(key: str, compute: Callable[[], np.ndarray]) -> np.ndarray:
+    path = cache_folder() / f"image-{key}.npz"
+    try:
+        # The archive's checksum exposes a damaged entry, which is then computed again.
+        with path.open("rb") as file, np.load(file) as archive:
+            return archive["image"]
+    except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile):
+        image = compute()
+    try:
+        with atomic_path(path) as scratch:
+            np.savez(scratch, image=image)
+        _drop_oldest(path.parent)
+    except (InputError, OSError) as error:
+        warn(f"the sensitivity image was not cached ({error}); set MULTITOF_CACHE to a writable folder")
+    return image
+
+
+def _drop_oldest(folder: Path) -> None:
+    kept_bytes = 0
+    for path in sorted(folder.glob("image-*.npz"), key=lambda path: -path.stat().st_mtime):
+        if kept_bytes > _MAX_BYTES:
+            path.unlink(missing_ok=True)
+        else:
+            kept_bytes += path.stat().st_size

@@ -1,0 +1,69 @@
+"""NIfTI images.
+
+Our axes are STIR's for a head-first supine patient: x towards the patient's left, y towards the back
+and z towards the feet. NIfTI's point the opposite way, to the right, the front and the head.
+"""
+
+import math
+import zlib
+from pathlib import Path
+from typing import Any
+
+import nibabel
+import numpy as np
+from nibabel.filebasedimages import ImageFileError
+from nibabel.spatialimages import HeaderDataError
+from nibabel.wrapstruct import WrapStructError
+
+from multitof.errors import InputError, naming
+from multitof.geometry.grid import Image, ImageGrid
+from multitof.io.atomic import PathLike, atomic_path
+from multitof.limits import MAX_VOXELS, check_limit
+
+_MM_PER_UNIT = {"meter": 1000.0, "micron": 1e-3}
+_DAMAGE = (OSError, EOFError, ValueError, KeyError, OverflowError, zlib.error)
+
+
+def read_nibabel(path: PathLike) -> Image:
+    """Read a volume in any format that nibabel knows."""
+    with naming(path):
+        try:
+            return from_nibabel(nibabel.load(Path(path)))
+        except InputError:
+            raise
+        except (*_DAMAGE, ImageFileError, HeaderDataError, WrapStructError) as error:
+            raise InputError(f"cannot be read as an image: {' '.join(str(error).split())}") from error
+
+
+def from_nibabel(volume: Any) -> Image:
+    """Reorder a volume of any axis orientation into (z, y, x)."""
+    shape = tuple(volume.shape)
+    check_limit("voxels", math.prod(shape), MAX_VOXELS)
+    if len(shape) < 2 or math.prod(shape[3:]) != 1:
+        raise InputError(f"dim: one volume is needed, not an array of shape {shape}")
+    shape = (*shape, 1)[:3]
+    affine = -np.array(volume.affine, np.float64)[:3]
+    if isinstance(volume.header, nibabel.Nifti1Header):
+        affine *= _MM_PER_UNIT.get(volume.header.get_xyzt_units()[0], 1.0)
+    steps_mm = affine[:, :3]
+    source_axes = np.abs(steps_mm).argmax(axis=1)
+    step_mm = steps_mm[range(3), source_axes]
+    if len(set(source_axes)) < 3 or not np.allclose(np.abs(steps_mm).sum(axis=1), np.abs(step_mm), rtol=1e-3):
+        raise InputError("the affine is oblique or degenerate; resample the image onto the scanner's axes")
+    x, y, z = steps_mm @ ((np.array(shape) - 1) / 2) + affine[:, 3]
+    values = np.asarray(volume.dataobj).reshape(shape).transpose(source_axes)
+    values = np.flip(values, tuple(np.flatnonzero(step_mm < 0))).T
+    # Headers hold float32; seven digits give back the numbers that were written.
+    dx, dy, dz = (float(f"{abs(step):.7g}") for step in step_mm)
+    return Image(values, ImageGrid(values.shape, (dz, dy, dx), (round(x, 4), round(y, 4), round(z, 4))))
+
+
+def write_nifti(path: PathLike, image: Image) -> None:
+    affine = np.diag([*(-size for size in image.grid.voxel_size[::-1]), 1.0])
+    affine[:3, 3] = np.negative(image.grid.first_voxel_mm)
+    volume = nibabel.Nifti1Image(image.values.T, affine)
+    volume.set_qform(affine, code="scanner")
+    volume.set_sform(affine, code="scanner")
+    volume.header.set_xyzt_units("mm")
+    with atomic_path(path) as scratch:
+        nibabel.save(volume, scratch)

@@ -1,0 +1,134 @@
+"""The data term of counted events, from list mode or from the filled bins of a sinogram."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from array_api_compat import array_namespace, device
+
+from multitof.arrays import NEGLIGIBLE, Array, to_numpy, total
+from multitof.errors import InputError
+from multitof.likelihood.term import thin
+from multitof.projectors.engine import Engine
+
+
+@dataclass(frozen=True, eq=False)
+class Views:
+    """What a sinogram needs to take subsets by view.
+
+    Attributes:
+        of_event: The position of each event's view among the sinogram's `count` views.
+        sensitivity: The host sensitivity image of a slice of the views.
+        share: The part of the counts, and so of the sensitivity, that the term holds.
+    """
+
+    of_event: np.ndarray
+    count: int
+    sensitivity: Callable[[slice], np.ndarray]
+    share: float = 1.0
+
+
+@dataclass(frozen=True, eq=False)
+class EventTerm:
+    """See `DataTerm`. The factor m α cancels from B(x), so only the sensitivity holds it.
+
+    Attributes:
+        counts, additive, weights: y, a / α and the paper's 1 / A, in the engine's order; None for 1, 0 and 1.
+        constant: The part of the log-likelihood that does not depend on the image.
+    """
+
+    engine: Engine
+    sensitivity: Array
+    counts: Array | None = None
+    additive: Array | None = None
+    weights: Array | None = None
+    views: Views | None = None
+    constant: float = 0.0
+
+    @cached_property
+    def _numerators(self) -> Array | None:
+        if self.counts is None or self.weights is None:
+            return self.weights if self.counts is None else self.counts
+        return self.counts * self.weights
+
+    @cached_property
+    def total_counts(self) -> float:
+        return float(len(self.engine.order)) if self._numerators is None else total(self._numerators)
+
+    def em_backprojection(self, image: Array) -> Array:
+        return self.engine.em_backprojection(image, self._numerators, self.additive)
+
+    def log_likelihood(self, image: Array) -> float:
+        xp = array_namespace(image)
+        expected = self._expected(image)
+        logs = xp.log(xp.maximum(expected, xp.asarray(float(NEGLIGIBLE), dtype=xp.float32, device=device(image))))
+        if self._possible is not None:
+            logs = xp.where(self._possible, logs, xp.zeros_like(logs))
+        if self._numerators is not None:
+            logs = logs * self._numerators
+        return total(logs) - total(self.sensitivity * image) + self.constant
+
+    def _expected(self, image: Array) -> Array:
+        projection = self.engine.forward(image)
+        return projection if self.additive is None else projection + self.additive
+
+    @cached_property
+    def _possible(self) -> Array | None:
+        """Marks the events that some image can explain; None if all. The rest carry no information."""
+        xp = array_namespace(self.sensitivity)
+        possible = self._expected(xp.astype(self.sensitivity > 0, xp.float32)) > 0
+        return None if xp.all(possible) else possible
+
+    def subsets(self, count: int) -> list["EventTerm"]:
+        if count == 1:
+            return [self]
+        if self.views is None:
+            # Any event could have fallen in any subset, so each has the same share of the sensitivity.
+            # The engine's order follows position and direction, so every n-th event is a balanced sample.
+            size, sensitivity = len(self.engine.order), self.sensitivity / count
+            return [self._part(np.arange(first, size, count), 1 / count, sensitivity) for first in range(count)]
+        if count > self.views.count:
+            raise InputError(f"subsets: {count} is more than the sinogram's {self.views.count} views")
+        parts = []
+        for first in range(count):
+            sensitivity = self.engine.asarray(self.views.share * self.views.sensitivity(slice(first, None, count)))
+            rows = np.flatnonzero(self.views.of_event % count == first)
+            parts.append(replace(self._part(rows, 1 / count, sensitivity), views=None))
+        return parts
+
+    def split(self, share: float, rng: np.random.Generator) -> tuple["EventTerm", "EventTerm"]:
+        if self.counts is None:
+            held = rng.random(len(self.engine.order), np.float32) < share
+            return (
+                self._part(np.flatnonzero(~held), 1 - share, self.sensitivity * (1 - share)),
+                self._part(np.flatnonzero(held), share, self.sensitivity * share),
+            )
+        counts = to_numpy(self.counts)
+        held = thin(counts, share, rng)
+        return self._with_counts(counts - held, 1 - share), self._with_counts(held, share)
+
+    def _with_counts(self, counts: np.ndarray, share: float) -> "EventTerm":
+        term = replace(self, counts=self.engine.asarray(counts))
+        return term._part(np.flatnonzero(counts), share, self.sensitivity * share)
+
+    def _part(self, rows: np.ndarray, share: float, sensitivity: Array) -> "EventTerm":
+        xp = array_namespace(sensitivity)
+        indices = xp.asarray(rows, device=device(sensitivity))
+        counts, additive, weights = (
+            None if column is None else xp.take(column, indices)
+            for column in (self.counts, self.additive, self.weights)
+        )
+        views = self.views
+        if views is not None:
+            views = replace(views, of_event=views.of_event[rows], share=views.share * share)
+        return EventTerm(self.engine.take(rows), sensitivity, counts, additive, weights, views, self.constant * share)
+
+
+def event_term(engine: Engine, sensitivity: np.ndarray, **columns: np.ndarray | None) -> EventTerm:
+    """Move `counts`, `additive` and `weights` from the caller's order into the engine's."""
+    counts, additive, weights = (
+        None if (column := columns.get(name)) is None else engine.asarray(column[engine.order])
+        for name in ("counts", "additive", "weights")
+    )
+    return EventTerm(engine, engine.asarray(sensitivity), counts, additive, weights)

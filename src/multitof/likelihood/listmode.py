@@ -1,0 +1,114 @@
+"""The data terms of a list-mode scan."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from multitof.arrays import ratio
+from multitof.classes import TimingClass, labelled_classes
+from multitof.errors import InputError, warn
+from multitof.events import Events
+from multitof.geometry.grid import ImageGrid
+from multitof.geometry.pairs import pair_efficiencies
+from multitof.kernels import mix
+from multitof.likelihood.events import EventTerm, event_term
+from multitof.likelihood.term import Problem, check_class_counts
+from multitof.projectors.backend import Backend
+from multitof.projectors.lines import transmission
+from multitof.projectors.profile import TofProfile
+from multitof.projectors.sensitivity import sensitivity_image
+from multitof.scan import Scan
+
+_DEFAULT_BACKEND = Backend()
+
+
+def listmode_problem(
+    scan: Scan,
+    grid: ImageGrid,
+    *,
+    mixed: bool = False,
+    attenuation_weighting: bool = False,
+    backend: Backend = _DEFAULT_BACKEND,
+    progress: bool = False,
+) -> Problem:
+    """One term per class or, if `mixed`, one for all events under the mixture of the kernels.
+
+    `attenuation_weighting` is the paper's estimator: attenuation stays out of the sensitivity, and each
+    event weighs the inverse of its transmission.
+    """
+    counts = scan.events.counts_per_label(len(scan.classes))
+    if not counts.any():
+        raise InputError("the scan holds no events")
+    classes = labelled_classes(scan.classes, counts.tolist(), scan.confusion)
+    used = check_class_counts(classes, counts)
+    builder = _Builder(scan, grid, attenuation_weighting, backend, progress)
+    if mixed:
+        terms = [builder.term(scan.events, _merged(classes), [classes[k] for k in used])]
+    else:
+        terms = [builder.term(_of_class(scan, k), classes[k], [classes[k]]) for k in used]
+    fractions = tuple(item.fraction or 0.0 for item in classes)
+    return Problem(terms, grid, fractions, used, round(counts.sum() - builder.usable_counts))
+
+
+def _of_class(scan: Scan, label: int) -> Events:
+    return scan.events if len(scan.classes) == 1 else scan.events[scan.events.label == label]
+
+
+def _merged(classes: Sequence[TimingClass]) -> TimingClass:
+    kernel = mix([item.kernel for item in classes], [item.fraction or 0.0 for item in classes])
+    widths_mm = [item.tof_bin_mm for item in classes if item.tof_bin_mm is not None]
+    kinds = tuple(pair for item in classes for pair in item.detector_kinds or ())
+    return TimingClass(kernel, 1.0, "", 1.0, max(widths_mm, default=None), None, kinds or None)
+
+
+class _Builder:
+    def __init__(self, scan: Scan, grid: ImageGrid, weighting: bool, backend: Backend, progress: bool) -> None:
+        self.scan, self.grid, self.backend, self.progress = scan, grid, backend, progress
+        self.weighting = weighting and scan.attenuation_per_mm is not None
+        self.usable_counts = 0.0
+
+    def term(self, events: Events, timing: TimingClass, members: Sequence[TimingClass]) -> EventTerm:
+        """The term of `events` under `timing`, with the sensitivity of all its `members`."""
+        events, efficiency = self._detectable(events, timing)
+        attenuation = self.scan.attenuation_per_mm
+        escape: np.ndarray | float = 1.0
+        if attenuation is not None and (self.weighting or events.background is not None):
+            escape = transmission(attenuation, events.lines)
+        additive = None
+        if events.background is not None:
+            background = events.background * ((timing.background_share or 0.0) * (timing.tof_bin_mm or 1.0))
+            additive = ratio(background / self._scale(timing), efficiency * escape)
+        engine = self.backend.engine(self.grid, events, TofProfile(timing.kernel, timing.tof_bin_mm))
+        order = engine.order
+        self.usable_counts += len(order) if events.counts is None else events.counts[order].sum(dtype=float)
+        sensitivity = np.sum([self._sensitivity(member) for member in members], axis=0)
+        weights = ratio(1.0, escape) if self.weighting else None
+        return event_term(engine, sensitivity, counts=events.counts, additive=additive, weights=weights)
+
+    def _scale(self, timing: TimingClass) -> float:
+        fraction = 1.0 if timing.detector_kinds is not None else timing.fraction or 0.0
+        return fraction * self.scan.calibration
+
+    def _sensitivity(self, timing: TimingClass) -> np.ndarray:
+        attenuation = None if self.weighting else self.scan.attenuation_per_mm
+        image = sensitivity_image(self.scan.scanner, self.grid, attenuation, timing, progress=self.progress)
+        return image * np.float32(self._scale(timing))
+
+    def _detectable(self, events: Events, timing: TimingClass) -> tuple[Events, np.ndarray]:
+        """Drop the events that the sensitivity image does not cover, which would bias the image."""
+        if events.crystals is None and events.background is None:
+            efficiency = np.ones(len(events), np.float32)
+        else:
+            pairs = replace(self.scan, events=events).crystal_pairs()
+            efficiency = pair_efficiencies(self.scan.scanner, pairs, timing.detector_kinds)
+        covered = efficiency > 0
+        if timing.tof_window_mm is not None:
+            covered &= (events.tof_mm >= timing.tof_window_mm[0]) & (events.tof_mm <= timing.tof_window_mm[1])
+        if covered.all():
+            return events, efficiency
+        warn(
+            f"{len(events) - np.count_nonzero(covered):,} events lie on dead crystals, on pairs that are not "
+            "in coincidence or outside the TOF window, and are left out"
+        )
+        return events[covered], efficiency[covered]

@@ -1,0 +1,39 @@
+"""Data terms made from other data terms."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from multitof.arrays import Array
+from multitof.likelihood.term import DataTerm
+
+
+@dataclass(frozen=True, eq=False)
+class FilteredTerm:
+    """A term that sees the image through a self-adjoint linear operator, such as a PSF or a mask."""
+
+    term: DataTerm
+    operator: Callable[[Array], Array]
+
+    @cached_property
+    def sensitivity(self) -> Array:
+        return self.operator(self.term.sensitivity)
+
+    @property
+    def total_counts(self) -> float:
+        return self.term.total_counts
+
+    def em_backprojection(self, image: Array) -> Array:
+        return self.operator(self.term.em_backprojection(self.operator(image)))
+
+    def log_likelihood(self, image: Array) -> float:
+        return self.term.log_likelihood(self.operator(image))
+
+    def subsets(self, count: int) -> list["FilteredTerm"]:
+        return [self] if count == 1 else [replace(self, term=part) for part in self.term.subsets(count)]
+
+    def split(self, share: float, rng: np.random.Generator) -> tuple["FilteredTerm", "FilteredTerm"]:
+        kept, held = self.term.split(share, rng)
+        return replace(self, term=kept), replace(self, term=held)

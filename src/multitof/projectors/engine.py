@@ -1,0 +1,28 @@
+"""What data terms need from a projector."""
+
+from typing import Any, Protocol
+
+import numpy as np
+
+from multitof.arrays import Array
+
+
+class Engine(Protocol):
+    """A projector over events in an order of its own. It may leave out those that miss the image."""
+
+    @property
+    def order(self) -> np.ndarray:
+        """The caller's index of each event."""
+
+    def asarray(self, values: Any) -> Array:
+        """`values` as float32 on the engine's device."""
+
+    def forward(self, image: Array) -> Array: ...
+
+    def backward(self, values: Array) -> Array: ...
+
+    def em_backprojection(self, image: Array, counts: Array | None, additive: Array | None) -> Array:
+        """`backward(counts / (forward(image) + additive))`, with 0 where the divisor is 0."""
+
+    def take(self, events: np.ndarray) -> "Engine":
+        """The engine for some events, given as rising indices in this engine's order."""

@@ -1,0 +1,63 @@
+"""The public list-mode projector."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from multitof.arrays import Array, check_shape, finite_array
+from multitof.errors import positive
+from multitof.events import Events
+from multitof.geometry.grid import ImageGrid
+from multitof.kernels import Kernel, check_kernel
+from multitof.projectors.backend import Backend
+from multitof.projectors.profile import TofProfile
+
+
+class ListModeProjector:
+    """Joseph's projector for events that share one TOF kernel. Labels play no part here.
+
+    Args:
+        tof_bin_mm: If given, each TOF value is the centre of a bin, and the kernel is integrated over it.
+        backend: `"numba"` or `"parallelproj"`.
+        device: `"cpu"`, or `"cuda"` to take and return CuPy arrays through parallelproj.
+    """
+
+    def __init__(
+        self,
+        grid: ImageGrid,
+        events: Events,
+        kernel: Kernel,
+        *,
+        tof_bin_mm: float | None = None,
+        backend: str | None = None,
+        device: str = "cpu",
+    ) -> None:
+        bin_mm = None if tof_bin_mm is None else positive("tof_bin_mm", tof_bin_mm)
+        self.grid = grid
+        self._device = device
+        self._size = len(events)
+        self._engine = Backend.choose(backend, device).engine(grid, events, TofProfile(check_kernel(kernel), bin_mm))
+        order = self._engine.order
+        self._counts = None if events.counts is None else self._engine.asarray(events.counts[order])
+
+    @property
+    def missed_events(self) -> int:
+        """How many events have no voxel under their kernel."""
+        return self._size - int((self._engine.forward(np.ones(self.grid.shape, np.float32)) > 0).sum())
+
+    def forward(self, image: ArrayLike) -> Array:
+        """The kernel-weighted line integral of each event, in the order of the events."""
+        values = self._engine.asarray(np.zeros(self._size, np.float32))
+        values[self._engine.order] = self._engine.forward(self._checked("image", image))
+        return values
+
+    def backward(self, values: ArrayLike) -> Array:
+        """The adjoint of `forward`."""
+        check_shape("values", checked := self._checked("values", values), (self._size,))
+        return self._engine.backward(checked[self._engine.order])
+
+    def em_backprojection(self, image: ArrayLike) -> Array:
+        """`backward(counts / forward(image))` in one pass, leaving out the events whose projection is 0."""
+        return self._engine.em_backprojection(self._checked("image", image), self._counts, None)
+
+    def _checked(self, name: str, values: ArrayLike) -> Array:
+        return finite_array(name, values) if self._device == "cpu" else self._engine.asarray(values)

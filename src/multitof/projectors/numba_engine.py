@@ -1,0 +1,122 @@
+"""The default projector: threads and buffers around the compiled loop."""
+
+import threading
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from multitof.arrays import check_shape
+from multitof.events import Lines
+from multitof.geometry.grid import ImageGrid
+from multitof.projectors import joseph
+from multitof.projectors.packing import pack, packing, unpack_add
+from multitof.projectors.profile import ProfileTable, TofProfile
+from multitof.projectors.rays import Rays, trace
+from multitof.threads import on_threads, thread_count
+
+_NONE = np.empty(0, np.float32)
+_MIN_RAYS_PER_THREAD = 16_384
+# A float32 sum stops growing after some millions of terms, so accumulators are emptied this often.
+_MAX_RAYS_PER_SUM = 2**22
+_workspace = threading.local()
+
+
+@dataclass(frozen=True, eq=False)
+class NumbaEngine:
+    """See `Engine`. Parts made by `take` share the rays, and hold only their `rows`."""
+
+    grid: ImageGrid
+    rays: Rays
+    tables: list[np.ndarray]
+    rows: np.ndarray | None = field(default=None)
+
+    @classmethod
+    def build(
+        cls, grid: ImageGrid, lines: Lines, tof_mm: np.ndarray | None = None, profile: TofProfile | None = None
+    ) -> "NumbaEngine":
+        """Without a profile, it computes plain line integrals."""
+        if profile is None:
+            tables, tof_mm = [ProfileTable(np.ones(1, np.float32), 0.0, 1.0)] * 3, None
+        else:
+            tables = [profile.table(voxel_mm) for voxel_mm in grid.voxel_size]
+        scaled = [table.values * np.float32(table.step_mm) for table in tables]
+        return cls(grid, trace(grid, lines, tof_mm, tables), scaled)
+
+    @property
+    def order(self) -> np.ndarray:
+        return self.rays.order if self.rows is None else self.rays.order[self.rows]
+
+    def __len__(self) -> int:
+        return len(self.rays.order if self.rows is None else self.rows)
+
+    def asarray(self, values: Any) -> np.ndarray:
+        return np.ascontiguousarray(values, dtype=np.float32)
+
+    def take(self, events: np.ndarray) -> "NumbaEngine":
+        return replace(self, rows=events.astype(np.uint32) if self.rows is None else self.rows[events])
+
+    def forward(self, image: np.ndarray) -> np.ndarray:
+        values = np.empty(len(self), np.float32)
+        self._run(joseph.FORWARD, image, values, None)
+        return values
+
+    def backward(self, values: np.ndarray) -> np.ndarray:
+        return self._run(joseph.BACKWARD, None, values, None)
+
+    def em_backprojection(
+        self, image: np.ndarray, counts: np.ndarray | None, additive: np.ndarray | None
+    ) -> np.ndarray:
+        return self._run(joseph.FUSED, image, counts, additive)
+
+    def _run(self, mode: int, image: np.ndarray | None, *columns: np.ndarray | None) -> np.ndarray:
+        if image is not None:
+            check_shape("image", image := self.asarray(image), self.grid.shape)
+        values, additive = (self._column(column) for column in columns)
+        result = _NONE if mode == joseph.FORWARD else np.zeros(self.grid.shape, np.float32)
+        rows = np.empty(0, np.uint32) if self.rows is None else self.rows
+        bounds = self.rays.bounds
+        if self.rows is not None:
+            bounds = np.searchsorted(self.rows, bounds.astype(np.uint32))
+        for axis in range(3):
+            if bounds[axis] < bounds[axis + 1]:
+                self._run_axis(mode, axis, range(*bounds[axis : axis + 2]), rows, image, values, additive, result)
+        return result
+
+    def _column(self, column: np.ndarray | None) -> np.ndarray:
+        if column is None:
+            return _NONE
+        check_shape("values", column := self.asarray(column), (len(self),))
+        return column
+
+    def _run_axis(
+        self, mode: int, axis: int, events: range, rows: np.ndarray, image: np.ndarray | None,
+        values: np.ndarray, additive: np.ndarray, result: np.ndarray,
+    ) -> None:  # fmt: skip
+        layout = packing(self.grid.shape, axis)
+        threads = thread_count(len(events), _MIN_RAYS_PER_THREAD)
+        packed, *totals = _buffers(1 + threads, 2 * layout.size)
+        if image is not None:
+            pack(image, axis, packed)
+        for begin in events[:: _MAX_RAYS_PER_SUM * threads]:
+            end = min(begin + _MAX_RAYS_PER_SUM * threads, events.stop)
+
+            def work(thread: int, begin: int = begin, end: int = end) -> None:
+                if mode != joseph.FORWARD:
+                    totals[thread].fill(0)
+                joseph.project(
+                    mode, self.rays.records, rows, begin, end, thread, threads, tuple(layout),
+                    self.grid.shape[axis], self.tables[axis], packed, totals[thread], values, additive,
+                )  # fmt: skip
+
+            on_threads(work, threads)
+            if mode != joseph.FORWARD:
+                unpack_add(totals, axis, result)
+
+
+def _buffers(count: int, floats: int) -> list[np.ndarray]:
+    """Scratch images, shared by all engines of the calling thread: fresh pages cost more than a small pass."""
+    kept = [buffer for buffer in getattr(_workspace, "buffers", []) if len(buffer) >= floats]
+    kept += [np.empty(floats, np.float32) for _ in range(count - len(kept))]
+    _workspace.buffers = kept
+    return [buffer[:floats] for buffer in kept[:count]]

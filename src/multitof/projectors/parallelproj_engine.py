@@ -1,0 +1,145 @@
+"""parallelproj 1.10 and 2.x as a back end, on NumPy or CuPy arrays."""
+
+import math
+from dataclasses import dataclass, replace
+from types import ModuleType
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from multitof.arrays import Array, check_shape, ratio
+from multitof.errors import InputError, MissingDependencyError, import_extra, import_optional
+from multitof.events import Events
+from multitof.geometry.grid import ImageGrid
+from multitof.kernels import GaussianKernel, Kernel, MixtureKernel
+
+from multitof.projectors.profile import MIN_SIGMA_PER_VOXEL, SIGMAS, TofProfile
+
+_INSTALL = "Install it with: conda install -c conda-forge parallelproj"
+_MAX_BIN = 16_000  # Bin numbers are int16, and 2.x counts them from the lowest.
+
+
+class _Gaussian(NamedTuple):
+    """One component of the kernel: lines in (z, y, x), and TOF bins counted from the midpoint."""
+
+    weight: float
+    sigma_mm: float
+    bin_mm: float
+    start: Array
+    end: Array
+    tof_bin: Array
+
+
+@dataclass(frozen=True, eq=False)
+class ParallelprojEngine:
+    """See `Engine`. A Gaussian mixture is a sum of projections."""
+
+    grid: ImageGrid
+    order: np.ndarray
+    gaussians: list[_Gaussian]
+    xp: ModuleType
+    library: ModuleType
+
+    @classmethod
+    def build(cls, grid: ImageGrid, events: Events, profile: TofProfile, device: str) -> "ParallelprojEngine":
+        components = _components(profile.kernel, 1.0)
+        library, xp = load(device)
+        start, end = events.lines.end_points()
+        order = np.flatnonzero((start != end).any(axis=1))
+        lines = (start[order, ::-1], end[order, ::-1], events.tof_mm[order])
+        gaussians = [_place(grid, *lines, *component, profile.bin_mm) for component in components]
+        on_device = [_Gaussian(*g[:3], *(xp.asarray(array) for array in g[3:])) for g in gaussians]
+        return cls(grid, order, on_device, xp, library)
+
+    def asarray(self, values: Any) -> Array:
+        return self.xp.ascontiguousarray(self.xp.asarray(values, dtype=np.float32))
+
+    def take(self, events: np.ndarray) -> "ParallelprojEngine":
+        rows = self.xp.asarray(events)
+        gaussians = [_Gaussian(*g[:3], *(array[rows] for array in g[3:])) for g in self.gaussians]
+        return replace(self, order=self.order[events], gaussians=gaussians)
+
+    def forward(self, image: Array) -> Array:
+        check_shape("image", image := self.asarray(image), self.grid.shape)
+        total = self.xp.zeros(len(self.order), np.float32)
+        for gaussian in self.gaussians if len(self.order) else ():
+            total += gaussian.weight * self._project(gaussian, image, None)
+        return total
+
+    def backward(self, values: Array) -> Array:
+        check_shape("values", values := self.asarray(values), (len(self.order),))
+        total = self.xp.zeros(self.grid.shape, np.float32)
+        for gaussian in self.gaussians if len(self.order) else ():
+            total += gaussian.weight * self._project(gaussian, None, values)
+        return total
+
+    def em_backprojection(self, image: Array, counts: Array | None, additive: Array | None) -> Array:
+        expected = self.forward(image)
+        return self.backward(ratio(1.0 if counts is None else counts, expected + (0 if additive is None else additive)))
+
+    def _project(self, gaussian: _Gaussian, image: Array | None, values: Array | None) -> Array:
+        lines = (gaussian.start, gaussian.end)
+        voxels = (self.asarray(self.grid.first_voxel_mm[::-1]), self.asarray(self.grid.voxel_size))
+        kernel = (gaussian.bin_mm, self.asarray([gaussian.sigma_mm]), self.asarray([0.0]))
+        if self.library.__name__ == "parallelproj":
+            tof = (*kernel, SIGMAS, gaussian.tof_bin)
+            if values is None:
+                return self.library.joseph3d_fwd_tof_lm(*lines, image, *voxels, *tof)
+            return self.library.joseph3d_back_tof_lm(*lines, self.grid.shape, *voxels, values, *tof)
+        tof = (*kernel, gaussian.tof_bin + np.int16(_MAX_BIN), 2 * _MAX_BIN + 1, SIGMAS)
+        if values is None:
+            values = self.xp.zeros(len(self.order), np.float32)
+            self.library.joseph3d_tof_lm_fwd(*lines, image, *voxels, values, *tof)
+            return values
+        image = self.xp.zeros(self.grid.shape, np.float32)
+        self.library.joseph3d_tof_lm_back(*lines, image, *voxels, values, *tof)
+        return image
+
+
+def load(device: str) -> tuple[ModuleType, ModuleType]:
+    """The module that holds parallelproj's projectors, and the array library of the device."""
+    xp = import_extra("cupy", 'device="cuda"', "cuda") if device == "cuda" else np
+    purpose = 'backend="parallelproj"'
+    library = import_optional("parallelproj", purpose, _INSTALL)
+    if not hasattr(library, "joseph3d_fwd_tof_lm"):
+        library = import_optional("parallelproj_core", purpose, _INSTALL)
+    if device == "cuda":
+        if not (getattr(library, "cuda_enabled", False) or getattr(library, "cuda_present", False)):
+            raise MissingDependencyError(f'device="cuda" needs a CUDA build of parallelproj. {_INSTALL}')
+        if not xp.cuda.is_available():
+            raise InputError('device="cuda" was asked for, but CuPy finds no GPU')
+    return library, xp
+
+
+def _components(kernel: Kernel, weight: float) -> list[tuple[float, GaussianKernel]]:
+    if isinstance(kernel, GaussianKernel):
+        return [(weight, kernel)]
+    if isinstance(kernel, MixtureKernel):
+        parts = zip(kernel.kernels, kernel.shares.tolist(), strict=True)
+        return [item for part, share in parts if share > 0 for item in _components(part, weight * share)]
+    raise InputError(
+        f'parallelproj has only Gaussians and their mixtures, not a {type(kernel).__name__}; use backend="numba"'
+    )
+
+
+def _place(
+    grid: ImageGrid, start: np.ndarray, end: np.ndarray, tof_mm: np.ndarray, weight: float,
+    kernel: GaussianKernel, bin_mm: float | None,
+) -> _Gaussian:  # fmt: skip
+    least_variance = (MIN_SIGMA_PER_VOXEL * max(grid.voxel_size[1:])) ** 2
+    if bin_mm is None:
+        # parallelproj has only bins. A narrow one, over a Gaussian narrowed to match, is the density.
+        variance = max(kernel.sigma_mm**2, least_variance)
+        bin_mm = math.sqrt(variance) / 4
+        variance, weight = variance - bin_mm**2 / 12, weight / bin_mm
+    else:
+        variance = max(kernel.sigma_mm**2, least_variance - bin_mm**2 / 12)
+    centre_mm = tof_mm - np.float32(kernel.shift_mm)
+    tof_bin = np.clip(np.rint(centre_mm / bin_mm), -_MAX_BIN, _MAX_BIN)
+    # The rest moves the midpoint, by lengthening one end. parallelproj's own offset does not serve:
+    # 1.10 leaves it out of the kernel's range, and 2.x does not point it along the line.
+    rest_mm = (centre_mm - tof_bin * bin_mm)[:, None]
+    direction = (end - start) / np.linalg.norm(end - start, axis=1, keepdims=True)
+    ends = (start + 2 * np.minimum(rest_mm, 0) * direction, end + 2 * np.maximum(rest_mm, 0) * direction)
+    start, end = (np.ascontiguousarray(points, np.float32) for points in ends)
+    return _Gaussian(weight, math.sqrt(variance), bin_mm, start, end, tof_bin.astype(np.int16))

@@ -1,0 +1,76 @@
+"""The weight that an event gives to the points along its line, as a table."""
+
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+from scipy.ndimage import gaussian_filter1d
+
+from multitof.kernels import Kernel
+
+TABLE_SIZE = 4096
+SIGMAS = 3.5
+TAIL = 2.326e-4
+"""The share of a kernel that is cut off at each end: that of a Gaussian beyond `SIGMAS`."""
+MIN_SIGMA_PER_VOXEL = 0.5
+
+
+class ProfileTable(NamedTuple):
+    """`values[i]` holds from `first_mm + i * step_mm` onwards, as emission minus measured position."""
+
+    values: np.ndarray
+    first_mm: float
+    step_mm: float
+
+
+@dataclass(frozen=True)
+class TofProfile:
+    """A kernel's density per mm or, with `bin_mm`, its integral over a bin of that width."""
+
+    kernel: Kernel
+    bin_mm: float | None = None
+
+    def reach_mm(self) -> tuple[float, float]:
+        """The least and greatest timing error that is modelled."""
+        return _reach_mm(self.kernel)
+
+    def table(self, voxel_mm: float) -> ProfileTable:
+        """The table for rays that sample it once per voxel."""
+        return _table(self, voxel_mm)
+
+
+@lru_cache(maxsize=1024)
+def _reach_mm(kernel: Kernel) -> tuple[float, float]:
+    return kernel.quantile_mm(TAIL), kernel.quantile_mm(1 - TAIL)
+
+
+@lru_cache(maxsize=1024)
+def _table(profile: TofProfile, voxel_mm: float) -> ProfileTable:
+    table = _tabulate(profile, margin_mm=0.0)
+    # The Gaussian with the same ∫ k² sets the width. Much below a voxel, the samples would miss it.
+    area, energy = table.values.sum(dtype=np.float64), np.square(table.values, dtype=np.float64).sum()
+    sigma_mm = table.step_mm * area**2 / (2 * np.sqrt(np.pi) * energy)
+    missing_variance = (MIN_SIGMA_PER_VOXEL * voxel_mm) ** 2 - sigma_mm**2
+    if missing_variance <= 0:
+        return table
+    blur_mm = float(np.sqrt(missing_variance))
+    table = _tabulate(profile, margin_mm=SIGMAS * blur_mm)
+    blurred = gaussian_filter1d(table.values, blur_mm / table.step_mm, mode="constant", truncate=SIGMAS)
+    return table._replace(values=blurred)
+
+
+def _tabulate(profile: TofProfile, margin_mm: float) -> ProfileTable:
+    lowest, highest = profile.reach_mm()
+    margin_mm += (profile.bin_mm or 0.0) / 2
+    first_mm = -highest - margin_mm
+    step_mm = (highest - lowest + 2 * margin_mm) / TABLE_SIZE
+    error_mm = -(first_mm + (np.arange(TABLE_SIZE) + 0.5) * step_mm)
+    width_mm = profile.bin_mm or step_mm
+    # Cutting the tails of the distribution, not of each bin, keeps the bins' sum at exactly 1.
+    below, above = (
+        np.clip(profile.kernel.cdf(error_mm + side * width_mm / 2), TAIL, 1 - TAIL) for side in (-1, 1)
+    )
+    probability = (above - below) / (1 - 2 * TAIL)
+    values = probability if profile.bin_mm else probability / step_mm
+    return ProfileTable(values.astype(np.float32), first_mm, step_mm)

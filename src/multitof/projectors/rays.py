@@ -1,0 +1,199 @@
+"""Turn lines into rays: clipped to the image and the kernel once, and sorted for the cache."""
+
+from typing import NamedTuple
+
+import numba
+import numpy as np
+
+from multitof.events import Lines
+from multitof.geometry.grid import ImageGrid
+from multitof.projectors.profile import TABLE_SIZE, ProfileTable
+from multitof.threads import over_ranges
+
+# A ray is eight float32: at sample i < COUNT it is in plane PLANE + i, at (U + i DU, V + i DV) in the
+# packed image and at T + i DT in the table. |DT| is the step length in table entries.
+PLANE, COUNT, U, DU, V, DV, T, DT = range(8)
+_BUCKETS_PER_AXIS = 2**16
+_MISS = 3 * _BUCKETS_PER_AXIS
+_MIN_LINES_PER_THREAD = 50_000
+_BATCH = 256
+# Keeps float32 rounding from carrying a sample over the border of the packed image.
+_BORDER_VOXELS = 2e-3
+
+
+class Rays(NamedTuple):
+    """The rays that meet the image. Rows `bounds[a]` to `bounds[a + 1]` step along axis a.
+
+    `order` holds the line that each ray comes from.
+    """
+
+    records: np.ndarray
+    order: np.ndarray
+    bounds: np.ndarray
+
+
+def trace(grid: ImageGrid, lines: Lines, tof_mm: np.ndarray | None, tables: list[ProfileTable]) -> Rays:
+    """`tables` has one entry per axis. Without `tof_mm` it gives only the unit of the step length."""
+    axes = np.array([_axis_constants(grid, axis, tables[axis], tof_mm is not None) for axis in range(3)])
+    pairs = np.empty((0, 2), np.int32) if lines.pairs is None else lines.pairs
+    source = (lines.starts, lines.ends, pairs, np.empty(0, np.float32) if tof_mm is None else tof_mm, axes)
+    keys = np.empty(lines.size, np.int32)
+
+    def count(begin: int, end: int) -> tuple[int, np.ndarray]:
+        return begin, _count_keys(*source, keys, begin, end)
+
+    # A counting sort. Each part of the lines writes behind the earlier parts, so the order is stable.
+    begins, counts = zip(*over_ranges(count, lines.size, _MIN_LINES_PER_THREAD), strict=True)
+    cursor = np.concatenate([[0], np.cumsum(sum(counts))])
+    bounds = cursor[: _MISS + 1 : _BUCKETS_PER_AXIS].copy()
+    cursors = {}
+    for begin, part in zip(begins, counts, strict=True):
+        cursors[begin] = cursor[:-1].copy()
+        cursor[:-1] += part
+    records, order = np.empty((bounds[3], 8), np.float32), np.empty(bounds[3], np.uint32)
+    over_ranges(
+        lambda begin, end: _place(*source, keys, cursors[begin], records, order, begin, end),
+        lines.size,
+        _MIN_LINES_PER_THREAD,
+    )
+    return Rays(records, order, bounds)
+
+
+# The columns of `_axis_constants`.
+_FIRST_MM, _PER_MM, _VOXELS, _TABLE_FIRST_MM, _TABLE_PER_MM, _TABLE_END, _SLOPE_BINS, _TILES = range(8)
+
+
+def _axis_constants(grid: ImageGrid, axis: int, table: ProfileTable, has_tof: bool) -> list[float]:
+    span = TABLE_SIZE * table.step_mm / grid.voxel_size[axis] if has_tof else np.inf
+    # Long rays share cache lines only with rays of nearly the same direction; short ones with any nearby.
+    slope_bins = int(np.clip(min(span, grid.shape[axis]) / 6, 1, 8))
+    return [
+        grid.first_voxel_mm[2 - axis],
+        1 / grid.voxel_size[axis],
+        grid.shape[axis],
+        table.first_mm,
+        1 / table.step_mm,
+        TABLE_SIZE if has_tof else np.inf,
+        slope_bins,
+        min(16, int((_BUCKETS_PER_AXIS / slope_bins**2) ** (1 / 3))),
+    ]
+
+
+@numba.njit(inline="always")
+def _clip(low: float, high: float, at_zero: float, slope: float, least: float, most: float) -> tuple:
+    """Narrow [low, high] to where `least <= at_zero + slope * plane <= most`."""
+    inverse = 1 / (slope if abs(slope) > 1e-20 else 1e-20)
+    one, other = (least - at_zero) * inverse, (most - at_zero) * inverse
+    return max(low, min(one, other)), min(high, max(one, other))
+
+
+@numba.njit(inline="always")
+def _pick(axis: int, z: float, y: float, x: float) -> float:
+    return z if axis == 0 else (y if axis == 1 else x)
+
+
+@numba.njit(nogil=True, cache=True, error_model="numpy", fastmath={"nnan", "nsz", "contract", "arcp"})
+def _trace_batch(points: np.ndarray, axes: np.ndarray, rays: np.ndarray, keys: np.ndarray) -> None:
+    """Rows of `points`: start (z, y, x), end (z, y, x), TOF. The loop has no branch, so it vectorises."""
+    z, y, x = _constants(axes[0]), _constants(axes[1]), _constants(axes[2])
+    for i in range(_BATCH):
+        z0, y0, x0 = points[i], points[_BATCH + i], points[2 * _BATCH + i]
+        dz, dy, dx = points[3 * _BATCH + i] - z0, points[4 * _BATCH + i] - y0, points[5 * _BATCH + i] - x0
+        length_mm = np.sqrt(dz * dz + dy * dy + dx * dx)
+        axis = 0 if abs(dz) >= max(abs(dy), abs(dx)) else (1 if abs(dy) >= abs(dx) else 2)
+        # From here on, positions are in voxels.
+        z0, dz = (z0 - z[_FIRST_MM]) * z[_PER_MM], dz * z[_PER_MM]
+        y0, dy = (y0 - y[_FIRST_MM]) * y[_PER_MM], dy * y[_PER_MM]
+        x0, dx = (x0 - x[_FIRST_MM]) * x[_PER_MM], dx * x[_PER_MM]
+        p0, dp = _pick(axis, z0, y0, x0), _pick(axis, dz, dy, dx)
+        per_plane = 1 / (dp if length_mm > 1e-6 else 1.0)
+        du, dv = _pick(axis, dy, dz, dz) * per_plane, _pick(axis, dx, dx, dy) * per_plane
+        u, v = _pick(axis, y0, z0, z0) + 1 - p0 * du, _pick(axis, x0, x0, y0) + 1 - p0 * dv
+        planes = _pick(axis, z[_VOXELS], y[_VOXELS], x[_VOXELS])
+        u_end = _pick(axis, y[_VOXELS], z[_VOXELS], z[_VOXELS]) + 1
+        v_end = _pick(axis, x[_VOXELS], x[_VOXELS], y[_VOXELS]) + 1
+        table_per_mm = _pick(axis, z[_TABLE_PER_MM], y[_TABLE_PER_MM], x[_TABLE_PER_MM])
+        table_first_mm = _pick(axis, z[_TABLE_FIRST_MM], y[_TABLE_FIRST_MM], x[_TABLE_FIRST_MM])
+        dt = length_mm * per_plane * table_per_mm
+        t = (-length_mm / 2 - points[6 * _BATCH + i] - table_first_mm) * table_per_mm - p0 * dt
+
+        low, high = max(0.0, min(p0, p0 + dp)), min(planes - 1, max(p0, p0 + dp))
+        low, high = _clip(low, high, u, du, _BORDER_VOXELS, u_end - _BORDER_VOXELS)
+        low, high = _clip(low, high, v, dv, _BORDER_VOXELS, v_end - _BORDER_VOXELS)
+        if z[_TABLE_END] == TABLE_SIZE:
+            low, high = _clip(low, high, t, dt, 0.01, TABLE_SIZE - 0.01)
+        first, last = np.ceil(low), np.floor(high)
+        rays[PLANE * _BATCH + i], rays[COUNT * _BATCH + i] = first, last - first + 1
+        rays[U * _BATCH + i], rays[DU * _BATCH + i] = u + first * du, du
+        rays[V * _BATCH + i], rays[DV * _BATCH + i] = v + first * dv, dv
+        rays[T * _BATCH + i], rays[DT * _BATCH + i] = t + first * dt, dt
+
+        middle = (first + last) / 2
+        slopes = _pick(axis, z[_SLOPE_BINS], y[_SLOPE_BINS], x[_SLOPE_BINS])
+        tiles = _pick(axis, z[_TILES], y[_TILES], x[_TILES])
+        key = _bin(0.5 + dv / 2, slopes) * slopes + _bin(0.5 + du, slopes)
+        key = key * tiles + _bin((u + middle * du) / u_end, tiles)
+        key = key * tiles + _bin((v + middle * dv) / v_end, tiles)
+        key = key * tiles + _bin(middle / planes, tiles)
+        keys[i] = np.int32(key + axis * _BUCKETS_PER_AXIS if (first <= last) & (length_mm > 1e-6) else _MISS)
+
+
+@numba.njit(inline="always")
+def _constants(row: np.ndarray) -> tuple:
+    return row[0], row[1], row[2], row[3], row[4], row[5], row[6], row[7]
+
+
+@numba.njit(inline="always")
+def _bin(share: float, bins: float) -> float:
+    return min(max(np.floor(share * bins), 0.0), bins - 1)
+
+
+@numba.njit(nogil=True, cache=True)
+def _gather(
+    starts: np.ndarray, ends: np.ndarray, pairs: np.ndarray, tof_mm: np.ndarray, begin: int, end: int,
+    points: np.ndarray,
+) -> None:  # fmt: skip
+    for i in range(end - begin):
+        line = begin + i
+        first, second = (np.int64(pairs[line, 0]), np.int64(pairs[line, 1])) if len(pairs) else (line, line)
+        for axis in range(3):
+            points[axis * _BATCH + i] = starts[np.uint64(first), 2 - axis]
+            points[(3 + axis) * _BATCH + i] = ends[np.uint64(second), 2 - axis]
+        points[6 * _BATCH + i] = tof_mm[line] if len(tof_mm) else 0.0
+
+
+@numba.njit(nogil=True, cache=True)
+def _count_keys(
+    starts: np.ndarray, ends: np.ndarray, pairs: np.ndarray, tof_mm: np.ndarray, axes: np.ndarray,
+    keys: np.ndarray, begin: int, end: int,
+) -> np.ndarray:  # fmt: skip
+    counts = np.zeros(_MISS + 1, np.int64)
+    points, rays, batch_keys = np.zeros(7 * _BATCH), np.empty(8 * _BATCH, np.float32), np.empty(_BATCH, np.int32)
+    for start in range(begin, end, _BATCH):
+        stop = min(start + _BATCH, end)
+        _gather(starts, ends, pairs, tof_mm, start, stop, points)
+        _trace_batch(points, axes, rays, batch_keys)
+        for i in range(stop - start):
+            keys[start + i] = key = min(np.uint32(batch_keys[i]), np.uint32(_MISS))
+            counts[key] += 1
+    return counts
+
+
+@numba.njit(nogil=True, cache=True)
+def _place(
+    starts: np.ndarray, ends: np.ndarray, pairs: np.ndarray, tof_mm: np.ndarray, axes: np.ndarray,
+    keys: np.ndarray, cursor: np.ndarray, records: np.ndarray, order: np.ndarray, begin: int, end: int,
+) -> None:  # fmt: skip
+    points, rays, batch_keys = np.zeros(7 * _BATCH), np.empty(8 * _BATCH, np.float32), np.empty(_BATCH, np.int32)
+    for start in range(begin, end, _BATCH):
+        stop = min(start + _BATCH, end)
+        _gather(starts, ends, pairs, tof_mm, start, stop, points)
+        _trace_batch(points, axes, rays, batch_keys)
+        for i in range(stop - start):
+            key = keys[start + i]
+            if key != _MISS:
+                row = cursor[key]
+                cursor[key] += 1
+                order[row] = start + i
+                for column in range(8):
+                    records[row, column] = rays[column * _BATCH + i]

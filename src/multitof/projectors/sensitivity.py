@@ -1,0 +1,121 @@
+"""The sensitivity image of a scanner: the back projection of all its crystal pairs."""
+
+from collections.abc import Iterator
+
+import numba
+import numpy as np
+
+from multitof.classes import TimingClass
+from multitof.digest import digest
+from multitof.events import Lines
+from multitof.geometry.grid import Image, ImageGrid
+from multitof.geometry.pairs import pair_efficiencies
+from multitof.geometry.scanner import NO_COINCIDENCE, Scanner
+from multitof.io.cache import cached_image
+from multitof.progress import progress_bar
+from multitof.projectors.lines import backproject_lines, transmission
+from multitof.projectors.profile import TofProfile
+
+# Raise this whenever the image for the same input changes, so that old cache entries are ignored.
+_CACHE_VERSION = 1
+_PAIRS_PER_CHUNK = 2**21
+_MAX_STRIDE = 7
+_MIN_SAMPLED_PAIRS = 30_000_000
+
+
+def sensitivity_image(
+    scanner: Scanner,
+    grid: ImageGrid,
+    attenuation_per_mm: Image | None = None,
+    timing: TimingClass | None = None,
+    *,
+    exact: bool = False,
+    progress: bool = False,
+) -> np.ndarray:
+    """Pᵀ m: the counts expected from a decay density of 1 per mm³ in each voxel. It is cached on disk.
+
+    `timing` limits the sum to that class's TOF window and detector kinds. Large ring scanners are
+    sampled by ring difference unless `exact` is set.
+    """
+    kinds = None if timing is None else timing.detector_kinds
+    window, centre_mm = _window(scanner, timing)
+    stride = 1 if exact else _stride(scanner, grid)
+
+    def compute() -> np.ndarray:
+        total = np.zeros(grid.shape)
+        attenuation = None if attenuation_per_mm is None else attenuation_per_mm.cropped()
+        for pairs, sampling in _pair_chunks(scanner, stride, progress):
+            lines = Lines(scanner.positions_mm, scanner.positions_mm, pairs)
+            weights = sampling * pair_efficiencies(scanner, pairs, kinds)
+            if attenuation is not None:
+                weights *= transmission(attenuation, lines)
+            total += backproject_lines(grid, lines, weights, window, centre_mm)
+        return total.astype(np.float32)
+
+    key = digest(_CACHE_VERSION, scanner, grid, attenuation_per_mm, kinds, window, centre_mm, stride)
+    return cached_image(key, compute)
+
+
+def _window(scanner: Scanner, timing: TimingClass | None) -> tuple[TofProfile | None, float]:
+    """The TOF window as one wide bin and its centre, or None where it cuts nothing."""
+    if timing is None or timing.tof_window_mm is None:
+        return None, 0.0
+    low, high = timing.tof_window_mm
+    window = TofProfile(timing.kernel, high - low)
+    half_line_mm = np.linalg.norm(scanner.positions_mm - scanner.positions_mm.mean(axis=0), axis=1).max()
+    earliest, latest = window.reach_mm()
+    if low <= earliest - half_line_mm and high >= latest + half_line_mm:
+        return None, 0.0
+    return window, (low + high) / 2
+
+
+def _stride(scanner: Scanner, grid: ImageGrid) -> int:
+    """One ring difference in this many is used. Voxels finer than the crystals need every line."""
+    layout = scanner.layout
+    if layout is None or scanner.pair_tables is not None:
+        return 1
+    if min(grid.voxel_size) < 0.9 * max(layout.crystal_pitch_mm):
+        return 1
+    pairs = (scanner.module_pairs != NO_COINCIDENCE).mean() * scanner.crystals**2 / 2
+    return int(np.clip(pairs // _MIN_SAMPLED_PAIRS, 1, max(1, min(_MAX_STRIDE, layout.rings // 8))))
+
+
+def _pair_chunks(scanner: Scanner, stride: int, progress: bool) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Valid pairs, lower index first, with the number of pairs that each stands for."""
+    rings = scanner.layout.rings if scanner.layout is not None and stride > 1 else 1
+    columns = scanner.crystals // rings
+    pairs = np.empty((_PAIRS_PER_CHUNK + rings**2, 2), np.int32)
+    sampling = np.empty(len(pairs), np.float32)
+    first = second = 0
+    with progress_bar("sensitivity", columns**2, progress, "pair") as bar:
+        while first < columns:
+            filled, first, second = _fill(
+                scanner.module, scanner.module_pairs, rings, stride, first, second, pairs, sampling
+            )
+            yield pairs[:filled], sampling[:filled]
+            bar.update(columns**2 - (columns - first) ** 2 - bar.n)
+
+
+@numba.njit(nogil=True, cache=True)
+def _fill(
+    module: np.ndarray, module_pairs: np.ndarray, rings: int, stride: int, first: int, second: int,
+    pairs: np.ndarray, sampling: np.ndarray,
+) -> tuple[int, int, int]:  # fmt: skip
+    """List pairs from column pair (first, second) on. Returns their number and where to go on."""
+    columns, filled = len(module) // rings, 0
+    while first < columns and filled < _PAIRS_PER_CHUNK:
+        second += 1
+        if second == columns:
+            first, second = first + 1, first + 1
+        elif module_pairs[module[first], module[second]] != NO_COINCIDENCE:
+            for difference in range(1 - rings, rings):
+                # Neighbouring views take different ring differences, so their errors cancel. The few
+                # direct lines are all that the end planes see, so those are all kept.
+                step = 1 if abs(difference) <= 1 else stride
+                if (difference + first + second) % step == 0:
+                    for ring in range(max(0, -difference), min(rings, rings - difference)):
+                        one, other = ring * columns + first, (ring + difference) * columns + second
+                        pairs[filled, 0], pairs[filled, 1] = min(one, other), max(one, other)
+                        sampling[filled] = step
+                        filled += 1
+    return filled, first, second

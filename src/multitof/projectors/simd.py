@@ -1,0 +1,216 @@
+"""Eight-lane vectors for Numba, as portable LLVM IR.
+
+LLVM's loop vectoriser cannot turn the projector's scattered 2 × 2 neighbourhoods into whole-vector
+loads and stores, so the projector spells them out with these. Nothing here checks bounds.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, models, overload, register_model
+
+LANES = 8
+_F32, _I32, _I64 = ir.FloatType(), ir.IntType(32), ir.IntType(64)
+_FLOATS, _INTS = ir.VectorType(_F32, LANES), ir.VectorType(_I32, LANES)
+_QUAD = ir.VectorType(_F32, 4)
+_FUSE = ("contract",)
+
+
+class _Vector(types.Type):
+    """Named by its lanes."""
+        
+
+
+floats, ints = _Vector("float32x8"), _Vector("int32x8")
+
+
+@register_model(_Vector)
+class _VectorModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, vector: _Vector) -> None:
+        super().__init__(manager, vector, _FLOATS if vector == floats else _INTS)
+
+
+def _emits(signature: Any, emit: Callable[..., Any]) -> tuple[Any, Callable[..., Any]]:
+    """An intrinsic's typing result. `emit(builder, *arguments)` gets arrays as data pointers."""
+
+    def generate(context: Any, builder: Any, typed: Any, values: Any) -> Any:
+        arguments = [
+            context.make_array(kind)(context, builder, value).data if isinstance(kind, types.Array) else value
+            for kind, value in zip(typed.args, values, strict=True)
+        ]
+        result = emit(builder, *arguments)
+        return context.get_dummy_value() if typed.return_type == types.void else result
+
+    return signature, generate
+
+
+def _shuffle(builder: Any, first: Any, second: Any, lanes: Any) -> Any:
+    return builder.shuffle_vector(first, second, ir.Constant(ir.VectorType(_I32, len(lanes)), list(lanes)))
+
+
+def _splat(builder: Any, value: Any) -> Any:
+    one = builder.insert_element(ir.VectorType(value.type, LANES)(ir.Undefined), value, _I32(0))
+    return _shuffle(builder, one, one, [0] * LANES)
+
+
+def _at(builder: Any, data: Any, index: Any, kind: Any) -> Any:
+    return builder.bitcast(builder.gep(data, [index]), kind.as_pointer())
+
+
+def _load(builder: Any, data: Any, index: Any, kind: Any) -> Any:
+    return builder.load(_at(builder, data, index, kind), align=4)
+
+
+def _store(builder: Any, value: Any, data: Any, index: Any) -> None:
+    builder.store(value, _at(builder, data, index, value.type), align=4)
+
+
+def _call(builder: Any, name: str, *arguments: Any) -> Any:
+    kind = ir.FunctionType(arguments[0].type, [argument.type for argument in arguments])
+    return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), arguments)
+
+
+def _overload_arithmetic(python_operator: Any, instruction: str) -> None:
+    @intrinsic
+    def apply(_: Any, left: Any, right: Any) -> Any:
+        if left == floats:
+            return _emits(left(left, right), lambda b, x, y: getattr(b, f"f{instruction}")(x, y, flags=_FUSE))
+        return _emits(left(left, right), lambda b, x, y: getattr(b, instruction)(x, y))
+
+    @overload(python_operator)
+    def on_vectors(left, right):  # type: ignore[no-untyped-def]  # Numba compares the two signatures.
+        if isinstance(left, _Vector) and left == right:
+            return lambda left, right: apply(left, right)
+        return None
+
+
+_overload_arithmetic(operator.add, "add")
+_overload_arithmetic(operator.sub, "sub")
+_overload_arithmetic(operator.mul, "mul")
+
+
+@intrinsic
+def splat(_: Any, value: Any) -> Any:
+    """A float in every lane."""
+    return _emits(floats(types.float32), _splat)
+
+
+@intrinsic
+def splat_int(_: Any, value: Any) -> Any:
+    return _emits(ints(types.int32), _splat)
+
+
+@intrinsic
+def lane_numbers(_: Any) -> Any:
+    return _emits(ints(), lambda builder: _INTS(list(range(LANES))))
+
+
+@intrinsic
+def truncate(_: Any, vector: Any) -> Any:
+    return _emits(ints(floats), lambda builder, x: builder.fptosi(x, _INTS))
+
+
+@intrinsic
+def to_floats(_: Any, vector: Any) -> Any:
+    return _emits(floats(ints), lambda builder, x: builder.sitofp(x, _FLOATS))
+
+
+@intrinsic
+def at_most(_: Any, vector: Any, limit: Any) -> Any:
+    """The unsigned minimum, so that negative lanes become `limit` too."""
+    return _emits(ints(ints, ints), lambda builder, x, y: _call(builder, "llvm.umin.v8i32", x, y))
+
+
+@intrinsic
+def where_less(_: Any, left: Any, right: Any, vector: Any) -> Any:
+    """`vector` in the lanes where `left < right`, and 0 elsewhere."""
+    return _emits(
+        floats(ints, ints, floats), lambda b, x, y, v: b.select(b.icmp_signed("<", x, y), v, _FLOATS(None))
+    )
+
+
+@intrinsic
+def look_up(_: Any, table: Any, indices: Any) -> Any:
+    def emit(builder: Any, data: Any, index: Any) -> Any:
+        # One 64-bit extraction serves two lanes. Hardware gathers are slower on most processors.
+        doubled = builder.bitcast(index, ir.VectorType(_I64, LANES // 2))
+        result = _FLOATS(ir.Undefined)
+        for half in range(LANES // 2):
+            both = builder.extract_element(doubled, _I32(half))
+            lanes = (builder.and_(both, _I64(2**32 - 1)), builder.lshr(both, _I64(32)))
+            for lane, entry in enumerate(lanes, 2 * half):
+                result = builder.insert_element(result, _load(builder, data, entry, _F32), _I32(lane))
+        return result
+
+    return _emits(floats(table, ints), emit)
+
+
+@intrinsic
+def store(_: Any, array: Any, index: Any, vector: Any) -> Any:
+    return _emits(types.void(array, types.int64, vector), lambda b, data, i, v: _store(b, v, data, i))
+
+
+@intrinsic
+def load(_: Any, array: Any, index: Any) -> Any:
+    return _emits(floats(array, types.int64), lambda b, data, i: _load(b, data, i, _FLOATS))
+
+
+@intrinsic
+def store_quads(_: Any, array: Any, index: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
+    """Store the quad (a[i], b[i], c[i], d[i]) of each lane, in the lane order 0, 4, 1, 5, 2, 6, 3, 7.
+
+    That order needs no shuffle across the two halves of a register.
+    """
+
+    def emit(builder: Any, data: Any, start: Any, *rows: Any) -> None:
+        for lane in range(4):
+            low = 2 * (lane // 2)
+            pairs = [low, low + 8, low + 1, low + 9, low + 4, low + 12, low + 5, low + 13]
+            ab, cd = _shuffle(builder, *rows[:2], pairs), _shuffle(builder, *rows[2:], pairs)
+            quads = _shuffle(builder, ab, cd, [2 * (lane % 2) + i for i in (0, 1, 8, 9, 4, 5, 12, 13)])
+            _store(builder, quads, data, builder.add(start, _I64(LANES * lane)))
+
+    return _emits(types.void(array, types.int64, floats, floats, floats, floats), emit)
+
+
+def _quad_index(builder: Any, pair: Any) -> Any:
+    return builder.shl(builder.zext(pair, _I64), _I64(1))
+
+
+@intrinsic
+def load_quads(_: Any, pairs: Any, first: Any, second: Any) -> Any:
+    """The four floats at pair `first`, then the four at pair `second`."""
+
+    def emit(builder: Any, data: Any, *indices: Any) -> Any:
+        low, high = (_load(builder, data, _quad_index(builder, index), _QUAD) for index in indices)
+        return _shuffle(builder, low, high, range(LANES))
+
+    return _emits(floats(pairs, types.uint32, types.uint32), emit)
+
+
+@intrinsic
+def add_quads(_: Any, pairs: Any, first: Any, second: Any, vector: Any) -> Any:
+    """The adjoint of `load_quads`. The two quads may overlap."""
+
+    def emit(builder: Any, data: Any, low: Any, high: Any, values: Any) -> None:
+        for index, lanes in ((low, range(4)), (high, range(4, 8))):
+            start = _quad_index(builder, index)
+            total = builder.fadd(_load(builder, data, start, _QUAD), _shuffle(builder, values, values, lanes))
+            _store(builder, total, data, start)
+
+    return _emits(types.void(pairs, types.uint32, types.uint32, floats), emit)
+
+
+@intrinsic
+def lane_sum(_: Any, vector: Any) -> Any:
+    def emit(builder: Any, values: Any) -> Any:
+        for width in (4, 2, 1):
+            halves = (_shuffle(builder, values, values, range(start, start + width)) for start in (0, width))
+            values = builder.fadd(*halves)
+        return builder.extract_element(values, _I32(0))
+
+    return _emits(types.float32(floats), emit)
