@@ -5,13 +5,14 @@ from typing import NamedTuple
 
 import numpy as np
 from array_api_compat import array_namespace
+from numpy.typing import ArrayLike
 
 from multitof.algorithms.mlem import MLEM
-from multitof.arrays import Array, add_up, total
+from multitof.arrays import Array, add_up, check_shape, finite_array, total
 from multitof.errors import InputError
 from multitof.geometry.grid import ImageGrid
-from multitof.geometry.resample import GaussianBlur
-from multitof.likelihood.term import DataTerm
+from multitof.geometry.resample import gaussian_filter
+from multitof.likelihood.term import DataTerm, Problem
 
 # Voxels that are all but unseen would turn single events into spikes.
 _MIN_RELATIVE_SENSITIVITY = 1e-3
@@ -30,6 +31,13 @@ def uniform_image(terms: Sequence[DataTerm]) -> Array:
     return support * (counts / total(sensitivity * support))
 
 
+def checked_start(initial: ArrayLike, grid: ImageGrid) -> np.ndarray:
+    check_shape("initial", start := finite_array("initial", initial, non_negative=True), grid.shape)
+    if not start.any():
+        raise InputError("initial is zero everywhere, and multiplicative updates cannot leave zero")
+    return start
+
+
 class Sketch(NamedTuple):
     """The object as a quick, smoothed reconstruction shows it: its mask (0 or 1), and means inside that."""
 
@@ -42,7 +50,8 @@ class Sketch(NamedTuple):
         return kappa * self.activity / self.sensitivity
 
 
-def sketch(terms: Sequence[DataTerm], grid: ImageGrid) -> Sketch:
+def sketch(problem: Problem) -> Sketch:
+    terms, grid = problem.terms, problem.grid
     start = uniform_image(terms)
     share = _SKETCH_COUNTS / sum(term.total_counts for term in terms)
     rng = np.random.default_rng(0)
@@ -51,7 +60,7 @@ def sketch(terms: Sequence[DataTerm], grid: ImageGrid) -> Sketch:
         solver.step()
     xp, sensitivity = solver.xp, add_up(term.sensitivity for term in terms)
     # Smoothing counts, not activity, keeps the noisy rim of the field of view out of the object.
-    blur = GaussianBlur(grid, _SKETCH_FWHM_VOXELS * grid.voxel_size[2])
+    blur = gaussian_filter(grid, _SKETCH_FWHM_VOXELS * grid.voxel_size[2])
     counts = solver.image * sensitivity
     smooth = blur(counts) / (blur(sensitivity) + 0.02 * float(xp.max(sensitivity)))
     threshold = total(counts) / total(sensitivity) * _OBJECT_THRESHOLD

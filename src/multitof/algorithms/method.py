@@ -7,13 +7,15 @@ from multitof.algorithms.admm import ADMM, OUTPUTS
 from multitof.algorithms.estimates import sketch
 from multitof.algorithms.mlem import MLEM
 from multitof.algorithms.prior_block import Prior
+from multitof.algorithms.priors import RelativeDifferencePrior
 from multitof.algorithms.solver import Solver
 from multitof.arrays import Array
-from multitof.errors import InputError, one_of, positive, whole_number
+from multitof.errors import InputError, non_negative, one_of, positive, whole_number
 from multitof.likelihood.term import DataTerm, Problem
 from multitof.limits import MAX_SUBSETS, check_limit
 
 ALGORITHMS = ("admm", "admm-sym", "decomp-mlem", "mix-mlem")
+_RDP_EPSILON_SHARE = 1e-3
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -29,17 +31,22 @@ class Method:
     sub_iterations: Sequence[int] | None = None
     output: str = "x"
     prior: Prior | None = None
+    rdp_strength: float = 0.0
 
     def __post_init__(self) -> None:
         one_of("algorithm", self.algorithm, ALGORITHMS)
         one_of("output", self.output, OUTPUTS)
         check_limit("subsets", whole_number("subsets", self.subsets), MAX_SUBSETS)
+        if self.sub_iterations is not None:
+            object.__setattr__(self, "sub_iterations", tuple(self.sub_iterations))
         for steps in (self.m1, self.m2, *(self.sub_iterations or ())):
             whole_number("m1, m2 and sub_iterations", steps)
         positive("kappa", self.kappa)
         if self.rho is not None:
             object.__setattr__(self, "rho", positive("rho", self.rho))
-        if self.prior is not None and not self.is_admm:
+        if non_negative("rdp_strength", self.rdp_strength) and self.prior is not None:
+            raise InputError("give prior or rdp_strength, not both")
+        if (self.prior is not None or self.rdp_strength) and not self.is_admm:
             raise InputError(f"a prior needs the admm algorithm, not {self.algorithm}")
 
     @property
@@ -60,10 +67,14 @@ class Method:
             if len(self.sub_iterations) != len(problem.fractions):
                 raise InputError(f"sub_iterations needs one value for each of {len(problem.fractions)} classes")
             steps = tuple(self.sub_iterations[label] for label in problem.labels)
-        rho = self.rho
-        if rho is None and self._splits(problem.terms):
-            rho = sketch(problem.terms, problem.grid).rho(self.kappa)
-        return replace(self, rho=rho, sub_iterations=steps)
+        fitted = replace(self, sub_iterations=steps)
+        if self.rdp_strength:
+            epsilon = _RDP_EPSILON_SHARE * sketch(problem).activity
+            prior = RelativeDifferencePrior(problem.grid, self.rdp_strength, epsilon=epsilon)
+            fitted = replace(fitted, prior=prior, rdp_strength=0.0)
+        if self.rho is None and fitted._splits(problem.terms):
+            fitted = replace(fitted, rho=sketch(problem).rho(self.kappa))
+        return fitted
 
     def _splits(self, terms: Sequence[DataTerm]) -> bool:
         """One class without a prior has nothing to agree with, and ADMM is then MLEM."""

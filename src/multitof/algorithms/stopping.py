@@ -38,7 +38,7 @@ def choose_iterations(
     if not any(term.total_counts for term in held):
         warn("there are too few counts to hold any out, so the run stops after one iteration")
         return 1
-    inside = sketch(problem.terms, problem.grid).mask
+    inside = sketch(problem).mask
     reference = MLEM(held, uniform_image(held))
     trial = method.solver(kept, initial, 1 - _HELD_OUT_SHARE)
     distances: list[float] = []

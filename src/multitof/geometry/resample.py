@@ -1,6 +1,6 @@
 """Separable image operations, as one matrix per axis so that they run on any array library."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from array_api_compat import array_namespace, device
@@ -30,17 +30,16 @@ def resample(image: Image, grid: ImageGrid) -> np.ndarray:
     return along_axes(image.values, overlaps)
 
 
-class GaussianBlur:
-    """A self-adjoint Gaussian filter, with zeros assumed outside the grid."""
-
-    def __init__(self, grid: ImageGrid, fwhm_mm: float) -> None:
-        self._matrices = []
-        for count, voxel_mm in zip(grid.shape, grid.voxel_size, strict=True):
-            sigma = fwhm_mm / FWHM_PER_SIGMA / voxel_mm
-            offsets = np.arange(max(count, int(min(4 * sigma, 1e5)) + 2))
-            taps = np.where(offsets <= 4 * sigma + 1, np.exp(-0.5 * (offsets / sigma) ** 2), 0)
-            taps = np.where(taps > 1e-8, taps, 0) / (2 * taps.sum() - 1)
-            self._matrices.append(taps[np.abs(offsets[:count, None] - offsets[:count])].astype(np.float32))
-
-    def __call__(self, image: Array) -> Array:
-        return along_axes(image, self._matrices)
+def gaussian_filter(grid: ImageGrid, fwhm_mm: float) -> Callable[[Array], Array]:
+    """A self-adjoint Gaussian filter that takes the image to be zero outside the grid. Width 0 does nothing."""
+    if not fwhm_mm:
+        return lambda image: image
+    matrices = []
+    for count, voxel_mm in zip(grid.shape, grid.voxel_size, strict=True):
+        sigma = fwhm_mm / FWHM_PER_SIGMA / voxel_mm
+        offsets = np.arange(max(count, int(min(6 * sigma, 1e5)) + 2))
+        taps = np.exp(-0.5 * (offsets / sigma) ** 2)
+        taps[taps < 1e-5] = 0
+        taps /= 2 * taps.sum() - 1
+        matrices.append(taps[np.abs(offsets[:count, None] - offsets[:count])].astype(np.float32))
+    return lambda image: along_axes(image, matrices)

@@ -10,6 +10,8 @@ import numpy as np
 from multitof.errors import InputError, warn
 from multitof.io.atomic import atomic_path
 
+# Part of every key. Raise it whenever the image for the same input changes.
+CACHE_VERSION = 1
 _MAX_BYTES = 2**30
 
 

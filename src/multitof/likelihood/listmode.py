@@ -14,13 +14,12 @@ from multitof.geometry.pairs import pair_efficiencies
 from multitof.kernels import mix
 from multitof.likelihood.events import EventTerm, event_term
 from multitof.likelihood.term import Problem, check_class_counts
-from multitof.projectors.backend import Backend
+from multitof.projectors.backend import DEFAULT_BACKEND, Backend
 from multitof.projectors.lines import transmission
 from multitof.projectors.profile import TofProfile
 from multitof.projectors.sensitivity import sensitivity_image
 from multitof.scan import Scan
 
-_DEFAULT_BACKEND = Backend()
 
 
 def listmode_problem(
@@ -29,7 +28,7 @@ def listmode_problem(
     *,
     mixed: bool = False,
     attenuation_weighting: bool = False,
-    backend: Backend = _DEFAULT_BACKEND,
+    backend: Backend = DEFAULT_BACKEND,
     progress: bool = False,
 ) -> Problem:
     """One term per class or, if `mixed`, one for all events under the mixture of the kernels.

@@ -31,3 +31,6 @@ class Backend:
         if self.name == "parallelproj":
             return parallelproj_engine.ParallelprojEngine.build(grid, events, profile, self.device)
         return NumbaEngine.build(grid, events.lines, events.tof_mm, profile)
+
+
+DEFAULT_BACKEND = Backend()

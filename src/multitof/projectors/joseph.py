@@ -10,6 +10,7 @@ from multitof.projectors.simd import LANES
 
 FORWARD, BACKWARD, FUSED = range(3)
 _RAYS_PER_TURN = 8192
+_FIXED_POINT = np.float32(2 ** (32 - simd.TABLE_BITS))
 # Samples are computed for several rays, then gathered for all, then scattered for all. The processor
 # can then overlap the rays, and never waits for one ray's sum and division.
 _BATCH_SAMPLES = 256
@@ -65,24 +66,20 @@ def _sample(
     """Append a ray's pair indices and bilinear weights, padded with zero weights to whole vectors."""
     u_stride, plane_stride, size = strides
     count = np.int64(records[row, COUNT])
-    first = simd.splat_int(np.int64(records[row, PLANE]) * plane_stride)
-    length = simd.splat(abs(records[row, DT]))
-    for done in range(0, count, LANES):
-        sample = simd.lane_numbers() + simd.splat_int(done)
-        held = simd.at_most(sample, simd.splat_int(count - 1))
-        step = simd.to_floats(held)
-        u = simd.splat(records[row, U]) + step * simd.splat(records[row, DU])
-        v = simd.splat(records[row, V]) + step * simd.splat(records[row, DV])
+    t, dt = np.int64(records[row, T] * _FIXED_POINT), np.int64(records[row, DT] * _FIXED_POINT)
+    u0, du = simd.splat(records[row, U]), simd.splat(records[row, DU])
+    v0, dv = simd.splat(records[row, V]), simd.splat(records[row, DV])
+    length, step = simd.splat(abs(records[row, DT])), simd.to_floats(simd.lane_numbers())
+    plane = (simd.splat_int(np.int64(records[row, PLANE])) + simd.lane_numbers()) * simd.splat_int(plane_stride)
+    end = filled + count
+    while filled < end:
+        u, v = u0 + step * du, v0 + step * dv
         whole_u, whole_v = simd.truncate(u), simd.truncate(v)
-        index = first + held * simd.splat_int(plane_stride) + whole_u * simd.splat_int(u_stride) + whole_v
-        # Rays are clipped already. These two limits hold whatever a record says.
+        index = plane + whole_u * simd.splat_int(u_stride) + whole_v
+        # This limit, and the table's wrap-around, hold whatever a record says.
         simd.store(indices, filled, simd.at_most(index, simd.splat_int(size - 2)))
-        if len(table) > 1:
-            t = simd.truncate(simd.splat(records[row, T]) + step * simd.splat(records[row, DT]))
-            weight = length * simd.look_up(table, simd.at_most(t, simd.splat_int(len(table) - 1)))
-        else:
-            weight = length * simd.splat(table[0])
-        weight = simd.where_less(sample, simd.splat_int(count), weight)
+        weight = simd.where_less(step, simd.splat(records[row, COUNT]), length)
+        weight = weight * (simd.look_up(table, t, dt) if len(table) > 1 else simd.splat(table[0]))
         next_v = weight * (v - simd.to_floats(whole_v))
         this_v = weight - next_v
         past_u = u - simd.to_floats(whole_u)
@@ -90,17 +87,20 @@ def _sample(
         simd.store_quads(
             weights, 4 * filled, this_v * before_u, this_v * past_u, next_v * before_u, next_v * past_u
         )
-        filled += LANES
+        step, plane = step + simd.splat(LANES), plane + simd.splat_int(LANES * plane_stride)
+        t, filled = t + LANES * dt, filled + LANES
     return filled
 
 
 @numba.njit(inline="always")
 def _gather(image: np.ndarray, indices: np.ndarray, weights: np.ndarray, begin: int, end: int) -> float:
     even = odd = simd.splat(0)
-    for block in range(begin, end, LANES):
+    block = begin
+    while block < end:
         for k in range(4):
             quads = simd.load_quads(image, indices[np.uint64(block + k)], indices[np.uint64(block + k + 4)])
             even, odd = odd, even + quads * simd.load(weights, 4 * block + LANES * k)
+        block += LANES
     return simd.lane_sum(even + odd)
 
 
@@ -108,7 +108,9 @@ def _gather(image: np.ndarray, indices: np.ndarray, weights: np.ndarray, begin: 
 def _scatter(
     total: np.ndarray, indices: np.ndarray, weights: np.ndarray, begin: int, end: int, amount: float
 ) -> None:
-    for block in range(begin, end, LANES):
+    block = begin
+    while block < end:
         for k in range(4):
             quads = simd.splat(amount) * simd.load(weights, 4 * block + LANES * k)
             simd.add_quads(total, indices[np.uint64(block + k)], indices[np.uint64(block + k + 4)], quads)
+        block += LANES

@@ -8,8 +8,9 @@ import numpy as np
 from scipy.ndimage import gaussian_filter1d
 
 from multitof.kernels import Kernel
+from multitof.projectors.simd import TABLE_BITS
 
-TABLE_SIZE = 4096
+TABLE_SIZE = 2**TABLE_BITS
 SIGMAS = 3.5
 TAIL = 2.326e-4
 """The share of a kernel that is cut off at each end: that of a Gaussian beyond `SIGMAS`."""

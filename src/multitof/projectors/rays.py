@@ -17,6 +17,7 @@ _BUCKETS_PER_AXIS = 2**16
 _MISS = 3 * _BUCKETS_PER_AXIS
 _MIN_LINES_PER_THREAD = 50_000
 _BATCH = 256
+_LONG_RAY_SAMPLES = 24
 # Keeps float32 rounding from carrying a sample over the border of the packed image.
 _BORDER_VOXELS = 2e-3
 
@@ -60,13 +61,11 @@ def trace(grid: ImageGrid, lines: Lines, tof_mm: np.ndarray | None, tables: list
 
 
 # The columns of `_axis_constants`.
-_FIRST_MM, _PER_MM, _VOXELS, _TABLE_FIRST_MM, _TABLE_PER_MM, _TABLE_END, _SLOPE_BINS, _TILES = range(8)
+_FIRST_MM, _PER_MM, _VOXELS, _TABLE_FIRST_MM, _TABLE_PER_MM, _TABLE_END, _IS_LONG = range(7)
 
 
 def _axis_constants(grid: ImageGrid, axis: int, table: ProfileTable, has_tof: bool) -> list[float]:
     span = TABLE_SIZE * table.step_mm / grid.voxel_size[axis] if has_tof else np.inf
-    # Long rays share cache lines only with rays of nearly the same direction; short ones with any nearby.
-    slope_bins = int(np.clip(min(span, grid.shape[axis]) / 6, 1, 8))
     return [
         grid.first_voxel_mm[2 - axis],
         1 / grid.voxel_size[axis],
@@ -74,8 +73,7 @@ def _axis_constants(grid: ImageGrid, axis: int, table: ProfileTable, has_tof: bo
         table.first_mm,
         1 / table.step_mm,
         TABLE_SIZE if has_tof else np.inf,
-        slope_bins,
-        min(16, int((_BUCKETS_PER_AXIS / slope_bins**2) ** (1 / 3))),
+        span > _LONG_RAY_SAMPLES,
     ]
 
 
@@ -128,19 +126,19 @@ def _trace_batch(points: np.ndarray, axes: np.ndarray, rays: np.ndarray, keys: n
         rays[V * _BATCH + i], rays[DV * _BATCH + i] = v + first * dv, dv
         rays[T * _BATCH + i], rays[DT * _BATCH + i] = t + first * dt, dt
 
-        middle = (first + last) / 2
-        slopes = _pick(axis, z[_SLOPE_BINS], y[_SLOPE_BINS], x[_SLOPE_BINS])
-        tiles = _pick(axis, z[_TILES], y[_TILES], x[_TILES])
-        key = _bin(0.5 + dv / 2, slopes) * slopes + _bin(0.5 + du, slopes)
-        key = key * tiles + _bin((u + middle * du) / u_end, tiles)
-        key = key * tiles + _bin((v + middle * dv) / v_end, tiles)
-        key = key * tiles + _bin(middle / planes, tiles)
+        # Long rays share cache lines with rays on nearly the same line, short ones with any nearby.
+        is_long = _pick(axis, z[_IS_LONG], y[_IS_LONG], x[_IS_LONG]) > 0
+        plane = planes / 2 if is_long else (first + last) / 2
+        u_tile, v_share = _bin((u + plane * du) / u_end, 32), (v + plane * dv) / v_end
+        by_line = ((_bin(0.5 + du, 32) * 32 + u_tile) * 4 + _bin(0.5 + dv / 2, 4)) * 16 + _bin(v_share, 16)
+        by_place = (u_tile * 32 + _bin(plane / planes, 32)) * 16 + _bin(v_share, 16)
+        key = by_line if is_long else by_place
         keys[i] = np.int32(key + axis * _BUCKETS_PER_AXIS if (first <= last) & (length_mm > 1e-6) else _MISS)
 
 
 @numba.njit(inline="always")
 def _constants(row: np.ndarray) -> tuple:
-    return row[0], row[1], row[2], row[3], row[4], row[5], row[6], row[7]
+    return row[0], row[1], row[2], row[3], row[4], row[5], row[6]
 
 
 @numba.njit(inline="always")

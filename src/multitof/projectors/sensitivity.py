@@ -11,15 +11,14 @@ from multitof.events import Lines
 from multitof.geometry.grid import Image, ImageGrid
 from multitof.geometry.pairs import pair_efficiencies
 from multitof.geometry.scanner import NO_COINCIDENCE, Scanner
-from multitof.io.cache import cached_image
+from multitof.io.cache import CACHE_VERSION, cached_image
 from multitof.progress import progress_bar
 from multitof.projectors.lines import backproject_lines, transmission
 from multitof.projectors.profile import TofProfile
 
-# Raise this whenever the image for the same input changes, so that old cache entries are ignored.
-_CACHE_VERSION = 1
 _PAIRS_PER_CHUNK = 2**21
 _MAX_STRIDE = 7
+_END_RINGS = 18
 _MIN_SAMPLED_PAIRS = 30_000_000
 
 
@@ -52,7 +51,7 @@ def sensitivity_image(
             total += backproject_lines(grid, lines, weights, window, centre_mm)
         return total.astype(np.float32)
 
-    key = digest(_CACHE_VERSION, scanner, grid, attenuation_per_mm, kinds, window, centre_mm, stride)
+    key = digest(CACHE_VERSION, scanner, grid, attenuation_per_mm, kinds, window, centre_mm, stride)
     return cached_image(key, compute)
 
 
@@ -108,14 +107,16 @@ def _fill(
         if second == columns:
             first, second = first + 1, first + 1
         elif module_pairs[module[first], module[second]] != NO_COINCIDENCE:
-            for difference in range(1 - rings, rings):
-                # Neighbouring views take different ring differences, so their errors cancel. The few
-                # direct lines are all that the end planes see, so those are all kept.
-                step = 1 if abs(difference) <= 1 else stride
-                if (difference + first + second) % step == 0:
-                    for ring in range(max(0, -difference), min(rings, rings - difference)):
-                        one, other = ring * columns + first, (ring + difference) * columns + second
+            for ring in range(rings):
+                # Neighbouring views take different ring differences, so their errors cancel.
+                phase = (ring + first + second) % stride
+                for other_ring in range(rings):
+                    # The end planes see few lines, so those are all kept.
+                    near_end = min(ring + other_ring, 2 * rings - 2 - ring - other_ring) < _END_RINGS
+                    if near_end or phase == 0:
+                        one, other = ring * columns + first, other_ring * columns + second
                         pairs[filled, 0], pairs[filled, 1] = min(one, other), max(one, other)
-                        sampling[filled] = step
+                        sampling[filled] = 1 if near_end else stride
                         filled += 1
+                    phase = phase - 1 if phase else stride - 1
     return filled, first, second

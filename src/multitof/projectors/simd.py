@@ -14,6 +14,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_model
 
 LANES = 8
+TABLE_BITS = 12
 _F32, _I32, _I64 = ir.FloatType(), ir.IntType(32), ir.IntType(64)
 _FLOATS, _INTS = ir.VectorType(_F32, LANES), ir.VectorType(_I32, LANES)
 _QUAD = ir.VectorType(_F32, 4)
@@ -129,24 +130,26 @@ def at_most(_: Any, vector: Any, limit: Any) -> Any:
 def where_less(_: Any, left: Any, right: Any, vector: Any) -> Any:
     """`vector` in the lanes where `left < right`, and 0 elsewhere."""
     return _emits(
-        floats(ints, ints, floats), lambda b, x, y, v: b.select(b.icmp_signed("<", x, y), v, _FLOATS(None))
+        floats(floats, floats, floats), lambda b, x, y, v: b.select(b.fcmp_ordered("<", x, y), v, _FLOATS(None))
     )
 
 
 @intrinsic
-def look_up(_: Any, table: Any, indices: Any) -> Any:
-    def emit(builder: Any, data: Any, index: Any) -> Any:
-        # One 64-bit extraction serves two lanes. Hardware gathers are slower on most processors.
-        doubled = builder.bitcast(index, ir.VectorType(_I64, LANES // 2))
+def look_up(_: Any, table: Any, first: Any, step: Any) -> Any:
+    """Lane i is the entry at `first + i * step`, in 32-bit fixed point that wraps around the table.
+
+    Scalar indices keep the vector units free, and hardware gathers are slower on most processors.
+    """
+
+    def emit(builder: Any, data: Any, position: Any, increment: Any) -> Any:
         result = _FLOATS(ir.Undefined)
-        for half in range(LANES // 2):
-            both = builder.extract_element(doubled, _I32(half))
-            lanes = (builder.and_(both, _I64(2**32 - 1)), builder.lshr(both, _I64(32)))
-            for lane, entry in enumerate(lanes, 2 * half):
-                result = builder.insert_element(result, _load(builder, data, entry, _F32), _I32(lane))
+        for lane in range(LANES):
+            entry = builder.zext(builder.lshr(position, _I32(32 - TABLE_BITS)), _I64)
+            result = builder.insert_element(result, _load(builder, data, entry, _F32), _I32(lane))
+            position = builder.add(position, increment)
         return result
 
-    return _emits(floats(table, ints), emit)
+    return _emits(floats(table, types.uint32, types.uint32), emit)
 
 
 @intrinsic

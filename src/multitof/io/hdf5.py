@@ -1,0 +1,67 @@
+"""What our HDF5 formats share: a name, a version, checksums and clear errors."""
+
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import h5py
+import numpy as np
+
+from multitof.errors import InputError, naming
+from multitof.io.atomic import PathLike, atomic_path
+from multitof.io.text import read_start
+from multitof.limits import check_limit
+
+_MAX_COMPRESSION = 2000
+
+
+@contextmanager
+def creating(path: PathLike, kind: str, version: int) -> Iterator[h5py.File]:
+    with atomic_path(path) as scratch, h5py.File(scratch, "w", libver=("v108", "v110")) as file:
+        file.attrs.update(format=kind, version=version)
+        yield file
+
+
+@contextmanager
+def opening(path: PathLike, kind: str, version: int) -> Iterator[h5py.File]:
+    with naming(path):
+        read_start(path, 1)
+        try:
+            with h5py.File(path, "r") as file:
+                if text(file.attrs.get("format", "")) != kind:
+                    raise InputError(f"is not a {kind} file: its format attribute does not say so")
+                if not 1 <= file.attrs["version"] <= version:
+                    raise InputError(
+                        f"has version {file.attrs['version']}, and this release reads up to {version}; upgrade multitof"
+                    )
+                yield file
+        except InputError:
+            raise
+        except (OSError, KeyError, ValueError, TypeError, RuntimeError) as error:
+            raise InputError(f"is truncated, damaged or not a {kind} file: {error}") from error
+
+
+def text(value: Any) -> str:
+    """Other programs write strings as bytes."""
+    return value.decode() if isinstance(value, bytes) else str(value)
+
+
+def put(group: h5py.Group, name: str, array: np.ndarray | None) -> None:
+    if array is not None:
+        group.create_dataset(name, data=array, fletcher32=array.size > 0)
+
+
+def get(group: h5py.Group, name: str, max_size: float) -> np.ndarray:
+    """Read a dataset, after checking that its size is within the limit and that the file holds it."""
+    if name not in group:
+        raise InputError(f"the dataset {group.name.rstrip('/')}/{name} is missing")
+    dataset = group[name]
+    check_limit(f"values in {dataset.name}", math.prod(dataset.shape), max_size)
+    if dataset.nbytes > 2**20 + _MAX_COMPRESSION * dataset.id.get_storage_size():
+        raise InputError(f"{dataset.name} claims the shape {dataset.shape}, but the file does not hold that")
+    return dataset[()]
+
+
+def get_optional(group: h5py.Group, name: str, max_size: float) -> np.ndarray | None:
+    return get(group, name, max_size) if name in group else None

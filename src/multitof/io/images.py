@@ -1,0 +1,33 @@
+"""Images in the format that their name says."""
+
+from pathlib import Path
+
+from multitof.errors import InputError
+from multitof.geometry.grid import Image
+from multitof.io.atomic import PathLike
+from multitof.io.interfile.image import read_interfile_image, write_interfile_image
+from multitof.io.nifti import read_nibabel, write_nifti
+
+IMAGE_SUFFIXES = (".hv", ".nii", ".nii.gz")
+
+
+def image_suffix(path: PathLike) -> str:
+    for suffix in IMAGE_SUFFIXES:
+        if Path(path).name.lower().endswith(suffix):
+            return suffix
+    raise InputError(f"{path}: the name of an image must end in {', '.join(IMAGE_SUFFIXES)}")
+
+
+def beside(path: PathLike, ending: str) -> Path:
+    """The name of a file that goes with an image: `ending` in place of the image's suffix."""
+    return Path(path).with_name(Path(path).name[: -len(image_suffix(path))] + ending)
+
+
+def load_image(path: PathLike) -> Image:
+    """Read NIfTI (.nii, .nii.gz) or STIR Interfile (.hv)."""
+    return read_interfile_image(path) if image_suffix(path) == ".hv" else read_nibabel(path)
+
+
+def save_image(path: PathLike, image: Image) -> None:
+    """Write NIfTI (.nii, .nii.gz) or STIR Interfile (.hv), atomically."""
+    (write_interfile_image if image_suffix(path) == ".hv" else write_nifti)(path, image)

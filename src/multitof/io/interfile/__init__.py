@@ -1,0 +1,1 @@
+"""Interfile, as STIR reads and writes it."""

@@ -1,0 +1,162 @@
+"""The geometry in the header of an Interfile sinogram (.hs)."""
+
+import math
+import re
+from dataclasses import dataclass
+from itertools import pairwise
+
+from multitof.errors import InputError, naming
+from multitof.geometry.sinogram import Segment, SinogramLayout
+from multitof.io.atomic import PathLike
+from multitof.io.interfile.data_file import format_entries
+from multitof.io.interfile.header import Header, standard_key
+from multitof.kernels import MM_PER_PS, GaussianKernel
+from multitof.limits import MAX_TOF_BINS, MAX_VIEWS, check_limit
+
+RESOLUTION = "tof timing resolution (ps)"
+GEOMETRY = "scanner geometry (blocksoncylindrical/cylindrical/generic)"
+_TOF_BINS, _TOF_BIN_PS = "maximum number of (unmashed) tof time bins", "size of unmashed tof time bins (ps)"
+# Keys that say how the values are stored. All the others describe the scan, and are handed on.
+_STORAGE_KEYS = re.compile(
+    r"(end of )?interfile|imaging modality|name of data file|version of keys|general (image )?data|type of data"
+    r"|imagedata byte order|pet study \(general\)|pet data type|number format|number of (bytes per pixel|dimensions)"
+    r"|matrix (axis label|size).*|m..imum ring difference per segment|tof (mashing factor|bin order)"
+    r"|image scaling factor.*|quantification units|data (offset in bytes|starting block).*"
+)
+
+
+@dataclass(frozen=True)
+class SinogramHeader:
+    """A header, its layout, and the order in which its file stores the bins."""
+
+    header: Header
+    layout: SinogramLayout
+    stored_segments: tuple[Segment, ...]
+    stored_tof_bins: tuple[int, ...]
+    planes_inside_views: bool
+
+    @classmethod
+    def read(cls, path: PathLike) -> "SinogramHeader":
+        """The data file need not exist, so templates can be read."""
+        with naming(path):
+            parsed = cls.parse(Header.read(path))
+            if not parsed.is_cylindrical:
+                raise InputError(
+                    f"'Scanner geometry' is {parsed.header.raw(GEOMETRY)}; without SIRF, only Cylindrical is supported"
+                )
+            return parsed
+
+    @classmethod
+    def parse(cls, header: Header) -> "SinogramHeader":
+        header.check_pet()
+        if (dimensions := header.integer("number of dimensions")) not in (4, 5):
+            raise InputError(f"'number of dimensions' is {dimensions}, but a sinogram has 4, or 5 with TOF")
+        labels = [header.word(f"matrix axis label [{axis}]") for axis in range(1, dimensions + 1)]
+        expected = ["tangential coordinate", "axial coordinate", "view", "segment", "timing positions"]
+        if [labels[0], *sorted(labels[1:3]), *labels[3:]] != expected[:dimensions]:
+            raise InputError(f"'matrix axis label' gives the order {labels}, which STIR does not use")
+        axial_axis, view_axis = (labels.index(name) + 1 for name in expected[1:3])
+        segments = _segments(header, axial_axis)
+        tof_bins = header.integer("matrix size [5]") if dimensions == 5 else 1
+        check_limit("TOF bins", tof_bins, MAX_TOF_BINS)
+        layout = _layout(header, segments, header.integer(f"matrix size [{view_axis}]"), tof_bins)
+        order = tuple(range(tof_bins))
+        if "tof bin order" in header:
+            order = tuple(position + tof_bins // 2 for position in header.integers("tof bin order"))
+            if sorted(order) != list(range(tof_bins)):
+                raise InputError("'TOF bin order' must list every timing position once")
+        return cls(header, layout, segments, order, axial_axis == 2)
+
+    @property
+    def is_cylindrical(self) -> bool:
+        return self.header.word(GEOMETRY, "cylindrical") == "cylindrical"
+
+    def kernel(self) -> GaussianKernel:
+        self.layout.require_tof()
+        with naming(f"'{RESOLUTION}'"):
+            return GaussianKernel(self.header.number(RESOLUTION))
+
+    def entries(self, layout: SinogramLayout | None = None, fwhm_ps: float | None = None) -> list[tuple[str, str]]:
+        """The header of a file that we write, for this layout or one with fewer segments or no TOF."""
+        layout = layout or self.layout
+        segments = sorted(layout.segments)
+        axes = [
+            ("tangential coordinate", str(layout.tangential_bins)),
+            ("view", str(layout.total_views)),
+            ("axial coordinate", _braces([segment.planes for segment in segments])),
+            ("segment", str(len(segments))),
+        ]
+        if layout.tof_bin_mm is not None:
+            axes.append(("timing positions", str(layout.tof_bins)))
+        entries = [*format_entries("Emission"), ("number of dimensions", str(len(axes)))]
+        for axis, (label, size) in reversed(list(enumerate(axes, 1))):
+            entries += [(f"matrix axis label [{axis}]", label), (f"!matrix size [{axis}]", size)]
+        if layout.tof_bin_mm is not None:
+            entries.append(("TOF mashing factor", str(self.header.integer("tof mashing factor", 1))))
+        entries += [
+            ("minimum ring difference per segment", _braces([segment.min_difference for segment in segments])),
+            ("maximum ring difference per segment", _braces([segment.max_difference for segment in segments])),
+        ]
+        for key, value in self.header.entries:
+            if not (_STORAGE_KEYS.fullmatch(standard_key(key)) or (fwhm_ps and standard_key(key) == RESOLUTION)):
+                entries.append((key, re.sub(r"^([+-]?\d+),(\d+)$", r"\1.\2", value)))
+                if fwhm_ps and standard_key(key) == _TOF_BIN_PS:
+                    entries.append(("TOF timing resolution (ps)", f"{fwhm_ps:.8g}"))
+        return entries
+
+
+def _braces(numbers: list[int]) -> str:
+    return "{ " + ",".join(map(str, numbers)) + "}"
+
+
+def _segments(header: Header, axial_axis: int) -> tuple[Segment, ...]:
+    keys = ("minimum ring difference per segment", "maximum ring difference per segment", f"matrix size [{axial_axis}]")
+    count = header.integer("matrix size [4]")
+    for key in keys:
+        if len(header.integers(key)) != count:
+            raise InputError(f"'{key}' has {len(header.integers(key))} values for {count} segments")
+    segments = tuple(map(Segment, *(header.integers(key) for key in keys)))
+    if any(low.max_difference >= high.min_difference for low, high in pairwise(sorted(segments))):
+        raise InputError("the ring differences of two segments overlap")
+    return segments
+
+
+def _layout(header: Header, segments: tuple[Segment, ...], views: int, tof_bins: int) -> SinogramLayout:
+    check_limit("views", views, MAX_VIEWS)
+    tof_bin_mm = None
+    if tof_bins > 1:
+        mashing = header.integer("tof mashing factor", 1)
+        if tof_bins % 2 == 0 or header.integer(_TOF_BINS) // mashing != tof_bins:
+            raise InputError(
+                f"'matrix size [5]' is {tof_bins}; it must be odd, and '{_TOF_BINS}' over 'TOF mashing factor'"
+            )
+        tof_bin_mm = mashing * header.number(_TOF_BIN_PS) * MM_PER_PS
+    if "inner ring diameter (cm)" not in header:
+        raise InputError(
+            "the key 'inner ring diameter (cm)' is missing, and multitof has no list of scanners to take it "
+            "from; let STIR write the sinogram again, which adds the scanner's parameters"
+        )
+    radius_mm, detectors = 5 * header.number("inner ring diameter (cm)"), header.integer("number of detectors per ring")
+    depth_mm = 10 * header.number("average depth of interaction (cm)")
+    default_bin_mm = 10 * header.number("default bin size (cm)", 0.0)
+    if default_bin_mm <= 0:
+        default_bin_mm = math.pi * (radius_mm + depth_mm) / detectors
+    # STIR takes data to be arc-corrected if the header does not say.
+    is_arc_corrected = "arc correct" in header.word("applied corrections", "arc correction")
+    central_bin_mm = 10 * header.number("effective central bin size (cm)", 0.0)
+    return SinogramLayout(
+        rings=header.integer("number of rings"),
+        detectors_per_ring=detectors,
+        inner_radius_mm=radius_mm,
+        interaction_depth_mm=depth_mm,
+        ring_spacing_mm=10 * header.number("distance between rings (cm)"),
+        view_offset_deg=header.number("view offset (degrees)", 0.0),
+        segments=tuple(sorted(segments, key=lambda s: (abs(s.mean_difference), s.mean_difference < 0))),
+        total_views=views,
+        views=tuple(range(views)),
+        tangential_bins=header.integer("matrix size [1]"),
+        arc_bin_mm=(central_bin_mm if central_bin_mm > 0 else default_bin_mm) if is_arc_corrected else None,
+        default_bin_mm=default_bin_mm,
+        tof_bins=tof_bins,
+        tof_bin_mm=tof_bin_mm,
+    )

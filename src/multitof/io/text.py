@@ -1,0 +1,58 @@
+"""Open text files as editors, Windows and spreadsheets save them."""
+
+import codecs
+from pathlib import Path
+from typing import TextIO
+
+from multitof.errors import InputError
+from multitof.io.atomic import PathLike
+from multitof.limits import MAX_TEXT_BYTES, check_limit
+
+LEGACY_ENCODING = "cp1252"
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def unreadable(error: OSError | ValueError) -> InputError:
+    return InputError(f"cannot be read: {getattr(error, 'strerror', None) or error}")
+
+
+def read_start(path: PathLike, size: int) -> bytes:
+    try:
+        with Path(path).open("rb") as file:
+            return file.read(size)
+    except (OSError, ValueError) as error:
+        raise unreadable(error) from error
+
+
+def detect_encoding(start: bytes) -> str:
+    for mark, encoding in _MARKS:
+        if start.startswith(mark):
+            return encoding
+    # In UTF-16, every other byte of ASCII text is zero.
+    for encoding, high_bytes in (("utf-16-le", start[1:64:2]), ("utf-16-be", start[0:64:2])):
+        if high_bytes.count(0) > len(high_bytes) / 2:
+            return encoding
+    try:
+        codecs.getincrementaldecoder("utf-8")().decode(start)
+    except UnicodeDecodeError:
+        return LEGACY_ENCODING
+    return "utf-8"
+
+
+def open_text(path: PathLike, encoding: str | None = None) -> TextIO:
+    """Any line ending reads as a newline. Bytes that do not decode read as U+FFFD."""
+    return Path(path).open(encoding=encoding or detect_encoding(read_start(path, 2**20)), errors="replace")
+
+
+def read_text(path: PathLike, encoding: str | None = None) -> str:
+    """The whole of a header or settings file."""
+    with open_text(path, encoding) as file:
+        check_limit("bytes in a header or settings file", Path(path).stat().st_size, MAX_TEXT_BYTES)
+        # Joined files repeat the byte-order mark, and DOS editors end with Ctrl-Z.
+        return file.read(MAX_TEXT_BYTES).replace("\ufeff", "").rstrip("\x1a\0")

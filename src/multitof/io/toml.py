@@ -1,0 +1,59 @@
+"""Read TOML settings into checked models, with errors that name the key."""
+
+import difflib
+import tomllib
+from collections.abc import Mapping
+from typing import Any, TypeVar
+
+from pydantic import BaseModel, ConfigDict, ValidationError, model_validator
+
+from multitof.errors import InputError
+from multitof.io.atomic import PathLike
+from multitof.io.text import read_text
+
+
+class Section(BaseModel):
+    """A table whose keys may be in any letter case, and must all be known."""
+
+    model_config = ConfigDict(frozen=True, allow_inf_nan=False)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _check_keys(cls, table: Any) -> Any:
+        if not isinstance(table, Mapping):
+            return table
+        known = [field.alias or name for name, field in cls.model_fields.items()]
+        cleaned = {}
+        for written, value in table.items():
+            if (key := written.strip().lower()) not in known:
+                close = difflib.get_close_matches(key, known, n=1, cutoff=0.5)
+                hint = f"did you mean {close[0]!r}?" if close else f"the keys are {', '.join(known)}"
+                raise ValueError(f"unknown key {written!r}; {hint}")
+            if key in cleaned:
+                raise ValueError(f"the key {key!r} is given twice")
+            cleaned[key] = value
+        return cleaned
+
+
+SectionT = TypeVar("SectionT", bound=Section)
+
+
+def validate(model: type[SectionT], table: Any) -> SectionT:
+    try:
+        return model.model_validate(table)
+    except ValidationError as error:
+        first = error.errors()[0]
+        where = "".join(f"[{part}]" if isinstance(part, int) else f".{part}" for part in first["loc"])
+        cause = first["msg"].removeprefix("Value error, ")
+        if first["type"] not in ("value_error", "missing"):
+            cause += f", not {str(first['input'])[:40]!r}"
+        raise InputError(f"{where.lstrip('.')}: {cause}" if where else cause) from error
+
+
+def read_toml(path: PathLike, model: type[SectionT]) -> SectionT:
+    text = read_text(path)
+    try:
+        table = tomllib.loads(text)
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"is not valid TOML: {error}") from error
+    return validate(model, table)

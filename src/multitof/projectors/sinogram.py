@@ -1,0 +1,84 @@
+"""Project between images and whole sinograms, in STIR's geometry and units."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from multitof.digest import digest
+from multitof.events import Lines
+from multitof.geometry.grid import Image, ImageGrid
+from multitof.geometry.sinogram import SinogramLayout
+from multitof.io.cache import CACHE_VERSION, cached_image
+from multitof.kernels import Kernel
+from multitof.projectors.lines import backproject_lines, project_lines
+from multitof.projectors.profile import TofProfile
+from multitof.sinograms import Sinogram
+
+ALL_VIEWS = slice(None)
+_LINES_PER_CHUNK = 2**20
+
+
+class SinogramProjector:
+    """The P of STIR's parallelproj projector, for any kernel: lengths are in x voxels, and the image is
+    cut to a cylinder. Without a kernel it ignores TOF.
+    """
+
+    def __init__(self, layout: SinogramLayout, grid: ImageGrid, kernel: Kernel | None) -> None:
+        self.layout, self.grid = layout, grid
+        self.profile = None if kernel is None else TofProfile(kernel, layout.require_tof())
+        self.field_of_view = layout.field_of_view(grid)
+        self.voxels_per_mm = 1 / grid.voxel_size[2]
+
+    def forward(self, image: np.ndarray, views: slice = ALL_VIEWS) -> Sinogram:
+        """A sinogram whose blocks are computed as they are read. Other views than `views` are 0."""
+        source = Image(image * self.field_of_view * np.float32(self.voxels_per_mm), self.grid).cropped()
+        centres_mm = self.layout.tof_centres_mm()
+
+        def block(tof_bin: int, segment: int) -> np.ndarray:
+            values = np.zeros(self.layout.block_shape(segment), np.float32)
+            for bins, lines in self._chunks(segment, views, None):
+                values.flat[bins] = project_lines(source, lines, self.profile, centres_mm[tof_bin])
+            return values
+
+        return Sinogram(self.layout, block, "the projection")
+
+    def backward(self, sinogram: Sinogram, views: slice = ALL_VIEWS) -> np.ndarray:
+        """The adjoint of `forward`."""
+        centres_mm = self.layout.tof_centres_mm()
+        parts = ((s, sinogram.block(t, s), centres_mm[t]) for t, s in sinogram.blocks())
+        return self._backproject(parts, self.profile, views)
+
+    def sensitivity(self, factors: Sinogram | None, views: slice = ALL_VIEWS) -> np.ndarray:
+        """Pᵀ m, exact where the TOF window cuts the kernel. It is cached on disk."""
+
+        def compute() -> np.ndarray:
+            if factors is not None and factors.layout.tof_bins > 1:
+                return self.backward(Sinogram(self.layout, factors.amounts), views)
+            parts = (
+                (s, np.ones(self.layout.block_shape(s), np.float32) if factors is None else factors.amounts(0, s), 0.0)
+                for s in range(len(self.layout.segments))
+            )
+            return self._backproject(parts, window, views)
+
+        # The TOF bins add up to one bin as wide as the window.
+        profile = self.profile
+        window = None if profile is None else TofProfile(profile.kernel, self.layout.tof_bins * self.layout.require_tof())
+        return cached_image(digest(CACHE_VERSION, self.layout, self.grid, window, factors, repr(views)), compute)
+
+    def _backproject(
+        self, parts: Iterator[tuple[int, np.ndarray, float]], profile: TofProfile | None, views: slice
+    ) -> np.ndarray:
+        total = np.zeros(self.grid.shape)
+        for segment, values, tof_mm in parts:
+            flat = values.reshape(-1)
+            for bins, lines in self._chunks(segment, views, values != 0):
+                total += backproject_lines(self.grid, lines, flat[bins], profile, tof_mm)
+        return (total * self.field_of_view * self.voxels_per_mm).astype(np.float32)
+
+    def _chunks(self, segment: int, views: slice, wanted: np.ndarray | None) -> Iterator[tuple[np.ndarray, Lines]]:
+        chosen = np.zeros(self.layout.block_shape(segment), bool)
+        chosen[:, views] = True if wanted is None else wanted[:, views]
+        bins = np.flatnonzero(chosen)
+        for begin in range(0, len(bins), _LINES_PER_CHUNK):
+            chunk = bins[begin : begin + _LINES_PER_CHUNK]
+            yield chunk, self.layout.lines(segment, chunk)

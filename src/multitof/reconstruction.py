@@ -1,0 +1,198 @@
+"""`reconstruct`: from a scan to an image."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any, Literal
+
+import numpy as np
+from array_api_compat import array_namespace
+from array_api_compat import device as device_of
+from numpy.typing import ArrayLike
+
+from multitof.algorithms.estimates import checked_start, uniform_image
+from multitof.algorithms.method import Method
+from multitof.algorithms.prior_block import Prior
+from multitof.algorithms.stopping import choose_iterations
+from multitof.arrays import Array, to_numpy
+from multitof.digest import digest
+from multitof.errors import InputError, non_negative, warn, whole_number
+from multitof.geometry.grid import Image, ImageGrid
+from multitof.geometry.resample import gaussian_filter
+from multitof.io.atomic import PathLike
+from multitof.io.checkpoint import read_checkpoint
+from multitof.io.images import save_image
+from multitof.likelihood.build import build_problem, with_psf
+from multitof.likelihood.term import Problem
+from multitof.projectors.backend import Backend
+from multitof.run import Checkpointer, Run
+from multitof.scan import Scan
+from multitof.sinograms import SinogramScan
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Result:
+    """A reconstruction.
+
+    Attributes:
+        image: (z, y, x), on `grid`.
+        iterations, rho, fractions: As used, whether given or chosen from the data. Only ADMM has a ρ.
+        missed_events: Counts that cannot have come from the image, and were left out.
+        history: With `record`, one row per iteration: `"log_likelihood"`, with a column for each class
+            that takes part, and for ADMM `"primal_residual"` and `"dual_residual"`.
+        settings: All that decided the image, in plain values.
+    """
+
+    image: np.ndarray
+    grid: ImageGrid
+    iterations: int
+    rho: float | None
+    fractions: tuple[float, ...]
+    missed_events: int
+    history: dict[str, np.ndarray]
+    settings: dict[str, Any]
+
+    def save(self, path: PathLike) -> None:
+        """Write the image as NIfTI or Interfile."""
+        save_image(path, Image(self.image, self.grid))
+
+
+def reconstruct(
+    scan: Scan | SinogramScan,
+    algorithm: str = "admm",
+    iterations: int | Literal["auto"] = "auto",
+    *,
+    subsets: int = 1,
+    rho: float | None = None,
+    kappa: float = 1.0,
+    m1: int = 2,
+    m2: int = 1,
+    sub_iterations: Sequence[int] | None = None,
+    output: str = "x",
+    fractions: Sequence[float] | None = None,
+    grid: ImageGrid | None = None,
+    initial: Image | ArrayLike | None = None,
+    psf_fwhm_mm: float = 0.0,
+    post_filter_fwhm_mm: float = 0.0,
+    prior: Prior | None = None,
+    rdp_strength: float = 0.0,
+    attenuation_weighting: bool = False,
+    seed: int = 0,
+    record: bool = False,
+    callback: Callable[[int, Array], None] | None = None,
+    checkpoint: PathLike | None = None,
+    checkpoint_seconds: float = 60.0,
+    resume: bool = False,
+    backend: str | None = None,
+    device: str = "cpu",
+    progress: bool = False,
+) -> Result:
+    """Reconstruct list-mode or sinogram data with several timing kernels.
+
+    Args:
+        algorithm: `"admm"`, `"admm-sym"` (M1 = 1), `"decomp-mlem"` or `"mix-mlem"`.
+        iterations: A count, or `"auto"` for the one with the least estimated error.
+        subsets: Ordered subsets. An iteration goes through all of them.
+        rho: ADMM's step, in absolute units. By default it comes from the data through `kappa`.
+        kappa: The dimensionless step ρ · mean(sensitivity) / mean(image), inside the object.
+        m1, m2: MM steps per ADMM update on each slower class, and on the fastest.
+        sub_iterations: MM steps for each class, fastest first, in place of `m1` and `m2`.
+        output: ADMM's `"x"`, `"z"` or their `"mean"`.
+        fractions: In place of the scan's own, or of the estimate from the counts.
+        grid: In place of the scan's own.
+        initial: The start image; uniform by default. An `Image` also sets the grid.
+        psf_fwhm_mm: A Gaussian resolution model, in image space.
+        post_filter_fwhm_mm: A Gaussian filter on the result.
+        prior: For ADMM, a convex penalty with `prior(image)` and `prior.gradient(image)`.
+        rdp_strength: For ADMM, the strength of the built-in relative difference prior, on STIR's scale.
+        attenuation_weighting: The paper's estimator: no attenuation in the sensitivity, and weights 1/A.
+        seed: Picks the counts that `"auto"` holds out.
+        record: Fill `Result.history`.
+        callback: Called as `callback(iteration, image)` after each iteration, before any post-filter.
+        checkpoint: A file that holds the run's state, rewritten every `checkpoint_seconds`.
+        resume: Go on from `checkpoint`, if it exists.
+        backend: `"numba"` or `"parallelproj"`.
+        device: `"cpu"`, or `"cuda"` through parallelproj and CuPy.
+        progress: Show progress bars.
+    """
+    if not isinstance(scan, Scan | SinogramScan):
+        raise InputError(f"scan must come from multitof.load or load_sinograms, not be a {type(scan).__name__}")
+    method = Method(
+        algorithm=algorithm, subsets=subsets, rho=rho, kappa=kappa, m1=m1, m2=m2, sub_iterations=sub_iterations,
+        output=output, prior=prior, rdp_strength=rdp_strength,
+    )  # fmt: skip
+    if iterations != "auto":
+        whole_number('iterations (or "auto")', iterations)
+    grid, start = _grid_and_start(grid, initial, scan.grid)
+    post_filter = gaussian_filter(grid, non_negative("post_filter_fwhm_mm", post_filter_fwhm_mm))
+    chosen = Backend.choose(backend, device)
+    settings = {name: value for name, value in vars(method).items() if name != "prior"} | {
+        "iterations": iterations,
+        "fractions": None if fractions is None else [float(fraction) for fraction in fractions],
+        "grid": vars(grid),
+        "psf_fwhm_mm": non_negative("psf_fwhm_mm", psf_fwhm_mm),
+        "post_filter_fwhm_mm": post_filter_fwhm_mm,
+        "attenuation_weighting": attenuation_weighting,
+        "seed": whole_number("seed", seed, minimum=0),
+        "backend": chosen.name,
+        "device": device,
+    }
+
+    actions: list[Callable[[Run], None]] = []
+    saved = None
+    if checkpoint is not None:
+        decisive = settings | {"data": scan, "initial": start, "prior": prior, "record": record}
+        fingerprint = {name: digest(value) for name, value in decisive.items()}
+        if resume and Path(checkpoint).exists():
+            saved = read_checkpoint(checkpoint, fingerprint)
+        elif resume:
+            warn(f"{checkpoint}: there is no checkpoint to resume, so the run starts from the beginning")
+        actions.append(Checkpointer(Path(checkpoint), fingerprint, non_negative("checkpoint_seconds", checkpoint_seconds)))
+    elif resume:
+        raise InputError("resume needs the path of a checkpoint")
+    if callback is not None:
+        actions.append(lambda run: callback(run.solver.iteration, run.solver.image))
+
+    def problem_of(mixed: bool) -> Problem:
+        problem = build_problem(
+            scan, grid, mixed=mixed, fractions=fractions, attenuation_weighting=attenuation_weighting,
+            backend=chosen, progress=progress,
+        )  # fmt: skip
+        return with_psf(problem, psf_fwhm_mm)
+
+    problem = problem_of(method.is_mixed)
+    first = uniform_image(problem.terms)
+    if start is not None:
+        first = array_namespace(first).asarray(start, device=device_of(first))
+    if saved is not None:
+        method, iterations = replace(method, rho=saved.rho), saved.iterations
+    method = method.fitted_to(problem)
+    if iterations == "auto":
+        iterations = choose_iterations(problem, method, first, post_filter=post_filter, seed=seed, progress=progress)
+    run = Run(method.solver(problem.terms, first), int(iterations), method.rho)
+    if record:
+        run.recorded_terms = (problem_of(mixed=False) if method.is_mixed else problem).terms
+    if saved is not None:
+        run.restore(saved)
+    run.finish(actions, progress)
+    return Result(
+        image=to_numpy(post_filter(run.solver.image)),
+        grid=grid,
+        iterations=run.iterations,
+        rho=method.rho,
+        fractions=problem.fractions,
+        missed_events=problem.missed_events,
+        history=run.history_arrays(),
+        settings=settings,
+    )
+
+
+def _grid_and_start(
+    grid: ImageGrid | None, initial: Image | ArrayLike | None, default: ImageGrid
+) -> tuple[ImageGrid, np.ndarray | None]:
+    if isinstance(initial, Image):
+        if grid is not None and not grid.matches(initial.grid):
+            raise InputError(f"initial has {initial.grid}, but the grid is {grid}")
+        grid, initial = initial.grid, initial.values
+    grid = grid or default
+    return grid, None if initial is None else checked_start(initial, grid)

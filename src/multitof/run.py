@@ -1,0 +1,65 @@
+"""Drive a solver to its last iteration, with a record of its course and checkpoints."""
+
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+from array_api_compat import device
+
+from multitof.algorithms.solver import Solver
+from multitof.arrays import to_numpy
+from multitof.io.checkpoint import Checkpoint, write_checkpoint
+from multitof.likelihood.term import DataTerm
+from multitof.progress import progress_bar
+
+
+@dataclass
+class Run:
+    """`recorded_terms` are those whose log-likelihood goes into `history`, with the solver's residuals."""
+
+    solver: Solver
+    iterations: int
+    rho: float | None
+    recorded_terms: Sequence[DataTerm] = ()
+    history: dict[str, list] = field(default_factory=dict)
+
+    def restore(self, checkpoint: Checkpoint) -> None:
+        solver = self.solver
+        solver.state = [solver.xp.asarray(image, device=device(solver.sensitivity)) for image in checkpoint.state]
+        solver.iteration = checkpoint.iteration
+        self.history = {name: list(rows) for name, rows in checkpoint.history.items()}
+
+    def finish(self, after_iteration: Sequence[Callable[["Run"], None]], progress: bool) -> None:
+        with progress_bar("reconstruction", self.iterations, progress) as bar:
+            bar.update(self.solver.iteration)
+            while self.solver.iteration < self.iterations:
+                self.solver.step()
+                if self.recorded_terms:
+                    likelihoods = [term.log_likelihood(self.solver.image) for term in self.recorded_terms]
+                    for name, row in {"log_likelihood": likelihoods, **self.solver.residuals}.items():
+                        self.history.setdefault(name, []).append(row)
+                for action in after_iteration:
+                    action(self)
+                bar.update()
+
+    def history_arrays(self) -> dict[str, np.ndarray]:
+        return {name: np.array(rows) for name, rows in self.history.items()}
+
+
+class Checkpointer:
+    """Writes a checkpoint whenever `seconds` have passed since the last."""
+
+    def __init__(self, path: Path, fingerprint: dict[str, str], seconds: float) -> None:
+        self._path, self._fingerprint, self._seconds = path, fingerprint, seconds
+        self._last = time.monotonic()
+
+    def __call__(self, run: Run) -> None:
+        if time.monotonic() - self._last >= self._seconds:
+            state = np.stack([to_numpy(image) for image in run.solver.state])
+            checkpoint = Checkpoint(
+                self._fingerprint, run.solver.iteration, run.iterations, run.rho, state, run.history_arrays()
+            )
+            write_checkpoint(self._path, checkpoint)
+            self._last = time.monotonic()

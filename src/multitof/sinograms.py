@@ -1,0 +1,88 @@
+"""Sinograms that are read block by block, and the scans made of them."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from multitof.arrays import add_up, check_shape, finite_array
+from multitof.classes import TimingClass, check_classes, check_confusion
+from multitof.errors import InputError, naming
+from multitof.geometry.grid import ImageGrid
+from multitof.geometry.sinogram import SinogramLayout
+
+
+@dataclass(frozen=True, eq=False)
+class Sinogram:
+    """`block(tof_bin, segment)` gives (plane, view, tangential position), so no whole sinogram is ever held."""
+
+    layout: SinogramLayout
+    block: Callable[[int, int], np.ndarray]
+    name: str = "sinogram"
+
+    @classmethod
+    def from_array(cls, layout: SinogramLayout, values: np.ndarray, name: str = "sinogram") -> "Sinogram":
+        check_shape(name, values, layout.shape)
+        return cls(layout, lambda tof_bin, segment: values[tof_bin, layout.planes_of(segment)], name)
+
+    def amounts(self, tof_bin: int, segment: int) -> np.ndarray:
+        """A block that is checked to be finite and not negative. Without TOF, it serves every TOF bin."""
+        with naming(self.name):
+            block = self.block(tof_bin if self.layout.tof_bins > 1 else 0, segment)
+            with naming(f"TOF bin {tof_bin}, segment {self.layout.segments[segment][:2]}"):
+                return finite_array("values", block, non_negative=True)
+
+    def blocks(self) -> Iterator[tuple[int, int]]:
+        """Every (tof_bin, segment)."""
+        return ((t, s) for s in range(len(self.layout.segments)) for t in range(self.layout.tof_bins))
+
+    def content(self) -> Iterator[object]:
+        yield self.layout
+        yield from (self.block(*index) for index in self.blocks())
+
+    def to_array(self) -> np.ndarray:
+        values = np.empty(self.layout.shape, np.float32)
+        for tof_bin, segment in self.blocks():
+            values[tof_bin, self.layout.planes_of(segment)] = self.block(tof_bin, segment)
+        return values
+
+
+def summed(sinograms: Sequence[Sinogram | None]) -> Sinogram | None:
+    if not (present := [sinogram for sinogram in sinograms if sinogram is not None]):
+        return None
+    return Sinogram(present[0].layout, lambda *index: add_up(item.amounts(*index) for item in present), "the sum")
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class SinogramScan:
+    """One sinogram of counts per class, with the means m · (α_k P_k x + a_k) in STIR's units.
+
+    Attributes:
+        counts, classes: Fastest first.
+        grid: The grid to reconstruct on, unless another is asked for.
+        mult_factors: m, with or without TOF bins.
+        additive: a_k, one per class.
+        confusion: `confusion[k][l]` is the probability that an event of class k is counted in sinogram l.
+    """
+
+    counts: Sequence[Sinogram]
+    classes: Sequence[TimingClass]
+    grid: ImageGrid
+    mult_factors: Sinogram | None = None
+    additive: Sequence[Sinogram] | None = None
+    confusion: np.ndarray | None = None
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "classes", check_classes(self.classes))
+        for name, given in (("classes", self.classes), ("additive terms", self.additive or self.counts)):
+            if len(given) != len(self.counts):
+                raise InputError(f"there are {len(given)} {name} for {len(self.counts)} sinograms")
+        for sinogram in (*self.counts, *(self.additive or ()), self.mult_factors):
+            if sinogram is not None:
+                with naming(sinogram.name):
+                    is_factors = sinogram is self.mult_factors
+                    if not is_factors:
+                        sinogram.layout.require_tof()
+                    self.counts[0].layout.check_matches(sinogram.layout, may_lack_tof=is_factors)
+        if self.confusion is not None:
+            object.__setattr__(self, "confusion", check_confusion(self.confusion, len(self.classes)))
