@@ -10,7 +10,7 @@ from array_api_compat import array_namespace
 from array_api_compat import device as device_of
 from numpy.typing import ArrayLike
 
-from multitof.algorithms.estimates import checked_start, uniform_image
+from multitof.algorithms.estimates import checked_start, sketch
 from multitof.algorithms.method import Method
 from multitof.algorithms.prior_block import Prior
 from multitof.algorithms.stopping import choose_iterations
@@ -116,7 +116,9 @@ def reconstruct(
         progress: Show progress bars.
     """
     if not isinstance(scan, Scan | SinogramScan):
-        raise InputError(f"scan must come from multitof.load or load_sinograms, not be a {type(scan).__name__}")
+        raise InputError(
+            f"scan must come from multitof.load or load_sinograms, not be a {type(scan).__name__}"
+        )
     method = Method(
         algorithm=algorithm, subsets=subsets, rho=rho, kappa=kappa, m1=m1, m2=m2, sub_iterations=sub_iterations,
         output=output, prior=prior, rdp_strength=rdp_strength,
@@ -147,7 +149,11 @@ def reconstruct(
             saved = read_checkpoint(checkpoint, fingerprint)
         elif resume:
             warn(f"{checkpoint}: there is no checkpoint to resume, so the run starts from the beginning")
-        actions.append(Checkpointer(Path(checkpoint), fingerprint, non_negative("checkpoint_seconds", checkpoint_seconds)))
+        actions.append(
+            Checkpointer(
+                Path(checkpoint), fingerprint, non_negative("checkpoint_seconds", checkpoint_seconds)
+            )
+        )
     elif resume:
         raise InputError("resume needs the path of a checkpoint")
     if callback is not None:
@@ -161,14 +167,19 @@ def reconstruct(
         return with_psf(problem, psf_fwhm_mm)
 
     problem = problem_of(method.is_mixed)
-    first = uniform_image(problem.terms)
-    if start is not None:
-        first = array_namespace(first).asarray(start, device=device_of(first))
+    like = problem.terms[0].sensitivity
+    first = (
+        sketch(problem).start
+        if start is None
+        else array_namespace(like).asarray(start, device=device_of(like))
+    )
     if saved is not None:
         method, iterations = replace(method, rho=saved.rho), saved.iterations
     method = method.fitted_to(problem)
     if iterations == "auto":
-        iterations = choose_iterations(problem, method, first, post_filter=post_filter, seed=seed, progress=progress)
+        iterations = choose_iterations(
+            problem, method, first, post_filter=post_filter, seed=seed, progress=progress
+        )
     run = Run(method.solver(problem.terms, first), int(iterations), method.rho)
     if record:
         run.recorded_terms = (problem_of(mixed=False) if method.is_mixed else problem).terms

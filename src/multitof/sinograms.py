@@ -50,7 +50,9 @@ class Sinogram:
 def summed(sinograms: Sequence[Sinogram | None]) -> Sinogram | None:
     if not (present := [sinogram for sinogram in sinograms if sinogram is not None]):
         return None
-    return Sinogram(present[0].layout, lambda *index: add_up(item.amounts(*index) for item in present), "the sum")
+    return Sinogram(
+        present[0].layout, lambda *index: add_up(item.amounts(*index) for item in present), "the sum"
+    )
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -114,4 +114,7 @@ class ADMM(Solver):
     def residuals(self) -> dict[str, float]:
         x, zs, _ = self._unpacked()
         squares = (weight * norm(x - z) ** 2 for z, weight in zip(zs, self._weights, strict=True))
-        return {"primal_residual": math.sqrt(sum(squares)), "dual_residual": norm(x - self._previous_x) / self.rho}
+        return {
+            "primal_residual": math.sqrt(sum(squares)),
+            "dual_residual": norm(x - self._previous_x) / self.rho,
+        }

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from typing import NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from array_api_compat import array_namespace
@@ -39,8 +40,13 @@ def checked_start(initial: ArrayLike, grid: ImageGrid) -> np.ndarray:
 
 
 class Sketch(NamedTuple):
-    """The object as a quick, smoothed reconstruction shows it: its mask (0 or 1), and means inside that."""
+    """The object as a quick, smoothed reconstruction shows it: its mask (0 or 1), and means inside that.
 
+    `start` is uniform at the object's level. MLEM forgets that level at once, but ADMM takes bounded
+    steps, and would spend its first iterations climbing from a lower one.
+    """
+
+    start: Array
     mask: Array
     activity: float
     sensitivity: float
@@ -50,7 +56,17 @@ class Sketch(NamedTuple):
         return kappa * self.activity / self.sensitivity
 
 
+_sketches: WeakKeyDictionary[Problem, Sketch] = WeakKeyDictionary()
+
+
 def sketch(problem: Problem) -> Sketch:
+    """Computed once for each problem."""
+    if problem not in _sketches:
+        _sketches[problem] = _draw_sketch(problem)
+    return _sketches[problem]
+
+
+def _draw_sketch(problem: Problem) -> Sketch:
     terms, grid = problem.terms, problem.grid
     start = uniform_image(terms)
     share = _SKETCH_COUNTS / sum(term.total_counts for term in terms)
@@ -71,4 +87,4 @@ def sketch(problem: Problem) -> Sketch:
         threshold = _OBJECT_THRESHOLD * activity
     if not activity:
         raise InputError("no event can come from the image; check the grid and the sensitivity")
-    return Sketch(mask, activity, seen / total(mask))
+    return Sketch(xp.astype(start > 0, start.dtype) * activity, mask, activity, seen / total(mask))

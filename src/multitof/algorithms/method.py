@@ -65,7 +65,9 @@ class Method:
         steps = (self.m2, *[slow] * (len(problem.terms) - 1))
         if self.sub_iterations is not None:
             if len(self.sub_iterations) != len(problem.fractions):
-                raise InputError(f"sub_iterations needs one value for each of {len(problem.fractions)} classes")
+                raise InputError(
+                    f"sub_iterations needs one value for each of {len(problem.fractions)} classes"
+                )
             steps = tuple(self.sub_iterations[label] for label in problem.labels)
         fitted = replace(self, sub_iterations=steps)
         if self.rdp_strength:
@@ -87,7 +89,13 @@ class Method:
         assert self.rho is not None and self.sub_iterations is not None
         prior = self.prior if self.prior is None or share == 1 else _ScaledPrior(self.prior, share)
         return ADMM(
-            terms, initial, self.rho / share, self.sub_iterations, subsets=self.subsets, output=self.output, prior=prior
+            terms,
+            initial,
+            self.rho / share,
+            self.sub_iterations,
+            subsets=self.subsets,
+            output=self.output,
+            prior=prior,
         )
 
 

@@ -5,6 +5,7 @@ rest and nearly unbiased, so the squared distance to it is the true squared erro
 """
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -17,12 +18,27 @@ from multitof.likelihood.term import Problem
 from multitof.progress import progress_bar
 
 MAX_ITERATIONS = 200
-_HELD_OUT_SHARE = 0.1
+# With too few counts, the reference is biased towards a smooth image, and the run stops early.
+_HELD_OUT_COUNTS, _LEAST_SHARE, _GREATEST_SHARE = 1_000_000, 0.1, 0.3
 _REFERENCE_ITERATIONS = 40
-_PATIENCE = 4
+_PATIENCE = 3
+_LATENESS = 1.1
 
 
-def choose_iterations(
+def choose_iterations(problem: Problem, method: Method, initial: Array, **options: Any) -> int:
+    """The number of iterations to run on all the counts. The arguments are those of `estimate_errors`."""
+    errors = estimate_errors(problem, method, initial, **options)
+    if np.argmin(errors) == len(errors) - 1 > 0:
+        warn(f"the estimated error was still falling at the limit of {len(errors)} iterations")
+    return best_iteration(errors)
+
+
+def best_iteration(errors: list[float]) -> int:
+    """The error rises more slowly after its minimum than before it, so the rule errs a little late."""
+    return min(len(errors), round(_LATENESS * (1 + int(np.argmin(errors)))))
+
+
+def estimate_errors(
     problem: Problem,
     method: Method,
     initial: Array,
@@ -31,29 +47,38 @@ def choose_iterations(
     max_iterations: int = MAX_ITERATIONS,
     seed: int = 0,
     progress: bool = False,
-) -> int:
-    """The number of iterations to run on all the counts. `method` must be fitted to `problem`."""
+) -> list[float]:
+    """The squared error of each iteration plus a constant, up to just past the least.
+
+    `method` must be fitted to `problem`.
+    """
+    counts = sum(term.total_counts for term in problem.terms)
+    share = float(np.clip(_HELD_OUT_COUNTS / max(counts, 1), _LEAST_SHARE, _GREATEST_SHARE))
     rng = np.random.default_rng(seed)
-    kept, held = zip(*(term.split(_HELD_OUT_SHARE, rng) for term in problem.terms), strict=True)
+    kept, held = zip(*(term.split(share, rng) for term in problem.terms), strict=True)
     if not any(term.total_counts for term in held):
         warn("there are too few counts to hold any out, so the run stops after one iteration")
-        return 1
+        return [0.0]
     inside = sketch(problem).mask
     reference = MLEM(held, uniform_image(held))
-    trial = method.solver(kept, initial, 1 - _HELD_OUT_SHARE)
-    distances: list[float] = []
+    trials = (method.solver(kept, initial, 1 - share), method.solver(held, initial, share))
+    errors: list[float] = []
     with progress_bar("choosing when to stop", None, progress) as bar:
         for _ in range(_REFERENCE_ITERATIONS):
             reference.step()
             bar.update()
         for iteration in range(1, max_iterations + 1):
-            trial.step()
-            image = trial.image if post_filter is None else post_filter(trial.image)
-            distances.append(norm((image - reference.image) * inside))
-            best = 1 + int(np.argmin(distances))
-            if (iteration - best) * method.subsets >= _PATIENCE:
-                return best
+            for trial in trials:
+                trial.step()
+            on_kept, on_held = (
+                trial.image if post_filter is None else post_filter(trial.image) for trial in trials
+            )
+            # The second term is the noise that the run on all the counts will not have.
+            errors.append(
+                norm((on_kept - reference.image) * inside) ** 2
+                - (share * norm((on_kept - on_held) * inside)) ** 2
+            )
+            if (iteration - 1 - np.argmin(errors)) * method.subsets >= _PATIENCE:
+                break
             bar.update()
-    if best == max_iterations:
-        warn(f"the estimated error was still falling at the limit of {max_iterations} iterations")
-    return best
+    return errors

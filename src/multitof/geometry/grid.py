@@ -87,5 +87,7 @@ class Image:
             return self
         used = [np.flatnonzero(filled.any(axis=others)) for others in ((1, 2), (0, 2), (0, 1))]
         values = self.values[tuple(slice(indices[0], indices[-1] + 1) for indices in used)]
-        z, y, x = (axis[indices[[0, -1]]].mean() for axis, indices in zip(self.grid.axes_mm(), used, strict=True))
+        z, y, x = (
+            axis[indices[[0, -1]]].mean() for axis, indices in zip(self.grid.axes_mm(), used, strict=True)
+        )
         return Image(values, ImageGrid(values.shape, self.grid.voxel_size, (x, y, z)))

@@ -62,7 +62,9 @@ class SinogramLayout:
         for name in ("inner_radius_mm", "ring_spacing_mm", "arc_bin_mm", "default_bin_mm", "tof_bin_mm"):
             if getattr(self, name) is not None:
                 check_limit(name, positive(name, getattr(self, name)), MAX_COORDINATE_MM)
-        check_limit("depth of interaction", non_negative("depth of interaction", self.interaction_depth_mm), 1e3)
+        check_limit(
+            "depth of interaction", non_negative("depth of interaction", self.interaction_depth_mm), 1e3
+        )
         finite("view offset", self.view_offset_deg)
         check_limit("TOF bins", self.tof_bins, MAX_TOF_BINS)
         for index, segment in enumerate(self.segments):
@@ -99,12 +101,18 @@ class SinogramLayout:
 
     def check_matches(self, other: "SinogramLayout", *, may_lack_tof: bool = False) -> None:
         """Raise unless `other` has the same lines and, if it needs or has them, the same TOF bins."""
-        ignored = {"default_bin_mm"} | ({"tof_bins", "tof_bin_mm"} if may_lack_tof and other.tof_bins == 1 else set())
+        ignored = {"default_bin_mm"} | (
+            {"tof_bins", "tof_bin_mm"} if may_lack_tof and other.tof_bins == 1 else set()
+        )
         for name in (field.name for field in fields(self) if field.name not in ignored):
             ours, theirs = getattr(self, name), getattr(other, name)
             both_floats = isinstance(ours, float) and isinstance(theirs, float)
-            if not (math.isclose(ours, theirs, rel_tol=1e-4, abs_tol=1e-4) if both_floats else ours == theirs):
-                raise InputError(f"the sinogram's geometry differs: {name} is {theirs!s:.80}, not {ours!s:.80}")
+            if not (
+                math.isclose(ours, theirs, rel_tol=1e-4, abs_tol=1e-4) if both_floats else ours == theirs
+            ):
+                raise InputError(
+                    f"the sinogram's geometry differs: {name} is {theirs!s:.80}, not {ours!s:.80}"
+                )
 
     def _offsets_mm(self) -> np.ndarray:
         """The signed distance of each tangential position from the axis."""
@@ -120,7 +128,11 @@ class SinogramLayout:
 
     def lines(self, segment: int, bins: np.ndarray) -> Lines:
         """The lines of flat indices into a block. As in STIR, they end at the inner ring."""
-        angle = (np.array(self.views) * np.pi / self.total_views + self._first_view_rad())[:, None]
+        # On a diagonal, rounding decides along which axis Joseph's method steps. STIR's float32 view
+        # step leans one way, and leaning the same way by a microradian makes the same choice.
+        step = math.pi / self.total_views
+        lean = math.copysign(1e-6, float(np.float32(step)) - step)
+        angle = (np.array(self.views) * step + self._first_view_rad() + lean)[:, None]
         offset = self._offsets_mm()
         half = np.sqrt(np.maximum(self.inner_radius_mm**2 - offset**2, 0))
         part = self.segments[segment]
@@ -161,7 +173,9 @@ class SinogramLayout:
         for index, part in enumerate(self.segments):
             rows = np.flatnonzero((difference >= part.min_difference) & (difference <= part.max_difference))
             local = np.rint(z_mm[rows] * part.planes_per_ring / self.ring_spacing_mm + (part.planes - 1) / 2)
-            plane[rows] = np.where((local >= 0) & (local < part.planes), local + self.planes_of(index).start, -1)
+            plane[rows] = np.where(
+                (local >= 0) & (local < part.planes), local + self.planes_of(index).start, -1
+            )
         inside = (plane >= 0) & (tangential >= 0) & (tangential < self.tangential_bins) & (planar_mm > 1e-6)
         bins = np.where(inside, (plane * self.total_views + view) * self.tangential_bins + tangential, -1)
         return Location(bins, is_reversed, past_nearest * np.sqrt(1 + direction[:, 2] ** 2))

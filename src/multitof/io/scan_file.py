@@ -30,7 +30,9 @@ def write_scan(path: PathLike, scan: Scan) -> None:
         scanner = file.create_group("scanner")
         scanner.attrs["name"] = scan.scanner.name
         if scan.scanner.layout is not None:
-            scanner.attrs["layout"] = json.dumps(asdict(scan.scanner.layout), default=lambda number: number.item())
+            scanner.attrs["layout"] = json.dumps(
+                asdict(scan.scanner.layout), default=lambda number: number.item()
+            )
         for name in _SCANNER_ARRAYS + _OPTIONAL_SCANNER_ARRAYS:
             put(scanner, name, getattr(scan.scanner, name))
         events = file.create_group("events")
@@ -52,7 +54,9 @@ def read_scan(path: PathLike) -> Scan:
             classes=classes,
             scanner=scanner,
             grid=_read_grid(file["grid"]),
-            attenuation_per_mm=None if attenuation is None else Image(attenuation, _read_grid(file["attenuation_per_mm"])),
+            attenuation_per_mm=None
+            if attenuation is None
+            else Image(attenuation, _read_grid(file["attenuation_per_mm"])),
             calibration=file.attrs.get("calibration", 1.0),
             confusion=confusion,
             description=text(file.attrs.get("description", "")),
@@ -74,5 +78,7 @@ def _read_events(group: h5py.Group, scanner: Scanner) -> Events:
     columns = {name: get_optional(group, name, MAX_EVENTS) for name in _OPTIONAL_EVENT_ARRAYS}
     tof_mm = get(group, "tof_mm", MAX_EVENTS)
     if "crystals" in group:
-        return Events.from_crystals(scanner.positions_mm, get(group, "crystals", 2 * MAX_EVENTS), tof_mm, **columns)
+        return Events.from_crystals(
+            scanner.positions_mm, get(group, "crystals", 2 * MAX_EVENTS), tof_mm, **columns
+        )
     return Events(get(group, "start", 3 * MAX_EVENTS), get(group, "end", 3 * MAX_EVENTS), tof_mm, **columns)

@@ -31,10 +31,17 @@ def build_problem(
     grid = grid or scan.grid
     if isinstance(scan, Scan):
         return listmode_problem(
-            scan, grid, mixed=mixed, attenuation_weighting=attenuation_weighting, backend=backend, progress=progress
+            scan,
+            grid,
+            mixed=mixed,
+            attenuation_weighting=attenuation_weighting,
+            backend=backend,
+            progress=progress,
         )
     if attenuation_weighting:
-        raise InputError("attenuation_weighting needs list mode: a sinogram's factors do not keep attenuation apart")
+        raise InputError(
+            "attenuation_weighting needs list mode: a sinogram's factors do not keep attenuation apart"
+        )
     return sinogram_problem(scan, grid, mixed=mixed, backend=backend, progress=progress)
 
 

@@ -70,7 +70,9 @@ def _sample(
     u0, du = simd.splat(records[row, U]), simd.splat(records[row, DU])
     v0, dv = simd.splat(records[row, V]), simd.splat(records[row, DV])
     length, step = simd.splat(abs(records[row, DT])), simd.to_floats(simd.lane_numbers())
-    plane = (simd.splat_int(np.int64(records[row, PLANE])) + simd.lane_numbers()) * simd.splat_int(plane_stride)
+    plane = (simd.splat_int(np.int64(records[row, PLANE])) + simd.lane_numbers()) * simd.splat_int(
+        plane_stride
+    )
     end = filled + count
     while filled < end:
         u, v = u0 + step * du, v0 + step * dv

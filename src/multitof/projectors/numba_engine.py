@@ -33,7 +33,11 @@ class NumbaEngine:
 
     @classmethod
     def build(
-        cls, grid: ImageGrid, lines: Lines, tof_mm: np.ndarray | None = None, profile: TofProfile | None = None
+        cls,
+        grid: ImageGrid,
+        lines: Lines,
+        tof_mm: np.ndarray | None = None,
+        profile: TofProfile | None = None,
     ) -> "NumbaEngine":
         """Without a profile, it computes plain line integrals."""
         if profile is None:
@@ -80,7 +84,9 @@ class NumbaEngine:
             bounds = np.searchsorted(self.rows, bounds.astype(np.uint32))
         for axis in range(3):
             if bounds[axis] < bounds[axis + 1]:
-                self._run_axis(mode, axis, range(*bounds[axis : axis + 2]), rows, image, values, additive, result)
+                self._run_axis(
+                    mode, axis, range(*bounds[axis : axis + 2]), rows, image, values, additive, result
+                )
         return result
 
     def _column(self, column: np.ndarray | None) -> np.ndarray:

@@ -75,7 +75,9 @@ class ParallelprojEngine:
 
     def em_backprojection(self, image: Array, counts: Array | None, additive: Array | None) -> Array:
         expected = self.forward(image)
-        return self.backward(ratio(1.0 if counts is None else counts, expected + (0 if additive is None else additive)))
+        return self.backward(
+            ratio(1.0 if counts is None else counts, expected + (0 if additive is None else additive))
+        )
 
     def _project(self, gaussian: _Gaussian, image: Array | None, values: Array | None) -> Array:
         lines = (gaussian.start, gaussian.end)

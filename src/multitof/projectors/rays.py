@@ -166,7 +166,11 @@ def _count_keys(
     keys: np.ndarray, begin: int, end: int,
 ) -> np.ndarray:  # fmt: skip
     counts = np.zeros(_MISS + 1, np.int64)
-    points, rays, batch_keys = np.zeros(7 * _BATCH), np.empty(8 * _BATCH, np.float32), np.empty(_BATCH, np.int32)
+    points, rays, batch_keys = (
+        np.zeros(7 * _BATCH),
+        np.empty(8 * _BATCH, np.float32),
+        np.empty(_BATCH, np.int32),
+    )
     for start in range(begin, end, _BATCH):
         stop = min(start + _BATCH, end)
         _gather(starts, ends, pairs, tof_mm, start, stop, points)
@@ -182,7 +186,11 @@ def _place(
     starts: np.ndarray, ends: np.ndarray, pairs: np.ndarray, tof_mm: np.ndarray, axes: np.ndarray,
     keys: np.ndarray, cursor: np.ndarray, records: np.ndarray, order: np.ndarray, begin: int, end: int,
 ) -> None:  # fmt: skip
-    points, rays, batch_keys = np.zeros(7 * _BATCH), np.empty(8 * _BATCH, np.float32), np.empty(_BATCH, np.int32)
+    points, rays, batch_keys = (
+        np.zeros(7 * _BATCH),
+        np.empty(8 * _BATCH, np.float32),
+        np.empty(_BATCH, np.int32),
+    )
     for start in range(begin, end, _BATCH):
         stop = min(start + _BATCH, end)
         _gather(starts, ends, pairs, tof_mm, start, stop, points)

@@ -57,10 +57,16 @@ def procedural_anatomy() -> Anatomy:
 def mni152_anatomy() -> Anatomy:
     """The ICBM 2009 tissue probability maps that nilearn ships, inside a synthetic skull."""
     datasets = import_extra("nilearn.datasets", "The MNI152 brain", "mni")
-    loaders = (datasets.load_mni152_gm_template, datasets.load_mni152_wm_template, datasets.load_mni152_brain_mask)
+    loaders = (
+        datasets.load_mni152_gm_template,
+        datasets.load_mni152_wm_template,
+        datasets.load_mni152_brain_mask,
+    )
     grey, white, mask = (from_nibabel(load(resolution=1)) for load in loaders)
     margin = round(_SCALP_MM)
-    grey_share, white_share, brain = (np.pad(image.values * mask.values, margin) for image in (grey, white, mask))
+    grey_share, white_share, brain = (
+        np.pad(image.values * mask.values, margin) for image in (grey, white, mask)
+    )
     return _with_skull(_centred_on(brain > 0, mask.grid.voxel_size), grey_share, white_share, brain > 0)
 
 
@@ -85,7 +91,9 @@ def _read_labels(path: Path) -> tuple[np.ndarray, tuple[float, float, float]]:
     except (OSError, EOFError) as error:
         raise InputError(f"cannot be read: {error}") from error
     if len(raw) not in grids:
-        raise InputError("a raw BrainWeb volume has one byte for each of 181 × 217 × 181 or 362 × 434 × 362 voxels")
+        raise InputError(
+            "a raw BrainWeb volume has one byte for each of 181 × 217 × 181 or 362 × 434 × 362 voxels"
+        )
     grid = grids[len(raw)]
     # BrainWeb counts towards the right, the face and the crown.
     return np.frombuffer(raw, np.uint8).reshape(grid.shape)[::-1, ::-1, ::-1], grid.voxel_size

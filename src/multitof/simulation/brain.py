@@ -15,6 +15,7 @@ from multitof.simulation.phantom import (
     nearest_plane,
 )
 
+ANATOMIES = {"procedural": procedural_anatomy, "mni152": mni152_anatomy}
 _GREY, _WHITE, _CSF = 1.0, 0.25, 0.05
 # Activity, radius in mm and (x, y) in mm. The paper gives no positions, so ours are assumed.
 _TUMOURS = ((1.5, 10.0, (-26.0, -38.0)), (1.2, 12.0, (33.0, -6.0)), (1.1, 16.0, (-29.0, 36.0)))
@@ -27,7 +28,7 @@ def brain_phantom(grid: ImageGrid = PAPER_GRID, anatomy: PathLike = "procedural"
     `anatomy` is `"procedural"`, `"mni152"` or the path of a BrainWeb label volume.
     The regions are `inside` (the brain and its fluid) and `tumour_1` to `tumour_3`.
     """
-    built_in = {"procedural": procedural_anatomy, "mni152": mni152_anatomy}.get(str(anatomy))
+    built_in = ANATOMIES.get(str(anatomy))
     tissues = built_in() if built_in else brainweb_anatomy(anatomy)
     grey, white, csf, bone, head = (resample(Image(share, tissues.grid), grid) for share in tissues[1:])
     activity = _GREY * grey + _WHITE * white + _CSF * csf

@@ -73,7 +73,11 @@ def _trues(
     transport: PhotonTransport, scanner: Scanner, classes: Sequence[TimingClass], confusion: np.ndarray | None,
     count: int, seed: np.random.SeedSequence, progress: bool,
 ) -> tuple[Events, float]:  # fmt: skip
-    crystals, tof_mm, labels = np.empty((count, 2), np.int32), np.empty(count, np.float32), np.empty(count, np.uint8)
+    crystals, tof_mm, labels = (
+        np.empty((count, 2), np.int32),
+        np.empty(count, np.float32),
+        np.empty(count, np.uint8),
+    )
     seeds = seed.spawn(math.ceil(count / _EVENTS_PER_BLOCK))
     decays = np.zeros(len(seeds))
     threads = thread_count(len(seeds))

@@ -30,7 +30,9 @@ class DataFile:
         if offset_keys:
             self._offset = header.integer(offset_keys[0], minimum=0)
         if header.integer("number of time frames", 1, minimum=0) > 1:
-            raise InputError("'number of time frames' is more than 1; write the frame you need to its own file")
+            raise InputError(
+                "'number of time frames' is more than 1; write the frame you need to its own file"
+            )
         self.path = _find(header_path, header)
         needed, present = self._offset + count * self._dtype.itemsize, self.path.stat().st_size
         if present < needed:
@@ -41,7 +43,9 @@ class DataFile:
 
     def read(self, first: int, count: int) -> np.ndarray:
         try:
-            values = np.fromfile(self.path, self._dtype, count, offset=self._offset + first * self._dtype.itemsize)
+            values = np.fromfile(
+                self.path, self._dtype, count, offset=self._offset + first * self._dtype.itemsize
+            )
         except OSError as error:
             raise unreadable(error) from error
         if len(values) < count:
@@ -78,7 +82,9 @@ def _find(header_path: Path, header: Header) -> Path:
                 return path
             # Headers come from other machines, whose folders, letter case and accents differ.
             wanted = _comparable(PureWindowsPath(name).name)
-            matches = [path for path in folder.iterdir() if _comparable(path.name) == wanted and path.is_file()]
+            matches = [
+                path for path in folder.iterdir() if _comparable(path.name) == wanted and path.is_file()
+            ]
             if len(matches) == 1:
                 return matches[0]
         if written.isascii() or header_path.read_bytes().count(0):
@@ -90,7 +96,9 @@ def _comparable(name: str) -> str:
     return unicodedata.normalize("NFC", name).casefold()
 
 
-def write_pair(header_path: Path, data_suffix: str, entries: list[tuple[str, str]], blocks: Iterable[np.ndarray]) -> None:
+def write_pair(
+    header_path: Path, data_suffix: str, entries: list[tuple[str, str]], blocks: Iterable[np.ndarray]
+) -> None:
     """Write float32 data and their header. At every moment, the header on disk fits the file that it names."""
     data_path = header_path.with_suffix(data_suffix)
     if "\n" in data_path.name or "\r" in data_path.name:

@@ -76,7 +76,9 @@ class SinogramHeader:
         with naming(f"'{RESOLUTION}'"):
             return GaussianKernel(self.header.number(RESOLUTION))
 
-    def entries(self, layout: SinogramLayout | None = None, fwhm_ps: float | None = None) -> list[tuple[str, str]]:
+    def entries(
+        self, layout: SinogramLayout | None = None, fwhm_ps: float | None = None
+    ) -> list[tuple[str, str]]:
         """The header of a file that we write, for this layout or one with fewer segments or no TOF."""
         layout = layout or self.layout
         segments = sorted(layout.segments)
@@ -94,11 +96,19 @@ class SinogramHeader:
         if layout.tof_bin_mm is not None:
             entries.append(("TOF mashing factor", str(self.header.integer("tof mashing factor", 1))))
         entries += [
-            ("minimum ring difference per segment", _braces([segment.min_difference for segment in segments])),
-            ("maximum ring difference per segment", _braces([segment.max_difference for segment in segments])),
+            (
+                "minimum ring difference per segment",
+                _braces([segment.min_difference for segment in segments]),
+            ),
+            (
+                "maximum ring difference per segment",
+                _braces([segment.max_difference for segment in segments]),
+            ),
         ]
         for key, value in self.header.entries:
-            if not (_STORAGE_KEYS.fullmatch(standard_key(key)) or (fwhm_ps and standard_key(key) == RESOLUTION)):
+            if not (
+                _STORAGE_KEYS.fullmatch(standard_key(key)) or (fwhm_ps and standard_key(key) == RESOLUTION)
+            ):
                 entries.append((key, re.sub(r"^([+-]?\d+),(\d+)$", r"\1.\2", value)))
                 if fwhm_ps and standard_key(key) == _TOF_BIN_PS:
                     entries.append(("TOF timing resolution (ps)", f"{fwhm_ps:.8g}"))
@@ -110,7 +120,11 @@ def _braces(numbers: list[int]) -> str:
 
 
 def _segments(header: Header, axial_axis: int) -> tuple[Segment, ...]:
-    keys = ("minimum ring difference per segment", "maximum ring difference per segment", f"matrix size [{axial_axis}]")
+    keys = (
+        "minimum ring difference per segment",
+        "maximum ring difference per segment",
+        f"matrix size [{axial_axis}]",
+    )
     count = header.integer("matrix size [4]")
     for key in keys:
         if len(header.integers(key)) != count:
@@ -136,7 +150,10 @@ def _layout(header: Header, segments: tuple[Segment, ...], views: int, tof_bins:
             "the key 'inner ring diameter (cm)' is missing, and multitof has no list of scanners to take it "
             "from; let STIR write the sinogram again, which adds the scanner's parameters"
         )
-    radius_mm, detectors = 5 * header.number("inner ring diameter (cm)"), header.integer("number of detectors per ring")
+    radius_mm, detectors = (
+        5 * header.number("inner ring diameter (cm)"),
+        header.integer("number of detectors per ring"),
+    )
     depth_mm = 10 * header.number("average depth of interaction (cm)")
     default_bin_mm = 10 * header.number("default bin size (cm)", 0.0)
     if default_bin_mm <= 0:

@@ -1,0 +1,1 @@
+"""The evaluation of Ote et al., with more baselines."""

@@ -1,0 +1,40 @@
+"""Baselines that the paper lacks."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from multitof.algorithms.solver import Solver, without_specks
+from multitof.arrays import Array, add_up, ratio
+from multitof.classes import TimingClass
+from multitof.kernels import GaussianKernel
+from multitof.likelihood.term import DataTerm
+from multitof.scan import Scan
+
+OSEM_SUBSETS = 4
+FILTER_FWHMS_MM = (2.0, 3.0, 3.5, 4.0, 4.5, 5.0, 6.0, 8.0, 10.0, 12.0, 16.0)
+
+
+class AsymmetricMLEM(Solver):
+    """TOF-decomp MLEM on ADMM's schedule: the slow class twice, and then the fast class.
+
+    It is incremental EM. Each update refreshes one class's share x B_k(x) and keeps the other's, so it
+    has decomp MLEM's fixed point and ADMM's cost. The state is [x, fast share, slow share].
+    """
+
+    def __init__(self, terms: Sequence[DataTerm], initial: Array) -> None:
+        super().__init__(terms, initial)
+        self.state += [self.image * term.sensitivity for term in terms]
+
+    def _update(self) -> None:
+        for label in (1, 1, 0):
+            x, *shares = self.state
+            shares[label] = x * self.terms[label].em_backprojection(x)
+            self.state = [without_specks(ratio(add_up(shares), self.sensitivity)), *shares]
+
+
+def with_single_kernel(scan: Scan, fwhms_ps: Sequence[float], fractions: Sequence[float]) -> Scan:
+    """The scan as one-kernel software sees it: no labels, and the Gaussian with the mixture's variance."""
+    kernel = GaussianKernel(float(np.sqrt(np.dot(fractions, np.square(fwhms_ps)))))
+    return replace(scan, events=scan.events.replace(label=None), classes=[TimingClass(kernel, 1.0)])
