@@ -1,1 +1,52 @@
-"""TOF-PET reconstruction for events with several timing kernels."""
+"""TOF-PET reconstruction for events with several timing kernels.
+
+The names here, and those that `multitof.simulation`, `multitof.evaluation`, `multitof.sirf` and
+`multitof.cil` export, are the public interface. All other modules may change.
+"""
+
+from multitof.classes import TimingClass
+from multitof.errors import InputError, MissingDependencyError, MultitofWarning
+from multitof.events import Events
+from multitof.geometry.grid import Image, ImageGrid
+from multitof.geometry.modules import ModuleLayout
+from multitof.geometry.scanner import Scanner
+from multitof.io.classes_file import load_classes
+from multitof.io.images import load_image, save_image
+from multitof.io.interfile.sinogram import load_sinograms
+from multitof.io.scanner_file import load_scanner
+from multitof.io.scans import load, save
+from multitof.io.templates import template_path
+from multitof.kernels import GaussianKernel, HistogramKernel, LaplaceKernel, MixtureKernel
+from multitof.projectors.listmode import ListModeProjector
+from multitof.reconstruction import Result, reconstruct
+from multitof.scan import Scan
+from multitof.version import __version__
+
+__all__ = [
+    "Events",
+    "GaussianKernel",
+    "HistogramKernel",
+    "Image",
+    "ImageGrid",
+    "InputError",
+    "LaplaceKernel",
+    "ListModeProjector",
+    "MissingDependencyError",
+    "MixtureKernel",
+    "ModuleLayout",
+    "MultitofWarning",
+    "Result",
+    "Scan",
+    "Scanner",
+    "TimingClass",
+    "__version__",
+    "load",
+    "load_classes",
+    "load_image",
+    "load_scanner",
+    "load_sinograms",
+    "reconstruct",
+    "save",
+    "save_image",
+    "template_path",
+]

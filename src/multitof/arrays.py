@@ -26,9 +26,7 @@ def ratio(numerator: Array | float, divisor: Array) -> Array:
     """`numerator / divisor`, and 0 where the divisor is 0 or negligible."""
     xp = array_namespace(divisor)
     usable = xp.abs(divisor) > float(NEGLIGIBLE)
-    return xp.where(
-        usable, numerator / xp.where(usable, divisor, xp.ones_like(divisor)), xp.zeros_like(divisor)
-    )
+    return xp.where(usable, numerator / xp.where(usable, divisor, xp.ones_like(divisor)), xp.zeros_like(divisor))
 
 
 def total(array: Array) -> float:

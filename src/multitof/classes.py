@@ -122,9 +122,7 @@ def labelled_classes(
     for item, column in zip(classes, matrix.T, strict=True):
         weights = fractions * column
         kernel = mix(kernels, weights.tolist()) if weights.any() else item.kernel
-        labelled.append(
-            replace(item, kernel=kernel, fraction=weights.sum(), background_share=background @ column)
-        )
+        labelled.append(replace(item, kernel=kernel, fraction=weights.sum(), background_share=background @ column))
     return tuple(labelled)
 
 

@@ -131,9 +131,7 @@ class Events:
         totals = np.zeros(labels)
         for begin in range(0, len(self), _CHUNK):
             rows = slice(begin, begin + _CHUNK)
-            totals += np.bincount(
-                self.label[rows], None if self.counts is None else self.counts[rows], labels
-            )
+            totals += np.bincount(self.label[rows], None if self.counts is None else self.counts[rows], labels)
         return totals
 
     def __repr__(self) -> str:

@@ -165,6 +165,22 @@ def mix(kernels: Sequence[Kernel], weights: Sequence[float]) -> Kernel:
     return MixtureKernel([kernels[k] for k in used], [weights[k] for k in used])
 
 
+def gaussian_components(kernel: Kernel, user: str, alternative: str) -> list[tuple[float, GaussianKernel]]:
+    """The weighted Gaussians that make up a kernel, for a `user` that knows no other shape."""
+    if isinstance(kernel, GaussianKernel):
+        return [(1.0, kernel)]
+    if not isinstance(kernel, MixtureKernel):
+        raise InputError(
+            f"{user} has only Gaussians and their mixtures, not a {type(kernel).__name__}; use {alternative}"
+        )
+    return [
+        (share * weight, gaussian)
+        for part, share in zip(kernel.kernels, kernel.shares.tolist(), strict=True)
+        if share > 0
+        for weight, gaussian in gaussian_components(part, user, alternative)
+    ]
+
+
 def check_kernel(kernel: object) -> Kernel:
     if not isinstance(kernel, Kernel):
         raise InputError(f"expected a kernel such as GaussianKernel(fwhm_ps=400), not {kernel!r}")

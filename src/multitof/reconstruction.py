@@ -57,6 +57,11 @@ class Result:
         save_image(path, Image(self.image, self.grid))
 
 
+def summary(result: Result) -> dict[str, Any]:
+    """All of a result but its image, for the settings file."""
+    return {name: value for name, value in vars(result).items() if name not in ("image", "grid")}
+
+
 def reconstruct(
     scan: Scan | SinogramScan,
     algorithm: str = "admm",
@@ -116,9 +121,7 @@ def reconstruct(
         progress: Show progress bars.
     """
     if not isinstance(scan, Scan | SinogramScan):
-        raise InputError(
-            f"scan must come from multitof.load or load_sinograms, not be a {type(scan).__name__}"
-        )
+        raise InputError(f"scan must come from multitof.load or load_sinograms, not be a {type(scan).__name__}")
     method = Method(
         algorithm=algorithm, subsets=subsets, rho=rho, kappa=kappa, m1=m1, m2=m2, sub_iterations=sub_iterations,
         output=output, prior=prior, rdp_strength=rdp_strength,
@@ -150,9 +153,7 @@ def reconstruct(
         elif resume:
             warn(f"{checkpoint}: there is no checkpoint to resume, so the run starts from the beginning")
         actions.append(
-            Checkpointer(
-                Path(checkpoint), fingerprint, non_negative("checkpoint_seconds", checkpoint_seconds)
-            )
+            Checkpointer(Path(checkpoint), fingerprint, non_negative("checkpoint_seconds", checkpoint_seconds))
         )
     elif resume:
         raise InputError("resume needs the path of a checkpoint")
@@ -168,18 +169,12 @@ def reconstruct(
 
     problem = problem_of(method.is_mixed)
     like = problem.terms[0].sensitivity
-    first = (
-        sketch(problem).start
-        if start is None
-        else array_namespace(like).asarray(start, device=device_of(like))
-    )
+    first = sketch(problem).start if start is None else array_namespace(like).asarray(start, device=device_of(like))
     if saved is not None:
         method, iterations = replace(method, rho=saved.rho), saved.iterations
     method = method.fitted_to(problem)
     if iterations == "auto":
-        iterations = choose_iterations(
-            problem, method, first, post_filter=post_filter, seed=seed, progress=progress
-        )
+        iterations = choose_iterations(problem, method, first, post_filter=post_filter, seed=seed, progress=progress)
     run = Run(method.solver(problem.terms, first), int(iterations), method.rho)
     if record:
         run.recorded_terms = (problem_of(mixed=False) if method.is_mixed else problem).terms

@@ -27,9 +27,7 @@ class Run:
 
     def restore(self, checkpoint: Checkpoint) -> None:
         solver = self.solver
-        solver.state = [
-            solver.xp.asarray(image, device=device(solver.sensitivity)) for image in checkpoint.state
-        ]
+        solver.state = [solver.xp.asarray(image, device=device(solver.sensitivity)) for image in checkpoint.state]
         solver.iteration = checkpoint.iteration
         self.history = {name: list(rows) for name, rows in checkpoint.history.items()}
 

@@ -41,12 +41,8 @@ class Scan:
         object.__setattr__(self, "classes", check_classes(self.classes))
         object.__setattr__(self, "calibration", positive("calibration", self.calibration))
         if (highest := int(self.events.label.max(initial=0))) >= len(self.classes):
-            raise InputError(
-                f"label {highest} is unknown: there are {len(self.classes)} classes, labelled from 0"
-            )
-        if self.events.crystals is not None and not np.array_equal(
-            self.events.lines.starts, self.scanner.positions_mm
-        ):
+            raise InputError(f"label {highest} is unknown: there are {len(self.classes)} classes, labelled from 0")
+        if self.events.crystals is not None and not np.array_equal(self.events.lines.starts, self.scanner.positions_mm):
             raise InputError("the events index other crystal positions than the scanner's")
         if self.attenuation_per_mm is not None:
             check_attenuation(self.attenuation_per_mm)

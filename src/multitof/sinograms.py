@@ -1,6 +1,7 @@
 """Sinograms that are read block by block, and the scans made of them."""
 
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,6 +11,7 @@ from multitof.classes import TimingClass, check_classes, check_confusion
 from multitof.errors import InputError, naming
 from multitof.geometry.grid import ImageGrid
 from multitof.geometry.sinogram import SinogramLayout
+from multitof.progress import progress_bar
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,12 +49,22 @@ class Sinogram:
         return values
 
 
+@contextmanager
+def with_progress(sinogram: Sinogram, description: str, show: bool) -> Iterator[Sinogram]:
+    """The same sinogram, with a bar that follows the reading of its blocks."""
+
+    def block(tof_bin: int, segment: int) -> np.ndarray:
+        bar.update()
+        return sinogram.block(tof_bin, segment)
+
+    with progress_bar(description, sinogram.layout.tof_bins * len(sinogram.layout.segments), show, "block") as bar:
+        yield Sinogram(sinogram.layout, block, sinogram.name)
+
+
 def summed(sinograms: Sequence[Sinogram | None]) -> Sinogram | None:
-    if not (present := [sinogram for sinogram in sinograms if sinogram is not None]):
-        return None
-    return Sinogram(
-        present[0].layout, lambda *index: add_up(item.amounts(*index) for item in present), "the sum"
-    )
+    if len(present := [sinogram for sinogram in sinograms if sinogram is not None]) < 2:
+        return present[0] if present else None
+    return Sinogram(present[0].layout, lambda *index: add_up(item.amounts(*index) for item in present), "the sum")
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

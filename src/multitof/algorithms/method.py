@@ -65,9 +65,7 @@ class Method:
         steps = (self.m2, *[slow] * (len(problem.terms) - 1))
         if self.sub_iterations is not None:
             if len(self.sub_iterations) != len(problem.fractions):
-                raise InputError(
-                    f"sub_iterations needs one value for each of {len(problem.fractions)} classes"
-                )
+                raise InputError(f"sub_iterations needs one value for each of {len(problem.fractions)} classes")
             steps = tuple(self.sub_iterations[label] for label in problem.labels)
         fitted = replace(self, sub_iterations=steps)
         if self.rdp_strength:

@@ -27,9 +27,7 @@ class RelativeDifferencePrior:
         self.gamma = non_negative("gamma", gamma)
 
     def __call__(self, image: Array) -> float:
-        return sum(
-            weight * total(difference * relative) for *_, weight, difference, relative in self._pairs(image)
-        )
+        return sum(weight * total(difference * relative) for *_, weight, difference, relative in self._pairs(image))
 
     def gradient(self, image: Array) -> Array:
         xp = array_namespace(image)
@@ -45,15 +43,11 @@ class RelativeDifferencePrior:
         for offset in itertools.product((-1, 0, 1), repeat=3):
             if offset > (0, 0, 0):
                 here, there = (self._box([sign * step for step in offset]) for sign in (-1, 1))
-                distance_mm = math.hypot(
-                    *(step * mm for step, mm in zip(offset, self.grid.voxel_size, strict=True))
-                )
+                distance_mm = math.hypot(*(step * mm for step, mm in zip(offset, self.grid.voxel_size, strict=True)))
                 difference = image[here] - image[there]
                 scale = image[here] + image[there] + self.gamma * xp.abs(difference) + self.epsilon
                 weight = self.strength * self.grid.voxel_size[2] / distance_mm
                 yield here, there, weight, difference, difference / scale
 
     def _box(self, offset: list[int]) -> _Box:
-        return tuple(
-            slice(max(step, 0), n + min(step, 0)) for step, n in zip(offset, self.grid.shape, strict=True)
-        )
+        return tuple(slice(max(step, 0), n + min(step, 0)) for step, n in zip(offset, self.grid.shape, strict=True))

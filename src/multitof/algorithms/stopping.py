@@ -70,13 +70,10 @@ def estimate_errors(
         for iteration in range(1, max_iterations + 1):
             for trial in trials:
                 trial.step()
-            on_kept, on_held = (
-                trial.image if post_filter is None else post_filter(trial.image) for trial in trials
-            )
+            on_kept, on_held = (trial.image if post_filter is None else post_filter(trial.image) for trial in trials)
             # The second term is the noise that the run on all the counts will not have.
             errors.append(
-                norm((on_kept - reference.image) * inside) ** 2
-                - (share * norm((on_kept - on_held) * inside)) ** 2
+                norm((on_kept - reference.image) * inside) ** 2 - (share * norm((on_kept - on_held) * inside)) ** 2
             )
             if (iteration - 1 - np.argmin(errors)) * method.subsets >= _PATIENCE:
                 break

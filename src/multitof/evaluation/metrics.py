@@ -39,9 +39,7 @@ def cold_contrast_recovery(image: ArrayLike, sphere: ArrayLike, backgrounds: Seq
 def slice_cov(image: ArrayLike, region: ArrayLike) -> np.ndarray:
     """Eq. (23): the coefficient of variation in each plane of the region, or NaN where it has none."""
     planes = zip(np.asarray(image, np.float64), _mask(image, region), strict=True)
-    return np.array(
-        [100 * v.std() / v.mean() if (v := plane[mask]).any() else np.nan for plane, mask in planes]
-    )
+    return np.array([100 * v.std() / v.mean() if (v := plane[mask]).any() else np.nan for plane, mask in planes])
 
 
 class SampleStatistics:
@@ -118,6 +116,4 @@ def _inside(image: ArrayLike, region: ArrayLike) -> np.ndarray:
 
 
 def _contrast(image: ArrayLike, sphere: ArrayLike, backgrounds: Sequence[ArrayLike]) -> float:
-    return float(
-        _inside(image, sphere).mean() / np.mean([_inside(image, region).mean() for region in backgrounds])
-    )
+    return float(_inside(image, sphere).mean() / np.mean([_inside(image, region).mean() for region in backgrounds]))

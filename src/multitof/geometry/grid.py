@@ -34,9 +34,7 @@ class ImageGrid:
             object.__setattr__(self, name, tuple(check(name, value) for value in values))
         check_limit("voxels along one axis", max(self.shape), MAX_VOXELS_PER_AXIS)
         check_limit("voxels", math.prod(self.shape), MAX_VOXELS)
-        check_limit(
-            "grid position in mm", max(*self.voxel_size, *map(abs, self.centre_mm)), MAX_COORDINATE_MM
-        )
+        check_limit("grid position in mm", max(*self.voxel_size, *map(abs, self.centre_mm)), MAX_COORDINATE_MM)
         if min(self.voxel_size) < _MIN_VOXEL_MM:
             raise InputError(f"voxel_size {self.voxel_size} is below {_MIN_VOXEL_MM} mm; is it in metres?")
 
@@ -87,7 +85,5 @@ class Image:
             return self
         used = [np.flatnonzero(filled.any(axis=others)) for others in ((1, 2), (0, 2), (0, 1))]
         values = self.values[tuple(slice(indices[0], indices[-1] + 1) for indices in used)]
-        z, y, x = (
-            axis[indices[[0, -1]]].mean() for axis, indices in zip(self.grid.axes_mm(), used, strict=True)
-        )
+        z, y, x = (axis[indices[[0, -1]]].mean() for axis, indices in zip(self.grid.axes_mm(), used, strict=True))
         return Image(values, ImageGrid(values.shape, self.grid.voxel_size, (x, y, z)))

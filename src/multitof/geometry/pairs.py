@@ -15,16 +15,12 @@ def pair_efficiencies(scanner: Scanner, pairs: np.ndarray, kinds: DetectorKinds 
 
     With `kinds`, only those combinations of detector kinds count.
     """
-    types = (
-        np.zeros(len(scanner.module_pairs), np.int32) if scanner.module_type is None else scanner.module_type
-    )
-    kind_count = (int(types.max()) + 1) * scanner.energy_bins
+    types = np.zeros(len(scanner.module_pairs), np.int32) if scanner.module_type is None else scanner.module_type
+    kind_count = scanner.detector_kinds
     accepted = np.full((kind_count, kind_count), kinds is None)
     for first, second in kinds or ():
         if max(first, second) >= kind_count:
-            raise InputError(
-                f"detector_kinds names kind {max(first, second)}, but the scanner has {kind_count}"
-            )
+            raise InputError(f"detector_kinds names kind {max(first, second)}, but the scanner has {kind_count}")
         accepted[first, second] = accepted[second, first] = True
     arguments = (
         scanner.positions_mm,
@@ -38,9 +34,7 @@ def pair_efficiencies(scanner: Scanner, pairs: np.ndarray, kinds: DetectorKinds 
         accepted,
     )
     result = np.empty(len(pairs), np.float32)
-    over_ranges(
-        lambda begin, end: _evaluate(*arguments, pairs[begin:end], result[begin:end]), len(pairs), 50_000
-    )
+    over_ranges(lambda begin, end: _evaluate(*arguments, pairs[begin:end], result[begin:end]), len(pairs), 50_000)
     return result
 
 

@@ -82,9 +82,7 @@ class Scanner:
             raise InputError("module_pairs must be symmetric")
 
     @classmethod
-    def from_layout(
-        cls, layout: ModuleLayout, efficiencies: ArrayLike | None = None, name: str = ""
-    ) -> "Scanner":
+    def from_layout(cls, layout: ModuleLayout, efficiencies: ArrayLike | None = None, name: str = "") -> "Scanner":
         """A scanner of flat modules, with one efficiency per crystal (1 unless given)."""
         ring, column = np.divmod(np.arange(layout.rings * layout.crystals_per_ring), layout.crystals_per_ring)
         rings_per_module, columns_per_module = layout.crystals_per_module
@@ -116,6 +114,10 @@ class Scanner:
     @property
     def energy_bins(self) -> int:
         return self.efficiencies.shape[1]
+
+    @property
+    def detector_kinds(self) -> int:
+        return self.energy_bins * (1 if self.module_type is None else int(self.module_type.max()) + 1)
 
     def default_grid(self) -> ImageGrid:
         """A grid over the whole length and 80 % of the bore, with voxels near the crystal spacing."""

@@ -1,7 +1,7 @@
 """STIR's sinogram geometry: which line each bin is, and which bin each line falls in."""
 
 import math
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -62,9 +62,7 @@ class SinogramLayout:
         for name in ("inner_radius_mm", "ring_spacing_mm", "arc_bin_mm", "default_bin_mm", "tof_bin_mm"):
             if getattr(self, name) is not None:
                 check_limit(name, positive(name, getattr(self, name)), MAX_COORDINATE_MM)
-        check_limit(
-            "depth of interaction", non_negative("depth of interaction", self.interaction_depth_mm), 1e3
-        )
+        check_limit("depth of interaction", non_negative("depth of interaction", self.interaction_depth_mm), 1e3)
         finite("view offset", self.view_offset_deg)
         check_limit("TOF bins", self.tof_bins, MAX_TOF_BINS)
         for index, segment in enumerate(self.segments):
@@ -93,6 +91,9 @@ class SinogramLayout:
     def tof_centres_mm(self) -> np.ndarray:
         return (np.arange(self.tof_bins) - (self.tof_bins - 1) / 2) * (self.tof_bin_mm or 0.0)
 
+    def without_tof(self) -> "SinogramLayout":
+        return replace(self, tof_bins=1, tof_bin_mm=None)
+
     def require_tof(self) -> float:
         """The width of a TOF bin."""
         if self.tof_bin_mm is None:
@@ -101,20 +102,14 @@ class SinogramLayout:
 
     def check_matches(self, other: "SinogramLayout", *, may_lack_tof: bool = False) -> None:
         """Raise unless `other` has the same lines and, if it needs or has them, the same TOF bins."""
-        ignored = {"default_bin_mm"} | (
-            {"tof_bins", "tof_bin_mm"} if may_lack_tof and other.tof_bins == 1 else set()
-        )
+        ignored = {"default_bin_mm"} | ({"tof_bins", "tof_bin_mm"} if may_lack_tof and other.tof_bins == 1 else set())
         for name in (field.name for field in fields(self) if field.name not in ignored):
             ours, theirs = getattr(self, name), getattr(other, name)
             both_floats = isinstance(ours, float) and isinstance(theirs, float)
-            if not (
-                math.isclose(ours, theirs, rel_tol=1e-4, abs_tol=1e-4) if both_floats else ours == theirs
-            ):
-                raise InputError(
-                    f"the sinogram's geometry differs: {name} is {theirs!s:.80}, not {ours!s:.80}"
-                )
+            if not (math.isclose(ours, theirs, rel_tol=1e-4, abs_tol=1e-4) if both_floats else ours == theirs):
+                raise InputError(f"the sinogram's geometry differs: {name} is {theirs!s:.80}, not {ours!s:.80}")
 
-    def _offsets_mm(self) -> np.ndarray:
+    def offsets_mm(self) -> np.ndarray:
         """The signed distance of each tangential position from the axis."""
         positions = np.arange(self.tangential_bins) - self.tangential_bins // 2
         if self.arc_bin_mm is not None:
@@ -133,7 +128,7 @@ class SinogramLayout:
         step = math.pi / self.total_views
         lean = math.copysign(1e-6, float(np.float32(step)) - step)
         angle = (np.array(self.views) * step + self._first_view_rad() + lean)[:, None]
-        offset = self._offsets_mm()
+        offset = self.offsets_mm()
         half = np.sqrt(np.maximum(self.inner_radius_mm**2 - offset**2, 0))
         part = self.segments[segment]
         rise = part.mean_difference * self.ring_spacing_mm / 2 * half
@@ -173,16 +168,14 @@ class SinogramLayout:
         for index, part in enumerate(self.segments):
             rows = np.flatnonzero((difference >= part.min_difference) & (difference <= part.max_difference))
             local = np.rint(z_mm[rows] * part.planes_per_ring / self.ring_spacing_mm + (part.planes - 1) / 2)
-            plane[rows] = np.where(
-                (local >= 0) & (local < part.planes), local + self.planes_of(index).start, -1
-            )
+            plane[rows] = np.where((local >= 0) & (local < part.planes), local + self.planes_of(index).start, -1)
         inside = (plane >= 0) & (tangential >= 0) & (tangential < self.tangential_bins) & (planar_mm > 1e-6)
         bins = np.where(inside, (plane * self.total_views + view) * self.tangential_bins + tangential, -1)
         return Location(bins, is_reversed, past_nearest * np.sqrt(1 + direction[:, 2] ** 2))
 
     def default_grid(self) -> ImageGrid:
         """The image that STIR makes for this sinogram."""
-        across = 2 * math.ceil(np.abs(self._offsets_mm()).max() / self.default_bin_mm - 1e-6) + 1
+        across = 2 * math.ceil(np.abs(self.offsets_mm()).max() / self.default_bin_mm - 1e-6) + 1
         shape = (2 * self.rings - 1, across, across)
         return ImageGrid(shape, (self.ring_spacing_mm / 2, self.default_bin_mm, self.default_bin_mm))
 

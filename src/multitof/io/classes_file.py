@@ -97,9 +97,7 @@ def _kernel(table: _KernelTable) -> Kernel:
         raise InputError(f"kernel.{missing.pop()} is needed for the shape {shape!r}")
     if table.components is None:
         return _SHAPES[shape](**given)
-    return MixtureKernel(
-        [_kernel(part) for part in table.components], [part.weight for part in table.components]
-    )
+    return MixtureKernel([_kernel(part) for part in table.components], [part.weight for part in table.components])
 
 
 def _kernel_to_dict(kernel: Kernel) -> dict[str, Any]:

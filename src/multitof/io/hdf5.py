@@ -14,6 +14,7 @@ from multitof.io.text import read_start
 from multitof.limits import check_limit
 
 _MAX_COMPRESSION = 2000
+_CHUNK_ROWS = 2**14
 
 
 @contextmanager
@@ -47,8 +48,11 @@ def text(value: Any) -> str:
     return value.decode() if isinstance(value, bytes) else str(value)
 
 
-def put(group: h5py.Group, name: str, array: np.ndarray | None) -> None:
-    if array is not None:
+def put(group: h5py.Group, name: str, array: np.ndarray | None, growing: bool = False) -> None:
+    if array is not None and growing:
+        row = array.shape[1:]
+        group.create_dataset(name, data=array, fletcher32=True, maxshape=(None, *row), chunks=(_CHUNK_ROWS, *row))
+    elif array is not None:
         group.create_dataset(name, data=array, fletcher32=array.size > 0)
 
 

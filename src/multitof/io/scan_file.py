@@ -1,6 +1,7 @@
 """The HDF5 scan file. docs/formats.md describes it."""
 
 import json
+from collections.abc import Iterable
 from dataclasses import asdict
 from typing import Any
 
@@ -22,7 +23,8 @@ _OPTIONAL_SCANNER_ARRAYS = ("pair_tables", "faces_mm2", "module_type")
 _OPTIONAL_EVENT_ARRAYS = ("label", "counts", "background")
 
 
-def write_scan(path: PathLike, scan: Scan) -> None:
+def write_scan(path: PathLike, scan: Scan, more_events: Iterable[Events] = ()) -> None:
+    """`more_events` are streamed in behind the scan's own, and have the same columns."""
     with creating(path, _KIND, VERSION) as file:
         file.attrs.update(calibration=scan.calibration, description=scan.description)
         file["classes"] = json.dumps(classes_to_dict(scan.classes, scan.confusion))
@@ -30,15 +32,17 @@ def write_scan(path: PathLike, scan: Scan) -> None:
         scanner = file.create_group("scanner")
         scanner.attrs["name"] = scan.scanner.name
         if scan.scanner.layout is not None:
-            scanner.attrs["layout"] = json.dumps(
-                asdict(scan.scanner.layout), default=lambda number: number.item()
-            )
+            scanner.attrs["layout"] = json.dumps(asdict(scan.scanner.layout), default=lambda number: number.item())
         for name in _SCANNER_ARRAYS + _OPTIONAL_SCANNER_ARRAYS:
             put(scanner, name, getattr(scan.scanner, name))
         events = file.create_group("events")
         line_arrays = ("start", "end") if scan.events.crystals is None else ("crystals",)
         for name in (*line_arrays, "tof_mm", *_OPTIONAL_EVENT_ARRAYS):
-            put(events, name, getattr(scan.events, name))
+            put(events, name, getattr(scan.events, name), growing=True)
+        for chunk in more_events:
+            for name, dataset in events.items():
+                dataset.resize(len(dataset) + len(chunk), axis=0)
+                dataset[len(dataset) - len(chunk) :] = getattr(chunk, name)
         if scan.attenuation_per_mm is not None:
             put(file, "attenuation_per_mm", scan.attenuation_per_mm.values)
             file["attenuation_per_mm"].attrs.update(asdict(scan.attenuation_per_mm.grid))
@@ -78,7 +82,5 @@ def _read_events(group: h5py.Group, scanner: Scanner) -> Events:
     columns = {name: get_optional(group, name, MAX_EVENTS) for name in _OPTIONAL_EVENT_ARRAYS}
     tof_mm = get(group, "tof_mm", MAX_EVENTS)
     if "crystals" in group:
-        return Events.from_crystals(
-            scanner.positions_mm, get(group, "crystals", 2 * MAX_EVENTS), tof_mm, **columns
-        )
+        return Events.from_crystals(scanner.positions_mm, get(group, "crystals", 2 * MAX_EVENTS), tof_mm, **columns)
     return Events(get(group, "start", 3 * MAX_EVENTS), get(group, "end", 3 * MAX_EVENTS), tof_mm, **columns)

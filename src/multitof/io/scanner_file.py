@@ -51,6 +51,4 @@ def _read_numbers(path: Path) -> np.ndarray:
         try:
             return np.array([float(word.replace(",", ".")) for word in words])
         except ValueError as error:
-            raise InputError(
-                f"must hold one number per crystal, apart by spaces or lines: {error}"
-            ) from error
+            raise InputError(f"must hold one number per crystal, apart by spaces or lines: {error}") from error

@@ -39,9 +39,7 @@ def build_problem(
             progress=progress,
         )
     if attenuation_weighting:
-        raise InputError(
-            "attenuation_weighting needs list mode: a sinogram's factors do not keep attenuation apart"
-        )
+        raise InputError("attenuation_weighting needs list mode: a sinogram's factors do not keep attenuation apart")
     return sinogram_problem(scan, grid, mixed=mixed, backend=backend, progress=progress)
 
 

@@ -62,9 +62,7 @@ class EventTerm:
     def log_likelihood(self, image: Array) -> float:
         xp = array_namespace(image)
         expected = self._expected(image)
-        logs = xp.log(
-            xp.maximum(expected, xp.asarray(float(NEGLIGIBLE), dtype=xp.float32, device=device(image)))
-        )
+        logs = xp.log(xp.maximum(expected, xp.asarray(float(NEGLIGIBLE), dtype=xp.float32, device=device(image))))
         if self._possible is not None:
             logs = xp.where(self._possible, logs, xp.zeros_like(logs))
         if self._numerators is not None:
@@ -89,16 +87,12 @@ class EventTerm:
             # Any event could have fallen in any subset, so each has the same share of the sensitivity.
             # The engine's order follows position and direction, so every n-th event is a balanced sample.
             size, sensitivity = len(self.engine.order), self.sensitivity / count
-            return [
-                self._part(np.arange(first, size, count), 1 / count, sensitivity) for first in range(count)
-            ]
+            return [self._part(np.arange(first, size, count), 1 / count, sensitivity) for first in range(count)]
         if count > self.views.count:
             raise InputError(f"subsets: {count} is more than the sinogram's {self.views.count} views")
         parts = []
         for first in range(count):
-            sensitivity = self.engine.asarray(
-                self.views.share * self.views.sensitivity(slice(first, None, count))
-            )
+            sensitivity = self.engine.asarray(self.views.share * self.views.sensitivity(slice(first, None, count)))
             rows = np.flatnonzero(self.views.of_event % count == first)
             parts.append(replace(self._part(rows, 1 / count, sensitivity), views=None))
         return parts
@@ -128,9 +122,7 @@ class EventTerm:
         views = self.views
         if views is not None:
             views = replace(views, of_event=views.of_event[rows], share=views.share * share)
-        return EventTerm(
-            self.engine.take(rows), sensitivity, counts, additive, weights, views, self.constant * share
-        )
+        return EventTerm(self.engine.take(rows), sensitivity, counts, additive, weights, views, self.constant * share)
 
 
 def event_term(engine: Engine, sensitivity: np.ndarray, **columns: np.ndarray | None) -> EventTerm:

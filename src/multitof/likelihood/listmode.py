@@ -61,9 +61,7 @@ def _merged(classes: Sequence[TimingClass]) -> TimingClass:
 
 
 class _Builder:
-    def __init__(
-        self, scan: Scan, grid: ImageGrid, weighting: bool, backend: Backend, progress: bool
-    ) -> None:
+    def __init__(self, scan: Scan, grid: ImageGrid, weighting: bool, backend: Backend, progress: bool) -> None:
         self.scan, self.grid, self.backend, self.progress = scan, grid, backend, progress
         self.weighting = weighting and scan.attenuation_per_mm is not None
         self.usable_counts = 0.0

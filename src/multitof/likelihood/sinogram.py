@@ -131,8 +131,7 @@ def sinogram_problem(
     """One term per class or, if `mixed`, one for the sum of the sinograms under the mixture of the kernels."""
     additive: Sequence[Sinogram | None] = scan.additive or [None] * len(scan.counts)
     filled = [
-        find_filled_bins(y, scan.mult_factors, a, None, progress)
-        for y, a in zip(scan.counts, additive, strict=True)
+        find_filled_bins(y, scan.mult_factors, a, None, progress) for y, a in zip(scan.counts, additive, strict=True)
     ]
     counts = np.array([bins.total_counts for bins in filled])
     if not counts.any():
@@ -150,6 +149,4 @@ def sinogram_problem(
         terms = [sinogram_term(bins, grid, mix([item.kernel for item in classes], fractions), 1.0, backend)]
     else:
         terms = [sinogram_term(filled[k], grid, classes[k].kernel, fractions[k], backend) for k in used]
-    return Problem(
-        terms, grid, fractions, used, round(counts.sum() - sum(term.total_counts for term in terms))
-    )
+    return Problem(terms, grid, fractions, used, round(counts.sum() - sum(term.total_counts for term in terms)))

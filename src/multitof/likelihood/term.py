@@ -60,9 +60,7 @@ class Problem:
 def thin(counts: np.ndarray, share: float, rng: np.random.Generator) -> np.ndarray:
     """Pick each count with probability `share`. What is left of a count that is not whole goes as one."""
     whole = np.floor(counts)
-    picked = rng.binomial(whole.astype(np.int64), share) + (counts - whole) * (
-        rng.random(counts.shape) < share
-    )
+    picked = rng.binomial(whole.astype(np.int64), share) + (counts - whole) * (rng.random(counts.shape) < share)
     return picked.astype(np.float32)
 
 
@@ -76,8 +74,5 @@ def check_class_counts(classes: Sequence[TimingClass], counts: np.ndarray) -> li
         if item.fraction or item.detector_kinds is not None:
             used.append(label)
         if not count:
-            warn(
-                f"{name} has no counts"
-                + (", although it is expected to" if label in used else " and is left out")
-            )
+            warn(f"{name} has no counts" + (", although it is expected to" if label in used else " and is left out"))
     return used

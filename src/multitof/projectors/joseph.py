@@ -3,8 +3,8 @@
 import numba
 import numpy as np
 
-from multitof.projectors import simd
 from multitof.arrays import NEGLIGIBLE
+from multitof.projectors import simd
 from multitof.projectors.rays import COUNT, DT, DU, DV, PLANE, T, U, V
 from multitof.projectors.simd import LANES
 
@@ -70,9 +70,7 @@ def _sample(
     u0, du = simd.splat(records[row, U]), simd.splat(records[row, DU])
     v0, dv = simd.splat(records[row, V]), simd.splat(records[row, DV])
     length, step = simd.splat(abs(records[row, DT])), simd.to_floats(simd.lane_numbers())
-    plane = (simd.splat_int(np.int64(records[row, PLANE])) + simd.lane_numbers()) * simd.splat_int(
-        plane_stride
-    )
+    plane = (simd.splat_int(np.int64(records[row, PLANE])) + simd.lane_numbers()) * simd.splat_int(plane_stride)
     end = filled + count
     while filled < end:
         u, v = u0 + step * du, v0 + step * dv
@@ -86,9 +84,7 @@ def _sample(
         this_v = weight - next_v
         past_u = u - simd.to_floats(whole_u)
         before_u = simd.splat(1) - past_u
-        simd.store_quads(
-            weights, 4 * filled, this_v * before_u, this_v * past_u, next_v * before_u, next_v * past_u
-        )
+        simd.store_quads(weights, 4 * filled, this_v * before_u, this_v * past_u, next_v * before_u, next_v * past_u)
         step, plane = step + simd.splat(LANES), plane + simd.splat_int(LANES * plane_stride)
         t, filled = t + LANES * dt, filled + LANES
     return filled
@@ -107,9 +103,7 @@ def _gather(image: np.ndarray, indices: np.ndarray, weights: np.ndarray, begin: 
 
 
 @numba.njit(inline="always")
-def _scatter(
-    total: np.ndarray, indices: np.ndarray, weights: np.ndarray, begin: int, end: int, amount: float
-) -> None:
+def _scatter(total: np.ndarray, indices: np.ndarray, weights: np.ndarray, begin: int, end: int, amount: float) -> None:
     block = begin
     while block < end:
         for k in range(4):

@@ -8,9 +8,7 @@ from multitof.projectors.numba_engine import NumbaEngine
 from multitof.projectors.profile import TofProfile
 
 
-def project_lines(
-    image: Image, lines: Lines, profile: TofProfile | None = None, tof_mm: float = 0
-) -> np.ndarray:
+def project_lines(image: Image, lines: Lines, profile: TofProfile | None = None, tof_mm: float = 0) -> np.ndarray:
     """Line integrals in mm, weighted by `profile` around `tof_mm` if it is given."""
     engine = _engine(image.grid, lines, profile, tof_mm)
     values = np.zeros(lines.size, np.float32)

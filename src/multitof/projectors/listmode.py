@@ -35,9 +35,7 @@ class ListModeProjector:
         self.grid = grid
         self._device = device
         self._size = len(events)
-        self._engine = Backend.choose(backend, device).engine(
-            grid, events, TofProfile(check_kernel(kernel), bin_mm)
-        )
+        self._engine = Backend.choose(backend, device).engine(grid, events, TofProfile(check_kernel(kernel), bin_mm))
         order = self._engine.order
         self._counts = None if events.counts is None else self._engine.asarray(events.counts[order])
 

@@ -84,9 +84,7 @@ class NumbaEngine:
             bounds = np.searchsorted(self.rows, bounds.astype(np.uint32))
         for axis in range(3):
             if bounds[axis] < bounds[axis + 1]:
-                self._run_axis(
-                    mode, axis, range(*bounds[axis : axis + 2]), rows, image, values, additive, result
-                )
+                self._run_axis(mode, axis, range(*bounds[axis : axis + 2]), rows, image, values, additive, result)
         return result
 
     def _column(self, column: np.ndarray | None) -> np.ndarray:

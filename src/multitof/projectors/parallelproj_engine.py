@@ -11,8 +11,7 @@ from multitof.arrays import Array, check_shape, ratio
 from multitof.errors import InputError, MissingDependencyError, import_extra, import_optional
 from multitof.events import Events
 from multitof.geometry.grid import ImageGrid
-from multitof.kernels import GaussianKernel, Kernel, MixtureKernel
-
+from multitof.kernels import GaussianKernel, gaussian_components
 from multitof.projectors.profile import MIN_SIGMA_PER_VOXEL, SIGMAS, TofProfile
 
 _INSTALL = "Install it with: conda install -c conda-forge parallelproj"
@@ -42,7 +41,7 @@ class ParallelprojEngine:
 
     @classmethod
     def build(cls, grid: ImageGrid, events: Events, profile: TofProfile, device: str) -> "ParallelprojEngine":
-        components = _components(profile.kernel, 1.0)
+        components = gaussian_components(profile.kernel, "parallelproj", 'backend="numba"')
         library, xp = load(device)
         start, end = events.lines.end_points()
         order = np.flatnonzero((start != end).any(axis=1))
@@ -75,9 +74,7 @@ class ParallelprojEngine:
 
     def em_backprojection(self, image: Array, counts: Array | None, additive: Array | None) -> Array:
         expected = self.forward(image)
-        return self.backward(
-            ratio(1.0 if counts is None else counts, expected + (0 if additive is None else additive))
-        )
+        return self.backward(ratio(1.0 if counts is None else counts, expected + (0 if additive is None else additive)))
 
     def _project(self, gaussian: _Gaussian, image: Array | None, values: Array | None) -> Array:
         lines = (gaussian.start, gaussian.end)
@@ -111,17 +108,6 @@ def load(device: str) -> tuple[ModuleType, ModuleType]:
         if not xp.cuda.is_available():
             raise InputError('device="cuda" was asked for, but CuPy finds no GPU')
     return library, xp
-
-
-def _components(kernel: Kernel, weight: float) -> list[tuple[float, GaussianKernel]]:
-    if isinstance(kernel, GaussianKernel):
-        return [(weight, kernel)]
-    if isinstance(kernel, MixtureKernel):
-        parts = zip(kernel.kernels, kernel.shares.tolist(), strict=True)
-        return [item for part, share in parts if share > 0 for item in _components(part, weight * share)]
-    raise InputError(
-        f'parallelproj has only Gaussians and their mixtures, not a {type(kernel).__name__}; use backend="numba"'
-    )
 
 
 def _place(

@@ -69,9 +69,7 @@ def _tabulate(profile: TofProfile, margin_mm: float) -> ProfileTable:
     error_mm = -(first_mm + (np.arange(TABLE_SIZE) + 0.5) * step_mm)
     width_mm = profile.bin_mm or step_mm
     # Cutting the tails of the distribution, not of each bin, keeps the bins' sum at exactly 1.
-    below, above = (
-        np.clip(profile.kernel.cdf(error_mm + side * width_mm / 2), TAIL, 1 - TAIL) for side in (-1, 1)
-    )
+    below, above = (np.clip(profile.kernel.cdf(error_mm + side * width_mm / 2), TAIL, 1 - TAIL) for side in (-1, 1))
     probability = (above - below) / (1 - 2 * TAIL)
     values = probability if profile.bin_mm else probability / step_mm
     return ProfileTable(values.astype(np.float32), first_mm, step_mm)

@@ -43,9 +43,11 @@ def sensitivity_image(
     def compute() -> np.ndarray:
         total = np.zeros(grid.shape)
         attenuation = None if attenuation_per_mm is None else attenuation_per_mm.cropped()
-        for pairs, sampling in _pair_chunks(scanner, stride, progress):
-            lines = Lines(scanner.positions_mm, scanner.positions_mm, pairs)
+        for pairs, sampling in pair_chunks(scanner, stride, progress):
             weights = sampling * pair_efficiencies(scanner, pairs, kinds)
+            if not weights.all():
+                pairs, weights = pairs[weights > 0], weights[weights > 0]
+            lines = Lines(scanner.positions_mm, scanner.positions_mm, pairs)
             if attenuation is not None:
                 weights *= transmission(attenuation, lines)
             total += backproject_lines(grid, lines, weights, window, centre_mm)
@@ -79,7 +81,7 @@ def _stride(scanner: Scanner, grid: ImageGrid) -> int:
     return int(np.clip(pairs // _MIN_SAMPLED_PAIRS, 1, max(1, min(_MAX_STRIDE, layout.rings // 8))))
 
 
-def _pair_chunks(scanner: Scanner, stride: int, progress: bool) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+def pair_chunks(scanner: Scanner, stride: int = 1, progress: bool = False) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """Valid pairs, lower index first, with the number of pairs that each stands for."""
     rings = scanner.layout.rings if scanner.layout is not None and stride > 1 else 1
     columns = scanner.crystals // rings

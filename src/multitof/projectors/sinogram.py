@@ -57,9 +57,7 @@ class SinogramProjector:
             parts = (
                 (
                     s,
-                    np.ones(self.layout.block_shape(s), np.float32)
-                    if factors is None
-                    else factors.amounts(0, s),
+                    np.ones(self.layout.block_shape(s), np.float32) if factors is None else factors.amounts(0, s),
                     0.0,
                 )
                 for s in range(len(self.layout.segments))
@@ -69,13 +67,9 @@ class SinogramProjector:
         # The TOF bins add up to one bin as wide as the window.
         profile = self.profile
         window = (
-            None
-            if profile is None
-            else TofProfile(profile.kernel, self.layout.tof_bins * self.layout.require_tof())
+            None if profile is None else TofProfile(profile.kernel, self.layout.tof_bins * self.layout.require_tof())
         )
-        return cached_image(
-            digest(CACHE_VERSION, self.layout, self.grid, window, factors, repr(views)), compute
-        )
+        return cached_image(digest(CACHE_VERSION, self.layout, self.grid, window, factors, repr(views)), compute)
 
     def _backproject(
         self, parts: Iterator[tuple[int, np.ndarray, float]], profile: TofProfile | None, views: slice
@@ -87,9 +81,7 @@ class SinogramProjector:
                 total += backproject_lines(self.grid, lines, flat[bins], profile, tof_mm)
         return (total * self.field_of_view * self.voxels_per_mm).astype(np.float32)
 
-    def _chunks(
-        self, segment: int, views: slice, wanted: np.ndarray | None
-    ) -> Iterator[tuple[np.ndarray, Lines]]:
+    def _chunks(self, segment: int, views: slice, wanted: np.ndarray | None) -> Iterator[tuple[np.ndarray, Lines]]:
         chosen = np.zeros(self.layout.block_shape(segment), bool)
         chosen[:, views] = True if wanted is None else wanted[:, views]
         bins = np.flatnonzero(chosen)

@@ -10,6 +10,7 @@ from scipy import ndimage
 
 from multitof.errors import InputError, import_extra, naming
 from multitof.geometry.grid import ImageGrid
+from multitof.geometry.resample import gaussian_filter
 from multitof.io.atomic import PathLike
 from multitof.io.nifti import from_nibabel, read_nibabel
 
@@ -29,8 +30,11 @@ class Anatomy(NamedTuple):
     head: np.ndarray
 
 
-def procedural_anatomy() -> Anatomy:
-    """An ellipsoid with a folded cortex, deep nuclei and ventricles. It needs no data files."""
+def procedural_anatomy(border_fwhm_mm: float = 5.0) -> Anatomy:
+    """An ellipsoid with a folded cortex, deep nuclei and ventricles. It needs no data files.
+
+    Tissues blend into each other over `border_fwhm_mm`, as in tissue probability maps.
+    """
     grid = ImageGrid((116, 140, 116), (1.5, 1.5, 1.5))
     z, y, x = np.meshgrid(*(axis.astype(np.float32) for axis in grid.axes_mm()), indexing="ij", sparse=True)
 
@@ -51,7 +55,9 @@ def procedural_anatomy() -> Anatomy:
     csf |= ellipsoid((9, 0, -10), (6, 28, 8)) < 1
     grey = (radius > 0.94) | ((abs(folds) < 0.62) & (radius > 0.72)) | ((abs(x) < 5.5) & (radius > 0.42))
     grey |= (ellipsoid((24, -12, 4), (7, 15, 10)) < 1) | (ellipsoid((11, 12, 6), (9, 13, 9)) < 1)
-    return _with_skull(grid, brain & grey & ~csf, brain & ~grey & ~csf, brain)
+    blend = gaussian_filter(grid, border_fwhm_mm)
+    grey_share, white_share = (blend((brain & ~csf & tissue).astype(np.float32)) for tissue in (grey, ~grey))
+    return _with_skull(grid, grey_share, white_share, brain)
 
 
 def mni152_anatomy() -> Anatomy:
@@ -64,9 +70,7 @@ def mni152_anatomy() -> Anatomy:
     )
     grey, white, mask = (from_nibabel(load(resolution=1)) for load in loaders)
     margin = round(_SCALP_MM)
-    grey_share, white_share, brain = (
-        np.pad(image.values * mask.values, margin) for image in (grey, white, mask)
-    )
+    grey_share, white_share, brain = (np.pad(image.values * mask.values, margin) for image in (grey, white, mask))
     return _with_skull(_centred_on(brain > 0, mask.grid.voxel_size), grey_share, white_share, brain > 0)
 
 
@@ -91,9 +95,7 @@ def _read_labels(path: Path) -> tuple[np.ndarray, tuple[float, float, float]]:
     except (OSError, EOFError) as error:
         raise InputError(f"cannot be read: {error}") from error
     if len(raw) not in grids:
-        raise InputError(
-            "a raw BrainWeb volume has one byte for each of 181 × 217 × 181 or 362 × 434 × 362 voxels"
-        )
+        raise InputError("a raw BrainWeb volume has one byte for each of 181 × 217 × 181 or 362 × 434 × 362 voxels")
     grid = grids[len(raw)]
     # BrainWeb counts towards the right, the face and the crown.
     return np.frombuffer(raw, np.uint8).reshape(grid.shape)[::-1, ::-1, ::-1], grid.voxel_size

@@ -5,7 +5,7 @@ import numpy as np
 from multitof.geometry.grid import Image, ImageGrid
 from multitof.geometry.resample import resample
 from multitof.io.atomic import PathLike
-from multitof.simulation.anatomy import brainweb_anatomy, mni152_anatomy, procedural_anatomy
+from multitof.simulation.anatomy import Anatomy, brainweb_anatomy, mni152_anatomy, procedural_anatomy
 from multitof.simulation.phantom import (
     BONE_PER_MM,
     PAPER_GRID,
@@ -29,7 +29,10 @@ def brain_phantom(grid: ImageGrid = PAPER_GRID, anatomy: PathLike = "procedural"
     The regions are `inside` (the brain and its fluid) and `tumour_1` to `tumour_3`.
     """
     built_in = ANATOMIES.get(str(anatomy))
-    tissues = built_in() if built_in else brainweb_anatomy(anatomy)
+    return with_tracer(built_in() if built_in else brainweb_anatomy(anatomy), grid)
+
+
+def with_tracer(tissues: Anatomy, grid: ImageGrid) -> Phantom:
     grey, white, csf, bone, head = (resample(Image(share, tissues.grid), grid) for share in tissues[1:])
     activity = _GREY * grey + _WHITE * white + _CSF * csf
     regions = {"inside": grey + white + csf >= 0.5}

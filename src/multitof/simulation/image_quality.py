@@ -32,9 +32,7 @@ def iq_phantom(grid: ImageGrid = PAPER_GRID) -> Phantom:
         share = ball_share(grid, (*_on_ring(_SPHERE_RING_MM, 60 * index), z_mm), diameter_mm / 2)
         activity += share * ((HOT_CONTRAST if diameter_mm in HOT_DIAMETERS_MM else 0) - 1)
         regions[f"sphere_{diameter_mm}"] = (share >= min(0.5, share.max())) & (share > 0)
-        disc = ball_share(
-            grid, (*_on_ring(_BACKGROUND_RING_MM, 60 * index + 30), None), _BACKGROUND_RADIUS_MM
-        )
+        disc = ball_share(grid, (*_on_ring(_BACKGROUND_RING_MM, 60 * index + 30), None), _BACKGROUND_RADIUS_MM)
         regions[f"background_{index + 1}"] = (disc >= 0.5) & (np.arange(len(disc)) == plane)[:, None, None]
     return Phantom(Image(np.maximum(activity, 0), grid), Image(cylinder * SOFT_TISSUE_PER_MM, grid), regions)
 

@@ -50,9 +50,7 @@ class PhotonTransport:
 
     def __init__(self, activity: Image, attenuation_per_mm: Image | None, scanner: Scanner) -> None:
         if (layout := scanner.layout) is None:
-            raise InputError(
-                "the simulator needs a scanner of flat modules, as a scanner TOML file describes"
-            )
+            raise InputError("the simulator needs a scanner of flat modules, as a scanner TOML file describes")
         efficiencies = scanner.efficiencies.sum(axis=1, dtype=np.float64)
         if not efficiencies.any():
             raise InputError("every crystal efficiency is zero")
@@ -72,9 +70,7 @@ class PhotonTransport:
         """Fill in the crystals and the true TOF positions of coincidences. Returns the decays that it took."""
         tries = _detect(rng, self._source, self._absorber, self._detector, crystals, position_mm)
         if tries < 0:
-            raise InputError(
-                "the scanner detects nothing from this phantom; check its position and attenuation"
-            )
+            raise InputError("the scanner detects nothing from this phantom; check its position and attenuation")
         return tries * self._decays_per_try
 
 
@@ -98,9 +94,7 @@ def _absorber(attenuation_per_mm: Image | None) -> _Absorber:
     box = attenuation_per_mm.cropped()
     (x, y, z), (dz, dy, dx) = box.grid.first_voxel_mm, box.grid.voxel_size
     peak = box.values.max()
-    return _Absorber(
-        box.values / peak, float(peak), (x - dx / 2, y - dy / 2, z - dz / 2), (1 / dx, 1 / dy, 1 / dz)
-    )
+    return _Absorber(box.values / peak, float(peak), (x - dx / 2, y - dy / 2, z - dz / 2), (1 / dx, 1 / dy, 1 / dz))
 
 
 @numba.njit(cache=True)
@@ -146,9 +140,7 @@ def _detect(
         half_chord = math.sqrt(along * along + planar * (detector.radius_mm**2 - x * x - y * y))
         if abs(z * planar - along * dz) + abs(dz) * half_chord > detector.half_length_mm * planar:
             continue
-        if not (
-            _escapes(rng, absorber, x, y, z, dx, dy, dz) and _escapes(rng, absorber, x, y, z, -dx, -dy, -dz)
-        ):
+        if not (_escapes(rng, absorber, x, y, z, dx, dy, dz) and _escapes(rng, absorber, x, y, z, -dx, -dy, -dz)):
             continue
         one, one_mm = _crystal_hit(detector, x, y, z, dx, dy, dz)
         if one < 0:

@@ -34,7 +34,12 @@ class AsymmetricMLEM(Solver):
             self.state = [without_specks(ratio(add_up(shares), self.sensitivity)), *shares]
 
 
+def single_kernel(fwhms_ps: Sequence[float], fractions: Sequence[float]) -> GaussianKernel:
+    """The Gaussian with the mixture's variance."""
+    return GaussianKernel(float(np.sqrt(np.dot(fractions, np.square(fwhms_ps)))))
+
+
 def with_single_kernel(scan: Scan, fwhms_ps: Sequence[float], fractions: Sequence[float]) -> Scan:
-    """The scan as one-kernel software sees it: no labels, and the Gaussian with the mixture's variance."""
-    kernel = GaussianKernel(float(np.sqrt(np.dot(fractions, np.square(fwhms_ps)))))
+    """The scan as one-kernel software sees it: without labels."""
+    kernel = single_kernel(fwhms_ps, fractions)
     return replace(scan, events=scan.events.replace(label=None), classes=[TimingClass(kernel, 1.0)])

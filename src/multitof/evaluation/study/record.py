@@ -29,9 +29,7 @@ class Record:
             with opening(self.path, _KIND, VERSION) as file:
                 stored, wanted = json.loads(file.attrs["settings"]), case.settings()
                 if different := [key for key in stored if stored[key] != wanted.get(key)]:
-                    raise InputError(
-                        f"belongs to a study with other {', '.join(different)}; choose another --out"
-                    )
+                    raise InputError(f"belongs to a study with other {', '.join(different)}; choose another --out")
                 self.samples = int(file.attrs["samples"])
                 self.curves, self.shown = _arrays(file["curves"]), _arrays(file["shown"])
 
@@ -65,8 +63,4 @@ class Record:
 
 
 def _arrays(group: h5py.Group) -> dict[str, np.ndarray]:
-    return {
-        f"{method}/{name}": get(group[method], name, _MAX_VALUES)
-        for method in group
-        for name in group[method]
-    }
+    return {f"{method}/{name}": get(group[method], name, _MAX_VALUES) for method in group for name in group[method]}

@@ -13,9 +13,7 @@ from multitof.progress import progress_bar
 _CONNECT_SECONDS = 20
 
 
-def run_study(
-    protocol: Protocol, folder: Path, scheduler: str | None = None, progress: bool = False
-) -> list[Record]:
+def run_study(protocol: Protocol, folder: Path, scheduler: str | None = None, progress: bool = False) -> list[Record]:
     records = [Record(folder, case) for case in protocol.cases()]
     missing = [(record, n) for n in range(protocol.samples) for record in records if n >= record.samples]
     tasks = [(record.case, number) for record, number in missing]
@@ -39,15 +37,11 @@ def _on_cluster(scheduler: str, tasks: list[tuple[Case, int]]) -> Iterator[Sampl
         waiting, submitted = deque(tasks), deque()  # type: ignore[var-annotated]
         while waiting or submitted:
             while waiting and len(submitted) < max(4, 2 * sum(client.nthreads().values())):
-                submitted.append(
-                    client.submit(run_sample, *waiting.popleft(), pure=False, priority=len(waiting))
-                )
+                submitted.append(client.submit(run_sample, *waiting.popleft(), pure=False, priority=len(waiting)))
             try:
                 yield submitted[0].result(timeout=_CONNECT_SECONDS)
                 submitted.popleft()
             except TimeoutError:
                 continue  # More workers may have joined meanwhile.
             except distributed.KilledWorker as error:
-                raise InputError(
-                    f"workers keep dying on one run; do they have the memory? ({error})"
-                ) from error
+                raise InputError(f"workers keep dying on one run; do they have the memory? ({error})") from error

@@ -30,9 +30,7 @@ class DataFile:
         if offset_keys:
             self._offset = header.integer(offset_keys[0], minimum=0)
         if header.integer("number of time frames", 1, minimum=0) > 1:
-            raise InputError(
-                "'number of time frames' is more than 1; write the frame you need to its own file"
-            )
+            raise InputError("'number of time frames' is more than 1; write the frame you need to its own file")
         self.path = _find(header_path, header)
         needed, present = self._offset + count * self._dtype.itemsize, self.path.stat().st_size
         if present < needed:
@@ -43,9 +41,7 @@ class DataFile:
 
     def read(self, first: int, count: int) -> np.ndarray:
         try:
-            values = np.fromfile(
-                self.path, self._dtype, count, offset=self._offset + first * self._dtype.itemsize
-            )
+            values = np.fromfile(self.path, self._dtype, count, offset=self._offset + first * self._dtype.itemsize)
         except OSError as error:
             raise unreadable(error) from error
         if len(values) < count:
@@ -82,9 +78,7 @@ def _find(header_path: Path, header: Header) -> Path:
                 return path
             # Headers come from other machines, whose folders, letter case and accents differ.
             wanted = _comparable(PureWindowsPath(name).name)
-            matches = [
-                path for path in folder.iterdir() if _comparable(path.name) == wanted and path.is_file()
-            ]
+            matches = [path for path in folder.iterdir() if _comparable(path.name) == wanted and path.is_file()]
             if len(matches) == 1:
                 return matches[0]
         if written.isascii() or header_path.read_bytes().count(0):

@@ -60,9 +60,7 @@ class Header:
 
     def word(self, key: str, default: str | None = None) -> str:
         """The value in standard form, without a comment."""
-        return (
-            default if default is not None and key not in self else standard_key(self.raw(key).split(";")[0])
-        )
+        return default if default is not None and key not in self else standard_key(self.raw(key).split(";")[0])
 
     def numbers(self, key: str) -> list[float]:
         """A number, or a list of them in braces. A lone number may have a decimal comma."""
@@ -99,9 +97,7 @@ class Header:
     def check_pet(self) -> None:
         modality = self.word("imaging modality", "pt")
         if modality not in ("pt", "pet", "unknown"):
-            raise InputError(
-                f"'imaging modality' is {modality!r}; multitof reads PET data, not SPECT or other"
-            )
+            raise InputError(f"'imaging modality' is {modality!r}; multitof reads PET data, not SPECT or other")
 
     def __str__(self) -> str:
         return "".join(f"{key} := {value}".rstrip() + "\n" for key, value in self.entries)

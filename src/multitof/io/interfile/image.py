@@ -36,9 +36,7 @@ def _grid(header: Header) -> ImageGrid:
             header.integer(f"matrix size [{axis}]"),
             header.number(f"scaling factor (mm/pixel) [{axis}]"),
         )
-        offset_mm = header.number(
-            f"first pixel offset (mm) [{axis}]", 0.0 if name == "z" else -(count // 2) * size_mm
-        )
+        offset_mm = header.number(f"first pixel offset (mm) [{axis}]", 0.0 if name == "z" else -(count // 2) * size_mm)
         shape.append(count)
         voxel_size.append(size_mm)
         centre_mm.append(round(offset_mm if name == "z" else offset_mm + (count - 1) / 2 * size_mm, 6))

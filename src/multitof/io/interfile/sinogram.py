@@ -38,9 +38,7 @@ def open_sinogram(path: PathLike) -> Sinogram:
     return Sinogram(layout, block, str(path))
 
 
-def write_sinogram(
-    path: PathLike, sinogram: Sinogram, template: SinogramHeader, fwhm_ps: float | None = None
-) -> None:
+def write_sinogram(path: PathLike, sinogram: Sinogram, template: SinogramHeader, fwhm_ps: float | None = None) -> None:
     """Write under the template's scanner, with another timing resolution if `fwhm_ps` is given."""
     if Path(path).suffix.lower() != ".hs":
         raise InputError(f"{path}: the name of a sinogram must end in .hs")

@@ -76,9 +76,7 @@ class SinogramHeader:
         with naming(f"'{RESOLUTION}'"):
             return GaussianKernel(self.header.number(RESOLUTION))
 
-    def entries(
-        self, layout: SinogramLayout | None = None, fwhm_ps: float | None = None
-    ) -> list[tuple[str, str]]:
+    def entries(self, layout: SinogramLayout | None = None, fwhm_ps: float | None = None) -> list[tuple[str, str]]:
         """The header of a file that we write, for this layout or one with fewer segments or no TOF."""
         layout = layout or self.layout
         segments = sorted(layout.segments)
@@ -107,10 +105,10 @@ class SinogramHeader:
         ]
         for key, value in self.header.entries:
             if not (
-                _STORAGE_KEYS.fullmatch(standard_key(key)) or (fwhm_ps and standard_key(key) == RESOLUTION)
+                _STORAGE_KEYS.fullmatch(standard_key(key)) or (fwhm_ps is not None and standard_key(key) == RESOLUTION)
             ):
                 entries.append((key, re.sub(r"^([+-]?\d+),(\d+)$", r"\1.\2", value)))
-                if fwhm_ps and standard_key(key) == _TOF_BIN_PS:
+                if fwhm_ps is not None and standard_key(key) == _TOF_BIN_PS:
                     entries.append(("TOF timing resolution (ps)", f"{fwhm_ps:.8g}"))
         return entries
 

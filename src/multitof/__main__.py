@@ -1,0 +1,5 @@
+"""`python -m multitof`."""
+
+from multitof.cli.main import main
+
+main()

@@ -1,0 +1,109 @@
+"""Turn what CIL users pass into data terms, and arrays back into their containers."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from array_api_compat import array_namespace, device
+from cil.framework import ImageGeometry
+from numpy.typing import ArrayLike
+
+from multitof.arrays import Array, check_shape, to_numpy
+from multitof.errors import InputError
+from multitof.geometry.grid import Image, ImageGrid
+from multitof.likelihood.build import build_problem, with_psf
+from multitof.likelihood.term import Problem
+from multitof.projectors.backend import Backend
+from multitof.scan import Scan
+from multitof.sinograms import SinogramScan
+
+
+@dataclass(frozen=True)
+class Inputs:
+    """A problem, and the kind of image container, SIRF's or CIL's, that goes with it."""
+
+    problem: Problem
+    template: Any
+
+    def wrap(self, values: Array, out: Any = None) -> Any:
+        out = self.template.copy() if out is None else out
+        out.fill(to_numpy(values).reshape(out.shape))
+        return out
+
+    def unwrap(self, image: Any) -> Array:
+        """A copy of the values, on the problem's device."""
+        like, shape = self.problem.terms[0].sensitivity, self.problem.grid.shape
+        values = image.values if isinstance(image, Image) else image.as_array() if hasattr(image, "as_array") else image
+        # CIL drops axes of length 1.
+        check_shape("the image", values := np.squeeze(np.array(values, np.float32)), tuple(n for n in shape if n > 1))
+        return array_namespace(like).asarray(values.reshape(shape), device=device(like))
+
+
+@dataclass(frozen=True)
+class ContainerPrior:
+    """A STIR prior or a CIL function, seen as a function of arrays."""
+
+    prior: Any
+    inputs: Inputs
+
+    def __post_init__(self) -> None:
+        if not (callable(self.prior) and hasattr(self.prior, "gradient")):
+            raise InputError("prior must be a STIR prior or a differentiable CIL function")
+        if hasattr(self.prior, "get_penalisation_factor"):
+            self.prior.set_up(self.inputs.template)
+
+    def __call__(self, image: Array) -> float:
+        return float(self.prior(self.inputs.wrap(image)))
+
+    def gradient(self, image: Array) -> Array:
+        return self.inputs.unwrap(self.prior.gradient(self.inputs.wrap(image)))
+
+
+def read_inputs(
+    data: Any,
+    models: Any,
+    image: Any,
+    *,
+    mixed: bool = False,
+    psf_fwhm_mm: float = 0.0,
+    confusion: ArrayLike | None = None,
+    backend: str | None = None,
+    device: str = "cpu",
+) -> Inputs:
+    chosen = Backend.choose(backend, device)
+    if isinstance(data, Scan | SinogramScan):
+        if models is not None:
+            raise InputError("a scan carries its own model, so leave models out")
+        if confusion is not None:
+            data = replace(data, confusion=np.asarray(confusion))
+        grid = _grid_of(image) or data.grid
+        problem = build_problem(data, grid, mixed=mixed, backend=chosen)
+        template = image if hasattr(image, "as_array") else _cil_image(grid)
+    else:
+        from multitof.sirf.terms import sirf_problem
+
+        if models is None:
+            raise InputError("data must be a multitof scan, or SIRF sinograms with their models")
+        data, models = (list(items) if isinstance(items, list | tuple) else [items] for items in (data, models))
+        problem, template = sirf_problem(data, models, image, mixed=mixed, confusion=confusion, backend=chosen)
+    return Inputs(with_psf(problem, psf_fwhm_mm), template.copy())
+
+
+def _grid_of(image: Any) -> ImageGrid | None:
+    if isinstance(image, Image):
+        return image.grid
+    if hasattr(image, "get_geometrical_info"):
+        from multitof.sirf.containers import grid_of
+
+        return grid_of(image)
+    if isinstance(geometry := getattr(image, "geometry", None), ImageGeometry):
+        return ImageGrid(
+            (max(geometry.voxel_num_z, 1), geometry.voxel_num_y, geometry.voxel_num_x),
+            (geometry.voxel_size_z, geometry.voxel_size_y, geometry.voxel_size_x),
+            (geometry.center_x, geometry.center_y, geometry.center_z),
+        )
+    return None
+
+
+def _cil_image(grid: ImageGrid) -> Any:
+    return ImageGeometry(*grid.shape[::-1], *grid.voxel_size[::-1], *grid.centre_mm).allocate(0)

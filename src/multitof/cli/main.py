@@ -1,0 +1,55 @@
+"""The `multitof` command: its subcommands, and how errors and warnings reach the terminal."""
+
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Annotated
+
+from typer import Exit, Option, Typer, echo
+
+from multitof.cli.convert import convert
+from multitof.cli.evaluate import demo, study
+from multitof.cli.info import info
+from multitof.cli.project import project
+from multitof.cli.reconstruct import reconstruct
+from multitof.cli.simulate import simulate
+from multitof.describe import printable
+from multitof.errors import InputError, MissingDependencyError, MultitofWarning
+from multitof.version import __version__
+
+app = Typer(
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+for command in (demo, simulate, reconstruct, info, convert, project, study):
+    app.command(no_args_is_help=command is not demo)(command)
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        echo(f"multitof {__version__}")
+        raise Exit
+
+
+@app.callback()
+def _multitof(
+    _: Annotated[bool, Option("--version", callback=_show_version, is_eager=True, help="Show the version.")] = False,
+) -> None:
+    """Reconstruct TOF-PET data whose events have several timing kernels."""
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="backslashreplace")
+    with warnings.catch_warnings():
+        warnings.simplefilter("default", MultitofWarning)
+        warnings.showwarning = lambda message, *_, **__: echo(f"warning: {printable(str(message))}", err=True)
+        try:
+            app(arguments, prog_name="multitof")
+        except (InputError, MissingDependencyError, OSError, MemoryError) as error:
+            cause = f"out of memory. {error}" if isinstance(error, MemoryError) else str(error)
+            echo(f"error: {printable(cause)}", err=True)
+            sys.exit(1)

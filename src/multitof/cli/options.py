@@ -1,0 +1,125 @@
+"""Options that several commands share, and the parsing of their values."""
+
+import os
+from collections.abc import Callable, Iterable
+from dataclasses import replace
+from enum import StrEnum
+from pathlib import Path
+from typing import Annotated, TypeVar
+
+from typer import Option
+
+from multitof.classes import TimingClass, with_fractions
+from multitof.errors import InputError, naming
+from multitof.geometry.attenuation import check_attenuation
+from multitof.geometry.grid import Image, ImageGrid
+from multitof.io.classes_file import ClassesAndConfusion, load_classes
+from multitof.io.images import load_image
+from multitof.kernels import GaussianKernel
+
+T = TypeVar("T")
+
+
+class AttenuationUnit(StrEnum):
+    PER_CM = "1/cm"
+    PER_MM = "1/mm"
+
+
+MODEL, GRID = "Model", "Grid"
+Ctr = Annotated[
+    str | None, Option(metavar="PS,PS", help="Gaussian FWHM of each class in ps, fastest first.", rich_help_panel=MODEL)
+]
+Fractions = Annotated[
+    str | None, Option(metavar="F,F", help="Each class's share of the true coincidences.", rich_help_panel=MODEL)
+]
+ClassesFile = Annotated[
+    str | None,
+    Option(
+        "--classes",
+        metavar="TOML|bgo",
+        help="Kernels of any shape, fractions and a confusion matrix, in place of --ctr.",
+        rich_help_panel=MODEL,
+    ),
+]
+Attenuation = Annotated[
+    Path | None, Option(metavar="IMAGE", help="An attenuation map at 511 keV.", rich_help_panel=MODEL)
+]
+Unit = Annotated[AttenuationUnit, Option("--attenuation-unit", help="The map's unit.", rich_help_panel=MODEL)]
+Shape = Annotated[str | None, Option(metavar="Z,Y,X", help="Voxels along each axis.", rich_help_panel=GRID)]
+VoxelSize = Annotated[str | None, Option(metavar="Z,Y,X", help="Voxel size in mm.", rich_help_panel=GRID)]
+Preview = Annotated[bool, Option("--preview", help="Also save three slices as a PNG beside the image.")]
+Quiet = Annotated[bool, Option("--quiet", "-q", help="Show no progress bars.")]
+
+
+def listed(option: str, text: str, kind: Callable[[str], T]) -> list[T]:
+    try:
+        return [kind(word.strip()) for word in text.split(",")]
+    except ValueError:
+        raise InputError(f"{option}: cannot read {text!r}; give numbers with commas between them") from None
+
+
+def count(option: str, text: str) -> int:
+    """A whole number, also as 2e6 or 11.7M."""
+    scale = {"k": 1e3, "m": 1e6}.get(text[-1:].lower(), 1)
+    try:
+        number = float(text if scale == 1 else text[:-1]) * scale
+        if number >= 1 and abs(number - round(number)) < 1e-6:
+            return round(number)
+    except (ValueError, OverflowError):
+        pass
+    raise InputError(f"{option}: {text!r} is not a positive whole number such as 2000000 or 2e6")
+
+
+def given_classes(
+    ctr: str | None, classes_file: str | None, fractions: str | None = None
+) -> ClassesAndConfusion | None:
+    if ctr is not None and classes_file is not None:
+        raise InputError("give --ctr or --classes, not both")
+    if classes_file is not None:
+        classes, confusion = load_classes(classes_file)
+    elif ctr is not None:
+        with naming("--ctr"):
+            widths_ps = listed("--ctr", ctr, float)
+            names = ("fast", "slow") if len(widths_ps) == 2 and widths_ps[0] < widths_ps[1] else [""] * len(widths_ps)
+            classes = tuple(TimingClass(GaussianKernel(w), name=n) for w, n in zip(widths_ps, names, strict=True))
+        confusion = None
+    else:
+        return None
+    if fractions is not None:
+        with naming("--fractions"):
+            classes = with_fractions(classes, listed("--fractions", fractions, float))
+    return classes, confusion
+
+
+def given_attenuation(path: Path | None, unit: AttenuationUnit) -> Image | None:
+    if path is None:
+        return None
+    image = load_image(path)
+    per_mm = Image(image.values / (10 if unit == AttenuationUnit.PER_CM else 1), image.grid)
+    with naming(f"{path}, read with --attenuation-unit {unit}"):
+        check_attenuation(per_mm)
+    return per_mm
+
+
+def given_grid(default: ImageGrid, shape: str | None, voxel_size: str | None) -> ImageGrid:
+    """Given only a voxel size, the grid keeps its extent."""
+    with naming("--shape and --voxel-size"):
+        grid = (
+            default
+            if voxel_size is None
+            else replace(default, voxel_size=tuple(listed("--voxel-size", voxel_size, float)))
+        )  # type: ignore[arg-type]
+        sizes = zip(default.shape, default.voxel_size, grid.voxel_size, strict=True)
+        counts = (
+            [max(1, round(n * old / new)) for n, old, new in sizes] if shape is None else listed("--shape", shape, int)
+        )
+        return replace(grid, shape=tuple(counts))  # type: ignore[arg-type]
+
+
+def check_output(out: Path, inputs: Iterable[Path | None] = ()) -> None:
+    """Fail before the long work, and never write over an input."""
+    if any(path is not None and path.resolve() == out.resolve() for path in inputs):
+        raise InputError(f"{out}: is also an input; choose another name for the output")
+    folder = next(parent for parent in out.resolve().parents if parent.exists())
+    if out.is_dir() or not folder.is_dir() or not os.access(folder, os.W_OK):
+        raise InputError(f"{out}: cannot be written: it is a folder, or {folder} is not a writable folder")

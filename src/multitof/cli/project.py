@@ -1,0 +1,53 @@
+"""`multitof project`."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option, echo
+
+from multitof.classes import labelled_classes
+from multitof.cli import options as o
+from multitof.errors import InputError, naming
+from multitof.io.images import load_image
+from multitof.io.interfile.sinogram import write_sinogram
+from multitof.io.interfile.sinogram_header import SinogramHeader
+from multitof.io.settings import write_settings
+from multitof.io.templates import template_or_path
+from multitof.kernels import GaussianKernel, Kernel, mix
+from multitof.projectors.sinogram import SinogramProjector
+from multitof.sinograms import with_progress
+
+
+def project(
+    image: Annotated[Path, Argument(help="The image: .hv, .nii or .nii.gz.")],
+    template: Annotated[str, Option(metavar="T.hs|fast|slow", help="A sinogram header; its data are not read.")],
+    out: Annotated[Path, Option(metavar="Y.hs", help="The sinogram to write.")],
+    ctr: o.Ctr = None,
+    fractions: o.Fractions = None,
+    classes_file: o.ClassesFile = None,
+    quiet: o.Quiet = False,
+) -> None:
+    """Project an image into a sinogram, in STIR's geometry and units.
+
+    The kernel is the template's, unless --ctr or --classes gives one. Several classes are mixed.
+    """
+    record = {"command": "project", "options": dict(locals())}
+    o.check_output(out, [path := template_or_path(template, ".hs")])
+    header, source = SinogramHeader.read(path), load_image(image)
+    kernel: Kernel | None = None
+    with naming(path):
+        if (given := o.given_classes(ctr, classes_file, fractions)) is not None:
+            if len(given[0]) > 1 and given[0][0].fraction is None:
+                raise InputError("several classes need --fractions to be mixed")
+            classes = labelled_classes(given[0], [1.0])
+            kernel = mix([item.kernel for item in classes], [item.fraction or 0.0 for item in classes])
+        elif fractions is not None:
+            raise InputError("--fractions needs --ctr or --classes")
+        elif header.layout.tof_bin_mm is not None:
+            kernel = header.kernel()
+        projection = SinogramProjector(header.layout, source.grid, kernel).forward(source.values)
+    fwhm_ps = kernel.fwhm_ps if isinstance(kernel, GaussianKernel) else None
+    with with_progress(projection, "projection", not quiet) as shown:
+        write_sinogram(out, shown, header, fwhm_ps)
+    write_settings(out, record)
+    echo(f"wrote {out}")

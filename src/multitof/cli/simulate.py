@@ -1,0 +1,89 @@
+"""`multitof simulate`."""
+
+from dataclasses import replace
+from pathlib import Path
+from typing import Annotated
+
+from typer import Option, echo
+
+from multitof import simulation
+from multitof.cli import options as o
+from multitof.errors import InputError, naming
+from multitof.io.images import beside, image_suffix, load_image, save_image
+from multitof.io.scanner_file import load_scanner
+from multitof.io.scans import check_scan_name, save
+from multitof.io.settings import write_settings
+from multitof.simulation.phantom import PAPER_GRID
+
+
+def simulate(
+    out: Annotated[Path, Option(metavar="SCAN", help="The scan to write: .h5 or .petsird.")],
+    phantom: Annotated[
+        str, Option(metavar="brain|iq|IMAGE", help="A built-in phantom or an activity image.")
+    ] = "brain",
+    events: Annotated[str, Option(metavar="N", help="True coincidences, such as 2e6.")] = "2e6",
+    seed: Annotated[int, Option(help="The same seed gives the same scan.")] = 0,
+    truth: Annotated[Path | None, Option(metavar="IMAGE", help="Also save the activity image.")] = None,
+    anatomy: Annotated[
+        str, Option(metavar="procedural|mni152|FILE", help="The brain's anatomy; FILE is a BrainWeb label volume.")
+    ] = "procedural",
+    scanner: Annotated[str, Option(metavar="brain|small|TOML", help="The scanner.", rich_help_panel=o.MODEL)] = "brain",
+    ctr: o.Ctr = None,
+    fractions: o.Fractions = None,
+    classes_file: o.ClassesFile = None,
+    randoms: Annotated[
+        float, Option(help="Add randoms up to this share of all events.", rich_help_panel=o.MODEL)
+    ] = 0.0,
+    attenuation: o.Attenuation = None,
+    unit: o.Unit = o.AttenuationUnit.PER_CM,
+    shape: o.Shape = None,
+    voxel_size: o.VoxelSize = None,
+    preview: o.Preview = False,
+    quiet: o.Quiet = False,
+) -> None:
+    """Simulate a list-mode scan, event by event.
+
+    Without --ctr or --classes, 25 % of the events have 70 ps timing and the rest 400 ps.
+    """
+    record = {"command": "simulate", "options": dict(locals())}
+    check_scan_name(out)
+    for path in filter(None, (out, truth)):
+        o.check_output(path, [Path(phantom), attenuation])
+    if truth is not None:
+        image_suffix(truth)
+    elif preview:
+        raise InputError("--preview shows the activity image, so it needs --truth")
+    if classes_file is None:
+        ctr = ctr or "70,400"
+        fractions = fractions or {0: "1", 1: "0.25,0.75"}.get(ctr.count(","))
+    classes, confusion = o.given_classes(ctr, classes_file, fractions) or ((), None)
+    event_count, detector = o.count("--events", events), load_scanner(scanner)
+
+    source = _phantom(phantom, anatomy, shape, voxel_size)
+    if attenuation is not None:
+        source = replace(source, attenuation_per_mm=o.given_attenuation(attenuation, unit))
+    scan = simulation.simulate(
+        source, detector, classes, events=event_count, seed=seed, randoms_fraction=randoms, confusion=confusion,
+        progress=not quiet,
+    )  # fmt: skip
+    save(out, scan)
+    write_settings(out, record)
+    if truth is not None:
+        save_image(truth, source.activity)
+        if preview:
+            from multitof.evaluation.plotting import save_preview
+
+            save_preview(beside(truth, ".png"), source.activity, truth.name)
+    echo(f"wrote {out}: {len(scan.events):,} events in {len(classes)} classes")
+
+
+def _phantom(name: str, anatomy: str, shape: str | None, voxel_size: str | None) -> simulation.Phantom:
+    if name in ("brain", "iq"):
+        grid = o.given_grid(PAPER_GRID, shape, voxel_size)
+        return simulation.brain_phantom(grid, anatomy) if name == "brain" else simulation.iq_phantom(grid)
+    if shape or voxel_size:
+        raise InputError("--shape and --voxel-size apply to the built-in phantoms; an image has its own grid")
+    with naming("--phantom must be brain, iq or an image"):
+        image_suffix(name)
+    with naming(name):
+        return simulation.Phantom(load_image(name))

@@ -1,0 +1,90 @@
+"""Descriptions of users' files, in plain text."""
+
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+import numpy as np
+
+from multitof.errors import InputError
+from multitof.geometry.grid import Image
+from multitof.io.interfile.sinogram import open_sinogram
+from multitof.io.interfile.sinogram_header import RESOLUTION, SinogramHeader
+from multitof.kernels import MM_PER_PS, GaussianKernel, Kernel
+from multitof.scan import Scan
+
+_BARS = " .:-=+*#%@"
+_HISTOGRAM_BINS = 41
+
+
+def printable(text: str) -> str:
+    """Users' text, without anything that a terminal would act on."""
+    return "".join(character if character.isprintable() else repr(character)[1:-1] for character in text)
+
+
+def describe_scan(scan: Scan) -> Iterator[str]:
+    events, counts = scan.events, scan.events.counts_per_label(len(scan.classes))
+    yield f"list-mode scan of {len(events):,} events" + (f": {printable(scan.description)}" if scan.description else "")
+    yield f"scanner:     {printable(scan.scanner.name) or 'unnamed'}, {scan.scanner.crystals:,} crystals"
+    yield f"grid:        {scan.grid}"
+    yield f"attenuation: {'none' if scan.attenuation_per_mm is None else scan.attenuation_per_mm.grid}"
+    yield f"background:  {'none' if events.background is None else 'per event'}"
+    if scan.confusion is not None:
+        yield f"confusion:   {scan.confusion.round(4).tolist()}"
+    reach_mm = float(np.abs(events.tof_mm).max(initial=0)) or 1.0
+    for label, item in enumerate(scan.classes):
+        given = "" if item.fraction is None else f" (the model says {item.fraction:.4g})"
+        yield f"class {label} {printable(item.name)}".rstrip() + f": {_describe_kernel(item.kernel)}"
+        yield f"  {counts[label]:,.0f} counts, fraction {counts[label] / (counts.sum() or 1):.4f}{given}"
+        chosen = events.label == label
+        weights = None if events.counts is None else events.counts[chosen]
+        yield _histogram(
+            np.histogram(events.tof_mm[chosen], _HISTOGRAM_BINS, (-reach_mm, reach_mm), weights=weights)[0], reach_mm
+        )
+
+
+def describe_sinogram(path: Path) -> Iterator[str]:
+    header = SinogramHeader.read(path)
+    layout = header.layout
+    tof_bins, planes, views, bins = layout.shape
+    yield f"sinogram of {planes} planes in {len(layout.segments)} segments, {views} views and {bins} tangential bins"
+    correction = "" if layout.arc_bin_mm is None else f", arc-corrected to {layout.arc_bin_mm:g} mm"
+    yield f"scanner:      {layout.rings} rings of {layout.detectors_per_ring} detectors at {layout.radius_mm:g} mm{correction}"
+    if layout.tof_bin_mm is None:
+        yield "TOF:          none"
+    else:
+        resolution = f"{header.header.number(RESOLUTION):g} ps" if RESOLUTION in header.header else "not given"
+        yield f"TOF:          {tof_bins} bins of {layout.tof_bin_mm / MM_PER_PS:.4g} ps, resolution {resolution}"
+    yield f"default grid: {layout.default_grid()}"
+    try:
+        sinogram = open_sinogram(path)
+    except InputError as error:
+        yield f"usable only as a template: {printable(str(error))}"
+        return
+    totals, filled = np.zeros(tof_bins), 0
+    for tof_bin, segment in sinogram.blocks():
+        block = sinogram.block(tof_bin, segment)
+        totals[tof_bin] += block.sum(dtype=np.float64)
+        filled += np.count_nonzero(block)
+    yield f"  {totals.sum():,.6g} counts in {filled:,} filled bins"
+    if layout.tof_bin_mm is not None and np.isfinite(totals).all():
+        yield _histogram(totals, tof_bins * layout.tof_bin_mm / 2)
+
+
+def describe_image(image: Image) -> Iterator[str]:
+    values = image.values
+    yield f"image of {image.grid}"
+    yield f"  least {values.min():.6g}, greatest {values.max():.6g}, sum {values.sum(dtype=np.float64):.6g}"
+
+
+def _describe_kernel(kernel: Kernel) -> str:
+    if isinstance(kernel, GaussianKernel):
+        return f"Gaussian, FWHM {kernel.fwhm_ps:.4g} ps" + (
+            f", shifted by {kernel.shift_ps:g} ps" if kernel.shift_ps else ""
+        )
+    low, middle, high = (round(kernel.quantile_mm(share) / MM_PER_PS) for share in (0.05, 0.5, 0.95))
+    return f"{type(kernel).__name__}, median {middle} ps, 90 % from {low} to {high} ps"
+
+
+def _histogram(counts: Sequence[float] | np.ndarray, reach_mm: float) -> str:
+    heights = np.ceil(np.maximum(counts, 0) / (max(counts) or 1) * (len(_BARS) - 1)).astype(int)
+    return f"  TOF histogram {-reach_mm:.0f} mm |{''.join(_BARS[height] for height in heights)}| {reach_mm:+.0f} mm"

@@ -1,0 +1,56 @@
+"""The demonstration: simulate a brain scan and reconstruct it three ways."""
+
+import time
+from pathlib import Path
+
+from multitof.classes import TimingClass
+from multitof.evaluation import metrics
+from multitof.evaluation.plotting import STYLES, add_colour_bar, new_figure, save_figure, show_slice
+from multitof.io.atomic import write_text
+from multitof.io.images import save_image
+from multitof.io.scanner_file import load_scanner
+from multitof.io.scans import save
+from multitof.io.settings import write_settings
+from multitof.kernels import GaussianKernel
+from multitof.likelihood.build import build_problem
+from multitof.reconstruction import reconstruct, summary
+from multitof.simulation import brain_phantom, simulate
+
+_CLASSES = (TimingClass(GaussianKernel(70), 0.25, "fast"), TimingClass(GaussianKernel(400), 0.75, "slow"))
+
+
+def run_demo(folder: Path, events: int, scanner: str, progress: bool) -> str:
+    """Write the scan, the images, a figure and a table into `folder`. Returns the table."""
+    phantom = brain_phantom()
+    truth, regions = phantom.activity, phantom.regions
+    tumours = [mask for name, mask in regions.items() if name.startswith("tumour")]
+    scan = simulate(phantom, load_scanner(scanner), _CLASSES, events=events, seed=1, progress=progress)
+    save(folder / "scan.h5", scan)
+    save_image(folder / "truth.nii.gz", truth)
+    build_problem(scan, progress=progress)  # Caches the sensitivity image, so that no timing below holds it.
+
+    panels = {"truth": truth.values}
+    lines = ["| Algorithm       | Iterations | PSNR (dB) | Tumour ratio (%) | Seconds |", "|---|--:|--:|--:|--:|"]
+    for algorithm in ("mix-mlem", "decomp-mlem", "admm"):
+        began = time.perf_counter()
+        result = reconstruct(scan, algorithm, "auto", progress=progress)
+        seconds = time.perf_counter() - began
+        result.save(path := folder / f"{algorithm}.nii.gz")
+        write_settings(path, summary(result))
+        name, psnr_db = STYLES[algorithm][0], metrics.psnr(result.image, truth.values, regions["inside"])
+        ratio = metrics.tumour_ratio(result.image, truth.values, tumours)
+        lines.append(f"| {name:15} | {result.iterations:10} | {psnr_db:9.2f} | {ratio:16.1f} | {seconds:7.1f} |")
+        panels[f"{name}\n{psnr_db:.2f} dB at iteration {result.iterations}"] = result.image
+
+    figure, axes = new_figure(1, len(panels), (2.6, 3.0), sharey=True)
+    plane = tumours[-1].sum(axis=(1, 2)).argmax()
+    for panel, (title, values) in zip(axes[0], panels.items(), strict=True):
+        picture = show_slice(panel, values[plane], truth.grid, "transaxial", truth.values.max(), regions["inside"])
+        panel.set_title(title, fontsize=10)
+        panel.label_outer()
+    add_colour_bar(figure, picture, axes, "activity (grey matter = 1)")
+    save_figure(
+        figure, folder / "comparison.png", f"{events:,} events, 25 % at 70 ps and 75 % at 400 ps, stopped automatically"
+    )
+    write_text(folder / "results.md", table := "\n".join(lines) + "\n")
+    return table

@@ -1,0 +1,172 @@
+"""Read a PETSIRD file, one time block at a time.
+
+PETSIRD's TOF value is (t1 − t2) c / 2, which grows towards the second detector. That is our `end`.
+"""
+
+import itertools
+import struct
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from multitof.classes import TimingClass, check_classes
+from multitof.errors import InputError, import_extra, naming, warn
+from multitof.events import Events
+from multitof.geometry.scanner import NO_COINCIDENCE, Scanner
+from multitof.io.atomic import PathLike
+from multitof.io.petsird.scanner import ModuleType, module_types, read_scanner
+from multitof.kernels import MM_PER_PS, GaussianKernel
+from multitof.progress import progress_bar
+from multitof.scan import Scan
+
+MAGIC = b"yardl"
+_NO_CLASS = -1
+_DAMAGE = (
+    EOFError,
+    ValueError,
+    IndexError,
+    TypeError,
+    RuntimeError,
+    BufferError,
+    MemoryError,
+    OverflowError,
+    struct.error,
+)
+
+
+def read_petsird(path: PathLike, classes: Sequence[TimingClass] | None = None, progress: bool = False) -> Scan:
+    """Each pair of module types is a class, unless `classes` assigns detector kinds to classes."""
+    petsird = import_extra("petsird", "Reading PETSIRD", "petsird")
+    with naming(path), Path(path).open("rb") as file:
+        try:
+            reader = petsird.BinaryPETSIRDReader(file)
+            info = reader.read_header().scanner
+            scanner = read_scanner(info)
+            own = _type_pair_classes(info, scanner)
+            classes = own if classes is None else _with_bins(classes, own, scanner)
+            with progress_bar("reading events", Path(path).stat().st_size, progress, "B") as bar:
+                chunks = []
+                for chunk in _chunks(reader.read_time_blocks(), info, _label_table(classes, scanner)):
+                    chunks.append(chunk)
+                    bar.update(file.tell() - bar.n)
+        except InputError:
+            raise
+        except _DAMAGE as error:
+            raise InputError(
+                f"is truncated, damaged, or not of the installed petsird package's schema: {error!r:.200}"
+            ) from error
+        if not chunks:
+            raise InputError("holds no prompt coincidences")
+        events = Events.from_crystals(scanner.positions_mm, *map(np.concatenate, zip(*chunks, strict=True)))
+        calibration = info.detection_efficiencies.calibration_factor or 1.0
+        return Scan(
+            events=events,
+            classes=classes,
+            scanner=scanner,
+            grid=scanner.default_grid(),
+            calibration=calibration,
+        )
+
+
+def _type_pair_classes(info: Any, scanner: Scanner) -> list[TimingClass]:
+    types, classes = module_types(info), []
+    for first, second in _type_pairs(types):
+        if (scanner.module_pairs[types[first].module_rows, types[second].module_rows] == NO_COINCIDENCE).all():
+            continue
+        with naming(f"tof_bin_edges and tof_resolution [{first}][{second}]"):
+            edges_mm = np.asarray(info.tof_bin_edges[first][second].edges, np.float64)
+            widths_mm = np.diff(edges_mm)
+            if not len(widths_mm) or not np.allclose(widths_mm, widths_mm.mean(), rtol=1e-2):
+                raise InputError("the TOF bins must be of one width")
+            # A single bin is the coincidence window of a pair without TOF, whose resolution may be unset.
+            fwhm_mm = info.tof_resolution[first][second] or (widths_mm[0] if len(widths_mm) == 1 else 0.0)
+            kinds = itertools.product(
+                *(
+                    range(t * scanner.energy_bins, t * scanner.energy_bins + types[t].energy_bins)
+                    for t in (first, second)
+                )
+            )
+            timing = TimingClass(
+                GaussianKernel(fwhm_mm / MM_PER_PS), name=f"types-{first}-{second}", tof_bin_mm=widths_mm.mean(),
+                tof_window_mm=(edges_mm[0], edges_mm[-1]), detector_kinds=tuple(kinds),
+            )  # fmt: skip
+        classes.append((fwhm_mm, timing))
+    return [timing for _, timing in sorted(classes, key=lambda entry: entry[0])]
+
+
+def _with_bins(classes: Sequence[TimingClass], own: list[TimingClass], scanner: Scanner) -> list[TimingClass]:
+    """The user's classes, each with the TOF bins that the file has for its detectors."""
+    if check_classes(classes)[0].detector_kinds is None:
+        if len(classes) != len(own):
+            raise InputError(f"has {len(own)} classes, not {len(classes)}; assign events to yours with detector_kinds")
+        classes = [
+            replace(new, fraction=None, background_share=None, detector_kinds=old.detector_kinds)
+            for new, old in zip(classes, own, strict=True)
+        ]
+    own_label, result = _label_table(own, scanner), []
+    for label, item in enumerate(classes):
+        _label_table([item], scanner)
+        sources = [own[k] for k in {own_label[pair] for pair in item.detector_kinds or ()} if k != _NO_CLASS]
+        if len({(source.tof_bin_mm, source.tof_window_mm) for source in sources}) != 1:
+            raise InputError(
+                f"the detector_kinds of class {item.name or label} must be in coincidence and share their TOF bins"
+            )
+        result.append(replace(item, tof_bin_mm=sources[0].tof_bin_mm, tof_window_mm=sources[0].tof_window_mm))
+    return result
+
+
+def _label_table(classes: Sequence[TimingClass], scanner: Scanner) -> np.ndarray:
+    """The label of each pair of detector kinds."""
+    table = np.full((scanner.detector_kinds,) * 2, _NO_CLASS)
+    for label, item in enumerate(classes):
+        for pair in item.detector_kinds or ():
+            if max(pair) >= len(table):
+                raise InputError(f"detector_kinds names kind {max(pair)}, but the scanner has {len(table)}")
+            if table[pair] not in (_NO_CLASS, label):
+                raise InputError(f"the detector_kinds {list(pair)} belong to two classes")
+            table[pair] = table[pair[::-1]] = label
+    return table
+
+
+def _type_pairs(types: list[ModuleType]) -> Iterator[tuple[int, int]]:
+    return ((first, second) for first in range(len(types)) for second in range(first + 1))
+
+
+def _chunks(blocks: Any, info: Any, labels: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+    """(crystals, tof_mm, label) for each list of prompts."""
+    types, ignored, unassigned = module_types(info), set(), 0
+    for block in blocks:
+        kind = type(block.value).__name__
+        if kind != "EventTimeBlock":
+            ignored |= {kind} & {"BedMovementTimeBlock", "GantryMovementTimeBlock", "DeadTimeTimeBlock"}
+            continue
+        if any(any(row) for row in block.value.delayed_events):
+            ignored.add("delayed events")
+        for pair in _type_pairs(types) if block.value.prompt_events else ():
+            if prompts := block.value.prompt_events[pair[0]][pair[1]]:
+                crystals, tof_mm, kinds = _decode(prompts, pair, types, info)
+                label = labels[kinds[:, 0], kinds[:, 1]]
+                kept = label != _NO_CLASS
+                unassigned += np.count_nonzero(~kept)
+                yield crystals[kept], tof_mm[kept], label[kept].astype(np.uint8)
+    if ignored:
+        warn(f"the file's {', '.join(sorted(ignored))} are not corrected for")
+    if unassigned:
+        warn(f"{unassigned:,} events belong to no class, and are left out")
+
+
+def _decode(prompts: Any, pair: tuple[int, int], types: list[ModuleType], info: Any) -> tuple[np.ndarray, ...]:
+    rows = np.array([(*event.detection_bins, event.tof_idx) for event in prompts], np.int64)
+    edges_mm = np.asarray(info.tof_bin_edges[pair[0]][pair[1]].edges)
+    ends = [types[index] for index in pair]
+    crystals, energies = np.divmod(rows[:, :2], [kind.energy_bins for kind in ends])
+    if (crystals >= [kind.crystals for kind in ends]).any() or rows[:, 2].max() >= len(edges_mm) - 1:
+        raise InputError("an event's detection_bins or tof_idx lie outside the scanner's")
+    return (
+        (crystals + [kind.first_crystal for kind in ends]).astype(np.int32),
+        ((edges_mm[:-1] + edges_mm[1:]) / 2).astype(np.float32)[rows[:, 2]],
+        energies + np.multiply(pair, max(kind.energy_bins for kind in types)),
+    )

@@ -1,0 +1,172 @@
+"""Write a scan as PETSIRD.
+
+PETSIRD has one timing resolution per pair of module types, so each class gets a module type of its own,
+at the same place, in coincidence only with itself and with the class's fraction in its efficiencies.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+
+from multitof.classes import TimingClass, labelled_classes
+from multitof.errors import InputError, import_extra, naming, warn
+from multitof.geometry.modules import ModuleLayout
+from multitof.geometry.pairs import element_numbers, pair_efficiencies
+from multitof.geometry.scanner import NO_COINCIDENCE, Scanner
+from multitof.io.atomic import PathLike, atomic_path
+from multitof.kernels import MM_PER_PS, GaussianKernel
+from multitof.scan import Scan
+
+_BINS_PER_FWHM = 20
+_EVENTS_PER_BLOCK = 50_000
+_CRYSTAL_DEPTH_MM = 1.0
+
+
+def write_petsird(path: PathLike, scan: Scan) -> None:
+    sdk = import_extra("petsird", "Writing PETSIRD", "petsird")
+    with naming(path):
+        layout = _check_expressible(scan)
+    if scan.attenuation_per_mm is not None:
+        warn(f"{path}: PETSIRD has no place for the attenuation map; give it again to reconstruct")
+    classes = labelled_classes(scan.classes, scan.events.counts_per_label(len(scan.classes)).tolist())
+    edges_mm = [
+        _tof_edges_mm(item, scan.events.tof_mm[scan.events.label == k], layout.radius_mm)
+        for k, item in enumerate(classes)
+    ]
+    info = _scanner_information(sdk, scan, layout, classes, edges_mm)
+    with atomic_path(path) as scratch, scratch.open("wb") as file, sdk.BinaryPETSIRDWriter(file) as writer:
+        writer.write_header(sdk.Header(scanner=info))
+        writer.write_time_blocks(_time_blocks(sdk, scan, edges_mm))
+
+
+def _check_expressible(scan: Scan) -> ModuleLayout:
+    obstacles = {
+        "kernels other than centred Gaussians": any(
+            not isinstance(item.kernel, GaussianKernel) or item.kernel.shift_ps for item in scan.classes
+        ),
+        "a confusion matrix": scan.confusion is not None,
+        "counts or a background per event": scan.events.counts is not None or scan.events.background is not None,
+        "events given as coordinates": scan.events.crystals is None,
+        "a scanner that was not described in TOML": scan.scanner.layout is None,
+    }
+    if found := [name for name, is_present in obstacles.items() if is_present]:
+        raise InputError(f"multitof cannot write PETSIRD for {'; '.join(found)}; write a .h5 scan instead")
+    assert scan.scanner.layout is not None
+    return scan.scanner.layout
+
+
+def _tof_edges_mm(timing: TimingClass, tof_mm: np.ndarray, radius_mm: float) -> np.ndarray:
+    """The class's own bins or, for continuous values, bins much finer than its kernel."""
+    assert isinstance(timing.kernel, GaussianKernel)
+    width_mm = timing.tof_bin_mm or timing.kernel.fwhm_ps * MM_PER_PS / _BINS_PER_FWHM
+    if timing.tof_window_mm is not None:
+        low, high = timing.tof_window_mm
+        return np.linspace(low, high, 1 + max(1, round((high - low) / width_mm)))
+    # Room to spare, so that the window cuts no kernel and the sensitivity stays as it was.
+    bins = math.ceil((max(np.abs(tof_mm).max(initial=0), 2 * radius_mm) + 5 * timing.kernel.sigma_mm) / width_mm)
+    centre_mm = float(tof_mm[0]) % width_mm if timing.tof_bin_mm and len(tof_mm) else 0.0
+    return centre_mm + (np.arange(-bins, bins + 2) - 0.5) * width_mm
+
+
+def _scanner_information(
+    sdk: ModuleType,
+    scan: Scan,
+    layout: ModuleLayout,
+    classes: tuple[TimingClass, ...],
+    edges_mm: list[np.ndarray],
+) -> Any:
+    scanner, count = scan.scanner, len(classes)
+    by_module = np.argsort(scanner.module, kind="stable")
+    groups, tables = _pair_groups(sdk, scanner, layout, by_module.reshape(len(scanner.module_pairs), -1))
+    never = np.full(scanner.module_pairs.shape, NO_COINCIDENCE).tolist()
+
+    def per_pair(same_type: Any, other_types: Any) -> list[list[Any]]:
+        return [[other_types] * k + [same_type(k)] for k in range(count)]
+
+    def bin_edges(edges: Any) -> Any:
+        return sdk.BinEdges(edges=np.asarray(edges, np.float32))
+
+    efficiencies = scanner.efficiencies[by_module, 0]
+    return sdk.ScannerInformation(
+        model_name=scanner.name,
+        scanner_geometry=sdk.ScannerGeometry(replicated_modules=[_modules(sdk, layout)] * count),
+        collimator_type="NONE",
+        tof_bin_edges=per_pair(lambda k: bin_edges(edges_mm[k]), bin_edges([-1, 1])),
+        tof_resolution=per_pair(lambda k: classes[k].kernel.fwhm_ps * MM_PER_PS, 0.0),  # type: ignore[attr-defined]
+        event_energy_bin_edges=[bin_edges([0, 1022])] * count,
+        energy_resolution_at_511=[0.0] * count,
+        prompt_event_policy=sdk.CoincidencePolicy.REJECT_HIGHER_MULTIPLES,
+        detection_efficiencies=sdk.DetectionEfficiencies(
+            method_description="multitof: solid angle, crystal efficiency and class fraction",
+            calibration_factor=scan.calibration,
+            detection_bin_efficiencies=[(efficiencies * math.sqrt(item.fraction or 0)).tolist() for item in classes],
+            module_pair_sgidlut=per_pair(lambda _: groups, never),
+            module_pair_efficiencies_vectors=per_pair(lambda _: tables, []),
+        ),
+    )
+
+
+def _modules(sdk: ModuleType, layout: ModuleLayout) -> Any:
+    def moved(angle_rad: float, x: float, y: float, z: float) -> Any:
+        cos, sin = math.cos(angle_rad), math.sin(angle_rad)
+        return sdk.RigidTransformation(matrix=np.array([[cos, -sin, 0, x], [sin, cos, 0, y], [0, 0, 1, z]], np.float32))
+
+    (rings, columns), (axial_mm, across_mm) = layout.crystals_per_module, layout.crystal_pitch_mm
+    half_mm = np.array([_CRYSTAL_DEPTH_MM, *layout.crystal_size_mm[::-1]]) / 2
+    signs = [(x, y, z) for x in (-1, 1) for y, z in ((-1, -1), (-1, 1), (1, 1), (1, -1))]
+    box = sdk.BoxShape(corners=[sdk.Coordinate(c=(half_mm * sign).astype(np.float32)) for sign in signs])
+    crystals = sdk.ReplicatedBoxSolidVolume(
+        object=sdk.BoxSolidVolume(shape=box),
+        transforms=[
+            moved(0, layout.radius_mm, (column - (columns - 1) / 2) * across_mm, ring * axial_mm)
+            for ring in range(rings)
+            for column in range(columns)
+        ],
+    )
+    return sdk.ReplicatedDetectorModule(
+        object=sdk.DetectorModule(detecting_elements=crystals),
+        transforms=[moved(angle, 0, 0, z) for z in layout.ring_z_mm()[::rings] for angle in layout.side_angles_rad()],
+    )
+
+
+def _pair_groups(sdk: ModuleType, scanner: Scanner, layout: ModuleLayout, crystals_of: np.ndarray) -> tuple[list, list]:
+    """Module pairs that differ by a rotation share one table of solid angles."""
+    bare = replace(scanner, efficiencies=np.ones(scanner.crystals))
+    known: dict[tuple[int, int, int], int] = {}
+    groups, tables = [], []
+    for high, row in enumerate(scanner.module_pairs):
+        groups.append([NO_COINCIDENCE] * (high + 1))
+        for low in np.flatnonzero(row[: high + 1] != NO_COINCIDENCE).tolist():
+            key = (high // layout.sides, low // layout.sides, (high - low) % layout.sides)
+            if key not in known:
+                known[key] = len(tables)
+                pairs = np.stack(np.meshgrid(crystals_of[high], crystals_of[low], indexing="ij"), -1).astype(np.int32)
+                values = pair_efficiencies(bare, pairs.reshape(-1, 2)).reshape(pairs.shape[:2])
+                tables.append(sdk.ModulePairEfficiencies(values=values.tolist(), sgid=known[key]))
+            groups[high][low] = known[key]
+    return groups, tables
+
+
+def _time_blocks(sdk: ModuleType, scan: Scan, edges_mm: list[np.ndarray]) -> Iterator[Any]:
+    """A scan has no time stamps, so the blocks keep the events' order at a nominal millisecond each."""
+    module = scan.scanner.module
+    detection_bin = module * np.bincount(module)[0] + element_numbers(module)
+    for number, begin in enumerate(range(0, len(scan.events), _EVENTS_PER_BLOCK)):
+        events, prompts = scan.events[begin : begin + _EVENTS_PER_BLOCK], []
+        for label, edges in enumerate(edges_mm):
+            chosen = events[events.label == label]
+            bins = detection_bin[chosen.crystals]
+            # PETSIRD wants the higher detection bin first, and swapping the ends mirrors the TOF value.
+            tof_bins = np.searchsorted(edges, np.where(bins[:, 0] < bins[:, 1], -chosen.tof_mm, chosen.tof_mm)) - 1
+            if ((tof_bins < 0) | (tof_bins >= len(edges) - 1)).any():
+                raise InputError("PETSIRD orders each event's detectors, which needs a TOF window that is symmetric")
+            rows = zip(np.sort(bins)[:, ::-1].tolist(), tof_bins.tolist(), strict=True)
+            prompts.append(
+                [[]] * label + [[sdk.CoincidenceEvent(detection_bins=pair, tof_idx=tof) for pair, tof in rows]]
+            )
+        interval = sdk.TimeInterval(start=number, stop=number + 1)
+        yield sdk.TimeBlock.EventTimeBlock(sdk.EventTimeBlock(time_interval=interval, prompt_events=prompts))

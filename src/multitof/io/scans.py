@@ -1,0 +1,55 @@
+"""List-mode scans in the format that their content or name says."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+
+from multitof.classes import TimingClass
+from multitof.errors import InputError, naming
+from multitof.io.atomic import PathLike
+from multitof.io.petsird.read import MAGIC, read_petsird
+from multitof.io.petsird.write import write_petsird
+from multitof.io.scan_file import read_scan, write_scan
+from multitof.io.tables.events import TABLE_SUFFIXES
+from multitof.io.text import read_start
+from multitof.scan import Scan
+
+_WRITERS = {".h5": write_scan, ".hdf5": write_scan, ".petsird": write_petsird}
+
+
+def load(path: PathLike, *, classes: Sequence[TimingClass] | None = None, progress: bool = False) -> Scan:
+    """Read a multitof scan (.h5) or a PETSIRD file.
+
+    `classes` replace the file's kernels and fractions; its TOF bins and windows stay unless they give their
+    own. For PETSIRD, their `detector_kinds` can also assign events to classes by energy bin.
+    """
+    suffix = Path(path).suffix.lower()
+    with naming(path):
+        if read_start(path, len(MAGIC)) == MAGIC or suffix == ".petsird":
+            return read_petsird(path, classes, progress)
+        if suffix in TABLE_SUFFIXES:
+            raise InputError("is an event table; turn it into a scan with multitof convert")
+        if suffix == ".hs":
+            raise InputError("is a sinogram, not a list-mode scan; open it with load_sinograms")
+        scan = read_scan(path)
+        if classes is None:
+            return scan
+        if len(classes) != len(scan.classes):
+            raise InputError(f"has {len(scan.classes)} classes, not {len(classes)}")
+        recorded = ("tof_bin_mm", "tof_window_mm", "detector_kinds")
+        merged = [
+            replace(new, **{name: getattr(new, name) or getattr(old, name) for name in recorded})
+            for new, old in zip(classes, scan.classes, strict=True)
+        ]
+        return replace(scan, classes=merged)
+
+
+def check_scan_name(path: PathLike) -> None:
+    if Path(path).suffix.lower() not in _WRITERS:
+        raise InputError(f"{path}: the name of a scan must end in {', '.join(_WRITERS)}")
+
+
+def save(path: PathLike, scan: Scan) -> None:
+    """Write a multitof scan (.h5) or a PETSIRD file (.petsird), atomically."""
+    check_scan_name(path)
+    _WRITERS[Path(path).suffix.lower()](path, scan)  # type: ignore[operator]

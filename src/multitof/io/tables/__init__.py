@@ -1,0 +1,1 @@
+"""Tables of events, as users and simulators write them."""

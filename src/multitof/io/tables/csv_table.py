@@ -1,0 +1,85 @@
+"""CSV files, with any common delimiter, encoding and decimal mark, below any title rows."""
+
+import csv
+import itertools
+from collections.abc import Iterator, Sequence
+from functools import partial
+from typing import TextIO
+
+import numpy as np
+
+from multitof.errors import InputError
+from multitof.io.atomic import PathLike
+from multitof.io.tables.columns import ROWS_PER_CHUNK, Chunk, Table, comparable
+from multitof.io.text import open_text
+
+_DELIMITERS = ",;\t| "
+_MAX_TITLE_ROWS, _MAX_LINE_CHARACTERS = 200, 2**16
+_MAX_CELL_CHARACTERS = 100
+
+
+def open_csv(path: PathLike, known_column: str) -> Table:
+    """The header is the first row that names `known_column` among others."""
+    with open_text(path) as file:
+        for number, line in enumerate(itertools.islice(_lines(file), _MAX_TITLE_ROWS), 1):
+            for delimiter in _DELIMITERS:
+                names = [name.strip() for name in next(_rows([line.lstrip("# ")], delimiter), [])]
+                if len(names) > 2 and comparable(known_column) in map(comparable, names):
+                    return Table(names, partial(_read, path, number, delimiter, names))
+    raise InputError(f"none of the first {_MAX_TITLE_ROWS} lines is a header with a column {known_column!r}")
+
+
+def _lines(file: TextIO) -> Iterator[str]:
+    for number, line in enumerate(iter(partial(file.readline, _MAX_LINE_CHARACTERS), ""), 1):
+        if len(line) == _MAX_LINE_CHARACTERS or "\0" in line:
+            raise InputError(f"line {number} is binary or longer than {_MAX_LINE_CHARACTERS:,} characters")
+        yield line
+
+
+def _rows(lines: Iterator[str] | list[str], delimiter: str) -> "csv._reader":  # type: ignore[name-defined]
+    return csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+
+
+def _read(
+    path: PathLike, header_line: int, delimiter: str, names: list[str], indices: Sequence[int]
+) -> Iterator[Chunk]:
+    width = len(names) - next(i for i, name in enumerate(reversed(names)) if name)
+    first_name = comparable(names[indices[0]])
+    with open_text(path) as file:
+        reader = _rows(itertools.islice(_lines(file), header_line, None), delimiter)
+        rows: list[list[str]] = []
+        numbers: list[int] = []
+        try:
+            for row in reader:
+                # Most rows are plain data, and skip the slower tests.
+                if not (len(row) == width and row[0][:1].isdigit()):
+                    text = "".join(row).strip(" \t\x1a\ufeff\xa0")
+                    if not text or text.startswith("#"):
+                        continue
+                    if len(row) < width or "".join(row[width:]).strip():
+                        raise InputError(
+                            f"line {header_line + reader.line_num} has {len(row)} fields, but the header has {width}; "
+                            "is the file cut short, or do its numbers hold the delimiter?"
+                        )
+                    if comparable(row[indices[0]]) == first_name:
+                        continue  # Joined files repeat their header.
+                rows.append(row)
+                numbers.append(header_line + reader.line_num)
+                if len(rows) == ROWS_PER_CHUNK:
+                    yield _chunk(rows, numbers, indices)
+                    rows, numbers = [], []
+        except csv.Error as error:
+            raise InputError(f"line {header_line + reader.line_num}: {error}; is a quote left open?") from error
+        if rows:
+            yield _chunk(rows, numbers, indices)
+
+
+def _chunk(rows: list[list[str]], numbers: list[int], indices: Sequence[int]) -> Chunk:
+    columns = []
+    for index in indices:
+        cells = [row[index] for row in rows]
+        try:
+            columns.append(np.array(cells, np.float64))
+        except ValueError:
+            columns.append(np.array([cell.strip()[:_MAX_CELL_CHARACTERS] for cell in cells]))
+    return Chunk(columns, lambda row: f"line {numbers[row]}")

@@ -1,0 +1,15 @@
+"""Acquisition models for SIRF."""
+
+from multitof.errors import import_optional
+
+import_optional(
+    "sirf.STIR",
+    "multitof.sirf",
+    "Install SIRF as https://github.com/SyneRBI/SIRF/wiki/How-to-obtain-SIRF describes; "
+    "the PyPI package of that name is not it.",
+)
+
+from multitof.sirf.containers import header_kernel  # noqa: E402
+from multitof.sirf.models import KernelAcquisitionModel, MixedKernelAcquisitionModel  # noqa: E402
+
+__all__ = ["KernelAcquisitionModel", "MixedKernelAcquisitionModel", "header_kernel"]

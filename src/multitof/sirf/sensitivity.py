@@ -1,0 +1,63 @@
+"""Read the factors out of a SIRF sensitivity model, whatever timing resolution it was made for."""
+
+import os
+import re
+import sys
+import tempfile
+
+import numpy as np
+from sirf import STIR
+from sirf.Utilities import error as SirfError
+
+from multitof.errors import InputError
+from multitof.geometry.sinogram import SinogramLayout
+from multitof.io.interfile.sinogram_header import SinogramHeader
+from multitof.sinograms import Sinogram
+from multitof.sirf.containers import blank_sinogram
+
+# SIRF stores an efficiency of 0 as 1e-20, so that it can be inverted.
+_DEAD_BELOW = 1e-19
+
+
+def factors_of(
+    model: STIR.AcquisitionSensitivityModel,
+    template: STIR.AcquisitionData,
+    header: SinogramHeader,
+    layout: SinogramLayout,
+) -> Sinogram:
+    """m, without TOF bins unless it depends on them."""
+    # STIR compares timing resolutions only between scanners that both have one, so 0 matches any.
+    used = layout.without_tof()
+    ones = blank_sinogram(header, used, fwhm_ps=0.0)
+    if (complaint := _set_up(model, ones)) is not None:
+        # Factors with TOF bins need their own resolution, which only STIR's complaint reveals.
+        named = re.search(r"TOF timing resolution \(ps\)\s*:=\s*(\S+)", complaint)
+        used, ones = layout, blank_sinogram(header, layout, float(named[1]) if named else None)
+        if _set_up(model, ones) is not None:
+            raise InputError(
+                "the sensitivity model does not fit the sinogram's geometry. For get_subset data, make it "
+                f"from the same subset of the factors. STIR says: {complaint.strip()}"
+            )
+    ones.fill(1)
+    factors = model.forward(ones).as_array()
+    factors[np.abs(factors) < _DEAD_BELOW] = 0
+    # A stock model that shares this object expects to find it set up for TOF data.
+    _set_up(model, template)
+    return Sinogram.from_array(used, factors, "the sensitivity model")
+
+
+def _set_up(model: STIR.AcquisitionSensitivityModel, data: STIR.AcquisitionData) -> str | None:
+    """None on success, and otherwise what STIR printed, which is kept off the terminal."""
+    sys.stderr.flush()
+    terminal = os.dup(2)
+    with tempfile.TemporaryFile() as captured:
+        os.dup2(captured.fileno(), 2)
+        try:
+            model.set_up(data)
+        except SirfError:
+            captured.seek(0)
+            return captured.read().decode(errors="replace")
+        finally:
+            os.dup2(terminal, 2)
+            os.close(terminal)
+    return None
