@@ -48,7 +48,8 @@ def describe_sinogram(path: Path) -> Iterator[str]:
     tof_bins, planes, views, bins = layout.shape
     yield f"sinogram of {planes} planes in {len(layout.segments)} segments, {views} views and {bins} tangential bins"
     correction = "" if layout.arc_bin_mm is None else f", arc-corrected to {layout.arc_bin_mm:g} mm"
-    yield f"scanner:      {layout.rings} rings of {layout.detectors_per_ring} detectors at {layout.radius_mm:g} mm{correction}"
+    rings = f"{layout.rings} rings of {layout.detectors_per_ring} detectors"
+    yield f"scanner:      {rings} at {layout.radius_mm:g} mm{correction}"
     if layout.tof_bin_mm is None:
         yield "TOF:          none"
     else:
@@ -64,7 +65,7 @@ def describe_sinogram(path: Path) -> Iterator[str]:
     for tof_bin, segment in sinogram.blocks():
         block = sinogram.block(tof_bin, segment)
         totals[tof_bin] += block.sum(dtype=np.float64)
-        filled += np.count_nonzero(block)
+        filled += int(np.count_nonzero(block))
     yield f"  {totals.sum():,.6g} counts in {filled:,} filled bins"
     if layout.tof_bin_mm is not None and np.isfinite(totals).all():
         yield _histogram(totals, tof_bins * layout.tof_bin_mm / 2)

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from multitof.arrays import add_up
 from multitof.errors import warn
 from multitof.events import Events
 from multitof.geometry.grid import ImageGrid
@@ -52,7 +53,7 @@ def _scores(scan: Scan, events: Events, grid: ImageGrid) -> np.ndarray:
         values[engine.order] = engine.forward(image)
         return values
 
-    image = sum(engine.backward(np.ones(len(engine))) for _, engine in engines(events[0::2]))
+    image = add_up(engine.backward(np.ones(len(engine))) for _, engine in engines(events[0::2]))
     image = gaussian_filter(grid, 2 * grid.voxel_size[0])(image)
     scores = []
     for part, engine in engines(events[1::2]):

@@ -67,9 +67,14 @@ def convert(
         detector = load_scanner(scanner)
         chunks = read_event_table(source, form, detector, given[0])
         first = Scan(
-            events=next(chunks), classes=given[0], confusion=given[1], scanner=detector, description=f"From {source.name}",
-            grid=o.given_grid(detector.default_grid(), shape, voxel_size), attenuation_per_mm=attenuation_per_mm,
-        )  # fmt: skip
+            events=next(chunks),
+            classes=given[0],
+            confusion=given[1],
+            scanner=detector,
+            grid=o.given_grid(detector.default_grid(), shape, voxel_size),
+            attenuation_per_mm=attenuation_per_mm,
+            description=f"From {source.name}",
+        )
         echo(f"wrote {out}: {write_table_as_scan(out, first, chunks, not quiet):,} events")
         warn_if_reversed(first, source)
         return

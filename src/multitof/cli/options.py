@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable
 from dataclasses import replace
 from enum import StrEnum
 from pathlib import Path
-from typing import Annotated, TypeVar
+from typing import Annotated, Any, TypeVar
 
 from typer import Option
 
@@ -104,11 +104,8 @@ def given_attenuation(path: Path | None, unit: AttenuationUnit) -> Image | None:
 def given_grid(default: ImageGrid, shape: str | None, voxel_size: str | None) -> ImageGrid:
     """Given only a voxel size, the grid keeps its extent."""
     with naming("--shape and --voxel-size"):
-        grid = (
-            default
-            if voxel_size is None
-            else replace(default, voxel_size=tuple(listed("--voxel-size", voxel_size, float)))
-        )  # type: ignore[arg-type]
+        size: Any = default.voxel_size if voxel_size is None else listed("--voxel-size", voxel_size, float)
+        grid = replace(default, voxel_size=size)
         sizes = zip(default.shape, default.voxel_size, grid.voxel_size, strict=True)
         counts = (
             [max(1, round(n * old / new)) for n, old, new in sizes] if shape is None else listed("--shape", shape, int)

@@ -39,7 +39,7 @@ def save_figure(figure: Figure, path: PathLike, title: str = "") -> None:
     """Add the title and one legend for all labelled lines, and write a PNG."""
     if title:
         figure.suptitle(title, parse_math=False, wrap=True)
-    lines = {line.get_label(): line for axes in figure.axes for line in axes.get_legend_handles_labels()[0]}
+    lines = {str(line.get_label()): line for axes in figure.axes for line in axes.get_legend_handles_labels()[0]}
     if lines:
         columns = min(len(lines), 4, int(figure.get_figwidth() // 2.6))
         figure.legend(list(lines.values()), list(lines), loc="outside lower center", ncols=columns, frameon=False)

@@ -60,7 +60,7 @@ def project(
 
 @numba.njit(inline="always")
 def _sample(
-    records: np.ndarray, row: int, strides: tuple[int, int, int], table: np.ndarray, indices: np.ndarray,
+    records: np.ndarray, row: np.uint64, strides: tuple[int, int, int], table: np.ndarray, indices: np.ndarray,
     weights: np.ndarray, filled: int,
 ) -> int:  # fmt: skip
     """Append a ray's pair indices and bilinear weights, padded with zero weights to whole vectors."""

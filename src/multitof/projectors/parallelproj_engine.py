@@ -81,7 +81,7 @@ class ParallelprojEngine:
         voxels = (self.asarray(self.grid.first_voxel_mm[::-1]), self.asarray(self.grid.voxel_size))
         kernel = (gaussian.bin_mm, self.asarray([gaussian.sigma_mm]), self.asarray([0.0]))
         if self.library.__name__ == "parallelproj":
-            tof = (*kernel, SIGMAS, gaussian.tof_bin)
+            tof: tuple = (*kernel, SIGMAS, gaussian.tof_bin)
             if values is None:
                 return self.library.joseph3d_fwd_tof_lm(*lines, image, *voxels, *tof)
             return self.library.joseph3d_back_tof_lm(*lines, self.grid.shape, *voxels, values, *tof)

@@ -173,7 +173,7 @@ def store_quads(_: Any, array: Any, index: Any, a: Any, b: Any, c: Any, d: Any) 
         for lane in range(4):
             low = 2 * (lane // 2)
             pairs = [low, low + 8, low + 1, low + 9, low + 4, low + 12, low + 5, low + 13]
-            ab, cd = _shuffle(builder, *rows[:2], pairs), _shuffle(builder, *rows[2:], pairs)
+            ab, cd = _shuffle(builder, rows[0], rows[1], pairs), _shuffle(builder, rows[2], rows[3], pairs)
             quads = _shuffle(builder, ab, cd, [2 * (lane % 2) + i for i in (0, 1, 8, 9, 4, 5, 12, 13)])
             _store(builder, quads, data, builder.add(start, _I64(LANES * lane)))
 

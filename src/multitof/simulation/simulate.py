@@ -99,7 +99,7 @@ def _add_timing_errors(
     rng: np.random.Generator, tof_mm: np.ndarray, classes: Sequence[TimingClass], confusion: np.ndarray | None
 ) -> np.ndarray:
     """Draw each event's class, add its timing error in place, and return the labels."""
-    true_class = _draw(rng, [item.fraction for item in classes], len(tof_mm))
+    true_class = _draw(rng, [item.fraction or 0 for item in classes], len(tof_mm))
     members = [np.flatnonzero(true_class == k) for k in range(len(classes))]
     for item, rows in zip(classes, members, strict=True):
         tof_mm[rows] += item.kernel.sample_mm(rng, len(rows))
@@ -118,7 +118,7 @@ def _add_randoms(
     low, high = classes[0].tof_window_mm or (-half_line_mm, half_line_mm)
     crystals = np.concatenate([trues.crystals, random_pairs(scanner, rng, count)])
     tof_mm = np.concatenate([trues.tof_mm, rng.uniform(low, high, count).astype(np.float32)])
-    labels = np.concatenate([trues.label, _draw(rng, [item.background_share for item in classes], count)])
+    labels = np.concatenate([trues.label, _draw(rng, [item.background_share or 0 for item in classes], count)])
     background = pair_probabilities(scanner, crystals) * np.float32(count / (high - low))
     background[(tof_mm < low) | (tof_mm > high)] = 0
     events = Events.from_crystals(scanner.positions_mm, crystals, tof_mm, labels, background=background)

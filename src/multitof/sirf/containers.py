@@ -4,6 +4,7 @@ import math
 import os
 import re
 import tempfile
+import warnings
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -37,7 +38,10 @@ def filled_like(template: Any, values: np.ndarray) -> Any:
 
 
 def grid_of(image: STIR.ImageData) -> ImageGrid:
-    info = image.get_geometrical_info()
+    with warnings.catch_warnings():
+        # SIRF doubts the patient coordinates on every call. We undo them below, so that does not matter.
+        warnings.filterwarnings("ignore", "geometrical info")
+        info = image.get_geometrical_info()
     # The offset is in patient coordinates, whose axes are the scanner's up to sign.
     x, y, z = (np.diag(info.get_direction_matrix()) * info.get_offset()).tolist()
     (nz, ny, nx), (dz, dy, dx) = image.dimensions(), image.voxel_sizes()

@@ -46,6 +46,8 @@ class KernelAcquisitionModel(STIR.AcquisitionModel):
             ours for cylindrical scanners and STIR's for the rest.
     """
 
+    asm: STIR.AcquisitionSensitivityModel | None
+
     def __init__(self, kernel: Kernel, fraction: float = 1.0, *, projector: str = "auto") -> None:
         super().__init__()
         self._kernel = check_kernel(kernel)

@@ -3,6 +3,7 @@
 import numpy as np
 from sirf import STIR
 
+from multitof.arrays import add_up
 from multitof.errors import InputError
 from multitof.geometry.sinogram import SinogramLayout
 from multitof.io.interfile.sinogram_header import SinogramHeader
@@ -29,12 +30,12 @@ class StirProjector:
 
     def forward(self, image: np.ndarray, views: slice) -> Sinogram:
         source = filled_like(self._image, image)
-        values = sum(weight * model.forward(source).as_array() for weight, model in self._parts)
+        values = add_up(weight * model.forward(source).as_array() for weight, model in self._parts)
         return Sinogram.from_array(self.layout, _only(views, values))
 
     def backward(self, sinogram: Sinogram, views: slice) -> np.ndarray:
         values = _only(views, sinogram.to_array())
-        return sum(
+        return add_up(
             weight * model.backward(filled_like(model.acq_templ, values)).as_array() for weight, model in self._parts
         )
 

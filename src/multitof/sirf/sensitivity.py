@@ -49,7 +49,8 @@ def factors_of(
 def _set_up(model: STIR.AcquisitionSensitivityModel, data: STIR.AcquisitionData) -> str | None:
     """None on success, and otherwise what STIR printed, which is kept off the terminal."""
     sys.stderr.flush()
-    terminal = os.dup(2)
+    terminal, verbosity = os.dup(2), STIR.get_verbosity()
+    STIR.set_verbosity(1)
     with tempfile.TemporaryFile() as captured:
         os.dup2(captured.fileno(), 2)
         try:
@@ -60,4 +61,5 @@ def _set_up(model: STIR.AcquisitionSensitivityModel, data: STIR.AcquisitionData)
         finally:
             os.dup2(terminal, 2)
             os.close(terminal)
+            STIR.set_verbosity(verbosity)
     return None

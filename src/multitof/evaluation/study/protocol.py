@@ -7,9 +7,11 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, PositiveFloat, PositiveInt, model_validator
 
+from multitof.digest import digest
 from multitof.errors import naming
 from multitof.geometry.grid import ImageGrid
 from multitof.io.atomic import PathLike
+from multitof.io.scanner_file import load_scanner
 from multitof.io.templates import template_or_path
 from multitof.io.toml import Section, read_toml
 from multitof.simulation import Phantom, brain_phantom, iq_phantom
@@ -77,7 +79,9 @@ class Case:
     def settings(self) -> dict[str, object]:
         """All that decides the case's samples. Their number does not, so a study can be extended."""
         shared = self.protocol.model_dump(mode="json", exclude={"samples", "brain", "iq"})
-        return shared | {"phantom": self.phantom_name, "alpha": self.alpha, "events": self.events}
+        files = digest(self.phantom.regions["inside"], load_scanner(self.protocol.scanner).layout)
+        own = {"phantom": self.phantom_name, "alpha": self.alpha, "events": self.events, "anatomy or scanner": files}
+        return shared | own
 
 
 @lru_cache(maxsize=2)

@@ -78,7 +78,7 @@ def run_sample(case: Case, number: int) -> Sample:
 
 def shown_slices(image: np.ndarray, phantom: Phantom) -> dict[str, np.ndarray]:
     """The transaxial plane through the lesions, and the central coronal plane."""
-    lesion = phantom.regions.get("tumour_3", phantom.regions.get("sphere_37"))
+    lesion = phantom.regions["tumour_3" if "tumour_3" in phantom.regions else "sphere_37"]
     return {
         "transaxial": image[np.argmax(np.sum(lesion, axis=(1, 2)))],
         "coronal": image[:, image.shape[1] // 2],
@@ -104,7 +104,7 @@ class _Follower:
                 for quantity, value in self._scores(image).items():
                     curves[f"{label}/{quantity}"].append(value)
             if name in ("decomp-mlem", "admm"):
-                filtered = [metrics.psnr(blur(solver.image), truth, inside) for blur in self.filters]
+                filtered = np.array([metrics.psnr(blur(solver.image), truth, inside) for blur in self.filters])
                 curves[f"{name}/filtered_psnr_db"].append(filtered)
             if name in PAPER_METHODS:
                 voxels.append(solver.image[inside])

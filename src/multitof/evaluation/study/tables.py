@@ -19,9 +19,13 @@ def _metric_rows(analysis: Analysis) -> Iterator[Row]:
         cost = analysis.cost(method)
         for (sample, index), value in np.ndenumerate(values) if values.ndim == 2 else ():
             yield {
-                "method": method, "sample": sample + 1, "iteration": index + 1, "cost": (index + 1) * cost,
-                "metric": quantity, "value": value,
-            }  # fmt: skip
+                "method": method,
+                "sample": sample + 1,
+                "iteration": index + 1,
+                "cost": (index + 1) * cost,
+                "metric": quantity,
+                "value": value,
+            }
 
 
 def _bias_variance_rows(analysis: Analysis) -> Iterator[Row]:
@@ -49,9 +53,12 @@ def _progress_rows(analysis: Analysis) -> Iterator[Row]:
             relative = metrics.relative_progress(*values.T)
             for index, (fast, slow) in enumerate(metrics.likelihood_progress(values)):
                 yield {
-                    "method": key.split("/")[0], "iteration": index + 1, "fast_progress": fast, "slow_progress": slow,
+                    "method": key.split("/")[0],
+                    "iteration": index + 1,
+                    "fast_progress": fast,
+                    "slow_progress": slow,
                     "relative_progress": relative[index],
-                }  # fmt: skip
+                }
 
 
 def summary_rows(analysis: Analysis) -> Iterator[Row]:
@@ -65,10 +72,17 @@ def summary_rows(analysis: Analysis) -> Iterator[Row]:
         values = psnr_db(method, iterations)
         gains = values - psnr_db("decomp-mlem", baseline_iteration)
         return {
-            "method": method, "rule": rule, "samples": len(values), "iteration": np.mean(iterations),
-            "cost": np.mean(iterations) * analysis.cost(method), "filter_fwhm_mm": analysis.filter_fwhm_mm.get(method, 0.0),
-            "psnr_db": values.mean(), "psnr_sd_db": _spread(values), "gain_db": gains.mean(), "gain_sd_db": _spread(gains),
-        }  # fmt: skip
+            "method": method,
+            "rule": rule,
+            "samples": len(values),
+            "iteration": np.mean(iterations),
+            "cost": np.mean(iterations) * analysis.cost(method),
+            "filter_fwhm_mm": analysis.filter_fwhm_mm.get(method, 0.0),
+            "psnr_db": values.mean(),
+            "psnr_sd_db": _spread(values),
+            "gain_db": gains.mean(),
+            "gain_sd_db": _spread(gains),
+        }
 
     for method in analysis.methods:
         yield row(method, "best-psnr", analysis.best_iteration(method), analysis.best_iteration("decomp-mlem"))

@@ -83,12 +83,8 @@ def _type_pair_classes(info: Any, scanner: Scanner) -> list[TimingClass]:
                 raise InputError("the TOF bins must be of one width")
             # A single bin is the coincidence window of a pair without TOF, whose resolution may be unset.
             fwhm_mm = info.tof_resolution[first][second] or (widths_mm[0] if len(widths_mm) == 1 else 0.0)
-            kinds = itertools.product(
-                *(
-                    range(t * scanner.energy_bins, t * scanner.energy_bins + types[t].energy_bins)
-                    for t in (first, second)
-                )
-            )
+            high, low = (t * scanner.energy_bins + np.arange(types[t].energy_bins) for t in (first, second))
+            kinds = itertools.product(high.tolist(), low.tolist())
             timing = TimingClass(
                 GaussianKernel(fwhm_mm / MM_PER_PS), name=f"types-{first}-{second}", tof_bin_mm=widths_mm.mean(),
                 tof_window_mm=(edges_mm[0], edges_mm[-1]), detector_kinds=tuple(kinds),
@@ -150,7 +146,7 @@ def _chunks(blocks: Any, info: Any, labels: np.ndarray) -> Iterator[tuple[np.nda
                 crystals, tof_mm, kinds = _decode(prompts, pair, types, info)
                 label = labels[kinds[:, 0], kinds[:, 1]]
                 kept = label != _NO_CLASS
-                unassigned += np.count_nonzero(~kept)
+                unassigned += int(np.count_nonzero(~kept))
                 yield crystals[kept], tof_mm[kept], label[kept].astype(np.uint8)
     if ignored:
         warn(f"the file's {', '.join(sorted(ignored))} are not corrected for")

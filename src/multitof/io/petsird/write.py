@@ -137,7 +137,8 @@ def _pair_groups(sdk: ModuleType, scanner: Scanner, layout: ModuleLayout, crysta
     """Module pairs that differ by a rotation share one table of solid angles."""
     bare = replace(scanner, efficiencies=np.ones(scanner.crystals))
     known: dict[tuple[int, int, int], int] = {}
-    groups, tables = [], []
+    groups: list[list[int]] = []
+    tables: list[Any] = []
     for high, row in enumerate(scanner.module_pairs):
         groups.append([NO_COINCIDENCE] * (high + 1))
         for low in np.flatnonzero(row[: high + 1] != NO_COINCIDENCE).tolist():
@@ -156,7 +157,8 @@ def _time_blocks(sdk: ModuleType, scan: Scan, edges_mm: list[np.ndarray]) -> Ite
     module = scan.scanner.module
     detection_bin = module * np.bincount(module)[0] + element_numbers(module)
     for number, begin in enumerate(range(0, len(scan.events), _EVENTS_PER_BLOCK)):
-        events, prompts = scan.events[begin : begin + _EVENTS_PER_BLOCK], []
+        events = scan.events[begin : begin + _EVENTS_PER_BLOCK]
+        prompts: list[list[list[Any]]] = []
         for label, edges in enumerate(edges_mm):
             chosen = events[events.label == label]
             bins = detection_bin[chosen.crystals]

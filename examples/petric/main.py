@@ -1,0 +1,48 @@
+"""A PETRIC submission: TOF-decomp ADMM with the challenge's prior.
+
+A data set with two timing classes also holds prompts_fast.hs, additive_term_fast.hs, the same for slow,
+and fractions.txt. Any other data set is one class.
+"""
+
+import numpy as np
+from sirf import STIR
+
+from multitof.cil import TOFDecompADMM
+from multitof.sirf import KernelAcquisitionModel, header_kernel
+
+
+def timing_classes(data):
+    """The prompts, the additive term and the fraction of each class."""
+    if not (data.path / "fractions.txt").is_file():
+        return [(data.acquired_data, data.additive_term, 1.0)]
+    return [
+        (*(STIR.AcquisitionData(str(data.path / f"{kind}_{name}.hs")) for kind in ("prompts", "additive_term")), share)
+        for name, share in zip(("fast", "slow"), np.loadtxt(data.path / "fractions.txt"), strict=True)
+    ]
+
+
+def class_model(data, prompts, additive_term, fraction):
+    if prompts.dimensions()[0] > 1:
+        model = KernelAcquisitionModel(header_kernel(prompts), fraction)
+    else:  # Some of the challenge's scanners have no TOF.
+        model = STIR.AcquisitionModelUsingParallelproj()
+    model.set_acquisition_sensitivity(STIR.AcquisitionSensitivityModel(data.mult_factors))
+    model.set_additive_term(additive_term)
+    model.set_up(prompts, data.OSEM_image)
+    return model
+
+
+class Submission(TOFDecompADMM):
+    def __init__(self, data, update_objective_interval=10):
+        classes = timing_classes(data)
+        super().__init__(
+            data=[prompts for prompts, _, _ in classes],
+            models=[class_model(data, *item) for item in classes],
+            initial=data.OSEM_image,
+            prior=data.prior,
+            kappa=4.0,  # The aim is the optimum, not an early stop, so take longer steps.
+            update_objective_interval=update_objective_interval,
+        )
+
+
+submission_callbacks = []

@@ -1,0 +1,39 @@
+"""Run PETRIC2's own petric.py on one data set: python run_harness.py PETRIC2_FOLDER DATA_FOLDER [SUBMISSION.py]
+
+It prints, as JSON, whether the thresholds were met and the harness's time, which leaves out its metrics.
+"""
+
+import importlib.util
+import json
+import os
+import runpy
+import sys
+from pathlib import Path
+
+
+def main(harness, dataset, submission=Path(__file__).with_name("main.py")):  # noqa: B008
+    os.environ.update(PETRIC_SRCDIR=str(dataset.parent), PETRIC_OUTDIR=str(Path("output", submission.stem).resolve()))
+    sys.path.insert(0, str(harness))
+    # The harness runs every data set on its list, so the list becomes ours alone.
+    from SIRF_data_preparation import dataset_settings as settings
+
+    settings.DATA.clear()
+    for table, value in ((settings.DATA, {}), (settings.DATA_SUBSETS, 1), (settings.DATA_SLICES, {}), (settings.PETRIC1_clims, None), (settings.names, dataset.name)):
+        table[dataset.name] = value
+    spec = importlib.util.spec_from_file_location("main", submission)
+    sys.modules["main"] = module = importlib.util.module_from_spec(spec)
+    spec.loader.exec_module(module)
+
+    sys.argv = ["petric.py"]
+    timer = runpy.run_path(str(harness / "petric.py"), run_name="__main__")["cbk"]
+    progress, quality = timer.callbacks[0], timer.callbacks[-1]
+    outcome = {
+        "thresholds_met": quality.threshold_iters >= quality.threshold_window,
+        "iterations": progress.pbar.n,
+        "seconds": round(quality._time_ - (timer.limit - timer._seconds), 1),
+    }
+    print(json.dumps(outcome | {name: round(float(value), 5) for name, value in quality._evaluate_cache.items()}))
+
+
+if __name__ == "__main__":
+    main(*(Path(argument).resolve() for argument in sys.argv[1:]))
