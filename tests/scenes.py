@@ -30,7 +30,11 @@ def classes(alpha=0.25, **more):
 @cache
 def phantom(grid=GRID):
     """A water cylinder with an off-centre hot sphere and a cold rod."""
-    body, hot, cold = ball_share(grid, (0, 0, None), 48), ball_share(grid, (20, -15, 3), 14), ball_share(grid, (-20, 12, None), 12)
+    body, hot, cold = (
+        ball_share(grid, (0, 0, None), 48),
+        ball_share(grid, (20, -15, 3), 14),
+        ball_share(grid, (-20, 12, None), 12),
+    )
     regions = {"inside": body > 0.5, "hot": hot > 0.9, "cold": cold > 0.9}
     regions["warm"] = (ball_share(grid, (0, 0, None), 40) > 0.9) & (hot + cold == 0)
     return Phantom(mt.Image(body + 3 * hot - 0.75 * cold, grid), mt.Image(0.0096 * body, grid), regions)

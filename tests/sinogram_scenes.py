@@ -69,7 +69,9 @@ def write_case(folder, level=4.0):
         projection = SinogramProjector(header.layout, GRID, mt.GaussianKernel(fwhm_ps)).forward(level * truth())
         additive = fraction * rng.uniform(0.05, 0.15, header.layout.shape)
         write(folder / f"{name}_additive.hs", additive, header, fwhm_ps)
-        write(folder / f"{name}.hs", rng.poisson(factors * (fraction * projection.to_array() + additive)), header, fwhm_ps)
+        write(
+            folder / f"{name}.hs", rng.poisson(factors * (fraction * projection.to_array() + additive)), header, fwhm_ps
+        )
     mt.save_image(folder / "initial.hv", mt.Image(np.full(GRID.shape, level), GRID))
     return folder
 

@@ -39,7 +39,15 @@ def brain_curves(brain):
     return {algorithm: psnr_curve(*brain, algorithm, 22) for algorithm in THREE}
 
 
-@pytest.mark.parametrize("options", [{"iterations": 30}, {"algorithm": "decomp-mlem", "iterations": 8}, {"algorithm": "mix-mlem", "iterations": 8, "attenuation_weighting": True}], ids=["admm", "decomp", "mix-weighted"])
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"iterations": 30},
+        {"algorithm": "decomp-mlem", "iterations": 8},
+        {"algorithm": "mix-mlem", "iterations": 8, "attenuation_weighting": True},
+    ],
+    ids=["admm", "decomp", "mix-weighted"],
+)
 def test_a_cylinder_is_flat_at_its_true_activity_across_the_gaps(options):
     grid, scanner = mt.ImageGrid((17, 30, 30), (5, 5, 5)), mt.load_scanner("small")
     scanner = replace(scanner, efficiencies=np.random.default_rng(0).uniform(0.6, 1.3, scanner.crystals))
@@ -88,7 +96,9 @@ def test_a_point_lands_in_place_under_a_shifted_kernel_but_not_when_the_shift_is
 
 def test_the_bgo_classes_reconstruct_at_the_true_activity():
     phantom = scenes.phantom()
-    image = mt.reconstruct(simulate(phantom, scenes.scanner(), mt.load_classes("bgo")[0], events=200_000), iterations=20).image
+    image = mt.reconstruct(
+        simulate(phantom, scenes.scanner(), mt.load_classes("bgo")[0], events=200_000), iterations=20
+    ).image
     assert image[phantom.regions["warm"]].mean() == pytest.approx(1, abs=0.03)
 
 
@@ -103,8 +113,12 @@ def test_a_confusion_matrix_recovers_what_mislabelling_costs(brain):
 @pytest.mark.parametrize("algorithm", THREE)
 def test_region_means_hold_at_30_percent_randoms_only_with_the_background(algorithm):
     phantom = scenes.phantom()
-    classes = [replace(c, background_share=s) for c, s in zip(scenes.classes(tof_window_mm=(-70, 70)), (0.4, 0.6), strict=True)]
-    clean, noisy = (simulate(phantom, scenes.scanner(), classes, events=150_000, randoms_fraction=share) for share in (0, 0.3))
+    classes = [
+        replace(c, background_share=s) for c, s in zip(scenes.classes(tof_window_mm=(-70, 70)), (0.4, 0.6), strict=True)
+    ]
+    clean, noisy = (
+        simulate(phantom, scenes.scanner(), classes, events=150_000, randoms_fraction=share) for share in (0, 0.3)
+    )
     uncorrected = replace(noisy, events=noisy.events.replace(background=None))
     means = []
     for scan in (clean, noisy, uncorrected):
@@ -149,4 +163,6 @@ def test_25_classes_reach_the_joint_optimum_in_the_memory_of_2():
         tracemalloc.stop()
     assert peaks[1] < 1.2 * peaks[0]
     scan = replace(scan, events=scan.events[:50_000])
-    assert relative_error(*(mt.reconstruct(scan, name, 200, grid=grid).image for name in ("admm", "decomp-mlem"))) < 0.01
+    assert (
+        relative_error(*(mt.reconstruct(scan, name, 200, grid=grid).image for name in ("admm", "decomp-mlem"))) < 0.01
+    )

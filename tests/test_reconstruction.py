@@ -26,8 +26,12 @@ def test_equals_a_dense_float64_transcription(algorithm, weighting):
     def dense_class(events, density, fraction):
         weights = np.ones(len(events))
         if weighting:
-            weights = np.exp(dense.joseph_matrix(attenuation.grid, events.start, events.end) @ attenuation.values.ravel())
-        return dense.DenseClass(dense.joseph_matrix(COARSE, events.start, events.end, events.tof_mm, density), weights, fraction * whole)
+            weights = np.exp(
+                dense.joseph_matrix(attenuation.grid, events.start, events.end) @ attenuation.values.ravel()
+            )
+        return dense.DenseClass(
+            dense.joseph_matrix(COARSE, events.start, events.end, events.tof_mm, density), weights, fraction * whole
+        )
 
     fast, slow = map(dense.gaussian_density, widths_ps)
     rho, start = 1 / float(whole.mean()), np.ones(whole.size)
@@ -36,15 +40,21 @@ def test_equals_a_dense_float64_transcription(algorithm, weighting):
     else:
         parts = [dense_class(scan.events[scan.events.label == k], d, fractions[k]) for k, d in enumerate((fast, slow))]
         expected = dense.algorithm_1(*parts, start, rho, 4)[0] if algorithm == "admm" else dense.mlem(parts, start, 4)
-    result = mt.reconstruct(scan, algorithm, 4, rho=rho, grid=COARSE, initial=start.reshape(COARSE.shape), attenuation_weighting=weighting)
+    result = mt.reconstruct(
+        scan, algorithm, 4, rho=rho, grid=COARSE, initial=start.reshape(COARSE.shape), attenuation_weighting=weighting
+    )
     assert relative_error(result.image.ravel(), expected) < 5e-3
 
 
 @pytest.mark.parametrize("algorithm", THREE)
 def test_sinograms_give_the_results_of_stir(stir_reference, algorithm):
     folder, case = stir_reference
-    result = mt.reconstruct(sinogram_scenes.load_case(folder), algorithm, **case, initial=mt.load_image(folder / "initial.hv"))
-    assert relative_error(result.image, mt.load_image(folder / f"expected_{algorithm.replace('-', '_')}.hv").values) < 0.01
+    result = mt.reconstruct(
+        sinogram_scenes.load_case(folder), algorithm, **case, initial=mt.load_image(folder / "initial.hv")
+    )
+    assert (
+        relative_error(result.image, mt.load_image(folder / f"expected_{algorithm.replace('-', '_')}.hv").values) < 0.01
+    )
 
 
 def test_mlem_never_lowers_the_likelihood_and_admm_reaches_its_optimum():
@@ -75,7 +85,11 @@ def test_rescaling_the_units_changes_nothing_else(scale):
 def test_the_default_step_has_kappa_1_on_the_true_image():
     scan, inside = scenes.scan(), scenes.phantom().regions["inside"]
     sensitivity = scan.calibration * sensitivity_image(scan.scanner, scan.grid, scan.attenuation_per_mm)
-    kappa = mt.reconstruct(scan, iterations=1).rho * sensitivity[inside].mean() / scenes.phantom().activity.values[inside].mean()
+    kappa = (
+        mt.reconstruct(scan, iterations=1).rho
+        * sensitivity[inside].mean()
+        / scenes.phantom().activity.values[inside].mean()
+    )
     assert kappa == pytest.approx(1, abs=0.2)
 
 
@@ -107,8 +121,12 @@ def test_an_empty_class_is_left_out_with_a_warning():
 
 def test_events_that_miss_the_image_are_counted():
     scan, grid = scenes.scan(), mt.ImageGrid((4, 6, 6), (6, 6, 6))
-    projectors = [mt.ListModeProjector(grid, scan.events[scan.events.label == k], c.kernel) for k, c in enumerate(scan.classes)]
-    assert mt.reconstruct(scan, iterations=1, grid=grid).missed_events == sum(p.missed_events for p in projectors) > 1000
+    projectors = [
+        mt.ListModeProjector(grid, scan.events[scan.events.label == k], c.kernel) for k, c in enumerate(scan.classes)
+    ]
+    assert (
+        mt.reconstruct(scan, iterations=1, grid=grid).missed_events == sum(p.missed_events for p in projectors) > 1000
+    )
 
 
 @pytest.mark.parametrize(

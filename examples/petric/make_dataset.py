@@ -25,7 +25,9 @@ def filled(template, values):
 
 def simulate(folder, fractions, rng):
     """Write the sinograms. Returns them with their models, and the phantom."""
-    templates = {name: STIR.AcquisitionData(str(multitof.template_path(f"{name}.hs"))).get_uniform_copy(0) for name in fractions}
+    templates = {
+        name: STIR.AcquisitionData(str(multitof.template_path(f"{name}.hs"))).get_uniform_copy(0) for name in fractions
+    }
     slow = templates["slow"]
     image = slow.create_uniform_image(0)
     phantom = iq_phantom(multitof.ImageGrid(image.dimensions(), image.voxel_sizes()))
@@ -87,7 +89,9 @@ def main(folder, class_count):
     start.write(str(folder / "OSEM_image.hv"))
     kappa.write(str(folder / "kappa.hv"))
     np.savetxt(folder / "penalisation_factor.txt", [PENALTY_STRENGTH])
-    optimum(NegativeLogLikelihood(data, models, prior=prior), start, kappa).write(str(folder / "PETRIC/reference_image.hv"))
+    optimum(NegativeLogLikelihood(data, models, prior=prior), start, kappa).write(
+        str(folder / "PETRIC/reference_image.hv")
+    )
     whole_object = binary_erosion(phantom.regions["inside"])
     regions = {"whole_object": whole_object, "background": phantom.regions["core"] & whole_object}
     for name, mask in (regions | {name: phantom.regions[name] for name in ("sphere_22", "sphere_37")}).items():

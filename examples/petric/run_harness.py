@@ -18,7 +18,13 @@ def main(harness, dataset, submission=Path(__file__).with_name("main.py")):  # n
     from SIRF_data_preparation import dataset_settings as settings
 
     settings.DATA.clear()
-    for table, value in ((settings.DATA, {}), (settings.DATA_SUBSETS, 1), (settings.DATA_SLICES, {}), (settings.PETRIC1_clims, None), (settings.names, dataset.name)):
+    for table, value in (
+        (settings.DATA, {}),
+        (settings.DATA_SUBSETS, 1),
+        (settings.DATA_SLICES, {}),
+        (settings.PETRIC1_clims, None),
+        (settings.names, dataset.name),
+    ):
         table[dataset.name] = value
     spec = importlib.util.spec_from_file_location("main", submission)
     sys.modules["main"] = module = importlib.util.module_from_spec(spec)

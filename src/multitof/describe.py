@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from multitof.errors import InputError
+from multitof.errors import InputError, naming
 from multitof.geometry.grid import Image
 from multitof.io.interfile.sinogram import open_sinogram
 from multitof.io.interfile.sinogram_header import RESOLUTION, SinogramHeader
@@ -53,7 +53,8 @@ def describe_sinogram(path: Path) -> Iterator[str]:
     if layout.tof_bin_mm is None:
         yield "TOF:          none"
     else:
-        resolution = f"{header.header.number(RESOLUTION):g} ps" if RESOLUTION in header.header else "not given"
+        with naming(path):
+            resolution = f"{header.header.number(RESOLUTION):g} ps" if RESOLUTION in header.header else "not given"
         yield f"TOF:          {tof_bins} bins of {layout.tof_bin_mm / MM_PER_PS:.4g} ps, resolution {resolution}"
     yield f"default grid: {layout.default_grid()}"
     try:

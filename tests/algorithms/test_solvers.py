@@ -57,12 +57,18 @@ def test_the_mm_step_keeps_its_digits_where_the_root_cancels():
     (item,) = classes = random_classes(1)
     b, c = -1e4 - item.sensitivity, item.back(np.ones(24))
     expected = (b + np.sqrt(b**2 + 4 * c)) / 2
-    np.testing.assert_allclose(mm_step(problem_of(classes).terms[0], ONES, -1e4 * ONES, 1.0).ravel(), expected, rtol=1e-5)
+    np.testing.assert_allclose(
+        mm_step(problem_of(classes).terms[0], ONES, -1e4 * ONES, 1.0).ravel(), expected, rtol=1e-5
+    )
 
 
 def test_the_priors_gradient_is_the_derivative_of_its_value():
     rng = np.random.default_rng(0)
-    prior, image, move = RelativeDifferencePrior(GRID, 0.7, epsilon=0.01), rng.random(GRID.shape), rng.normal(size=GRID.shape)
+    prior, image, move = (
+        RelativeDifferencePrior(GRID, 0.7, epsilon=0.01),
+        rng.random(GRID.shape),
+        rng.normal(size=GRID.shape),
+    )
     slope = (prior(image + 1e-6 * move) - prior(image - 1e-6 * move)) / 2e-6
     assert np.vdot(prior.gradient(image), move) == pytest.approx(slope, rel=1e-5)
 
@@ -80,7 +86,9 @@ def test_admm_with_a_prior_reaches_the_optimum_that_l_bfgs_finds(count, strength
     assert relative_error(solve(problem_of(classes), 150, prior=prior).image.ravel(), optimum) < 2e-3
 
 
-@pytest.mark.parametrize("settings", [{"algorithm": "decomp-mlem", "subsets": 2}, {"subsets": 2, "rdp_strength": 0.5, "output": "mean"}])
+@pytest.mark.parametrize(
+    "settings", [{"algorithm": "decomp-mlem", "subsets": 2}, {"subsets": 2, "rdp_strength": 0.5, "output": "mean"}]
+)
 def test_solvers_and_terms_keep_to_the_array_api(settings):
     results = []
     for xp in (np, array_api_strict):

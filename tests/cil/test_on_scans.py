@@ -16,7 +16,9 @@ from cil.optimisation.operators import GradientOperator  # noqa: E402
 from multitof.cil import AutoStop, NegativeLogLikelihood, TOFDecompADMM, TOFDecompMLEM, TOFMixMLEM  # noqa: E402
 
 
-@pytest.mark.parametrize(("kind", "name"), [(TOFDecompADMM, "admm"), (TOFDecompMLEM, "decomp-mlem"), (TOFMixMLEM, "mix-mlem")])
+@pytest.mark.parametrize(
+    ("kind", "name"), [(TOFDecompADMM, "admm"), (TOFDecompMLEM, "decomp-mlem"), (TOFMixMLEM, "mix-mlem")]
+)
 def test_a_continued_run_equals_the_core(kind, name):
     algorithm, seen = kind(scenes.scan(), subsets=2, post_filter_fwhm_mm=7), []
     algorithm.run(2, callbacks=[lambda a: seen.append(a.iteration)])
@@ -37,7 +39,12 @@ def test_auto_stop_gives_the_cores_image(interval):
 def test_a_callback_may_change_x():
     algorithm, flat = TOFDecompMLEM(scenes.scan()), np.ones(scenes.GRID.shape, np.float32)
     algorithm.run(3, callbacks=[lambda a: a.x.fill(flat) if a.iteration == 2 else None])
-    assert relative_error(algorithm.solution.as_array(), mt.reconstruct(scenes.scan(), "decomp-mlem", 1, initial=flat).image) < 1e-6
+    assert (
+        relative_error(
+            algorithm.solution.as_array(), mt.reconstruct(scenes.scan(), "decomp-mlem", 1, initial=flat).image
+        )
+        < 1e-6
+    )
 
 
 def test_a_sirf_image_sets_the_grid_and_the_kind_of_solution(stir):
@@ -45,7 +52,9 @@ def test_a_sirf_image_sets_the_grid_and_the_kind_of_solution(stir):
     image.initialise((6, 15, 15), (8.0, 8.0, 8.0))
     image.fill(1)
     (algorithm := TOFDecompMLEM(scenes.scan(), initial=image)).run(2, verbose=0)
-    expected = mt.reconstruct(scenes.scan(), "decomp-mlem", 2, initial=mt.Image(image.as_array(), mt.ImageGrid((6, 15, 15), (8, 8, 8))))
+    expected = mt.reconstruct(
+        scenes.scan(), "decomp-mlem", 2, initial=mt.Image(image.as_array(), mt.ImageGrid((6, 15, 15), (8, 8, 8)))
+    )
     assert isinstance(algorithm.solution, stir.ImageData)
     assert relative_error(algorithm.solution.as_array(), expected.image) < 1e-6
 

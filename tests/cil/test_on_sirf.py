@@ -31,7 +31,9 @@ def load(folder, fractions=FRACTIONS, kind="auto"):
         y, additive = (STIR.AcquisitionData(str(folder / f"{name}{end}.hs")) for end in ("", "_additive"))
         if kind == "stock":
             model = STIR.AcquisitionModelUsingParallelproj()
-            model.set_acquisition_sensitivity(STIR.AcquisitionSensitivityModel(filled_like(y, fraction * factors.as_array() + 0 * y.as_array())))
+            model.set_acquisition_sensitivity(
+                STIR.AcquisitionSensitivityModel(filled_like(y, fraction * factors.as_array() + 0 * y.as_array()))
+            )
             model.set_additive_term(additive / fraction)
         else:
             model = KernelAcquisitionModel(header_kernel(y), fraction, projector=kind)
@@ -64,7 +66,9 @@ def stir_prior(strength=1.0):
 def test_matches_the_reference(stir, stir_reference, name):
     folder, settings = stir_reference
     data, models, initial = load(folder, settings["fractions"])
-    algorithm = CLASSES[name](data=data, models=models, initial=initial, **({"rho": settings["rho"]} if name == "admm" else {}))
+    algorithm = CLASSES[name](
+        data=data, models=models, initial=initial, **({"rho": settings["rho"]} if name == "admm" else {})
+    )
     expected = STIR.ImageData(str(folder / f"expected_{name.replace('-', '_')}.hv"))
     assert relative_error(run(algorithm, settings["iterations"]), expected.as_array()) < 0.01
     assert isinstance(algorithm, Algorithm) and isinstance(algorithm.solution, STIR.ImageData)
@@ -75,7 +79,16 @@ def test_matches_the_reference(stir, stir_reference, name):
 def test_every_route_gives_the_cores_image_and_loss(stir, sinogram_case, name, kind):
     algorithm = CLASSES[name](*load(sinogram_case, kind=kind), subsets=3)
     scan = sinogram_scenes.load_case(sinogram_case)
-    core = mt.reconstruct(scan, name, 2, subsets=3, rho=getattr(algorithm, "rho", None), fractions=FRACTIONS, initial=mt.load_image(sinogram_case / "initial.hv"), record=True)
+    core = mt.reconstruct(
+        scan,
+        name,
+        2,
+        subsets=3,
+        rho=getattr(algorithm, "rho", None),
+        fractions=FRACTIONS,
+        initial=mt.load_image(sinogram_case / "initial.hv"),
+        record=True,
+    )
     assert relative_error(run(algorithm, 2), core.image) < 5e-3
     if name != "mix-mlem":
         assert algorithm.loss[-1] == pytest.approx(-core.history["log_likelihood"][-1].sum(), rel=1e-3)
@@ -119,7 +132,9 @@ def test_a_mixed_model_on_summed_data_equals_the_class_models(case):
 
 
 def test_a_ray_tracing_model_without_tof_works_with_its_own_subsets(stir, sinogram_case):
-    template = STIR.AcquisitionData(str(mt.template_path("slow.hs"))).get_uniform_copy(0).rebin(1, num_tof_bins_to_combine=25)
+    template = (
+        STIR.AcquisitionData(str(mt.template_path("slow.hs"))).get_uniform_copy(0).rebin(1, num_tof_bins_to_combine=25)
+    )
     model, truth = STIR.AcquisitionModelUsingRayTracingMatrix(), template.create_uniform_image(2)
     model.set_background_term(template.get_uniform_copy(1))
     model.set_up(template, truth)
@@ -133,7 +148,9 @@ def test_confusion_and_psf_match_the_core(case, sinogram_case):
 
     confusion = [[0.8, 0.2], [0.2, 0.8]]
     scan = replace(sinogram_scenes.load_case(sinogram_case), confusion=confusion)
-    core = mt.reconstruct(scan, "decomp-mlem", 3, fractions=FRACTIONS, grid=GRID, psf_fwhm_mm=8)
+    core = mt.reconstruct(
+        scan, "decomp-mlem", 3, fractions=FRACTIONS, initial=mt.load_image(sinogram_case / "initial.hv"), psf_fwhm_mm=8
+    )
     assert relative_error(run(TOFDecompMLEM(*case, confusion=confusion, psf_fwhm_mm=8), 3), core.image) < 1e-4
 
 
@@ -160,7 +177,9 @@ def test_the_function_and_our_prior_have_stirs_sign_and_scale(stir, sinogram_cas
 
 class EMScaling(Preconditioner):
     def __init__(self, sensitivity):
-        self.inverse = filled_like(sensitivity, (sensitivity.as_array() > 0) / (sensitivity.as_array() + 0.1 * sensitivity.max()))
+        self.inverse = filled_like(
+            sensitivity, (sensitivity.as_array() > 0) / (sensitivity.as_array() + 0.1 * sensitivity.max())
+        )
 
     def apply(self, algorithm, gradient, out=None):
         return gradient.multiply((algorithm.x + 0.05) * self.inverse, out=out)
@@ -174,7 +193,14 @@ def test_cils_own_algorithms_reach_admms_penalised_optimum(case, estimator):
     start, f = filled_like(initial, 4.0 * (function.sensitivity().as_array() > 0)), function
     if estimator is not None:
         f = estimator(function.subsets(3), Sampler.random_without_replacement(3, seed=0))
-    ista = ISTA(start, f, IndicatorBox(lower=0, accelerated=False), step_size=0.4, preconditioner=EMScaling(function.sensitivity()), update_objective_interval=0)
+    ista = ISTA(
+        start,
+        f,
+        IndicatorBox(lower=0, accelerated=False),
+        step_size=0.4,
+        preconditioner=EMScaling(function.sensitivity()),
+        update_objective_interval=0,
+    )
     assert relative_error(run(ista, 400), optimum) < 0.01
 
 

@@ -16,7 +16,12 @@ def test_a_grid_is_centred_and_ordered_as_documented():
 
 @pytest.mark.parametrize(
     ("shape", "size", "cause"),
-    [((4, 4), (1, 1, 1), "three"), ((4, 4, 0), (1, 1, 1), "shape"), ((4, 4, 4), (1, -1, 1), "positive"), ((4000,) * 3, (1, 1, 1), "limit")],
+    [
+        ((4, 4), (1, 1, 1), "three"),
+        ((4, 4, 0), (1, 1, 1), "shape"),
+        ((4, 4, 4), (1, -1, 1), "positive"),
+        ((4000,) * 3, (1, 1, 1), "limit"),
+    ],
 )
 def test_impossible_grids_are_refused(shape, size, cause):
     with pytest.raises(mt.InputError, match=cause):
@@ -46,7 +51,12 @@ def test_the_brain_scanner_has_the_papers_crystals_and_length():
 
 @pytest.mark.parametrize(
     ("change", "cause"),
-    [({"radius_mm": 50}, "overlap"), ({"crystal_size_mm": (7, 5)}, "larger"), ({"min_side_separation": 7}, "no coincidences"), ({"sides": 10**9}, "limit")],
+    [
+        ({"radius_mm": 50}, "overlap"),
+        ({"crystal_size_mm": (7, 5)}, "larger"),
+        ({"min_side_separation": 7}, "no coincidences"),
+        ({"sides": 10**9}, "limit"),
+    ],
 )
 def test_impossible_scanners_are_refused(change, cause):
     with pytest.raises(mt.InputError, match=cause):

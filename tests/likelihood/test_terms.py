@@ -40,7 +40,10 @@ def test_a_split_shares_out_the_counts_and_the_sensitivity(term_and_image):
     assert kept.total_counts + held.total_counts == term.total_counts
     assert held.total_counts == pytest.approx(0.2 * term.total_counts, rel=0.03)
     assert relative_error(sum(part.sensitivity for part in held.subsets(2)), 0.2 * term.sensitivity) < 1e-5
-    assert relative_error(kept.em_backprojection(image) + held.em_backprojection(image), term.em_backprojection(image)) < 1e-5
+    assert (
+        relative_error(kept.em_backprojection(image) + held.em_backprojection(image), term.em_backprojection(image))
+        < 1e-5
+    )
 
 
 def test_a_sinogram_subset_has_the_sensitivity_of_its_own_views(sinogram_case):

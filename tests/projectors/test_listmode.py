@@ -32,7 +32,9 @@ def rng():
 def test_matches_the_results_of_parallelproj(shared, fwhm_ps):
     data = np.load(shared / "reference" / "listmode.npz")
     grid = mt.ImageGrid(data["image"].shape, data["voxel_size"])
-    projector = mt.ListModeProjector(grid, mt.Events(data["start"], data["end"], data["tof_mm"]), mt.GaussianKernel(fwhm_ps))
+    projector = mt.ListModeProjector(
+        grid, mt.Events(data["start"], data["end"], data["tof_mm"]), mt.GaussianKernel(fwhm_ps)
+    )
     for ours, name in ((projector.forward(data["image"]), "forward"), (projector.backward(data["values"]), "backward")):
         theirs = data[f"{name}_{fwhm_ps}"]
         assert np.abs(ours - theirs).max() < 0.002 * theirs.max()
@@ -58,11 +60,15 @@ def test_a_bin_integrates_the_kernel_in_closed_form():
     np.testing.assert_allclose(actual, expected, atol=5e-4)
 
 
-@given(st.integers(0, 2**32), st.tuples(*[st.integers(1, 12)] * 3), st.floats(1, 3000), st.none() | st.floats(0.01, 200))
+@given(
+    st.integers(0, 2**32), st.tuples(*[st.integers(1, 12)] * 3), st.floats(1, 3000), st.none() | st.floats(0.01, 200)
+)
 def test_is_adjoint_on_signed_data(seed, shape, fwhm_ps, bin_mm):
     rng = np.random.default_rng(seed)
     grid = mt.ImageGrid(shape, rng.uniform(1, 9, 3))
-    projector = mt.ListModeProjector(grid, scenes.random_events(rng, 300), mt.GaussianKernel(fwhm_ps), tof_bin_mm=bin_mm)
+    projector = mt.ListModeProjector(
+        grid, scenes.random_events(rng, 300), mt.GaussianKernel(fwhm_ps), tof_bin_mm=bin_mm
+    )
     image, values = rng.normal(size=shape), rng.normal(size=300)
     forward = np.float64(projector.forward(image))
     assert abs(forward @ values - np.vdot(image, projector.backward(values))) <= 1e-5 * np.abs(forward) @ np.abs(values)
@@ -82,7 +88,9 @@ def test_the_fused_pass_is_backward_of_counts_over_forward(rng):
 def test_tof_bins_sum_to_the_line_integral_even_for_a_kernel_narrower_than_a_bin(rng, fwhm_ps):
     events, image = scenes.random_events(rng, 100), rng.random(GRID.shape)
     total = sum(
-        mt.ListModeProjector(GRID, events.replace(tof_mm=np.full(100, mm)), mt.GaussianKernel(fwhm_ps), tof_bin_mm=40).forward(image)
+        mt.ListModeProjector(
+            GRID, events.replace(tof_mm=np.full(100, mm)), mt.GaussianKernel(fwhm_ps), tof_bin_mm=40
+        ).forward(image)
         for mm in range(-280, 281, 40)
     )
     assert relative_error(total, dense.joseph_matrix(GRID, events.start, events.end) @ image.ravel()) < 1e-3

@@ -25,7 +25,9 @@ def on_host(array):
 
 
 @pytest.mark.parametrize("bin_mm", [None, 12.0])
-@pytest.mark.parametrize("kernel", [mt.GaussianKernel(70), mt.GaussianKernel(400), MIXTURE], ids=["70", "400", "mixture"])
+@pytest.mark.parametrize(
+    "kernel", [mt.GaussianKernel(70), mt.GaussianKernel(400), MIXTURE], ids=["70", "400", "mixture"]
+)
 def test_projections_agree_with_ours(device, kernel, bin_mm):
     grid, events = mt.ImageGrid((16, 40, 40), (3.2, 3, 3)), scenes.scan().events[:8000]
     image, values = scenes.phantom(grid).activity.values + 0.5, np.random.default_rng(0).random(8000)
@@ -42,14 +44,19 @@ def test_a_list_mode_reconstruction_agrees_with_ours(device):
 
 
 def test_a_sinogram_reconstruction_with_subsets_agrees_with_ours(device, sinogram_case):
-    scan, options = sinogram_scenes.load_case(sinogram_case), {"iterations": 2, "subsets": 3, "grid": sinogram_scenes.GRID}
+    scan, options = (
+        sinogram_scenes.load_case(sinogram_case),
+        {"iterations": 2, "subsets": 3, "grid": sinogram_scenes.GRID},
+    )
     theirs = mt.reconstruct(scan, backend="parallelproj", device=device, **options)
     assert relative_error(theirs.image, mt.reconstruct(scan, **options).image) < 0.01
 
 
 def test_other_shapes_are_refused(device):
     with pytest.raises(mt.InputError, match=r"only Gaussians.*LaplaceKernel"):
-        mt.ListModeProjector(scenes.GRID, scenes.scan().events, mt.LaplaceKernel(100), backend="parallelproj", device=device)
+        mt.ListModeProjector(
+            scenes.GRID, scenes.scan().events, mt.LaplaceKernel(100), backend="parallelproj", device=device
+        )
 
 
 @pytest.mark.parametrize(

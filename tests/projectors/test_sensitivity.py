@@ -32,7 +32,9 @@ def test_is_the_sum_over_every_valid_pair_even_where_the_window_cuts_the_kernel(
     m *= np.exp(-dense.joseph_matrix(attenuation.grid, start, end) @ attenuation.values.ravel())
 
     def in_window(minus_position):
-        low, high = (ndtr((edge + minus_position - timing.kernel.shift_mm) / timing.kernel.sigma_mm) for edge in window_mm)
+        low, high = (
+            ndtr((edge + minus_position - timing.kernel.shift_mm) / timing.kernel.sigma_mm) for edge in window_mm
+        )
         return high - low
 
     expected = m @ dense.joseph_matrix(GRID, start, end, np.zeros(len(m)), window_mm and in_window)

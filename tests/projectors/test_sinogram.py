@@ -13,7 +13,9 @@ from tests.support import relative_error
 
 @pytest.fixture
 def projector(tmp_path):
-    return SinogramProjector(SinogramHeader.read(sinogram_scenes.template(tmp_path)).layout, GRID, mt.GaussianKernel(400))
+    return SinogramProjector(
+        SinogramHeader.read(sinogram_scenes.template(tmp_path)).layout, GRID, mt.GaussianKernel(400)
+    )
 
 
 @pytest.mark.parametrize("name", ["fast", "slow"])
@@ -28,7 +30,9 @@ def test_is_adjoint(projector):
     rng = np.random.default_rng(0)
     image, values = rng.normal(size=GRID.shape), np.float32(rng.normal(size=projector.layout.shape))
     back = projector.backward(Sinogram.from_array(projector.layout, values))
-    assert np.vdot(projector.forward(image).to_array(), np.float64(values)) == pytest.approx(np.vdot(image, back), rel=1e-4)
+    assert np.vdot(projector.forward(image).to_array(), np.float64(values)) == pytest.approx(
+        np.vdot(image, back), rel=1e-4
+    )
 
 
 def test_the_sensitivity_is_exact_where_the_window_cuts_the_kernel(projector):

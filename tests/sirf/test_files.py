@@ -14,7 +14,9 @@ STIR = require_framework("sirf.STIR")
 from multitof.sirf.containers import grid_of, header_kernel, layout_of  # noqa: E402
 
 
-@pytest.mark.parametrize("grid", [mt.ImageGrid((3, 4, 5), (2, 3, 4)), mt.ImageGrid((4, 7, 6), (3.221, 3, 3), (10, -20, 5))])
+@pytest.mark.parametrize(
+    "grid", [mt.ImageGrid((3, 4, 5), (2, 3, 4)), mt.ImageGrid((4, 7, 6), (3.221, 3, 3), (10, -20, 5))]
+)
 def test_images_keep_their_values_and_place(stir, grid):
     image = mt.Image(np.random.default_rng(0).random(grid.shape), grid)
     mt.save_image("ours é.hv", image)
@@ -57,4 +59,6 @@ def test_sinograms_from_project_and_convert_keep_their_values_and_geometry(stir,
 @pytest.mark.parametrize("name", ["fast.hs", "slow.hs"])
 def test_the_templates_give_stirs_default_image(stir, name):
     template = STIR.AcquisitionData(str(mt.template_path(name)))
-    assert grid_of(template.create_uniform_image()).matches(SinogramHeader.read(mt.template_path(name)).layout.default_grid())
+    assert grid_of(template.create_uniform_image()).matches(
+        SinogramHeader.read(mt.template_path(name)).layout.default_grid()
+    )

@@ -120,7 +120,12 @@ def test_the_mixed_model_is_equation_1(in_memory, projector):
     files = in_memory
     mixed = MixedKernelAcquisitionModel(kernels=[FAST, SLOW], fractions=[0.25, 0.75], projector=projector)
     fast, slow = (stock(data, files.image).forward(files.image).as_array() for data in (files.fast, files.slow))
-    assert relative_error(set_up(mixed, files.fast, files.image).forward(files.image).as_array(), 0.25 * fast + 0.75 * slow) < 3e-3
+    assert (
+        relative_error(
+            set_up(mixed, files.fast, files.image).forward(files.image).as_array(), 0.25 * fast + 0.75 * slow
+        )
+        < 3e-3
+    )
 
 
 @pytest.mark.parametrize("source", ["mult_factors", "slow_additive", "fast_additive"])
@@ -142,13 +147,18 @@ def test_attenuation_from_an_image_chains_with_normalisation(in_memory):
     (theirs := chain()).set_up(files.mult_factors)
     factors = theirs.forward(files.mult_factors.get_uniform_copy(1)).as_array()
     ours = set_up(KernelAcquisitionModel(FAST), files.fast, files.image, chain()).forward(files.image)
-    assert relative_error(ours.as_array(), factors * stock(files.fast, files.image).forward(files.image).as_array()) < 3e-3
+    assert (
+        relative_error(ours.as_array(), factors * stock(files.fast, files.image).forward(files.image).as_array()) < 3e-3
+    )
 
 
 def test_a_stock_model_keeps_working_on_a_shared_sensitivity_model(in_memory):
     files, shared = in_memory, STIR.AcquisitionSensitivityModel(in_memory.mult_factors)
     theirs = stock(files.slow, files.image, shared)
-    agree(set_up(KernelAcquisitionModel(SLOW), files.slow, files.image, shared).forward(files.image), theirs.forward(files.image))
+    agree(
+        set_up(KernelAcquisitionModel(SLOW), files.slow, files.image, shared).forward(files.image),
+        theirs.forward(files.image),
+    )
 
 
 @pytest.mark.parametrize("projector", ["auto", "stir"])
@@ -156,8 +166,16 @@ def test_a_stock_model_keeps_working_on_a_shared_sensitivity_model(in_memory):
 def test_get_subset_data(in_memory, views, projector):
     files, model = in_memory, KernelAcquisitionModel(FAST, projector=projector)
     model.set_additive_term(files.fast_additive.get_subset(views))
-    set_up(model, files.fast.get_subset(views), files.image, STIR.AcquisitionSensitivityModel(files.mult_factors.get_subset(views)))
-    whole = files.mult_factors.as_array() * (stock(files.fast, files.image).forward(files.image) + files.fast_additive).as_array()
+    set_up(
+        model,
+        files.fast.get_subset(views),
+        files.image,
+        STIR.AcquisitionSensitivityModel(files.mult_factors.get_subset(views)),
+    )
+    whole = (
+        files.mult_factors.as_array()
+        * (stock(files.fast, files.image).forward(files.image) + files.fast_additive).as_array()
+    )
     assert relative_error(model.forward(files.image).as_array(), whole[:, :, views]) < 3e-3
 
 
@@ -175,7 +193,12 @@ def test_stirs_own_code_refuses_our_models_and_names_the_alternative(in_memory):
 def test_misuse_gets_clear_errors(in_memory, tmp_path):
     files, model = in_memory, KernelAcquisitionModel(FAST)
     other = STIR.AcquisitionData(str(sinogram_scenes.template(tmp_path, changes={"Inner ring diameter (cm)": 30})))
-    for early in (lambda: model.forward(files.image), lambda: model.backward(files.fast), model.norm, model.range_geometry):
+    for early in (
+        lambda: model.forward(files.image),
+        lambda: model.backward(files.fast),
+        model.norm,
+        model.range_geometry,
+    ):
         with pytest.raises(mt.InputError, match="call set_up"):
             early()
     with pytest.raises(mt.InputError, match="no TOF bins"):
@@ -236,5 +259,8 @@ def test_a_cut_down_ge_signa_agrees_with_live_stir(stir):
 
 @pytest.mark.parametrize("name", ["fast", "slow"])
 def test_projections_match_the_reference(stir, stir_reference, name):
-    expected, truth = STIR.AcquisitionData(str(stir_reference[0] / f"{name}_projection.hs")), STIR.ImageData(str(stir_reference[0] / "truth.hv"))
+    expected, truth = (
+        STIR.AcquisitionData(str(stir_reference[0] / f"{name}_projection.hs")),
+        STIR.ImageData(str(stir_reference[0] / "truth.hv")),
+    )
     agree(set_up(KernelAcquisitionModel(header_kernel(expected)), expected, truth).forward(truth), expected, 0.005)

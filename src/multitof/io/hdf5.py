@@ -50,8 +50,8 @@ def text(value: Any) -> str:
 
 def put(group: h5py.Group, name: str, array: np.ndarray | None, growing: bool = False) -> None:
     if array is not None and growing:
-        row = array.shape[1:]
-        group.create_dataset(name, data=array, fletcher32=True, maxshape=(None, *row), chunks=(_CHUNK_ROWS, *row))
+        row, rows = array.shape[1:], min(max(len(array), 256), _CHUNK_ROWS)
+        group.create_dataset(name, data=array, fletcher32=True, maxshape=(None, *row), chunks=(rows, *row))
     elif array is not None:
         group.create_dataset(name, data=array, fletcher32=array.size > 0)
 

@@ -14,7 +14,7 @@ Row = dict[str, object]
 
 
 def _metric_rows(analysis: Analysis) -> Iterator[Row]:
-    for key, values in analysis.curves.items():
+    for key, values in sorted(analysis.curves.items()):
         method, quantity = key.split("/")
         cost = analysis.cost(method)
         for (sample, index), value in np.ndenumerate(values) if values.ndim == 2 else ():
@@ -48,7 +48,7 @@ def _slice_cov_rows(analysis: Analysis) -> Iterator[Row]:
 
 
 def _progress_rows(analysis: Analysis) -> Iterator[Row]:
-    for key, values in analysis.record.shown.items():
+    for key, values in sorted(analysis.record.shown.items()):
         if key.endswith("/log_likelihood"):
             relative = metrics.relative_progress(*values.T)
             for index, (fast, slow) in enumerate(metrics.likelihood_progress(values)):

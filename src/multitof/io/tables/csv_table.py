@@ -18,15 +18,19 @@ _MAX_TITLE_ROWS, _MAX_LINE_CHARACTERS = 200, 2**16
 _MAX_CELL_CHARACTERS = 100
 
 
-def open_csv(path: PathLike, known_column: str) -> Table:
-    """The header is the first row that names `known_column` among others."""
+def open_csv(path: PathLike, time_column: str, other_columns: Sequence[str]) -> Table:
+    """The header is the first row that names the time column and at least one of the others."""
+    others = set(map(comparable, other_columns))
     with open_text(path) as file:
         for number, line in enumerate(itertools.islice(_lines(file), _MAX_TITLE_ROWS), 1):
             for delimiter in _DELIMITERS:
                 names = [name.strip() for name in next(_rows([line.lstrip("# ")], delimiter), [])]
-                if len(names) > 2 and comparable(known_column) in map(comparable, names):
+                if comparable(time_column) in (found := set(map(comparable, names))) and found & others:
                     return Table(names, partial(_read, path, number, delimiter, names))
-    raise InputError(f"none of the first {_MAX_TITLE_ROWS} lines is a header with a column {known_column!r}")
+    raise InputError(
+        f"none of the first {_MAX_TITLE_ROWS} lines is a header with a column {time_column!r} and any of "
+        f"{', '.join(other_columns)}; give your own names with --column"
+    )
 
 
 def _lines(file: TextIO) -> Iterator[str]:

@@ -82,7 +82,9 @@ def read_event_table(
 def _open(path: Path, form: TableFormat) -> Table:
     read_start(path, 1)
     opener = {".npz": open_npz, ".parquet": open_parquet}.get(path.suffix.lower())
-    return open_csv(path, form.name_of("dt")) if opener is None else opener(path)
+    if opener is not None:
+        return opener(path)
+    return open_csv(path, form.name_of("dt"), [form.name_of(role) for role in (*_CRYSTALS, *_COORDINATES)])
 
 
 def _roles(table: Table, form: TableFormat, class_count: int) -> list[str]:

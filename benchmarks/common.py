@@ -1,0 +1,77 @@
+"""What the benchmarks share."""
+
+import json
+import os
+import resource
+import subprocess
+import sys
+import time
+
+import multitof
+from multitof.evaluation import psnr
+from multitof.simulation import simulate
+
+PAPER_EVENTS = 11_700_000
+
+
+def two_class_scan(phantom, events, alpha=0.25, **options):
+    classes = [multitof.TimingClass(multitof.GaussianKernel(w), f) for w, f in ((70, alpha), (400, 1 - alpha))]
+    return simulate(phantom, multitof.load_scanner("brain"), classes, events=round(events), seed=7, **options)
+
+
+def timed(work, repeats=1):
+    """The least time in seconds, and the result."""
+    seconds = []
+    for _ in range(repeats):
+        began = time.perf_counter()
+        result = work()
+        seconds.append(time.perf_counter() - began)
+    return min(seconds), result
+
+
+class _PastThePeak(Exception):
+    pass
+
+
+def psnr_curve(scan, phantom, algorithm, at_least=1, **options):
+    """PSNR by iteration, up to just past its peak."""
+    curve = []
+
+    def score(iteration, image):
+        curve.append(psnr(image, phantom.activity.values, phantom.regions["inside"]))
+        if iteration >= at_least and curve[-1] < max(curve):
+            raise _PastThePeak
+
+    try:
+        multitof.reconstruct(scan, algorithm, 200, callback=score, **options)
+    except _PastThePeak:
+        return curve
+    raise RuntimeError("the PSNR has no peak within 200 iterations")
+
+
+def in_own_process(script, *arguments, **environment):
+    """Run a script that ends with `hand_back`, so that its peak memory is its own."""
+    command = [sys.executable, script, *map(str, arguments)]
+    output = subprocess.run(command, stdout=subprocess.PIPE, text=True, check=True, env=os.environ | environment)
+    return json.loads(output.stdout.splitlines()[-1])
+
+
+def hand_back(**figures):
+    unit_bytes = 1 if sys.platform == "darwin" else 1024
+    print(json.dumps(figures | {"peak_gb": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit_bytes / 1e9}))
+
+
+class Targets:
+    """Prints each figure beside its target, and makes the exit status say whether all were met."""
+
+    def __init__(self):
+        self.missed = 0
+
+    def check(self, name, value, *, at_least=-float("inf"), at_most=float("inf")):
+        is_met = at_least <= value <= at_most
+        self.missed += not is_met
+        target = f"≥ {at_least:g}" if at_most == float("inf") else f"≤ {at_most:g}"
+        print(f"{name}: {value:.3g} (target {target}{'' if is_met else ', MISSED'})", flush=True)
+
+    def finish(self):
+        sys.exit(1 if self.missed else 0)

@@ -1,0 +1,117 @@
+import subprocess
+import sys
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import multitof as mt
+from multitof.geometry.pairs import pair_efficiencies
+from multitof.simulation import simulate
+from tests import scenes
+from tests.support import relative_error
+
+petsird = pytest.importorskip("petsird")
+
+from petsird import helpers  # noqa: E402
+from petsird.helpers import generator, geometry  # noqa: E402
+
+SOURCE_MM = np.array([25.0, -15.0, 6.0])
+
+
+@pytest.fixture(scope="module")
+def point_source(tmp_path_factory):
+    """A file made with the SDK alone, with two energy bins."""
+    modules = replace(
+        generator.mtype0_def, radius=90.0, crystal_length=(4.0, 6.0, 6.0), num_crystals_per_module=(1, 7, 6),
+        num_modules_along_ring=12, num_modules_along_axis=1, number_of_tof_bins=45, tof_resolution=15.0,
+        number_of_event_energy_bins=2,
+    )  # fmt: skip
+    info, rng = generator.get_scanner_info([modules]), np.random.default_rng(0)
+    info.detection_efficiencies.module_pair_efficiencies_vectors = []
+    boxes = [geometry.get_detecting_box(info, 0, helpers.expand_detection_bin(info, 0, 2 * c)) for c in range(504)]
+    centres = np.array([np.mean([corner.c for corner in box.corners], axis=0) for box in boxes])
+    first, second = np.tril_indices(504, -1)
+    to_first, to_second = (np.linalg.norm(centres[c] - SOURCE_MM, axis=1) for c in (first, second))
+    lines = np.flatnonzero(to_first + to_second - np.linalg.norm(centres[first] - centres[second], axis=1) < 0.25)
+    events = []
+    for line in rng.choice(lines, 5000):
+        tof_mm = (to_first[line] - to_second[line]) / 2 + rng.normal(0, 15 / 2.355)  # (t1 − t2) c / 2
+        bins = [int(2 * crystal[line] + rng.integers(2)) for crystal in (first, second)]
+        events.append(
+            petsird.CoincidenceEvent(
+                detection_bins=bins, tof_idx=int(np.searchsorted(info.tof_bin_edges[0][0].edges, tof_mm) - 1)
+            )
+        )
+    path = tmp_path_factory.mktemp("petsird") / "point.petsird"
+    with petsird.BinaryPETSIRDWriter(str(path)) as writer:
+        writer.write_header(petsird.Header(scanner=info))
+        writer.write_time_blocks(
+            [
+                petsird.TimeBlock.EventTimeBlock(petsird.EventTimeBlock(prompt_events=[[part]]))
+                for part in (events[:999], events[999:])
+            ]
+        )
+    return path
+
+
+def assert_in_place(result):
+    assert scenes.centre_of_mass_mm(result.image, result.grid) == pytest.approx(SOURCE_MM, abs=1.5)
+
+
+def test_an_off_centre_source_lands_in_place(point_source):
+    assert_in_place(mt.reconstruct(mt.load(point_source), iterations=10))
+
+
+def test_classes_can_be_assigned_by_energy_bin(point_source):
+    kinds = ([(1, 1)], [(0, 0), (0, 1)])
+    classes = [mt.TimingClass(mt.GaussianKernel(100), detector_kinds=pairs) for pairs in kinds]
+    scan = mt.load(point_source, classes=classes)
+    assert (scan.events.label == 0).mean() == pytest.approx(0.25, abs=0.02)
+    assert_in_place(result := mt.reconstruct(scan, "decomp-mlem", 5))
+    for other in (mt.reconstruct(scan, "mix-mlem", 5), mt.reconstruct(mt.load(point_source), iterations=5)):
+        assert relative_error(result.image, other.image) < 0.01
+    with pytest.raises(mt.InputError, match="two classes"):
+        mt.load(point_source, classes=[classes[0]] * 2)
+    with pytest.warns(mt.MultitofWarning, match="belong to no class"):
+        mt.load(point_source, classes=classes[:1])
+
+
+def test_the_sdks_example_has_the_sdks_efficiencies_and_reconstructs(cli):
+    with Path("scan.petsird").open("wb") as file:
+        subprocess.run([sys.executable, "-m", "petsird.helpers.generator"], stdout=file, check=True)
+    cli("convert", "scan.petsird", "--out", "scan.h5")
+    scan = mt.load("scan.h5")
+    assert [item.name for item in scan.classes] == ["types-1-1", "types-0-0", "types-1-0"]
+    with petsird.BinaryPETSIRDReader("scan.petsird", skip_completed_check=True) as reader:
+        info = reader.read_header().scanner
+    for high, low in ((2000, 100), (2240 + 1300, 2240 + 7), (2240 + 95, 1111)):
+        types = (int(high >= 2240), int(low >= 2240))
+        bins = [[c - 2240] if t else range(3 * c, 3 * c + 3) for c, t in zip((high, low), types, strict=True)]
+        expected = sum(helpers.get_detection_efficiency(info, types, a, b) for a in bins[0] for b in bins[1])
+        assert scan.calibration * pair_efficiencies(scan.scanner, np.int32([[low, high]])) == pytest.approx([expected])
+    cli("reconstruct", "scan.petsird")
+    assert mt.load_image("scan_admm.nii.gz").values.max() > 0
+
+
+@pytest.mark.parametrize("bins", [{}, {"tof_bin_mm": 7.0, "tof_window_mm": (-63, 63)}], ids=["continuous", "binned"])
+def test_a_written_scan_reconstructs_to_the_same_image(tmp_path, bins):
+    scan = simulate(scenes.phantom(), scenes.scanner(), scenes.classes(**bins), events=30_000)
+    with pytest.warns(mt.MultitofWarning, match="attenuation"):
+        mt.save(tmp_path / "scan.petsird", scan)
+    read = replace(mt.load(tmp_path / "scan.petsird"), attenuation_per_mm=scan.attenuation_per_mm, grid=scan.grid)
+    assert relative_error(*(mt.reconstruct(item, iterations=4).image for item in (read, scan))) < 0.01
+
+
+def test_what_petsird_cannot_hold_is_refused(tmp_path):
+    with pytest.raises(mt.InputError, match="centred Gaussians"):
+        mt.save(tmp_path / "scan.petsird", replace(scenes.scan(), classes=mt.load_classes("bgo")[0]))
+    assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize("size", [0, 3, 2000, -40, -1])
+def test_a_truncated_file_is_refused(point_source, tmp_path, size):
+    (tmp_path / "cut.petsird").write_bytes(point_source.read_bytes()[:size])
+    with pytest.raises(mt.InputError, match=r"cut\.petsird: is truncated"):
+        mt.load(tmp_path / "cut.petsird")

@@ -1,0 +1,87 @@
+from dataclasses import replace
+from pathlib import Path
+
+import h5py
+import numpy as np
+import pytest
+
+import multitof as mt
+from multitof.digest import digest
+from multitof.simulation import simulate
+from tests import scenes
+
+
+@pytest.fixture
+def path(tmp_path):
+    mt.save(path := tmp_path / "scan.h5", scenes.scan(2000))
+    return path
+
+
+def test_everything_survives_a_round_trip(tmp_path):
+    classes = [
+        *mt.load_classes("bgo")[0][:3],
+        mt.TimingClass(mt.HistogramKernel([-9, 0, 80], [1, 2]), 0.36, 'é"\n=1', tof_bin_mm=2),
+    ]
+    scan = simulate(
+        scenes.phantom(), scenes.scanner(), classes, events=500, randoms_fraction=0.2, confusion=np.eye(4)[::-1]
+    )
+    coordinates = mt.Events(scan.events.start, scan.events.end, scan.events.tof_mm, counts=scan.events.label)
+    for original in (
+        scan,
+        replace(scan, events=coordinates, attenuation_per_mm=None),
+        replace(scan, events=scan.events[:0]),
+    ):
+        mt.save(tmp_path / "scan.h5", original)
+        assert digest(mt.load(tmp_path / "scan.h5")) == digest(original)
+
+
+def test_a_version_1_file_opens_whole():
+    """The stored file never changes: it holds every later release to this format."""
+    scan = mt.load(Path(__file__).with_name("scan_version_1.h5"))
+    assert scan.events.crystals.tolist() == [[0, 400], [7, 650]] and scan.events.tof_mm.tolist() == [1.5, -20]
+    assert (scan.events.label.tolist(), scan.events.counts.tolist(), scan.events.background.tolist()) == (
+        [0, 1],
+        [2, 3],
+        [0.25, 0.5],
+    )
+    assert scan.classes[0] == mt.TimingClass(mt.GaussianKernel(70, 5), 0.25, "fast", 0.5, 2.0, (-99, 99))
+    assert scan.classes[1].kernel == mt.MixtureKernel([mt.LaplaceKernel(400), mt.HistogramKernel([0, 9], [1])], [3, 1])
+    assert (scan.grid, scan.scanner.layout, scan.calibration) == (scenes.GRID, scenes.LAYOUT, 4.5)
+    assert scan.confusion.tolist() == [[0.75, 0.25], [0, 1]] and scan.attenuation_per_mm.grid.centre_mm == (1, 2, 3)
+
+
+@pytest.mark.parametrize("share", [0, 0.001, 0.5, 0.999])
+def test_a_truncated_file_is_refused(path, share):
+    path.write_bytes(path.read_bytes()[: int(share * path.stat().st_size)])
+    with pytest.raises(mt.InputError, match=r"scan\.h5: is truncated"):
+        mt.load(path)
+
+
+def test_a_flipped_bit_in_the_events_is_noticed(path):
+    with h5py.File(path) as file:
+        offset = file["events/tof_mm"].id.get_chunk_info(0).byte_offset
+    content = bytearray(path.read_bytes())
+    content[offset] ^= 1
+    path.write_bytes(content)
+    with pytest.raises(mt.InputError, match="damaged"):
+        mt.load(path)
+
+
+@pytest.mark.parametrize(
+    ("damage", "cause"),
+    [
+        (lambda file: file.attrs.update(version=2), "version 2"),
+        (lambda file: file.attrs.pop("format"), "not a multitof scan"),
+        (lambda file: file.pop("events/tof_mm"), "/events/tof_mm is missing"),
+        (lambda file: file["events/tof_mm"].resize((10**12,)), "limit"),
+        (lambda file: file["events/tof_mm"].resize((10**9,)), "does not hold"),
+        (lambda file: file["events/crystals"].__setitem__(3, 768), r"crystals\[3, 0\] is 768"),
+        (lambda file: file["events/label"].__setitem__(3, 9), "label 9 is unknown"),
+        (lambda file: file["events/tof_mm"].__setitem__(3, np.nan), r"tof_mm\[3\] is nan"),
+    ],
+)
+def test_bad_content_names_the_file_and_the_field(path, damage, cause):
+    with h5py.File(path, "r+") as file:
+        damage(file)
+    with pytest.raises(mt.InputError, match=f"scan.h5: .*{cause}"):
+        mt.load(path)
