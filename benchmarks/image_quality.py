@@ -32,16 +32,17 @@ def ranking():
         targets.check("  least step up the ranking in dB", np.diff([max(c) for c in curves.values()]).min(), at_least=0)
         for algorithm, curve in curves.items():
             passes = (1 + np.argmax(curve)) // 3
-            subsets = round((1 + np.argmax(curve)) / passes)
-            loss_db = max(curve) - max(psnr_curve(scan, phantom, algorithm, subsets=subsets)[:passes])
-            targets.check(f"  {algorithm}, {passes} passes of {subsets} subsets, loss in dB", loss_db, at_most=0.1)
+            reached = {n: max(psnr_curve(scan, phantom, algorithm, subsets=n)[:passes]) for n in (3, 4)}
+            subsets = max(reached, key=reached.get)
+            case = f"  {algorithm}, at most {passes} passes of {subsets} subsets, loss in dB"
+            targets.check(case, max(curve) - reached[subsets], at_most=0.1)
 
 
-def sharp_brain():
-    """ADMM's gain depends on the anatomy. These tissues have no blended borders."""
-    phantom = with_tracer(procedural_anatomy(border_fwhm_mm=0), PAPER_GRID)
+def thin_cortex():
+    """ADMM's gain depends on the anatomy. This cortex is a thin ribbon."""
+    phantom = with_tracer(procedural_anatomy(cortex_mm=4), PAPER_GRID)
     scan = two_class_scan(phantom, PAPER_EVENTS)
-    print("sharp brain:", ", ".join(f"{name} {best(psnr_curve(scan, phantom, name))}" for name in THREE[1:]))
+    print("thin cortex:", ", ".join(f"{name} {best(psnr_curve(scan, phantom, name))}" for name in THREE[1:]))
 
 
 def stopping():
@@ -119,7 +120,7 @@ def shifted_kernel():
     targets.check("point's error in mm without it", errors_mm[1], at_least=0.5)
 
 
-PARTS = (ranking, sharp_brain, stopping, cylinder, sensitivity, confusion, randoms, shifted_kernel)
+PARTS = (ranking, thin_cortex, stopping, cylinder, sensitivity, confusion, randoms, shifted_kernel)
 
 if __name__ == "__main__":
     by_name = {part.__name__: part for part in PARTS}

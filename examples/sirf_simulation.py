@@ -42,7 +42,7 @@ def simulate(true_counts=1e6, randoms_share=0.2, seed=0):
     phantom = brain_phantom(multitof.ImageGrid(image.dimensions(), image.voxel_sizes()))
     truth = filled(image, phantom.activity.values)
 
-    non_tof = template.rebin(1, do_normalisation=False, num_tof_bins_to_combine=int(template.dimensions()[0]))
+    non_tof = STIR.AcquisitionData(str(multitof.template_path("non_tof.hs"))).get_uniform_copy(0)
     attenuation_per_cm = filled(image, 10 * phantom.attenuation_per_mm.values)
     attenuation = STIR.AcquisitionSensitivityModel(attenuation_per_cm, STIR.AcquisitionModelUsingRayTracingMatrix())
     attenuation.set_up(non_tof)

@@ -31,7 +31,7 @@ def simulate(folder, fractions, rng):
     slow = templates["slow"]
     image = slow.create_uniform_image(0)
     phantom = iq_phantom(multitof.ImageGrid(image.dimensions(), image.voxel_sizes()))
-    non_tof = slow.rebin(1, do_normalisation=False, num_tof_bins_to_combine=int(slow.dimensions()[0]))
+    non_tof = STIR.AcquisitionData(str(multitof.template_path("non_tof.hs"))).get_uniform_copy(0)
     mult_factors = filled(non_tof, EFFICIENCY * rng.uniform(0.5, 1.5, non_tof.dimensions()))
     data, models = [], []
     for name, template in templates.items():

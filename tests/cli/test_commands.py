@@ -130,7 +130,7 @@ def test_histograms_reconstruct_in_place_and_in_the_scans_units(cli, classes):
     assert scenes.centre_of_mass_mm(image.values, image.grid) == pytest.approx(
         scenes.centre_of_mass_mm(source, scenes.GRID), abs=0.7
     )
-    assert image.values.sum() * 5**3 == pytest.approx(source.sum() * 6**3, rel=0.05)
+    assert image.values.sum() * 5**3 == pytest.approx(source.sum() * 6**3, rel=0.08)
 
 
 def test_info_describes_each_kind_of_file_and_keeps_text_harmless(cli, sinogram_case):

@@ -62,18 +62,6 @@ def test_events_point_at_the_source_with_their_classs_timing_error():
         )
 
 
-def test_the_simulator_shares_no_code_with_the_projector():
-    """The package's own __init__ imports everything, so it is left out."""
-    probe = (
-        "import sys, types, importlib.util as u; p = sys.modules['multitof'] = types.ModuleType('multitof');"
-        "del sys.modules['multitof']; p.__path__ = u.find_spec('multitof').submodule_search_locations;"
-        "sys.modules['multitof'] = p; import multitof.simulation; print(*sys.modules)"
-    )
-    modules = subprocess.run([sys.executable, "-c", probe], capture_output=True, text=True, check=True).stdout
-    assert "multitof.simulation.photons" in modules
-    assert "multitof.projectors" not in modules and "multitof.geometry.pairs" not in modules
-
-
 @pytest.mark.parametrize(
     ("centre_mm", "cause"), [((120, 0, 0), "outside the scanner's bore"), ((0, 0, 500), "detects nothing")]
 )

@@ -136,6 +136,15 @@ def test_sensitivity_models_may_have_tof_bins_and_another_resolution(files, sour
     assert relative_error(model.forward(files.image).as_array(), plain * factors.as_array()) < 1e-5
 
 
+def test_factors_rebinned_to_one_tof_bin_serve_all_bins(in_memory):
+    factors = in_memory.slow_additive.rebin(1, num_tof_bins_to_combine=11)
+    plain, scaled = (
+        set_up(KernelAcquisitionModel(FAST), in_memory.fast, in_memory.image, sensitivity).forward(in_memory.image)
+        for sensitivity in (None, STIR.AcquisitionSensitivityModel(factors))
+    )
+    assert relative_error(scaled.as_array(), plain.as_array() * factors.as_array()) < 1e-5
+
+
 def test_attenuation_from_an_image_chains_with_normalisation(in_memory):
     files = in_memory
 

@@ -15,6 +15,7 @@ from multitof.io.atomic import PathLike
 from multitof.io.nifti import from_nibabel, read_nibabel
 
 _CSF_MM, _SKULL_MM, _SCALP_MM = 2.0, 8.0, 13.0
+_BORDER_FWHM_MM = 4.0
 _BRAINWEB_RAW_GRIDS = (ImageGrid((181, 217, 181), (1, 1, 1)), ImageGrid((362, 434, 362), (0.5, 0.5, 0.5)))
 _BRAINWEB_LAST_LABEL = 11
 
@@ -30,12 +31,12 @@ class Anatomy(NamedTuple):
     head: np.ndarray
 
 
-def procedural_anatomy(border_fwhm_mm: float = 5.0) -> Anatomy:
-    """An ellipsoid with a folded cortex, deep nuclei and ventricles. It needs no data files.
+def procedural_anatomy(cortex_mm: float = 11.0) -> Anatomy:
+    """A cerebrum with a folded cortex, deep nuclei and ventricles, and a cerebellum. It needs no data files.
 
-    Tissues blend into each other over `border_fwhm_mm`, as in tissue probability maps.
+    Like a population's tissue maps, it has soft borders, and a cortex that is wider than any one person's.
     """
-    grid = ImageGrid((116, 140, 116), (1.5, 1.5, 1.5))
+    grid = ImageGrid((124, 144, 116), (1.5, 1.5, 1.5))
     z, y, x = np.meshgrid(*(axis.astype(np.float32) for axis in grid.axes_mm()), indexing="ij", sparse=True)
 
     def ellipsoid(centre: tuple[float, ...], radii: tuple[float, ...]) -> np.ndarray:
@@ -49,13 +50,16 @@ def procedural_anatomy(border_fwhm_mm: float = 5.0) -> Anatomy:
         across = math.sqrt(1 - height**2)
         along_mm = across * (math.cos(turn) * x + math.sin(turn) * y) + height * z
         folds += np.cos(along_mm * (2 * math.pi / 42) + wave**2) / math.sqrt(8)
-    radius = ellipsoid((0, 0, 0), (69, 87, 66))
-    brain = radius < 1
-    csf = ((abs(folds) < 0.13) & (radius > 0.78)) | ((abs(x) < 1.5) & (radius > 0.45))
-    csf |= ellipsoid((9, 0, -10), (6, 28, 8)) < 1
-    grey = (radius > 0.94) | ((abs(folds) < 0.62) & (radius > 0.72)) | ((abs(x) < 5.5) & (radius > 0.42))
-    grey |= (ellipsoid((24, -12, 4), (7, 15, 10)) < 1) | (ellipsoid((11, 12, 6), (9, 13, 9)) < 1)
-    blend = gaussian_filter(grid, border_fwhm_mm)
+    radius = ellipsoid((0, 0, -14), (70, 88, 62))
+    cerebellum = (ellipsoid((22, 42, 48), (30, 32, 28)) < 1) & (radius > 0.95)
+    brain, depth_mm = (radius < 1) | cerebellum, (1 - radius) * 70
+    sulcus_mm, midline_mm = 7 * abs(folds), abs(x)
+    csf = ((sulcus_mm < 0.7) & (depth_mm < 12)) | ((midline_mm < 1.5) & (radius > 0.45))
+    csf = (csf & ~cerebellum) | (ellipsoid((9, 0, -14), (6, 28, 8)) < 1)
+    grey = (depth_mm < cortex_mm) | ((sulcus_mm < cortex_mm / 2) & (depth_mm < 22)) | cerebellum
+    grey |= (midline_mm < 1.5 + cortex_mm / 1.5) & (radius > 0.42)
+    grey |= (ellipsoid((24, -12, 0), (7, 15, 10)) < 1) | (ellipsoid((11, 12, 2), (9, 13, 9)) < 1)
+    blend = gaussian_filter(grid, _BORDER_FWHM_MM)
     grey_share, white_share = (blend((brain & ~csf & tissue).astype(np.float32)) for tissue in (grey, ~grey))
     return _with_skull(grid, grey_share, white_share, brain)
 

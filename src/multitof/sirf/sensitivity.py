@@ -4,6 +4,7 @@ import os
 import re
 import sys
 import tempfile
+from dataclasses import replace
 
 import numpy as np
 from sirf import STIR
@@ -30,9 +31,12 @@ def factors_of(
     used = layout.without_tof()
     ones = blank_sinogram(header, used, fwhm_ps=0.0)
     if (complaint := _set_up(model, ones)) is not None:
-        # Factors with TOF bins need their own resolution, which only STIR's complaint reveals.
+        # Factors with TOF bins, even a single one from `rebin`, need their own resolution. Only STIR's complaint
+        # reveals it.
         named = re.search(r"TOF timing resolution \(ps\)\s*:=\s*(\S+)", complaint)
-        used, ones = layout, blank_sinogram(header, layout, float(named[1]) if named else None)
+        is_rebinned = re.match(r"1\s", complaint.partition("TOF positions in data: ")[2]) is not None
+        used = replace(used, tof_bin_mm=layout.tof_bins * layout.require_tof()) if is_rebinned else layout
+        ones = blank_sinogram(header, used, float(named[1]) if named else None)
         if _set_up(model, ones) is not None:
             raise InputError(
                 "the sensitivity model does not fit the sinogram's geometry. For get_subset data, make it "

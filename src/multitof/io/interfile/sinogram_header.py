@@ -92,7 +92,9 @@ class SinogramHeader:
         for axis, (label, size) in reversed(list(enumerate(axes, 1))):
             entries += [(f"matrix axis label [{axis}]", label), (f"!matrix size [{axis}]", size)]
         if layout.tof_bin_mm is not None:
-            entries.append(("TOF mashing factor", str(self.header.integer("tof mashing factor", 1))))
+            entries.append(
+                ("TOF mashing factor", str(round(layout.tof_bin_mm / MM_PER_PS / self.header.number(_TOF_BIN_PS))))
+            )
         entries += [
             (
                 "minimum ring difference per segment",
