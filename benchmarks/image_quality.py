@@ -32,7 +32,8 @@ def ranking():
         targets.check("  least step up the ranking in dB", np.diff([max(c) for c in curves.values()]).min(), at_least=0)
         for algorithm, curve in curves.items():
             passes = (1 + np.argmax(curve)) // 3
-            reached = {n: max(psnr_curve(scan, phantom, algorithm, subsets=n)[:passes]) for n in (3, 4)}
+            counts = (3, 4) if passes > 1 else (1 + int(np.argmax(curve)),)
+            reached = {n: max(psnr_curve(scan, phantom, algorithm, subsets=n)[:passes]) for n in counts}
             subsets = max(reached, key=reached.get)
             case = f"  {algorithm}, at most {passes} passes of {subsets} subsets, loss in dB"
             targets.check(case, max(curve) - reached[subsets], at_most=0.1)

@@ -33,6 +33,8 @@ def class_model(data, prompts, additive_term, fraction):
 
 
 class Submission(TOFDecompADMM):
+    max_iteration = np.inf  # The harness reads this, and CIL 26 no longer has it.
+
     def __init__(self, data, update_objective_interval=10):
         classes = timing_classes(data)
         super().__init__(

@@ -29,6 +29,8 @@ def main(harness, dataset, submission=Path(__file__).with_name("main.py")):  # n
     spec = importlib.util.spec_from_file_location("main", submission)
     sys.modules["main"] = module = importlib.util.module_from_spec(spec)
     spec.loader.exec_module(module)
+    # The harness's own examples lack this attribute under CIL 26.
+    module.Submission.max_iteration = getattr(module.Submission, "max_iteration", float("inf"))
 
     sys.argv = ["petric.py"]
     timer = runpy.run_path(str(harness / "petric.py"), run_name="__main__")["cbk"]

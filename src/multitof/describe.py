@@ -56,7 +56,8 @@ def describe_sinogram(path: Path) -> Iterator[str]:
         with naming(path):
             resolution = f"{header.header.number(RESOLUTION):g} ps" if RESOLUTION in header.header else "not given"
         yield f"TOF:          {tof_bins} bins of {layout.tof_bin_mm / MM_PER_PS:.4g} ps, resolution {resolution}"
-    yield f"default grid: {layout.default_grid()}"
+    with naming(path):
+        yield f"default grid: {layout.default_grid()}"
     try:
         sinogram = open_sinogram(path)
     except InputError as error:

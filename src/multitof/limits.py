@@ -16,6 +16,7 @@ MAX_TOF_BINS = 2**14
 MAX_VIEWS = 2**15
 MAX_TEXT_BYTES = 2**24
 MAX_COORDINATE_MM = 1e6
+MIN_LENGTH_MM = 1e-3
 
 
 def check_limit(what: str, size: float, limit: float) -> None:

@@ -160,6 +160,7 @@ def test_info_describes_each_kind_of_file_and_keeps_text_harmless(cli, sinogram_
         ("reconstruct {case}/mult_factors.hs", "mult_factors.hs: the sinogram has no TOF bins"),
         ("reconstruct negative.hs", "negative.hs: TOF bin 0"),
         ("reconstruct other.hs", "other.hs: the sinograms hold no counts"),
+        ("info odd.hs", "odd.hs: 'tof timing resolution (ps)' must hold numbers"),
         ("simulate --out s.h5 --events 0", "--events"),
         ("simulate --out s.h5 --events 1e30 --phantom mu.nii", "limit"),
         ("simulate --out s.h5 --phantom head", "must be brain, iq or an image"),
@@ -172,6 +173,7 @@ def test_info_describes_each_kind_of_file_and_keeps_text_harmless(cli, sinogram_
 )
 def test_mistakes_get_one_line_and_no_traceback(cli, scan_file, sinogram_case, tmp_path, line, cause):
     mt.save_image("mu.nii", scenes.phantom().attenuation_per_mm)
+    sinogram_scenes.template(tmp_path, "odd", {"TOF timing resolution (ps)": "fast"})
     sinogram_scenes.template(tmp_path, "other", {"!matrix size [3]": 30})
     np.full(11 * 7 * 15 * 21, -1, "<f4").tofile(sinogram_scenes.template(tmp_path, "negative").with_suffix(".s"))
     message = cli(*(word.format(case=sinogram_case) for word in line.split()), status=1)

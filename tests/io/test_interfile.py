@@ -127,6 +127,7 @@ def test_bins_past_2_to_the_31_are_addressed(tmp_path):
         ({"!matrix size [2]": "{2,3}"}, "2 values for 3 segments"),
         ({"Number of rings": 1}, "do not fit 1 rings"),
         ({"Inner ring diameter (cm)": "nan"}, "must be finite"),
+        ({"Default bin size (cm)": "1e-320"}, "default_bin_mm must lie"),
         ({"name of data file": "absent.s"}, "no such file"),
         ({"!number format": "complex"}, "not supported"),
         ({"number of time frames": 3}, "time frames"),

@@ -35,6 +35,12 @@ def test_everything_survives_a_round_trip(tmp_path):
         assert digest(mt.load(tmp_path / "scan.h5")) == digest(original)
 
 
+def test_other_kernels_leave_the_rest_of_the_classes_alone(path):
+    kernels = [mt.LaplaceKernel(90), mt.GaussianKernel(300)]
+    classes = mt.load(path, classes=[mt.TimingClass(kernel) for kernel in kernels]).classes
+    assert list(classes) == [replace(item, kernel=k) for item, k in zip(scenes.classes(), kernels, strict=True)]
+
+
 def test_a_version_1_file_opens_whole():
     """The stored file never changes: it holds every later release to this format."""
     scan = mt.load(Path(__file__).with_name("scan_version_1.h5"))

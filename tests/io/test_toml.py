@@ -32,6 +32,12 @@ def test_files_as_people_save_them(tmp_path, name):
     assert load_protocol(resaved("quick_study.toml")) == load_protocol("quick")
 
 
+def test_a_name_in_a_guessed_code_page_gives_a_warning(tmp_path):
+    with pytest.warns(mt.MultitofWarning, match="Windows-1252"):
+        classes, _ = mt.load_classes(saved(tmp_path, CLASSES.replace("prompt", "très tôt").encode("cp1252")))
+    assert classes[0].name == "très tôt"
+
+
 def test_histograms_mirrors_and_confusion_in_any_letter_case(tmp_path):
     (first, second), confusion = mt.load_classes(saved(tmp_path, CLASSES.upper()))
     assert first.kernel == mt.HistogramKernel([-50, 0, 100], [3, 1])

@@ -1,6 +1,4 @@
 import gzip
-import subprocess
-import sys
 
 import numba
 import numpy as np

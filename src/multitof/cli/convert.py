@@ -88,7 +88,7 @@ def convert(
         check_scan_name(out)
     scan = load(source, classes=given and given[0], progress=not quiet)
     scan = replace(
-        scan, grid=o.given_grid(scan.grid, shape, voxel_size), confusion=scan.confusion if given is None else given[1],
+        scan, grid=o.given_grid(scan.grid, shape, voxel_size), confusion=scan.confusion if given is None or given[1] is None else given[1],
         attenuation_per_mm=attenuation_per_mm or scan.attenuation_per_mm,
     )  # fmt: skip
     if to_sinograms:

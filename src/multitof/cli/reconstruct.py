@@ -133,7 +133,7 @@ def reconstruct(
 
 def _list_mode(path: Path, classes: ClassesAndConfusion | None, attenuation: Image | None, progress: bool) -> Scan:
     scan = load(path, classes=classes and classes[0], progress=progress)
-    if classes is not None:
+    if classes is not None and classes[1] is not None:
         scan = replace(scan, confusion=classes[1])
     if attenuation is not None:
         scan = replace(scan, attenuation_per_mm=attenuation)

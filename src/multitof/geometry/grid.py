@@ -7,9 +7,7 @@ import numpy as np
 
 from multitof.arrays import check_shape, finite_array
 from multitof.errors import InputError, finite, positive, whole_number
-from multitof.limits import MAX_COORDINATE_MM, MAX_VOXELS, MAX_VOXELS_PER_AXIS, check_limit
-
-_MIN_VOXEL_MM = 1e-3
+from multitof.limits import MAX_COORDINATE_MM, MAX_VOXELS, MAX_VOXELS_PER_AXIS, MIN_LENGTH_MM, check_limit
 
 
 @dataclass(frozen=True)
@@ -35,8 +33,8 @@ class ImageGrid:
         check_limit("voxels along one axis", max(self.shape), MAX_VOXELS_PER_AXIS)
         check_limit("voxels", math.prod(self.shape), MAX_VOXELS)
         check_limit("grid position in mm", max(*self.voxel_size, *map(abs, self.centre_mm)), MAX_COORDINATE_MM)
-        if min(self.voxel_size) < _MIN_VOXEL_MM:
-            raise InputError(f"voxel_size {self.voxel_size} is below {_MIN_VOXEL_MM} mm; is it in metres?")
+        if min(self.voxel_size) < MIN_LENGTH_MM:
+            raise InputError(f"voxel_size {self.voxel_size} is below {MIN_LENGTH_MM} mm; is it in metres?")
 
     @property
     def first_voxel_mm(self) -> tuple[float, float, float]:

@@ -6,10 +6,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from multitof.errors import InputError, finite, non_negative, positive, whole_number
+from multitof.errors import InputError, finite, non_negative, whole_number
 from multitof.events import Lines
 from multitof.geometry.grid import ImageGrid
-from multitof.limits import MAX_COORDINATE_MM, MAX_SEGMENT_BINS, MAX_SINOGRAM_BINS, MAX_TOF_BINS, check_limit
+from multitof.limits import (
+    MAX_COORDINATE_MM,
+    MAX_SEGMENT_BINS,
+    MAX_SINOGRAM_BINS,
+    MAX_TOF_BINS,
+    MIN_LENGTH_MM,
+    check_limit,
+)
 
 
 class Segment(NamedTuple):
@@ -60,8 +67,9 @@ class SinogramLayout:
         for name in ("rings", "detectors_per_ring", "total_views", "tangential_bins", "tof_bins"):
             whole_number(name, getattr(self, name))
         for name in ("inner_radius_mm", "ring_spacing_mm", "arc_bin_mm", "default_bin_mm", "tof_bin_mm"):
-            if getattr(self, name) is not None:
-                check_limit(name, positive(name, getattr(self, name)), MAX_COORDINATE_MM)
+            length_mm = getattr(self, name)
+            if length_mm is not None and not MIN_LENGTH_MM <= length_mm <= MAX_COORDINATE_MM:
+                raise InputError(f"{name} must lie from {MIN_LENGTH_MM:g} to {MAX_COORDINATE_MM:g}, not {length_mm:g}")
         check_limit("depth of interaction", non_negative("depth of interaction", self.interaction_depth_mm), 1e3)
         finite("view offset", self.view_offset_deg)
         check_limit("TOF bins", self.tof_bins, MAX_TOF_BINS)

@@ -20,8 +20,8 @@ _WRITERS = {".h5": write_scan, ".hdf5": write_scan, ".petsird": write_petsird}
 def load(path: PathLike, *, classes: Sequence[TimingClass] | None = None, progress: bool = False) -> Scan:
     """Read a multitof scan (.h5) or a PETSIRD file.
 
-    `classes` replace the file's kernels and fractions; its TOF bins and windows stay unless they give their
-    own. For PETSIRD, their `detector_kinds` can also assign events to classes by energy bin.
+    `classes` replace the file's kernels, and whatever else they give. For PETSIRD, their `detector_kinds` can also
+    assign events to classes by energy bin.
     """
     suffix = Path(path).suffix.lower()
     with naming(path):
@@ -36,12 +36,11 @@ def load(path: PathLike, *, classes: Sequence[TimingClass] | None = None, progre
             return scan
         if len(classes) != len(scan.classes):
             raise InputError(f"has {len(scan.classes)} classes, not {len(classes)}")
-        recorded = ("tof_bin_mm", "tof_window_mm", "detector_kinds")
-        merged = [
-            replace(new, **{name: getattr(new, name) or getattr(old, name) for name in recorded})
-            for new, old in zip(classes, scan.classes, strict=True)
-        ]
-        return replace(scan, classes=merged)
+        return replace(scan, classes=[_laid_over(new, old) for new, old in zip(classes, scan.classes, strict=True)])
+
+
+def _laid_over(new: TimingClass, old: TimingClass) -> TimingClass:
+    return replace(old, **{name: value for name, value in vars(new).items() if value not in (None, "")})
 
 
 def check_scan_name(path: PathLike) -> None:

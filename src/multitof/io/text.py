@@ -30,7 +30,8 @@ def read_start(path: PathLike, size: int) -> bytes:
         raise unreadable(error) from error
 
 
-def detect_encoding(start: bytes) -> str:
+def encoding_of(path: PathLike) -> str:
+    start = read_start(path, 2**20)
     for mark, encoding in _MARKS:
         if start.startswith(mark):
             return encoding
@@ -47,7 +48,7 @@ def detect_encoding(start: bytes) -> str:
 
 def open_text(path: PathLike, encoding: str | None = None) -> TextIO:
     """Any line ending reads as a newline. Bytes that do not decode read as U+FFFD."""
-    return Path(path).open(encoding=encoding or detect_encoding(read_start(path, 2**20)), errors="replace")
+    return Path(path).open(encoding=encoding or encoding_of(path), errors="replace")
 
 
 def read_text(path: PathLike, encoding: str | None = None) -> str:

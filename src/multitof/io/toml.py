@@ -2,14 +2,15 @@
 
 import difflib
 import tomllib
+import unicodedata
 from collections.abc import Mapping
 from typing import Any, TypeVar
 
 from pydantic import BaseModel, ConfigDict, ValidationError, model_validator
 
-from multitof.errors import InputError
+from multitof.errors import InputError, warn
 from multitof.io.atomic import PathLike
-from multitof.io.text import read_text
+from multitof.io.text import LEGACY_ENCODING, encoding_of, read_text
 
 
 class Section(BaseModel):
@@ -51,9 +52,12 @@ def validate(model: type[SectionT], table: Any) -> SectionT:
 
 
 def read_toml(path: PathLike, model: type[SectionT]) -> SectionT:
-    text = read_text(path)
+    # Text that is pasted from web pages brings no-break spaces.
+    text = unicodedata.normalize("NFC", read_text(path)).replace("\xa0", " ")
     try:
         table = tomllib.loads(text)
     except (ValueError, RecursionError) as error:
         raise InputError(f"is not valid TOML: {error}") from error
+    if not repr(table).isascii() and encoding_of(path) == LEGACY_ENCODING:
+        warn(f"{path}: is not UTF-8, so its names were read as Windows-1252; save it as UTF-8 if they look wrong")
     return validate(model, table)

@@ -8,7 +8,7 @@ from multitof.arrays import Array
 
 
 class Engine(Protocol):
-    """A projector over events in an order of its own. It may leave out those that miss the image."""
+    """A projector over events in an order of its own. It leaves out those that miss the image."""
 
     @property
     def order(self) -> np.ndarray:

@@ -42,7 +42,7 @@ class ListModeProjector:
     @property
     def missed_events(self) -> int:
         """How many events have no voxel under their kernel."""
-        return self._size - int((self._engine.forward(np.ones(self.grid.shape, np.float32)) > 0).sum())
+        return self._size - len(self._engine.order)
 
     def forward(self, image: ArrayLike) -> Array:
         """The kernel-weighted line integral of each event, in the order of the events."""

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from multitof.arrays import Array, check_shape, ratio
+from multitof.arrays import Array, check_shape, ratio, to_numpy
 from multitof.errors import InputError, MissingDependencyError, import_extra, import_optional
 from multitof.events import Events
 from multitof.geometry.grid import ImageGrid
@@ -48,7 +48,8 @@ class ParallelprojEngine:
         lines = (start[order, ::-1], end[order, ::-1], events.tof_mm[order])
         gaussians = [_place(grid, *lines, *component, profile.bin_mm) for component in components]
         on_device = [_Gaussian(*g[:3], *(xp.asarray(array) for array in g[3:])) for g in gaussians]
-        return cls(grid, order, on_device, xp, library)
+        engine = cls(grid, order, on_device, xp, library)
+        return engine.take(np.flatnonzero(to_numpy(engine.forward(np.ones(grid.shape))) > 0))
 
     def asarray(self, values: Any) -> Array:
         return self.xp.ascontiguousarray(self.xp.asarray(values, dtype=np.float32))

@@ -41,7 +41,7 @@ def trace(grid: ImageGrid, lines: Lines, tof_mm: np.ndarray | None, tables: list
     keys = np.empty(lines.size, np.int32)
 
     def count(begin: int, end: int) -> tuple[int, np.ndarray]:
-        return begin, _count_keys(*source, keys, begin, end)
+        return begin, _count_keys(source, keys, begin, end)
 
     # A counting sort. Each part of the lines writes behind the earlier parts, so the order is stable.
     begins, counts = zip(*over_ranges(count, lines.size, _MIN_LINES_PER_THREAD), strict=True)
@@ -53,7 +53,7 @@ def trace(grid: ImageGrid, lines: Lines, tof_mm: np.ndarray | None, tables: list
         cursor[:-1] += part
     records, order = np.empty((bounds[3], 8), np.float32), np.empty(bounds[3], np.uint32)
     over_ranges(
-        lambda begin, end: _place(*source, keys, cursors[begin], records, order, begin, end),
+        lambda begin, end: _place(source, keys, cursors[begin], records, order, begin, end),
         lines.size,
         _MIN_LINES_PER_THREAD,
     )
@@ -147,10 +147,9 @@ def _bin(share: float, bins: float) -> float:
 
 
 @numba.njit(nogil=True, cache=True)
-def _gather(
-    starts: np.ndarray, ends: np.ndarray, pairs: np.ndarray, tof_mm: np.ndarray, begin: int, end: int,
-    points: np.ndarray,
-) -> None:  # fmt: skip
+def _trace_lines(source: tuple, begin: int, end: int, points: np.ndarray, rays: np.ndarray, keys: np.ndarray) -> None:
+    """Trace up to one batch of lines into `rays` and `keys`, by way of the scratch array `points`."""
+    starts, ends, pairs, tof_mm, axes = source
     for i in range(end - begin):
         line = begin + i
         first, second = (np.int64(pairs[line, 0]), np.int64(pairs[line, 1])) if len(pairs) else (line, line)
@@ -158,24 +157,21 @@ def _gather(
             points[axis * _BATCH + i] = starts[np.uint64(first), 2 - axis]
             points[(3 + axis) * _BATCH + i] = ends[np.uint64(second), 2 - axis]
         points[6 * _BATCH + i] = tof_mm[line] if len(tof_mm) else 0.0
+    _trace_batch(points, axes, rays, keys)
+
+
+@numba.njit(inline="always")
+def _scratch() -> tuple:
+    return np.zeros(7 * _BATCH), np.empty(8 * _BATCH, np.float32), np.empty(_BATCH, np.int32)
 
 
 @numba.njit(nogil=True, cache=True)
-def _count_keys(
-    starts: np.ndarray, ends: np.ndarray, pairs: np.ndarray, tof_mm: np.ndarray, axes: np.ndarray,
-    keys: np.ndarray, begin: int, end: int,
-) -> np.ndarray:  # fmt: skip
+def _count_keys(source: tuple, keys: np.ndarray, begin: int, end: int) -> np.ndarray:
     counts = np.zeros(_MISS + 1, np.int64)
-    points, rays, batch_keys = (
-        np.zeros(7 * _BATCH),
-        np.empty(8 * _BATCH, np.float32),
-        np.empty(_BATCH, np.int32),
-    )
+    points, rays, batch_keys = _scratch()
     for start in range(begin, end, _BATCH):
-        stop = min(start + _BATCH, end)
-        _gather(starts, ends, pairs, tof_mm, start, stop, points)
-        _trace_batch(points, axes, rays, batch_keys)
-        for i in range(stop - start):
+        _trace_lines(source, start, min(start + _BATCH, end), points, rays, batch_keys)
+        for i in range(min(_BATCH, end - start)):
             keys[start + i] = key = min(np.uint32(batch_keys[i]), np.uint32(_MISS))
             counts[key] += 1
     return counts
@@ -183,19 +179,13 @@ def _count_keys(
 
 @numba.njit(nogil=True, cache=True)
 def _place(
-    starts: np.ndarray, ends: np.ndarray, pairs: np.ndarray, tof_mm: np.ndarray, axes: np.ndarray,
-    keys: np.ndarray, cursor: np.ndarray, records: np.ndarray, order: np.ndarray, begin: int, end: int,
-) -> None:  # fmt: skip
-    points, rays, batch_keys = (
-        np.zeros(7 * _BATCH),
-        np.empty(8 * _BATCH, np.float32),
-        np.empty(_BATCH, np.int32),
-    )
+    source: tuple, keys: np.ndarray, cursor: np.ndarray, records: np.ndarray, order: np.ndarray, begin: int, end: int
+) -> None:
+    """Tracing a second time is cheap, and saves a second copy of the rays."""
+    points, rays, batch_keys = _scratch()
     for start in range(begin, end, _BATCH):
-        stop = min(start + _BATCH, end)
-        _gather(starts, ends, pairs, tof_mm, start, stop, points)
-        _trace_batch(points, axes, rays, batch_keys)
-        for i in range(stop - start):
+        _trace_lines(source, start, min(start + _BATCH, end), points, rays, batch_keys)
+        for i in range(min(_BATCH, end - start)):
             key = keys[start + i]
             if key != _MISS:
                 row = cursor[key]

@@ -68,10 +68,12 @@ def load_sinograms(
             with naming(path):
                 classes.append(TimingClass(SinogramHeader.read(path).kernel(), name=Path(path).stem))
     counts = [open_sinogram(path) for path in paths]
+    with naming(paths[0]):
+        grid = counts[0].layout.default_grid()
     return SinogramScan(
         counts=counts,
         classes=classes,
-        grid=counts[0].layout.default_grid(),
+        grid=grid,
         mult_factors=None if mult_factors is None else open_sinogram(mult_factors),
         additive=None if additive is None else [open_sinogram(path) for path in additive],
         confusion=None if confusion is None else np.asarray(confusion),

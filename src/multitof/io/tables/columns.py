@@ -2,6 +2,7 @@
 
 import difflib
 import re
+import unicodedata
 from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
@@ -41,7 +42,7 @@ class Table(NamedTuple):
 
 def comparable(name: str) -> str:
     """Names are equal whatever their case, spacing or comment sign."""
-    return re.sub(r"[\s_#\ufeff\u200b-]+", "", name).casefold()
+    return re.sub(r"[\s_#\ufeff\u200b-]+", "", unicodedata.normalize("NFKC", name)).casefold()
 
 
 def numbered_rows(first: int) -> Callable[[int], str]:
