@@ -10,14 +10,17 @@ from common import Targets, hand_back, in_own_process, timed
 
 from multitof.cli.main import main as command_line
 
+OPTIONS = ["--scanner", "brain", "--ctr", "70,400", "--time-unit", "ps", "--time-sign", "t1-t2"]
+
 
 def convert(table):
     def run():
         with contextlib.suppress(SystemExit):
-            command_line(["convert", table, "--out", f"{table}.h5", "--scanner", "brain", "--ctr", "70,400", "--time-unit", "ps", "--time-sign", "t1-t2"])  # fmt: skip
+            command_line(["convert", table, "--out", f"{table}.h5", *OPTIONS])
 
     seconds, _ = timed(run)
-    hand_back(seconds=seconds, scan_bytes=Path(f"{table}.h5").stat().st_size)
+    assert Path(f"{table}.h5").exists()
+    hand_back(seconds=seconds)
 
 
 def main():

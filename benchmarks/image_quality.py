@@ -2,6 +2,7 @@
 
 import sys
 from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
 from common import PAPER_EVENTS, Targets, psnr_curve, two_class_scan
@@ -59,8 +60,9 @@ def stopping():
                 result = multitof.reconstruct(scan, algorithm, "auto", callback=score)
                 if np.argmax(curve) == len(curve) - 1:
                     curve = psnr_curve(scan, phantom, algorithm, at_least=result.iterations)
-                case = f"{name}, {events:,.0f} events, α {alpha}, {algorithm}: stops at {result.iterations}, best {best(curve)}"
-                targets.check(f"{case}; loss in dB", max(curve) - curve[result.iterations - 1], at_most=0.15)
+                case = f"{name}, {events:,.0f} events, α {alpha}, {algorithm}"
+                outcome = f"stops at {result.iterations}, best {best(curve)}; loss in dB"
+                targets.check(f"{case}: {outcome}", max(curve) - curve[result.iterations - 1], at_most=0.15)
 
 
 def cylinder():
@@ -73,7 +75,7 @@ def cylinder():
         image = multitof.reconstruct(scan, algorithm, 10).image
         planes, rings = (
             image[:, discs[-1]].mean(axis=1),
-            [image[:, b & ~a].mean() for a, b in zip(discs, discs[1:], strict=False)],
+            [image[:, b & ~a].mean() for a, b in pairwise(discs)],
         )
         print(f"{algorithm}: mean {planes.mean():.4f}, the two end planes {planes[0]:.3f} and {planes[-1]:.3f}")
         targets.check("  worst other plane or ring in %", 100 * np.abs(np.r_[planes[1:-1], rings] - 1).max(), at_most=3)

@@ -37,9 +37,7 @@ def main():
     targets = Targets()
     with tempfile.TemporaryDirectory() as cache:
         paper, tenfold = (in_own_process(__file__, scale * PAPER_EVENTS, MULTITOF_CACHE=cache) for scale in (1, 10))
-    print(
-        f"one MLEM iteration: {paper['iteration']:.2f} s; ADMM with 4 subsets and automatic stopping: {paper['whole']:.0f} s"
-    )
+    print(f"one MLEM iteration: {paper['iteration']:.2f} s; automatic ADMM, 4 subsets: {paper['whole']:.0f} s")
     for stage, limit in (("preparation", 3), ("simulation", 20), ("sensitivity", 20)):
         targets.check(f"{stage} ({paper[stage]:.1f} s) in iterations", paper[stage] / paper["iteration"], at_most=limit)
     targets.check("peak memory in GB", paper["peak_gb"], at_most=1.5)

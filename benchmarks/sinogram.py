@@ -91,7 +91,7 @@ def main():
     print(f"{made['bins']:,} bins, {100 * made['filled'] / made['bins']:.2f} % filled")
     for name, run in (("multitof", our), ("STIR", their)):
         print(
-            f"{name}: {run['iteration']:.2f} s an iteration after {run['set_up']:.1f} s of set-up, {run['peak_gb']:.2f} GB"
+            f"{name}: {run['iteration']:.2f} s an iteration, {run['set_up']:.1f} s of set-up, {run['peak_gb']:.2f} GB"
         )
     targets.check("speed-up", their["iteration"] / our["iteration"], at_least=20)
     targets.check("share of STIR's memory", our["peak_gb"] / their["peak_gb"], at_most=0.5)

@@ -5,6 +5,7 @@ import re
 import numpy as np
 
 import multitof as mt
+from multitof.io.interfile.header import Header
 from multitof.io.interfile.sinogram import write_sinogram
 from multitof.io.interfile.sinogram_header import SinogramHeader
 from multitof.projectors.sinogram import SinogramProjector
@@ -46,7 +47,7 @@ def template(folder, name="template", changes=None):
     path = folder / f"{name}.hs"
     changes = SMALL | {"name of data file": f"{name}.s"} | (changes or {})
     path.write_text(with_keys(mt.template_path("slow.hs").read_text(), changes))
-    np.zeros(SinogramHeader.read(path).layout.shape, np.float32).tofile(path.with_suffix(".s"))
+    np.zeros(SinogramHeader.parse(Header.read(path)).layout.shape, np.float32).tofile(path.with_suffix(".s"))
     return path
 
 

@@ -1,5 +1,8 @@
 """The CIL classes on SIRF sinograms."""
 
+import re
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -21,6 +24,13 @@ from multitof.sirf import KernelAcquisitionModel, MixedKernelAcquisitionModel, h
 from multitof.sirf.containers import filled_like  # noqa: E402
 
 CLASSES = {"admm": TOFDecompADMM, "decomp-mlem": TOFDecompMLEM, "mix-mlem": TOFMixMLEM}
+
+BLOCK_SPACINGS_CM = {
+    "crystals in axial": 1,
+    "crystals in transaxial": 1.25,
+    "blocks in axial": 1,
+    "blocks in transaxial": 7.8,
+}
 
 
 def load(folder, fractions=FRACTIONS, kind="auto"):
@@ -143,9 +153,25 @@ def test_a_ray_tracing_model_without_tof_works_with_its_own_subsets(stir, sinogr
     assert np.abs(function.gradient(truth).as_array()).max() < 1e-4 * function.sensitivity().max()
 
 
-def test_confusion_and_psf_match_the_core(case, sinogram_case):
-    from dataclasses import replace
+def test_a_stock_model_of_a_block_scanner_works(stir, tmp_path):
+    blocks = {
+        "Scanner geometry (BlocksOnCylindrical/Cylindrical/Generic)": "BlocksOnCylindrical\n"
+        + "".join(f"distance between {key} direction (cm) := {cm}\n" for key, cm in BLOCK_SPACINGS_CM.items()),
+        "Number of crystals per block in transaxial direction": 6,
+        "!matrix size [3]": 30,
+    }
+    path = sinogram_scenes.template(tmp_path, changes=blocks)
+    with pytest.raises(Exception, match="TOF"):  # Which is why our models have not been run on one.
+        STIR.AcquisitionData(str(path))
+    without_tof = re.sub(r".*(\[5\]|TOF).*\n", "", path.read_text()).replace("dimensions := 5", "dimensions := 4")
+    path.write_text(without_tof)
+    model, truth = STIR.AcquisitionModelUsingParallelproj(), STIR.AcquisitionData(str(path)).create_uniform_image(2)
+    model.set_up(STIR.AcquisitionData(str(path)), truth)
+    image = run(TOFDecompMLEM(model.forward(truth), model, truth / 2), 1)
+    np.testing.assert_allclose(image[image > 0], 2, rtol=1e-4)
 
+
+def test_confusion_and_psf_match_the_core(case, sinogram_case):
     confusion = [[0.8, 0.2], [0.2, 0.8]]
     scan = replace(sinogram_scenes.load_case(sinogram_case), confusion=confusion)
     core = mt.reconstruct(

@@ -1,6 +1,8 @@
 import json
+import shutil
 from dataclasses import replace
 from pathlib import Path
+from shlex import split
 
 import numpy as np
 import pytest
@@ -38,8 +40,11 @@ def test_the_demo_leaves_images_a_figure_and_a_table(cli):
 
 @pytest.mark.parametrize("phantom", ["brain", "iq"])
 def test_a_simulation_reconstructs_in_the_units_of_its_truth(cli, phantom):
-    cli("simulate", "--phantom", phantom, "--events", "1e5", "--ctr", "70,400", "--fractions", "0.3,0.7", "--seed", 3, "--out", "scan.h5", "--truth", "truth.hv", *SMALL)  # fmt: skip
-    assert "missed the image" in cli("reconstruct", "scan.h5", "--algorithm", "decomp-mlem", "--iterations", 6, "--out", "$x$.nii.gz", "--preview", "--record")  # fmt: skip
+    cli(*split(f"simulate --phantom {phantom} --events 1e5 --fractions 0.3,0.7 --out scan.h5 --truth truth.hv"), *SMALL)
+    report = cli(
+        *split("reconstruct scan.h5 --algorithm decomp-mlem --iterations 6 --out $x$.nii.gz --preview --record")
+    )
+    assert "missed the image" in report
     image, truth = mt.load_image("$x$.nii.gz"), mt.load_image("truth.hv")
     assert image.grid.matches(truth.grid) and image.values.sum() == pytest.approx(truth.values.sum(), rel=0.03)
     record = json.loads(Path("$x$.nii.gz.json").read_text())
@@ -88,12 +93,12 @@ def test_it_stops_automatically_by_default(cli, scan_file):
 
 def test_a_classes_file_gives_kernels_and_confusion_to_sinograms(cli, sinogram_case):
     Path("c.toml").write_text(
-        "confusion = [[0.8, 0.2], [0.1, 0.9]]\n[[class]]\nkernel = {shape = 'laplace', fwhm_ps = 60}\n[[class]]\nkernel = {fwhm_ps = 350}"
+        "confusion = [[0.8, 0.2], [0.1, 0.9]]\n"
+        "class = [{ kernel = { shape = 'laplace', fwhm_ps = 60 } }, { kernel = { fwhm_ps = 350 } }]"
     )
-    fast, slow, factors, *additive = (
-        sinogram_case / f"{n}.hs" for n in ("fast", "slow", "mult_factors", "fast_additive", "slow_additive")
-    )
-    cli("reconstruct", fast, slow, "--mult-factors", factors, "--additive", ",".join(map(str, additive)), "--classes", "c.toml", "--rho", 0.5, "--initial", sinogram_case / "initial.hv", "--iterations", 2, "--out", "x.hv")  # fmt: skip
+    shutil.copytree(sinogram_case, Path.cwd(), dirs_exist_ok=True)
+    inputs = split("fast.hs slow.hs --mult-factors mult_factors.hs --additive fast_additive.hs,slow_additive.hs")
+    cli("reconstruct", *inputs, *split("--classes c.toml --rho 0.5 --initial initial.hv --iterations 2 --out x.hv"))
     classes, confusion = mt.load_classes("c.toml")
     scan = replace(sinogram_scenes.load_case(sinogram_case), classes=classes, confusion=confusion)
     expected = mt.reconstruct(scan, iterations=2, rho=0.5, initial=mt.load_image(sinogram_case / "initial.hv"))
@@ -124,8 +129,9 @@ def test_histograms_reconstruct_in_place_and_in_the_scans_units(cli, classes):
     phantom = Phantom(mt.Image(source, scenes.GRID), scenes.phantom().attenuation_per_mm)
     mt.save("scan.h5", simulate(phantom, scenes.scanner(), timing, events=100_000))
     cli("convert", "scan.h5", "--out", "y.hs")
-    options = ["--classes", "bgo"] if classes == "bgo" else []
-    cli("reconstruct", *(f"y_{item.name}.hs" for item in timing), "--mult-factors", "y_mult_factors.hs", *options, "--algorithm", "decomp-mlem", "--iterations", 8, "--out", "x.hv")  # fmt: skip
+    options = split("--mult-factors y_mult_factors.hs --algorithm decomp-mlem --iterations 8 --out x.hv")
+    options += ["--classes", "bgo"] if classes == "bgo" else []
+    cli("reconstruct", *(f"y_{item.name}.hs" for item in timing), *options)
     image = mt.load_image("x.hv")
     assert scenes.centre_of_mass_mm(image.values, image.grid) == pytest.approx(
         scenes.centre_of_mass_mm(source, scenes.GRID), abs=0.7

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import multitof as mt
-from multitof.io.interfile.sinogram import open_sinogram
+from multitof.io.interfile.sinogram import open_sinogram, write_sinogram
 from multitof.io.interfile.sinogram_header import SinogramHeader
 from multitof.sinograms import Sinogram
 from tests import sinogram_scenes
@@ -145,8 +145,6 @@ def test_an_absurd_image_is_refused_before_any_allocation(image_header):
 
 
 def test_a_failed_write_leaves_the_earlier_files_alone(sinogram, tmp_path):
-    from multitof.io.interfile.sinogram import write_sinogram
-
     good, before = open_sinogram(sinogram), {path: path.read_bytes() for path in tmp_path.iterdir()}
     failing = Sinogram(good.layout, lambda tof_bin, segment: good.block(tof_bin, segment) + 1 // (5 - tof_bin))
     with pytest.raises(ZeroDivisionError):

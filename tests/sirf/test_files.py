@@ -1,5 +1,6 @@
 """Real STIR reads what we write, and we read what it writes."""
 
+import nibabel
 import numpy as np
 import pytest
 
@@ -29,8 +30,6 @@ def test_images_keep_their_values_and_place(stir, grid):
 
 
 def test_nifti_axes_point_where_stir_says_the_patient_is(stir):
-    import nibabel
-
     image = mt.Image(np.ones((3, 4, 5)), mt.ImageGrid((3, 4, 5), (2, 3, 4), (7, 8, 9)))
     mt.save_image("image.hv", image)
     mt.save_image("image.nii", image)

@@ -59,11 +59,14 @@ def convert(
         if out.suffix.lower() not in (".h5", ".hdf5"):
             raise InputError(f"{out}: convert a table to a .h5 scan first")
         form = TableFormat(
-            time_unit=time_unit.lower(), time_sign=time_sign.lower(), length_unit=length_unit.lower(),
+            time_unit=time_unit.lower(),
+            time_sign=time_sign.lower(),
+            length_unit=length_unit.lower(),
             columns={role.lower(): name for role, _, name in (pair.partition("=") for pair in column or ())},
-            threshold_column=threshold_column, fast_when=fast_when,
+            threshold_column=threshold_column,
+            fast_when=fast_when,
             thresholds=() if thresholds is None else o.listed("--thresholds", thresholds, float),
-        )  # fmt: skip
+        )
         detector = load_scanner(scanner)
         chunks = read_event_table(source, form, detector, given[0])
         first = Scan(
@@ -88,9 +91,11 @@ def convert(
         check_scan_name(out)
     scan = load(source, classes=given and given[0], progress=not quiet)
     scan = replace(
-        scan, grid=o.given_grid(scan.grid, shape, voxel_size), confusion=scan.confusion if given is None or given[1] is None else given[1],
+        scan,
+        grid=o.given_grid(scan.grid, shape, voxel_size),
+        confusion=scan.confusion if given is None or given[1] is None else given[1],
         attenuation_per_mm=attenuation_per_mm or scan.attenuation_per_mm,
-    )  # fmt: skip
+    )
     if to_sinograms:
         written = write_histograms(out, scan, template_or_path(template, ".hs"), not quiet)
     else:
