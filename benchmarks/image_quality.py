@@ -72,7 +72,7 @@ def cylinder():
     )
     discs = [ball_share(PAPER_GRID, (0, 0, None), radius_mm)[0] > 0.5 for radius_mm in (0, 20, 40, 60, 75, 90)]
     for algorithm in THREE:
-        image = multitof.reconstruct(scan, algorithm, 10).image
+        image = multitof.reconstruct(scan, algorithm, 20 if algorithm == "admm" else 10).image
         planes, rings = (
             image[:, discs[-1]].mean(axis=1),
             [image[:, b & ~a].mean() for a, b in pairwise(discs)],
@@ -113,7 +113,7 @@ def randoms():
 def shifted_kernel():
     place_mm = np.array([40.5, -61.5, 20.9365])
     point = Phantom(multitof.Image(ball_share(PAPER_GRID, tuple(place_mm), 1), PAPER_GRID))
-    shifted, centred = ([multitof.TimingClass(multitof.GaussianKernel(100, shift_ps), 1.0)] for shift_ps in (80, 0))
+    shifted, centred = ([multitof.TimingClass(multitof.GaussianKernel(100, shift_ps), 1.0)] for shift_ps in (200, 0))
     scan, errors_mm = simulate(point, multitof.load_scanner("brain"), shifted, events=100_000), []
     for classes in (shifted, centred):
         image = multitof.reconstruct(replace(scan, classes=classes), iterations=20).image

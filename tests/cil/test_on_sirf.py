@@ -18,6 +18,7 @@ require_framework("cil.optimisation.algorithms")
 from cil.optimisation.algorithms import ISTA, Algorithm  # noqa: E402
 from cil.optimisation.functions import IndicatorBox, SAGAFunction, SVRGFunction  # noqa: E402
 from cil.optimisation.utilities import Preconditioner, Sampler  # noqa: E402
+from sirf.Utilities import error as SirfError  # noqa: E402
 
 from multitof.cil import AutoStop, NegativeLogLikelihood, TOFDecompADMM, TOFDecompMLEM, TOFMixMLEM  # noqa: E402
 from multitof.sirf import KernelAcquisitionModel, MixedKernelAcquisitionModel, header_kernel  # noqa: E402
@@ -158,10 +159,11 @@ def test_a_stock_model_of_a_block_scanner_works(stir, tmp_path):
         "Scanner geometry (BlocksOnCylindrical/Cylindrical/Generic)": "BlocksOnCylindrical\n"
         + "".join(f"distance between {key} direction (cm) := {cm}\n" for key, cm in BLOCK_SPACINGS_CM.items()),
         "Number of crystals per block in transaxial direction": 6,
+        "Number of blocks per bucket in axial direction": 3,
         "!matrix size [3]": 30,
     }
     path = sinogram_scenes.template(tmp_path, changes=blocks)
-    with pytest.raises(Exception, match="TOF"):  # Which is why our models have not been run on one.
+    with pytest.raises(SirfError):  # STIR cannot read it with TOF, so our models have not been run on one.
         STIR.AcquisitionData(str(path))
     without_tof = re.sub(r".*(\[5\]|TOF).*\n", "", path.read_text()).replace("dimensions := 5", "dimensions := 4")
     path.write_text(without_tof)

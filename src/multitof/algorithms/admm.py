@@ -35,9 +35,10 @@ class _ClassBlock:
 
     def approach(self, image: Array, centre: Array, rho: float, update: int) -> Array:
         count = len(self.subsets)
-        for step in range(update * self.steps, (update + 1) * self.steps):
-            # A subset stands in for the whole term at n times its weight, which is n times ρ.
-            image = mm_step(self.subsets[step % count], image, centre, rho * count)
+        for _ in range(self.steps):
+            # A subset stands in for the whole term at n times its weight, which is n times ρ. All steps take the
+            # same one: the last step counts most, so it must not fall on the same few subsets every time.
+            image = mm_step(self.subsets[update % count], image, centre, rho * count)
         return image
 
 

@@ -26,7 +26,7 @@ def demo(
 
 def study(
     out: Annotated[Path, Option(metavar="DIR", help="The folder for the results. A second call resumes.")],
-    protocol: Annotated[Path | None, Argument(metavar="[TOML]", help="A protocol of your own.")] = None,
+    protocol: Annotated[Path | None, Argument(metavar="TOML", help="A protocol of your own.")] = None,
     preset: Annotated[str | None, Option(metavar="quick|paper", help="quick takes minutes, paper hours.")] = None,
     scheduler: Annotated[str | None, Option(metavar="ADDRESS", help="Run on this Dask scheduler.")] = None,
     quiet: o.Quiet = False,

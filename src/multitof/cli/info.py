@@ -11,7 +11,7 @@ from multitof.io.scans import load
 from multitof.tof_sign import warn_if_reversed
 
 
-def info(files: Annotated[list[Path], Argument(metavar="FILE...", help="Scans, sinogram headers or images.")]) -> None:
+def info(files: Annotated[list[Path], Argument(metavar="FILE", help="Scans, sinogram headers or images.")]) -> None:
     """Describe files. For a scan: each class's count, fraction and TOF histogram, and a check of the TOF sign."""
     for path in files:
         name = path.name.lower()

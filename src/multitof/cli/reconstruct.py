@@ -32,7 +32,7 @@ def reconstruct(
     inputs: Annotated[
         list[Path],
         Argument(
-            metavar="INPUT...", help="One scan (.h5 or PETSIRD), or one Interfile sinogram per class, fastest first."
+            metavar="INPUT", help="One scan (.h5 or PETSIRD), or one Interfile sinogram per class, fastest first."
         ),
     ],
     out: Annotated[
