@@ -38,12 +38,11 @@ def _curve(analysis: Analysis, method: str, quantity: str) -> np.ndarray:
     )
 
 
-def _plot(axes: Any, method: str, x: np.ndarray, y: np.ndarray, marks: bool = True) -> None:
+def _plot(axes: Any, method: str, x: np.ndarray, y: np.ndarray, shown: slice = slice(None), marker: str = "o") -> None:
     name, colour = STYLES[method]
     dashes = "--" if method.endswith(("+filter", "-z", "-mean")) else "-"
-    axes.plot(
-        x, y, dashes, color=colour, label=name, marker="o" if marks else "", markersize=3.5, markevery=slice(4, None, 5)
-    )
+    fifths = slice(4 - (shown.start or 0), None, 5)
+    axes.plot(x[shown], y[shown], dashes, color=colour, label=name, marker=marker, markersize=3.5, markevery=fifths)
     axes.grid(alpha=0.25)
 
 
@@ -56,9 +55,9 @@ def _grid(
         axes[0, column].set_title(f"α = {analysis.case.alpha:g}")
         for panel, (x, y) in zip(axes[:, column], panels, strict=True):
             for method in methods:
-                _plot(panel, method, _curve(analysis, method, x)[shown], _curve(analysis, method, y)[shown])
+                _plot(panel, method, _curve(analysis, method, x), _curve(analysis, method, y), shown)
             panel.set(xlabel=_LABELS[x], ylabel="" if column else _LABELS[y])
-            panel.xaxis.set_major_locator(MaxNLocator(5, integer=x in ("iteration", "updates")))
+            panel.xaxis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10], integer=x in ("iteration", "updates")))
     return figure, axes
 
 
@@ -77,7 +76,7 @@ def kernels(analyses: Sequence[Analysis]) -> Figure:
 
 
 def brain_trade_offs(analyses: Sequence[Analysis]) -> Figure:
-    figure, axes = _grid(analyses, THREE, _TRADE_OFFS)
+    figure, axes = _grid(analyses, THREE, _TRADE_OFFS, slice(2, None))
     for panel, analysis in zip(axes[2], analyses, strict=True):
         for method in THREE:
             stop = analysis.paper_iteration(method)
@@ -106,7 +105,7 @@ def slice_noise(analyses: Sequence[Analysis]) -> Figure:
     for panel, analysis in zip(axes[0], analyses, strict=True):
         for method in THREE:
             cov = analysis.mean(method, "slice_cov_percent")[analysis.paper_iteration(method) - 1]
-            _plot(panel, method, analysis.case.protocol.grid.axes_mm()[0], cov, marks=False)
+            _plot(panel, method, analysis.case.protocol.grid.axes_mm()[0], cov, marker="")
         panel.set(title=f"α = {analysis.case.alpha:g}", xlabel="z (mm)")
     axes[0, 0].set(ylabel="slice COV (%)", ylim=(0, None))
     return figure

@@ -22,7 +22,7 @@ def write_report(analyses: Sequence[Analysis], folder: Path) -> None:
             "fig03_brain_trade_offs",
             curves.brain_trade_offs,
             brain,
-            "Brain: trade-offs. Stars mark the least RMSE." + _DOTS,
+            "Brain, from iteration 3. Stars mark the least RMSE." + _DOTS,
         ),
         ("fig04_brain_images", images.reconstructions, brain[:1], "Brain at the least RMSE"),
         ("fig05_iq_contrast", curves.contrast_trade_offs, iq, "IQ phantom: PSNR against contrast recovery." + _DOTS),
