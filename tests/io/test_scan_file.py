@@ -1,5 +1,4 @@
 from dataclasses import replace
-from pathlib import Path
 
 import h5py
 import numpy as np
@@ -39,21 +38,6 @@ def test_other_kernels_leave_the_rest_of_the_classes_alone(path):
     kernels = [mt.LaplaceKernel(90), mt.GaussianKernel(300)]
     classes = mt.load(path, classes=[mt.TimingClass(kernel) for kernel in kernels]).classes
     assert list(classes) == [replace(item, kernel=k) for item, k in zip(scenes.classes(), kernels, strict=True)]
-
-
-def test_a_version_1_file_opens_whole():
-    """The stored file never changes: it holds every later release to this format."""
-    scan = mt.load(Path(__file__).with_name("scan_version_1.h5"))
-    assert scan.events.crystals.tolist() == [[0, 400], [7, 650]] and scan.events.tof_mm.tolist() == [1.5, -20]
-    assert (scan.events.label.tolist(), scan.events.counts.tolist(), scan.events.background.tolist()) == (
-        [0, 1],
-        [2, 3],
-        [0.25, 0.5],
-    )
-    assert scan.classes[0] == mt.TimingClass(mt.GaussianKernel(70, 5), 0.25, "fast", 0.5, 2.0, (-99, 99))
-    assert scan.classes[1].kernel == mt.MixtureKernel([mt.LaplaceKernel(400), mt.HistogramKernel([0, 9], [1])], [3, 1])
-    assert (scan.grid, scan.scanner.layout, scan.calibration) == (scenes.GRID, scenes.LAYOUT, 4.5)
-    assert scan.confusion.tolist() == [[0.75, 0.25], [0, 1]] and scan.attenuation_per_mm.grid.centre_mm == (1, 2, 3)
 
 
 @pytest.mark.parametrize("share", [0, 0.001, 0.5, 0.999])

@@ -19,6 +19,7 @@ from multitof.likelihood.term import DataTerm, Problem
 _MIN_RELATIVE_SENSITIVITY = 1e-3
 _SKETCH_COUNTS, _SKETCH_ITERATIONS, _SKETCH_FWHM_VOXELS = 500_000, 6, 3.0
 _OBJECT_THRESHOLD = 0.4
+_WELL_SEEN = 0.3
 
 
 def uniform_image(terms: Sequence[DataTerm]) -> Array:
@@ -87,4 +88,8 @@ def _draw_sketch(problem: Problem) -> Sketch:
         threshold = _OBJECT_THRESHOLD * activity
     if not activity:
         raise InputError("no event can come from the image; check the grid and the sensitivity")
-    return Sketch(xp.astype(start > 0, start.dtype) * activity, mask, activity, seen / total(mask))
+    support, mean_sensitivity = xp.astype(start > 0, start.dtype), seen / total(mask)
+    # Where the scanner sees too little to tell, as in its end planes, the object goes on as it is nearby.
+    well_seen = xp.astype(sensitivity > _WELL_SEEN * mean_sensitivity, start.dtype)
+    continued = support * xp.astype(blur(mask * well_seen) > blur(well_seen) / 2, start.dtype)
+    return Sketch(support * activity, xp.where(well_seen > 0, mask, continued), activity, mean_sensitivity)

@@ -1,0 +1,41 @@
+"""The files in this folder never change: they hold every later release to the formats of earlier ones."""
+
+import shutil
+from pathlib import Path
+
+import multitof as mt
+from tests import scenes
+from tests.support import relative_error
+
+HERE = Path(__file__).parent
+
+
+def test_a_version_1_scan_opens_whole():
+    scan = mt.load(HERE / "scan_version_1.h5")
+    assert scan.events.crystals.tolist() == [[0, 400], [7, 650]] and scan.events.tof_mm.tolist() == [1.5, -20]
+    assert (scan.events.label.tolist(), scan.events.counts.tolist(), scan.events.background.tolist()) == (
+        [0, 1],
+        [2, 3],
+        [0.25, 0.5],
+    )
+    assert scan.classes[0] == mt.TimingClass(mt.GaussianKernel(70, 5), 0.25, "fast", 0.5, 2.0, (-99, 99))
+    assert scan.classes[1].kernel == mt.MixtureKernel([mt.LaplaceKernel(400), mt.HistogramKernel([0, 9], [1])], [3, 1])
+    assert (scan.grid, scan.scanner.layout, scan.calibration) == (scenes.GRID, scenes.LAYOUT, 4.5)
+    assert scan.confusion.tolist() == [[0.75, 0.25], [0, 1]] and scan.attenuation_per_mm.grid.centre_mm == (1, 2, 3)
+
+
+def test_a_version_1_checkpoint_resumes(tmp_path):
+    scan, seen = mt.load(HERE / "scan_version_1.h5"), []
+    options = {"iterations": 3, "grid": mt.ImageGrid((3, 4, 4), (20, 40, 40)), "record": True}
+    checkpoint = shutil.copy(HERE / "checkpoint_version_1.h5", tmp_path)
+    resumed = mt.reconstruct(scan, checkpoint=checkpoint, resume=True, callback=lambda n, _: seen.append(n), **options)
+    assert seen == [3] and len(resumed.history["log_likelihood"]) == 3
+    assert relative_error(resumed.image, mt.reconstruct(scan, **options).image) < 0.01
+
+
+def test_a_version_1_study_record_is_reported_without_a_new_run(cli, tmp_path):
+    shutil.copytree(HERE / "study_version_1", tmp_path, dirs_exist_ok=True)
+    record = (tmp_path / "records" / "brain-0.25.h5").read_bytes()
+    cli("study", "protocol.toml", "--out", ".")
+    assert (tmp_path / "records" / "brain-0.25.h5").read_bytes() == record
+    assert "brain,0.25,admm,auto,2," in (tmp_path / "summary.csv").read_text()
