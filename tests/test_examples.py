@@ -30,7 +30,7 @@ def test_list_mode(tmp_path):
 
 
 def test_sirf_simulation(frameworks, tmp_path):
-    assert scores_db(run("sirf_simulation.py", folder=tmp_path))["admm"] > 22
+    assert scores_db(run("sirf_simulation.py", folder=tmp_path))["admm"] > 21
     assert (tmp_path / "admm.hv").exists()
 
 

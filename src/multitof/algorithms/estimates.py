@@ -20,6 +20,7 @@ _MIN_RELATIVE_SENSITIVITY = 1e-3
 _SKETCH_COUNTS, _SKETCH_ITERATIONS, _SKETCH_FWHM_VOXELS = 500_000, 6, 3.0
 _OBJECT_THRESHOLD = 0.4
 _WELL_SEEN = 0.3
+_FAINT = 1e-3
 
 
 def uniform_image(terms: Sequence[DataTerm]) -> Array:
@@ -86,9 +87,10 @@ def _draw_sketch(problem: Problem) -> Sketch:
         seen = total(sensitivity * mask)
         activity = total(counts * mask) / (seen or 1.0)
         threshold = _OBJECT_THRESHOLD * activity
-    if not activity:
-        raise InputError("no event can come from the image; check the grid and the sensitivity")
-    support, mean_sensitivity = xp.astype(start > 0, start.dtype), seen / total(mask)
+    support, level = xp.astype(start > 0, start.dtype), float(xp.max(start))
+    if activity < _FAINT * level:  # The background explains the counts, so there is no object to find.
+        return Sketch(start, support, level, total(sensitivity * support) / total(support))
+    mean_sensitivity = seen / total(mask)
     # Where the scanner sees too little to tell, as in its end planes, the object goes on as it is nearby.
     well_seen = xp.astype(sensitivity > _WELL_SEEN * mean_sensitivity, start.dtype)
     continued = support * xp.astype(blur(mask * well_seen) > blur(well_seen) / 2, start.dtype)
