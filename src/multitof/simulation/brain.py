@@ -13,6 +13,7 @@ from multitof.simulation.phantom import (
     Phantom,
     ball_share,
     nearest_plane,
+    region_of,
 )
 
 ANATOMIES = {"procedural": procedural_anatomy, "mni152": mni152_anatomy}
@@ -39,6 +40,6 @@ def with_tracer(tissues: Anatomy, grid: ImageGrid) -> Phantom:
     for number, (level, radius_mm, position_mm) in enumerate(_TUMOURS, 1):
         share = ball_share(grid, (*position_mm, nearest_plane(grid, _TUMOUR_Z_MM)[1]), radius_mm)
         activity += share * (level - activity)
-        regions[f"tumour_{number}"] = share >= 0.5
+        regions[f"tumour_{number}"] = region_of(share)
     attenuation = SOFT_TISSUE_PER_MM * (head - bone) + BONE_PER_MM * bone
     return Phantom(Image(np.maximum(activity, 0), grid), Image(np.maximum(attenuation, 0), grid), regions)

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from multitof.geometry.grid import Image, ImageGrid
-from multitof.simulation.phantom import PAPER_GRID, SOFT_TISSUE_PER_MM, Phantom, ball_share, nearest_plane
+from multitof.simulation.phantom import PAPER_GRID, SOFT_TISSUE_PER_MM, Phantom, ball_share, nearest_plane, region_of
 
 HOT_CONTRAST = 4.0
 HOT_DIAMETERS_MM = (10, 13, 17, 22)
@@ -31,9 +31,9 @@ def iq_phantom(grid: ImageGrid = PAPER_GRID) -> Phantom:
     for index, diameter_mm in enumerate(HOT_DIAMETERS_MM + COLD_DIAMETERS_MM):
         share = ball_share(grid, (*_on_ring(_SPHERE_RING_MM, 60 * index), z_mm), diameter_mm / 2)
         activity += share * ((HOT_CONTRAST if diameter_mm in HOT_DIAMETERS_MM else 0) - 1)
-        regions[f"sphere_{diameter_mm}"] = (share >= min(0.5, share.max())) & (share > 0)
+        regions[f"sphere_{diameter_mm}"] = region_of(share)
         disc = ball_share(grid, (*_on_ring(_BACKGROUND_RING_MM, 60 * index + 30), None), _BACKGROUND_RADIUS_MM)
-        regions[f"background_{index + 1}"] = (disc >= 0.5) & (np.arange(len(disc)) == plane)[:, None, None]
+        regions[f"background_{index + 1}"] = region_of(disc) & (np.arange(len(disc)) == plane)[:, None, None]
     return Phantom(Image(np.maximum(activity, 0), grid), Image(cylinder * SOFT_TISSUE_PER_MM, grid), regions)
 
 

@@ -49,6 +49,11 @@ def ball_share(grid: ImageGrid, centre_mm: tuple[float, float, float | None], ra
     return share
 
 
+def region_of(share: np.ndarray) -> np.ndarray:
+    """The voxels that lie mostly in a shape or, on a grid too coarse for that, those that hold most of it."""
+    return (share >= min(0.5, share.max())) & (share > 0)
+
+
 def nearest_plane(grid: ImageGrid, z_mm: float) -> tuple[int, float]:
     """The index and the z of the plane nearest to `z_mm`."""
     planes_mm = grid.axes_mm()[0]
