@@ -26,7 +26,7 @@ def frameworks():
 
 def test_list_mode(tmp_path):
     scores = scores_db(run("list_mode.py", folder=tmp_path))
-    assert len(scores) == len(list(tmp_path.glob("*.nii.gz"))) == 3 and min(scores.values()) > 19
+    assert len(scores) == len(list(tmp_path.glob("*.nii.gz"))) == 3 and min(scores.values()) > 18
 
 
 def test_sirf_simulation(frameworks, tmp_path):

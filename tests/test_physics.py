@@ -55,7 +55,9 @@ def test_a_cylinder_is_flat_at_its_true_activity_across_the_gaps(options):
     cylinder = Phantom(mt.Image(7 * body, grid), mt.Image(0.0096 * body, grid))
     image = mt.reconstruct(simulate(cylinder, scanner, scenes.classes(), events=1_500_000), **options).image
     discs = [ball_share(grid, (5, 0, None), radius)[0] > 0.5 for radius in (0, 15, 30, 42, 52)]
-    np.testing.assert_allclose(image[:, discs[-1]].mean(axis=1), 7, rtol=0.03)
+    planes = image[:, discs[-1]].mean(axis=1)
+    np.testing.assert_allclose(planes[1:-1], 7, rtol=0.03)
+    np.testing.assert_allclose(planes[[0, -1]], 7, rtol=0.05)  # They have few counts, and so 1.5 % of noise.
     np.testing.assert_allclose([image[:, discs[i + 1] & ~discs[i]].mean() for i in range(4)], 7, rtol=0.03)
 
 

@@ -34,8 +34,8 @@ def choose_iterations(problem: Problem, method: Method, initial: Array, **option
 
 
 def best_iteration(errors: list[float]) -> int:
-    """The error rises more slowly after its minimum than before it, so the rule errs a little late."""
-    return min(len(errors), round(_LATENESS * (1 + int(np.argmin(errors)))))
+    """The reference's slight smoothness makes long runs stop early, where going on costs little."""
+    return min(len(errors), int(_LATENESS * (1 + int(np.argmin(errors)))))
 
 
 def estimate_errors(
