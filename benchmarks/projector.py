@@ -1,6 +1,7 @@
 """One EM pass beside parallelproj 1.10, on 2 M brain events and the paper's grid, with equal threads."""
 
 import os
+from importlib.metadata import version
 
 import numba
 import numpy as np
@@ -58,7 +59,7 @@ def compare(phantom, fwhm_ps, targets):
 
 
 if __name__ == "__main__":
-    print(f"{numba.get_num_threads()} threads, parallelproj {parallelproj.__version__}")
+    print(f"{numba.get_num_threads()} threads, parallelproj {version('parallelproj')}")
     targets, phantom = Targets(), brain_phantom()
     for fwhm_ps in TARGETS:
         compare(phantom, fwhm_ps, targets)

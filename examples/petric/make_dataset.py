@@ -47,6 +47,8 @@ def simulate(folder, fractions, rng):
             np.savetxt(folder / "fractions.txt", list(fractions.values()))
     filled(slow, sum(prompts.as_array() for prompts in data)).write(str(folder / "prompts.hs"))
     slow.get_uniform_copy(ADDITIVE_PER_BIN).write(str(folder / "additive_term.hs"))
+    if len(fractions) == 1:  # The harness's own examples take subsets, for which STIR needs factors with TOF bins.
+        mult_factors = filled(slow, np.broadcast_to(mult_factors.as_array(), slow.dimensions()))
     mult_factors.write(str(folder / "mult_factors.hs"))
     return data, models, phantom
 
