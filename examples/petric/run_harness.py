@@ -4,10 +4,12 @@ It prints, as JSON, whether the thresholds were met and the harness's time, whic
 """
 
 import importlib.util
+import inspect
 import json
 import os
 import runpy
 import sys
+from functools import partialmethod
 from pathlib import Path
 
 
@@ -31,6 +33,9 @@ def main(harness, dataset, submission=Path(__file__).with_name("main.py")):  # n
     spec.loader.exec_module(module)
     # The harness's own examples lack this attribute under CIL 26.
     module.Submission.max_iteration = getattr(module.Submission, "max_iteration", float("inf"))
+    if "num_subsets" in inspect.signature(module.Submission.__init__).parameters:
+        # SIRF-Contribs repeats and drops views unless the subsets divide them evenly, and ours are 48.
+        module.Submission.__init__ = partialmethod(module.Submission.__init__, num_subsets=6)
 
     sys.argv = ["petric.py"]
     timer = runpy.run_path(str(harness / "petric.py"), run_name="__main__")["cbk"]

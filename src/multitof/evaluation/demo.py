@@ -42,7 +42,7 @@ def run_demo(folder: Path, events: int, scanner: str, progress: bool) -> str:
         lines.append(f"| {name:15} | {result.iterations:10} | {psnr_db:9.2f} | {ratio:16.1f} | {seconds:7.1f} |")
         panels[f"{name}\n{psnr_db:.2f} dB at iteration {result.iterations}"] = result.image
 
-    figure, axes = new_figure(1, len(panels), (2.6, 3.0), sharey=True)
+    figure, axes = new_figure(1, len(panels), (2.6, 3.6), sharey=True)
     plane = tumours[-1].sum(axis=(1, 2)).argmax()
     for panel, (title, values) in zip(axes[0], panels.items(), strict=True):
         picture = show_slice(panel, values[plane], truth.grid, "transaxial", truth.values.max(), regions["inside"])
