@@ -92,15 +92,20 @@ def test_a_worker_killed_in_mid_study_changes_no_result(study, tmp_path):
 
     options = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
     with distributed.LocalCluster(**options) as cluster, distributed.Client(cluster) as client:
+        protocol, calm = load_protocol(study / "protocol.toml"), tmp_path / "calm"
+        write_tables([Analysis(record) for record in runner.run_study(protocol, calm, cluster.scheduler_address)], calm)
         pids, finished = client.run(os.getpid), threading.Event()
         (killer := threading.Thread(target=kill_a_busy_worker)).start()
         try:
-            records = runner.run_study(load_protocol(study / "protocol.toml"), tmp_path, cluster.scheduler_address)
+            records = runner.run_study(protocol, tmp_path, cluster.scheduler_address)
         finally:
             finished.set()
             killer.join()
     assert killed
-    assert_same_tables(records, tmp_path, study)
+    assert_same_tables(records, tmp_path, calm)
+    # Dask gives its workers one BLAS thread, which changes the rounding against a local run.
+    on_cluster, local = ([float(row["psnr_db"]) for row in rows(folder / "summary.csv")] for folder in (calm, study))
+    assert on_cluster == pytest.approx(local, abs=1e-3)
 
 
 def test_the_paper_preset_is_the_papers_protocol():
