@@ -8,9 +8,9 @@ import multitof as mt
 from multitof.io.interfile.header import Header
 from multitof.io.interfile.sinogram import write_sinogram
 from multitof.io.interfile.sinogram_header import SinogramHeader
+from multitof.model.sinograms import Sinogram
 from multitof.projectors.sinogram import SinogramProjector
 from multitof.simulation.phantom import ball_share
-from multitof.sinograms import Sinogram
 
 GRID = mt.ImageGrid((5, 19, 19), (5.0, 7.0, 7.0))
 FRACTIONS, FWHMS_PS = (0.25, 0.75), (70, 400)

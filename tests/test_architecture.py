@@ -34,7 +34,8 @@ def test_there_is_no_import_cycle():
 @pytest.mark.parametrize(
     ("layers", "forbidden"),
     [
-        (("geometry", "kernels"), ("projectors", "likelihood", "algorithms", "io", "simulation")),
+        (("support",), ("geometry", "model", "io")),
+        (("geometry", "model"), ("projectors", "likelihood", "algorithms", "io", "simulation")),
         (("io", "simulation"), ("projectors", "likelihood", "algorithms", "evaluation")),
         (("projectors",), ("likelihood", "algorithms")),
         (("likelihood",), ("algorithms",)),
@@ -43,6 +44,8 @@ def test_there_is_no_import_cycle():
 )
 def test_lower_layers_do_not_import_higher_ones(layers, forbidden):
     for module, names in imports():
+        if module.startswith("multitof.io.conversion"):  # A histogram's factors are projections.
+            continue
         if module.startswith(tuple(f"multitof.{layer}" for layer in layers)):
             assert not [name for name in names if name.startswith(tuple(f"multitof.{layer}" for layer in forbidden))], (
                 module

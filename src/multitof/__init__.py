@@ -4,9 +4,7 @@ The names here, and those that `multitof.simulation`, `multitof.evaluation`, `mu
 `multitof.cil` export, are the public interface. All other modules may change.
 """
 
-from multitof.classes import TimingClass
 from multitof.errors import InputError, MissingDependencyError, MultitofWarning
-from multitof.events import Events
 from multitof.geometry.grid import Image, ImageGrid
 from multitof.geometry.modules import ModuleLayout
 from multitof.geometry.scanner import Scanner
@@ -16,11 +14,13 @@ from multitof.io.interfile.sinogram import load_sinograms
 from multitof.io.scanner_file import load_scanner
 from multitof.io.scans import load, save
 from multitof.io.templates import template_path
-from multitof.kernels import GaussianKernel, HistogramKernel, LaplaceKernel, MixtureKernel
+from multitof.model.classes import TimingClass
+from multitof.model.events import Events
+from multitof.model.kernels import GaussianKernel, HistogramKernel, LaplaceKernel, MixtureKernel
+from multitof.model.scan import Scan
 from multitof.projectors.listmode import ListModeProjector
 from multitof.reconstruction import Result, reconstruct
-from multitof.scan import Scan
-from multitof.version import __version__
+from multitof.support.version import __version__
 
 __all__ = [
     "Events",

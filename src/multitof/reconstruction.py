@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any, Literal
 
@@ -13,21 +14,21 @@ from numpy.typing import ArrayLike
 from multitof.algorithms.estimates import checked_start, sketch
 from multitof.algorithms.method import Method
 from multitof.algorithms.prior_block import Prior
+from multitof.algorithms.run import Checkpointer, Run
 from multitof.algorithms.stopping import choose_iterations
-from multitof.arrays import Array, to_numpy
-from multitof.digest import digest
 from multitof.errors import InputError, non_negative, warn, whole_number
 from multitof.geometry.grid import Image, ImageGrid
 from multitof.geometry.resample import gaussian_filter
-from multitof.io.atomic import PathLike
-from multitof.io.checkpoint import read_checkpoint
+from multitof.io.checkpoint import read_checkpoint, write_checkpoint
 from multitof.io.images import save_image
 from multitof.likelihood.build import build_problem, with_psf
 from multitof.likelihood.term import Problem
+from multitof.model.scan import Scan
+from multitof.model.sinograms import SinogramScan
 from multitof.projectors.backend import Backend
-from multitof.run import Checkpointer, Run
-from multitof.scan import Scan
-from multitof.sinograms import SinogramScan
+from multitof.support.arrays import Array, to_numpy
+from multitof.support.atomic import PathLike
+from multitof.support.digest import digest
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -152,9 +153,8 @@ def reconstruct(
             saved = read_checkpoint(checkpoint, fingerprint)
         elif resume:
             warn(f"{checkpoint}: there is no checkpoint to resume, so the run starts from the beginning")
-        actions.append(
-            Checkpointer(Path(checkpoint), fingerprint, non_negative("checkpoint_seconds", checkpoint_seconds))
-        )
+        seconds = non_negative("checkpoint_seconds", checkpoint_seconds)
+        actions.append(Checkpointer(partial(write_checkpoint, checkpoint), fingerprint, seconds))
     elif resume:
         raise InputError("resume needs the path of a checkpoint")
     if callback is not None:

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from multitof.events import Lines
+from multitof.geometry.lines import Lines
 from multitof.io.interfile.sinogram_header import SinogramHeader
 from tests import sinogram_scenes
 

@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 
 import multitof as mt
-from multitof.describe import describe_sinogram
 from multitof.evaluation.study.protocol import load_protocol
+from multitof.io.describe import describe_sinogram
 from multitof.io.tables.events import TableFormat, read_event_table
 from tests import scenes, sinogram_scenes
 

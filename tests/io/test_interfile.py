@@ -6,7 +6,7 @@ import pytest
 import multitof as mt
 from multitof.io.interfile.sinogram import open_sinogram, write_sinogram
 from multitof.io.interfile.sinogram_header import SinogramHeader
-from multitof.sinograms import Sinogram
+from multitof.model.sinograms import Sinogram
 from tests import sinogram_scenes
 from tests.io.as_saved import AS_SAVED
 from tests.sinogram_scenes import with_keys

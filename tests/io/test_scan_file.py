@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 import multitof as mt
-from multitof.digest import digest
 from multitof.simulation import simulate
+from multitof.support.digest import digest
 from tests import scenes
 
 

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import multitof as mt
-from multitof.kernels import MM_PER_PS
+from multitof.model.kernels import MM_PER_PS
 from tests import scenes
 from tests.io.as_saved import AS_SAVED
 

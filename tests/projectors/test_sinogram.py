@@ -4,8 +4,8 @@ import pytest
 import multitof as mt
 from multitof.io.interfile.sinogram import open_sinogram
 from multitof.io.interfile.sinogram_header import SinogramHeader
+from multitof.model.sinograms import Sinogram
 from multitof.projectors.sinogram import SinogramProjector
-from multitof.sinograms import Sinogram
 from tests import sinogram_scenes
 from tests.sinogram_scenes import GRID
 from tests.support import relative_error

@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 import multitof as mt
-from multitof.digest import digest
 from multitof.simulation import Phantom, brain_phantom, iq_phantom, simulate
+from multitof.support.digest import digest
 from tests import scenes
 
 EXACT = [mt.TimingClass(mt.GaussianKernel(0.001), 1.0)]

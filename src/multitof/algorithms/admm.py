@@ -8,8 +8,8 @@ from array_api_compat import array_namespace
 
 from multitof.algorithms.prior_block import Prior, PriorBlock
 from multitof.algorithms.solver import Solver, without_specks
-from multitof.arrays import Array, add_up, norm, ratio, total
 from multitof.likelihood.term import DataTerm
+from multitof.support.arrays import Array, add_up, norm, ratio, total
 
 OUTPUTS = ("x", "z", "mean")
 

@@ -9,11 +9,11 @@ from array_api_compat import array_namespace
 from numpy.typing import ArrayLike
 
 from multitof.algorithms.mlem import MLEM
-from multitof.arrays import Array, add_up, check_shape, finite_array, total
 from multitof.errors import InputError
 from multitof.geometry.grid import ImageGrid
 from multitof.geometry.resample import gaussian_filter
 from multitof.likelihood.term import DataTerm, Problem
+from multitof.support.arrays import Array, add_up, check_shape, finite_array, total
 
 # Voxels that are all but unseen would turn single events into spikes.
 _MIN_RELATIVE_SENSITIVITY = 1e-3

@@ -9,10 +9,10 @@ from multitof.algorithms.mlem import MLEM
 from multitof.algorithms.prior_block import Prior
 from multitof.algorithms.priors import RelativeDifferencePrior
 from multitof.algorithms.solver import Solver
-from multitof.arrays import Array
 from multitof.errors import InputError, non_negative, one_of, positive, whole_number
 from multitof.likelihood.term import DataTerm, Problem
-from multitof.limits import MAX_SUBSETS, check_limit
+from multitof.support.arrays import Array
+from multitof.support.limits import MAX_SUBSETS, check_limit
 
 ALGORITHMS = ("admm", "admm-sym", "decomp-mlem", "mix-mlem")
 _RDP_EPSILON_SHARE = 1e-3

@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 
 from multitof.algorithms.solver import Solver, without_specks
-from multitof.arrays import Array, add_up, ratio
 from multitof.likelihood.term import DataTerm
+from multitof.support.arrays import Array, add_up, ratio
 
 
 class MLEM(Solver):

@@ -4,7 +4,7 @@ from typing import Protocol
 
 from array_api_compat import array_namespace
 
-from multitof.arrays import Array, total
+from multitof.support.arrays import Array, total
 
 _STEPS = 3
 _MAX_BACKTRACKS = 30

@@ -6,9 +6,9 @@ from collections.abc import Iterator
 
 from array_api_compat import array_namespace
 
-from multitof.arrays import Array, total
 from multitof.errors import non_negative, positive
 from multitof.geometry.grid import ImageGrid
+from multitof.support.arrays import Array, total
 
 _Box = tuple[slice, ...]
 

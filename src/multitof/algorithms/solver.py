@@ -5,8 +5,8 @@ from collections.abc import Sequence
 
 from array_api_compat import array_namespace
 
-from multitof.arrays import NEGLIGIBLE, Array, add_up
 from multitof.likelihood.term import DataTerm
+from multitof.support.arrays import NEGLIGIBLE, Array, add_up
 
 
 class Solver(ABC):

@@ -12,10 +12,10 @@ import numpy as np
 from multitof.algorithms.estimates import sketch, uniform_image
 from multitof.algorithms.method import Method
 from multitof.algorithms.mlem import MLEM
-from multitof.arrays import Array, norm
 from multitof.errors import warn
 from multitof.likelihood.term import Problem
-from multitof.progress import progress_bar
+from multitof.support.arrays import Array, norm
+from multitof.support.progress import progress_bar
 
 MAX_ITERATIONS = 200
 # With too few counts, the reference is biased towards a smooth image, and the run stops early.

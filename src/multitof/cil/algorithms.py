@@ -12,10 +12,10 @@ from numpy.typing import ArrayLike
 from multitof.algorithms.estimates import checked_start, sketch
 from multitof.algorithms.method import Method
 from multitof.algorithms.stopping import MAX_ITERATIONS, choose_iterations
-from multitof.arrays import to_numpy
 from multitof.cil.inputs import ContainerPrior, read_inputs
 from multitof.errors import InputError, non_negative, whole_number
 from multitof.geometry.resample import gaussian_filter
+from multitof.support.arrays import to_numpy
 
 
 class _MultiKernelAlgorithm(Algorithm):

@@ -6,9 +6,9 @@ from typing import Any
 from cil.optimisation.functions import Function
 from numpy.typing import ArrayLike
 
-from multitof.arrays import add_up
 from multitof.cil.inputs import ContainerPrior, read_inputs
 from multitof.errors import InputError, whole_number
+from multitof.support.arrays import add_up
 
 
 class NegativeLogLikelihood(Function):

@@ -8,14 +8,14 @@ from array_api_compat import array_namespace, device
 from cil.framework import ImageGeometry
 from numpy.typing import ArrayLike
 
-from multitof.arrays import Array, check_shape, to_numpy
 from multitof.errors import InputError
 from multitof.geometry.grid import Image, ImageGrid
 from multitof.likelihood.build import build_problem, with_psf
 from multitof.likelihood.term import Problem
+from multitof.model.scan import Scan
+from multitof.model.sinograms import SinogramScan
 from multitof.projectors.backend import Backend
-from multitof.scan import Scan
-from multitof.sinograms import SinogramScan
+from multitof.support.arrays import Array, check_shape, to_numpy
 
 
 @dataclass(frozen=True)

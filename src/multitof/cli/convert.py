@@ -6,15 +6,15 @@ from typing import Annotated, Any
 
 from typer import Argument, Option, echo
 
+from multitof.calibration.tof_sign import warn_if_reversed
 from multitof.cli import options as o
-from multitof.conversion import write_histograms, write_table_as_scan
 from multitof.errors import InputError
+from multitof.io.conversion.write import write_histograms, write_table_as_scan
 from multitof.io.scanner_file import load_scanner
 from multitof.io.scans import check_scan_name, load, save
 from multitof.io.tables.events import TABLE_SUFFIXES, TableFormat, read_event_table
 from multitof.io.templates import template_or_path
-from multitof.scan import Scan
-from multitof.tof_sign import warn_if_reversed
+from multitof.model.scan import Scan
 
 
 def _table(text: str, metavar: str) -> Any:

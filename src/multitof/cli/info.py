@@ -5,10 +5,10 @@ from typing import Annotated
 
 from typer import Argument, echo
 
-from multitof.describe import describe_image, describe_scan, describe_sinogram, printable
+from multitof.calibration.tof_sign import warn_if_reversed
+from multitof.io.describe import describe_image, describe_scan, describe_sinogram, printable
 from multitof.io.images import IMAGE_SUFFIXES, load_image
 from multitof.io.scans import load
-from multitof.tof_sign import warn_if_reversed
 
 
 def info(files: Annotated[list[Path], Argument(metavar="FILE", help="Scans, sinogram headers or images.")]) -> None:

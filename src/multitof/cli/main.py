@@ -13,9 +13,9 @@ from multitof.cli.info import info
 from multitof.cli.project import project
 from multitof.cli.reconstruct import reconstruct
 from multitof.cli.simulate import simulate
-from multitof.describe import printable
 from multitof.errors import InputError, MissingDependencyError, MultitofWarning
-from multitof.version import __version__
+from multitof.io.describe import printable
+from multitof.support.version import __version__
 
 app = Typer(
     no_args_is_help=True,

@@ -9,13 +9,13 @@ from typing import Annotated, Any, TypeVar
 
 from typer import Option
 
-from multitof.classes import TimingClass, with_fractions
 from multitof.errors import InputError, naming
 from multitof.geometry.attenuation import check_attenuation
 from multitof.geometry.grid import Image, ImageGrid
 from multitof.io.classes_file import ClassesAndConfusion, load_classes
 from multitof.io.images import load_image
-from multitof.kernels import GaussianKernel
+from multitof.model.classes import TimingClass, with_fractions
+from multitof.model.kernels import GaussianKernel
 
 T = TypeVar("T")
 

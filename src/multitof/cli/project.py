@@ -5,7 +5,6 @@ from typing import Annotated
 
 from typer import Argument, Option, echo
 
-from multitof.classes import labelled_classes
 from multitof.cli import options as o
 from multitof.errors import InputError, naming
 from multitof.io.images import load_image
@@ -13,9 +12,10 @@ from multitof.io.interfile.sinogram import write_sinogram
 from multitof.io.interfile.sinogram_header import SinogramHeader
 from multitof.io.settings import write_settings
 from multitof.io.templates import template_or_path
-from multitof.kernels import GaussianKernel, Kernel, mix
+from multitof.model.classes import labelled_classes
+from multitof.model.kernels import GaussianKernel, Kernel, mix
+from multitof.model.sinograms import with_progress
 from multitof.projectors.sinogram import SinogramProjector
-from multitof.sinograms import with_progress
 
 
 def project(

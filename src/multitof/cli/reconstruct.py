@@ -9,6 +9,7 @@ from typer import Argument, Option, echo
 
 from multitof import reconstruction
 from multitof.algorithms.method import ALGORITHMS
+from multitof.calibration.tof_sign import warn_if_reversed
 from multitof.cli import options as o
 from multitof.errors import InputError, naming
 from multitof.geometry.grid import Image
@@ -17,9 +18,8 @@ from multitof.io.images import beside, image_suffix, load_image
 from multitof.io.interfile.sinogram import load_sinograms
 from multitof.io.scans import load
 from multitof.io.settings import write_settings
-from multitof.scan import Scan
-from multitof.sinograms import SinogramScan
-from multitof.tof_sign import warn_if_reversed
+from multitof.model.scan import Scan
+from multitof.model.sinograms import SinogramScan
 
 Algorithm = StrEnum("Algorithm", {name: name for name in ALGORITHMS})  # type: ignore[misc]
 

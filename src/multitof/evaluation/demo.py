@@ -3,18 +3,18 @@
 import time
 from pathlib import Path
 
-from multitof.classes import TimingClass
 from multitof.evaluation import metrics
 from multitof.evaluation.plotting import STYLES, add_colour_bar, new_figure, save_figure, show_slice
-from multitof.io.atomic import write_text
 from multitof.io.images import save_image
 from multitof.io.scanner_file import load_scanner
 from multitof.io.scans import save
 from multitof.io.settings import write_settings
-from multitof.kernels import GaussianKernel
 from multitof.likelihood.build import build_problem
+from multitof.model.classes import TimingClass
+from multitof.model.kernels import GaussianKernel
 from multitof.reconstruction import reconstruct, summary
 from multitof.simulation import brain_phantom, simulate
+from multitof.support.atomic import write_text
 
 _CLASSES = (TimingClass(GaussianKernel(70), 0.25, "fast"), TimingClass(GaussianKernel(400), 0.75, "slow"))
 

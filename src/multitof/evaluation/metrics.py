@@ -8,8 +8,8 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
-from multitof.arrays import check_shape
 from multitof.errors import InputError
+from multitof.support.arrays import check_shape
 
 
 def psnr(image: ArrayLike, truth: ArrayLike, inside: ArrayLike) -> float:

@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from multitof.geometry.grid import Image, ImageGrid
-from multitof.io.atomic import PathLike, atomic_path
+from multitof.support.atomic import PathLike, atomic_path
 
 # Names, and colours that stay apart for colour-blind readers.
 STYLES = {

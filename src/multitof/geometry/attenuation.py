@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from multitof.arrays import finite_array
 from multitof.errors import InputError
 from multitof.geometry.grid import Image
+from multitof.support.arrays import finite_array
 
 # Lung is about 0.003 and dense bone 0.017 per mm at 511 keV, so a factor of ten falls outside.
 _PLAUSIBLE_PER_MM = (0.002, 0.025)

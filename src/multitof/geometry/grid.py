@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from multitof.arrays import check_shape, finite_array
 from multitof.errors import InputError, finite, positive, whole_number
-from multitof.limits import MAX_COORDINATE_MM, MAX_VOXELS, MAX_VOXELS_PER_AXIS, MIN_LENGTH_MM, check_limit
+from multitof.support.arrays import check_shape, finite_array
+from multitof.support.limits import MAX_COORDINATE_MM, MAX_VOXELS, MAX_VOXELS_PER_AXIS, MIN_LENGTH_MM, check_limit
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from multitof.errors import InputError, finite, non_negative, positive, whole_number
-from multitof.limits import MAX_CRYSTALS, MAX_MODULES, check_limit
+from multitof.support.limits import MAX_CRYSTALS, MAX_MODULES, check_limit
 
 
 @dataclass(frozen=True)

@@ -5,7 +5,7 @@ import numpy as np
 
 from multitof.errors import InputError
 from multitof.geometry.scanner import NO_COINCIDENCE, Scanner
-from multitof.threads import over_ranges
+from multitof.support.threads import over_ranges
 
 DetectorKinds = tuple[tuple[int, int], ...]
 

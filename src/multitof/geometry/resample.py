@@ -5,9 +5,9 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from array_api_compat import array_namespace, device
 
-from multitof.arrays import Array
 from multitof.geometry.grid import Image, ImageGrid
-from multitof.kernels import FWHM_PER_SIGMA
+from multitof.model.kernels import FWHM_PER_SIGMA
+from multitof.support.arrays import Array
 
 
 def along_axes(image: Array, matrices: Sequence[np.ndarray]) -> Array:

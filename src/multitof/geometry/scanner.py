@@ -6,11 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from multitof.arrays import check_shape, finite_array, index_array
 from multitof.errors import InputError
 from multitof.geometry.grid import ImageGrid
 from multitof.geometry.modules import ModuleLayout
-from multitof.limits import MAX_CRYSTALS, check_limit
+from multitof.support.arrays import check_shape, finite_array, index_array
+from multitof.support.limits import MAX_CRYSTALS, check_limit
 
 NO_COINCIDENCE = -1
 

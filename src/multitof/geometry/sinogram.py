@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from multitof.errors import InputError, finite, non_negative, whole_number
-from multitof.events import Lines
 from multitof.geometry.grid import ImageGrid
-from multitof.limits import (
+from multitof.geometry.lines import Lines
+from multitof.support.limits import (
     MAX_COORDINATE_MM,
     MAX_SEGMENT_BINS,
     MAX_SINOGRAM_BINS,

@@ -1,26 +1,12 @@
 """Checkpoints: a solver's state, and a fingerprint of the data and settings that led to it."""
 
-from typing import NamedTuple
-
-import numpy as np
-
 from multitof.errors import InputError
-from multitof.io.atomic import PathLike
 from multitof.io.hdf5 import creating, get, opening, put, text
-from multitof.limits import MAX_CLASSES, MAX_VOXELS
+from multitof.model.checkpoint import Checkpoint
+from multitof.support.atomic import PathLike
+from multitof.support.limits import MAX_CLASSES, MAX_VOXELS
 
 _KIND, VERSION = "multitof checkpoint", 1
-
-
-class Checkpoint(NamedTuple):
-    """`fingerprint` maps the data and each setting to its hash. `history` has one row per iteration."""
-
-    fingerprint: dict[str, str]
-    iteration: int
-    iterations: int
-    rho: float | None
-    state: np.ndarray
-    history: dict[str, np.ndarray]
 
 
 def write_checkpoint(path: PathLike, checkpoint: Checkpoint) -> None:

@@ -7,12 +7,12 @@ from typing import Any, Literal
 import numpy as np
 from pydantic import Field
 
-from multitof.classes import TimingClass, check_classes, check_confusion
 from multitof.errors import InputError, naming, one_of
-from multitof.io.atomic import PathLike
 from multitof.io.templates import template_or_path
 from multitof.io.toml import Section, read_toml, validate
-from multitof.kernels import GaussianKernel, HistogramKernel, Kernel, LaplaceKernel, MixtureKernel
+from multitof.model.classes import TimingClass, check_classes, check_confusion
+from multitof.model.kernels import GaussianKernel, HistogramKernel, Kernel, LaplaceKernel, MixtureKernel
+from multitof.support.atomic import PathLike
 
 _SHAPES: dict[str, Any] = {"gaussian": GaussianKernel, "laplace": LaplaceKernel, "histogram": HistogramKernel}
 

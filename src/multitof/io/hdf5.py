@@ -9,9 +9,9 @@ import h5py
 import numpy as np
 
 from multitof.errors import InputError, naming
-from multitof.io.atomic import PathLike, atomic_path
 from multitof.io.text import read_start
-from multitof.limits import check_limit
+from multitof.support.atomic import PathLike, atomic_path
+from multitof.support.limits import check_limit
 
 _MAX_COMPRESSION = 2000
 _CHUNK_ROWS = 2**14

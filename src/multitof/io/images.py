@@ -4,9 +4,9 @@ from pathlib import Path
 
 from multitof.errors import InputError
 from multitof.geometry.grid import Image
-from multitof.io.atomic import PathLike
 from multitof.io.interfile.image import read_interfile_image, write_interfile_image
 from multitof.io.nifti import read_nibabel, write_nifti
+from multitof.support.atomic import PathLike
 
 IMAGE_SUFFIXES = (".hv", ".nii", ".nii.gz")
 

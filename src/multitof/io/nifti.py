@@ -17,8 +17,8 @@ from nibabel.wrapstruct import WrapStructError
 
 from multitof.errors import InputError, naming
 from multitof.geometry.grid import Image, ImageGrid
-from multitof.io.atomic import PathLike, atomic_path
-from multitof.limits import MAX_VOXELS, check_limit
+from multitof.support.atomic import PathLike, atomic_path
+from multitof.support.limits import MAX_VOXELS, check_limit
 
 _MM_PER_UNIT = {"meter": 1000.0, "micron": 1e-3}
 _DAMAGE = (OSError, EOFError, ValueError, KeyError, OverflowError, zlib.error)

@@ -7,15 +7,15 @@ from typing import Any
 
 import h5py
 
-from multitof.events import Events
 from multitof.geometry.grid import Image, ImageGrid
 from multitof.geometry.modules import ModuleLayout
 from multitof.geometry.scanner import Scanner
-from multitof.io.atomic import PathLike
 from multitof.io.classes_file import classes_from_dict, classes_to_dict
 from multitof.io.hdf5 import creating, get, get_optional, opening, put, text
-from multitof.limits import MAX_EVENTS, MAX_PAIR_TABLE_VALUES, MAX_VOXELS
-from multitof.scan import Scan
+from multitof.model.events import Events
+from multitof.model.scan import Scan
+from multitof.support.atomic import PathLike
+from multitof.support.limits import MAX_EVENTS, MAX_PAIR_TABLE_VALUES, MAX_VOXELS
 
 _KIND, VERSION = "multitof scan", 1
 _SCANNER_ARRAYS = ("positions_mm", "efficiencies", "module", "module_pairs")

@@ -9,10 +9,10 @@ import numpy as np
 from multitof.errors import InputError, naming
 from multitof.geometry.modules import ModuleLayout
 from multitof.geometry.scanner import Scanner
-from multitof.io.atomic import PathLike
 from multitof.io.templates import template_or_path
 from multitof.io.text import read_text
 from multitof.io.toml import Section, read_toml
+from multitof.support.atomic import PathLike
 
 
 class _ScannerFile(Section):

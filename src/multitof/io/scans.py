@@ -4,15 +4,15 @@ from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
-from multitof.classes import TimingClass
 from multitof.errors import InputError, naming
-from multitof.io.atomic import PathLike
 from multitof.io.petsird.read import MAGIC, read_petsird
 from multitof.io.petsird.write import write_petsird
 from multitof.io.scan_file import read_scan, write_scan
 from multitof.io.tables.events import TABLE_SUFFIXES
 from multitof.io.text import read_start
-from multitof.scan import Scan
+from multitof.model.classes import TimingClass
+from multitof.model.scan import Scan
+from multitof.support.atomic import PathLike
 
 _WRITERS = {".h5": write_scan, ".hdf5": write_scan, ".petsird": write_petsird}
 

@@ -5,8 +5,8 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from multitof.io.atomic import PathLike, write_text
-from multitof.version import __version__
+from multitof.support.atomic import PathLike, write_text
+from multitof.support.version import __version__
 
 VERSION = 1
 

@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from multitof.errors import InputError
-from multitof.io.atomic import PathLike
+from multitof.support.atomic import PathLike
 
 _PACKAGE = Path(__file__).resolve().parents[1]
 # A wheel holds the templates inside the package; a checkout keeps them at its root.

@@ -5,8 +5,8 @@ from pathlib import Path
 from typing import TextIO
 
 from multitof.errors import InputError
-from multitof.io.atomic import PathLike
-from multitof.limits import MAX_TEXT_BYTES, check_limit
+from multitof.support.atomic import PathLike
+from multitof.support.limits import MAX_TEXT_BYTES, check_limit
 
 LEGACY_ENCODING = "cp1252"
 _MARKS = (

@@ -9,8 +9,8 @@ from typing import Any, TypeVar
 from pydantic import BaseModel, ConfigDict, ValidationError, model_validator
 
 from multitof.errors import InputError, warn
-from multitof.io.atomic import PathLike
 from multitof.io.text import LEGACY_ENCODING, encoding_of, read_text
+from multitof.support.atomic import PathLike
 
 
 class Section(BaseModel):

@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
-from multitof.classes import with_fractions
 from multitof.errors import InputError, non_negative
 from multitof.geometry.grid import ImageGrid
 from multitof.geometry.resample import gaussian_filter
@@ -11,9 +10,10 @@ from multitof.likelihood.listmode import listmode_problem
 from multitof.likelihood.sinogram import sinogram_problem
 from multitof.likelihood.term import Problem
 from multitof.likelihood.wrappers import FilteredTerm
+from multitof.model.classes import with_fractions
+from multitof.model.scan import Scan
+from multitof.model.sinograms import SinogramScan
 from multitof.projectors.backend import DEFAULT_BACKEND, Backend
-from multitof.scan import Scan
-from multitof.sinograms import SinogramScan
 
 
 def build_problem(

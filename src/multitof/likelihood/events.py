@@ -7,10 +7,10 @@ from functools import cached_property
 import numpy as np
 from array_api_compat import array_namespace, device
 
-from multitof.arrays import NEGLIGIBLE, Array, to_numpy, total
 from multitof.errors import InputError
 from multitof.likelihood.term import thin
 from multitof.projectors.engine import Engine
+from multitof.support.arrays import NEGLIGIBLE, Array, to_numpy, total
 
 
 @dataclass(frozen=True, eq=False)

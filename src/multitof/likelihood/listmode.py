@@ -5,20 +5,20 @@ from dataclasses import replace
 
 import numpy as np
 
-from multitof.arrays import ratio
-from multitof.classes import TimingClass, labelled_classes
 from multitof.errors import InputError, warn
-from multitof.events import Events
 from multitof.geometry.grid import ImageGrid
 from multitof.geometry.pairs import pair_efficiencies
-from multitof.kernels import mix
 from multitof.likelihood.events import EventTerm, event_term
 from multitof.likelihood.term import Problem, check_class_counts
+from multitof.model.classes import TimingClass, labelled_classes
+from multitof.model.events import Events
+from multitof.model.kernels import mix
+from multitof.model.scan import Scan
 from multitof.projectors.backend import DEFAULT_BACKEND, Backend
 from multitof.projectors.lines import transmission
 from multitof.projectors.profile import TofProfile
 from multitof.projectors.sensitivity import sensitivity_image
-from multitof.scan import Scan
+from multitof.support.arrays import ratio
 
 
 def listmode_problem(

@@ -5,20 +5,20 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from multitof.arrays import total
-from multitof.classes import labelled_classes
 from multitof.errors import InputError, warn
-from multitof.events import Events
 from multitof.geometry.grid import ImageGrid
-from multitof.kernels import Kernel, mix
 from multitof.likelihood.events import Views, event_term
 from multitof.likelihood.term import DataTerm, Problem, check_class_counts
 from multitof.likelihood.wrappers import FilteredTerm
-from multitof.progress import progress_bar
+from multitof.model.classes import labelled_classes
+from multitof.model.events import Events
+from multitof.model.kernels import Kernel, mix
+from multitof.model.sinograms import Sinogram, SinogramScan, summed
 from multitof.projectors.backend import DEFAULT_BACKEND, Backend
 from multitof.projectors.profile import TofProfile
 from multitof.projectors.sinogram import ALL_VIEWS, SinogramProjector
-from multitof.sinograms import Sinogram, SinogramScan, summed
+from multitof.support.arrays import total
+from multitof.support.progress import progress_bar
 
 
 @dataclass(frozen=True)

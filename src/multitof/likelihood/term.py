@@ -6,10 +6,10 @@ from typing import Protocol
 
 import numpy as np
 
-from multitof.arrays import Array
-from multitof.classes import TimingClass
 from multitof.errors import InputError, warn
 from multitof.geometry.grid import ImageGrid
+from multitof.model.classes import TimingClass
+from multitof.support.arrays import Array
 
 
 class DataTerm(Protocol):

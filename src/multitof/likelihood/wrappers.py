@@ -6,8 +6,8 @@ from functools import cached_property
 
 import numpy as np
 
-from multitof.arrays import Array
 from multitof.likelihood.term import DataTerm
+from multitof.support.arrays import Array
 
 
 @dataclass(frozen=True, eq=False)

@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 
 from multitof.errors import InputError, one_of
-from multitof.events import Events
 from multitof.geometry.grid import ImageGrid
+from multitof.model.events import Events
 from multitof.projectors import parallelproj_engine
 from multitof.projectors.engine import Engine
 from multitof.projectors.numba_engine import NumbaEngine

@@ -4,7 +4,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from multitof.arrays import Array
+from multitof.support.arrays import Array
 
 
 class Engine(Protocol):

@@ -3,10 +3,10 @@
 import numba
 import numpy as np
 
-from multitof.arrays import NEGLIGIBLE
 from multitof.projectors import simd
 from multitof.projectors.rays import COUNT, DT, DU, DV, PLANE, T, U, V
 from multitof.projectors.simd import LANES
+from multitof.support.arrays import NEGLIGIBLE
 
 FORWARD, BACKWARD, FUSED = range(3)
 _RAYS_PER_TURN = 8192

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from multitof.events import Lines
 from multitof.geometry.grid import Image, ImageGrid
+from multitof.geometry.lines import Lines
 from multitof.projectors.numba_engine import NumbaEngine
 from multitof.projectors.profile import TofProfile
 

@@ -3,13 +3,13 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from multitof.arrays import Array, check_shape, finite_array
 from multitof.errors import positive
-from multitof.events import Events
 from multitof.geometry.grid import ImageGrid
-from multitof.kernels import Kernel, check_kernel
+from multitof.model.events import Events
+from multitof.model.kernels import Kernel, check_kernel
 from multitof.projectors.backend import Backend
 from multitof.projectors.profile import TofProfile
+from multitof.support.arrays import Array, check_shape, finite_array
 
 
 class ListModeProjector:

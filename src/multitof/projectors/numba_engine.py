@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from multitof.arrays import check_shape
-from multitof.events import Lines
 from multitof.geometry.grid import ImageGrid
+from multitof.geometry.lines import Lines
 from multitof.projectors import joseph
 from multitof.projectors.packing import pack, packing, unpack_add
 from multitof.projectors.profile import ProfileTable, TofProfile
 from multitof.projectors.rays import Rays, trace
-from multitof.threads import on_threads, thread_count
+from multitof.support.arrays import check_shape
+from multitof.support.threads import on_threads, thread_count
 
 _NONE = np.empty(0, np.float32)
 _MIN_RAYS_PER_THREAD = 16_384

@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numba
 import numpy as np
 
-from multitof.arrays import NEGLIGIBLE
-from multitof.threads import over_ranges
+from multitof.support.arrays import NEGLIGIBLE
+from multitof.support.threads import over_ranges
 
 PAIR_AXIS = (1, 0, 0)
 ROW_AXIS = (2, 2, 1)

@@ -7,12 +7,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from multitof.arrays import Array, check_shape, ratio, to_numpy
 from multitof.errors import InputError, MissingDependencyError, import_extra, import_optional
-from multitof.events import Events
 from multitof.geometry.grid import ImageGrid
-from multitof.kernels import GaussianKernel, gaussian_components
+from multitof.model.events import Events
+from multitof.model.kernels import GaussianKernel, gaussian_components
 from multitof.projectors.profile import MIN_SIGMA_PER_VOXEL, SIGMAS, TofProfile
+from multitof.support.arrays import Array, check_shape, ratio, to_numpy
 
 _INSTALL = "Install it with: conda install -c conda-forge parallelproj"
 _MAX_BIN = 16_000  # Bin numbers are int16, and 2.x counts them from the lowest.

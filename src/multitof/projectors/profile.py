@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.ndimage import gaussian_filter1d
 
-from multitof.kernels import Kernel
+from multitof.model.kernels import Kernel
 from multitof.projectors.simd import TABLE_BITS
 
 TABLE_SIZE = 2**TABLE_BITS

@@ -5,10 +5,10 @@ from typing import NamedTuple
 import numba
 import numpy as np
 
-from multitof.events import Lines
 from multitof.geometry.grid import ImageGrid
+from multitof.geometry.lines import Lines
 from multitof.projectors.profile import TABLE_SIZE, ProfileTable
-from multitof.threads import over_ranges
+from multitof.support.threads import over_ranges
 
 # A ray is eight float32: at sample i < COUNT it is in plane PLANE + i, at (U + i DU, V + i DV) in the
 # packed image and at T + i DT in the table. |DT| is the step length in table entries.

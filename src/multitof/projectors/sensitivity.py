@@ -5,16 +5,16 @@ from collections.abc import Iterator
 import numba
 import numpy as np
 
-from multitof.classes import TimingClass
-from multitof.digest import digest
-from multitof.events import Lines
 from multitof.geometry.grid import Image, ImageGrid
+from multitof.geometry.lines import Lines
 from multitof.geometry.pairs import pair_efficiencies
 from multitof.geometry.scanner import NO_COINCIDENCE, Scanner
-from multitof.io.cache import CACHE_VERSION, cached_image
-from multitof.progress import progress_bar
+from multitof.model.classes import TimingClass
 from multitof.projectors.lines import backproject_lines, transmission
 from multitof.projectors.profile import TofProfile
+from multitof.support.cache import CACHE_VERSION, cached_image
+from multitof.support.digest import digest
+from multitof.support.progress import progress_bar
 
 _PAIRS_PER_CHUNK = 2**21
 _MAX_STRIDE = 7

@@ -4,15 +4,15 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from multitof.digest import digest
-from multitof.events import Lines
 from multitof.geometry.grid import Image, ImageGrid
+from multitof.geometry.lines import Lines
 from multitof.geometry.sinogram import SinogramLayout
-from multitof.io.cache import CACHE_VERSION, cached_image
-from multitof.kernels import Kernel
+from multitof.model.kernels import Kernel
+from multitof.model.sinograms import Sinogram
 from multitof.projectors.lines import backproject_lines, project_lines
 from multitof.projectors.profile import TofProfile
-from multitof.sinograms import Sinogram
+from multitof.support.cache import CACHE_VERSION, cached_image
+from multitof.support.digest import digest
 
 ALL_VIEWS = slice(None)
 _LINES_PER_CHUNK = 2**20

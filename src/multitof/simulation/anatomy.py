@@ -11,8 +11,8 @@ from scipy import ndimage
 from multitof.errors import InputError, import_extra, naming
 from multitof.geometry.grid import ImageGrid
 from multitof.geometry.resample import gaussian_filter
-from multitof.io.atomic import PathLike
 from multitof.io.nifti import from_nibabel, read_nibabel
+from multitof.support.atomic import PathLike
 
 _CSF_MM, _SKULL_MM, _SCALP_MM = 2.0, 8.0, 13.0
 _BORDER_FWHM_MM = 4.0

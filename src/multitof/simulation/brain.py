@@ -4,7 +4,6 @@ import numpy as np
 
 from multitof.geometry.grid import Image, ImageGrid
 from multitof.geometry.resample import resample
-from multitof.io.atomic import PathLike
 from multitof.simulation.anatomy import Anatomy, brainweb_anatomy, mni152_anatomy, procedural_anatomy
 from multitof.simulation.phantom import (
     BONE_PER_MM,
@@ -15,6 +14,7 @@ from multitof.simulation.phantom import (
     nearest_plane,
     region_of,
 )
+from multitof.support.atomic import PathLike
 
 ANATOMIES = {"procedural": procedural_anatomy, "mni152": mni152_anatomy}
 _GREY, _WHITE, _CSF = 1.0, 0.25, 0.05

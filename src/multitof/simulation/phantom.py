@@ -5,10 +5,10 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from multitof.arrays import finite_array
 from multitof.errors import InputError
 from multitof.geometry.attenuation import check_attenuation
 from multitof.geometry.grid import Image, ImageGrid
+from multitof.support.arrays import finite_array
 
 PAPER_GRID = ImageGrid(shape=(70, 128, 128), voxel_size=(3.221, 3.0, 3.0))
 SOFT_TISSUE_PER_MM = 0.00958

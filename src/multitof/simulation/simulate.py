@@ -6,17 +6,17 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
-from multitof.classes import TimingClass, check_classes, check_confusion, labelled_classes
 from multitof.errors import InputError, non_negative, whole_number
-from multitof.events import Events
 from multitof.geometry.scanner import Scanner
-from multitof.limits import MAX_EVENTS, check_limit
-from multitof.progress import progress_bar
-from multitof.scan import Scan
+from multitof.model.classes import TimingClass, check_classes, check_confusion, labelled_classes
+from multitof.model.events import Events
+from multitof.model.scan import Scan
 from multitof.simulation.phantom import Phantom
 from multitof.simulation.photons import PhotonTransport
 from multitof.simulation.randoms import pair_probabilities, random_pairs
-from multitof.threads import on_threads, thread_count
+from multitof.support.limits import MAX_EVENTS, check_limit
+from multitof.support.progress import progress_bar
+from multitof.support.threads import on_threads, thread_count
 
 # Each block has its own random stream, so the result does not depend on the thread count.
 _EVENTS_PER_BLOCK = 2**16

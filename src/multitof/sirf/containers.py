@@ -17,8 +17,8 @@ from multitof.geometry.grid import ImageGrid
 from multitof.geometry.sinogram import SinogramLayout
 from multitof.io.interfile.header import Header
 from multitof.io.interfile.sinogram_header import SinogramHeader
-from multitof.kernels import GaussianKernel
-from multitof.sinograms import Sinogram
+from multitof.model.kernels import GaussianKernel
+from multitof.model.sinograms import Sinogram
 
 
 def check_container(name: str, container: object, kind: type) -> None:

@@ -8,14 +8,14 @@ from typing import Any, Self
 import numpy as np
 from sirf import STIR
 
-from multitof.classes import check_fractions
 from multitof.errors import InputError, naming, one_of, positive, whole_number
 from multitof.geometry.grid import ImageGrid
 from multitof.geometry.sinogram import SinogramLayout
 from multitof.io.interfile.sinogram_header import SinogramHeader
-from multitof.kernels import Kernel, check_kernel, mix
+from multitof.model.classes import check_fractions
+from multitof.model.kernels import Kernel, check_kernel, mix
+from multitof.model.sinograms import Sinogram
 from multitof.projectors.sinogram import SinogramProjector
-from multitof.sinograms import Sinogram
 from multitof.sirf.containers import check_container, filled_like, grid_of, header_of, layout_of, sinogram_of
 from multitof.sirf.projectors import StirProjector
 from multitof.sirf.sensitivity import factors_of

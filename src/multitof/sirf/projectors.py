@@ -3,13 +3,13 @@
 import numpy as np
 from sirf import STIR
 
-from multitof.arrays import add_up
 from multitof.errors import InputError
 from multitof.geometry.sinogram import SinogramLayout
 from multitof.io.interfile.sinogram_header import SinogramHeader
-from multitof.kernels import Kernel, gaussian_components
-from multitof.sinograms import Sinogram
+from multitof.model.kernels import Kernel, gaussian_components
+from multitof.model.sinograms import Sinogram
 from multitof.sirf.containers import blank_sinogram, filled_like
+from multitof.support.arrays import add_up
 
 
 class StirProjector:

@@ -13,7 +13,7 @@ from sirf.Utilities import error as SirfError
 from multitof.errors import InputError
 from multitof.geometry.sinogram import SinogramLayout
 from multitof.io.interfile.sinogram_header import SinogramHeader
-from multitof.sinograms import Sinogram
+from multitof.model.sinograms import Sinogram
 from multitof.sirf.containers import blank_sinogram
 
 # SIRF stores an efficiency of 0 as 1e-20, so that it can be inverted.

@@ -8,20 +8,20 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sirf import STIR
 
-from multitof.arrays import add_up, finite_array, ratio, total
-from multitof.classes import TimingClass, check_fractions, labelled_classes
-from multitof.digest import digest
 from multitof.errors import InputError, naming
 from multitof.geometry.grid import ImageGrid
-from multitof.kernels import mix
 from multitof.likelihood.sinogram import find_filled_bins, sinogram_term
 from multitof.likelihood.term import DataTerm, Problem, thin
 from multitof.likelihood.wrappers import FilteredTerm
+from multitof.model.classes import TimingClass, check_fractions, labelled_classes
+from multitof.model.kernels import mix
+from multitof.model.sinograms import Sinogram, summed
 from multitof.projectors.backend import Backend
 from multitof.projectors.sinogram import SinogramProjector
-from multitof.sinograms import Sinogram, summed
 from multitof.sirf.containers import check_container, filled_like, grid_of, header_of, layout_of, sinogram_of
 from multitof.sirf.models import KernelAcquisitionModel
+from multitof.support.arrays import add_up, finite_array, ratio, total
+from multitof.support.digest import digest
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,7 +8,7 @@ from multitof.evaluation import metrics
 from multitof.evaluation.study.baselines import FILTER_FWHMS_MM, single_kernel
 from multitof.evaluation.study.record import Record
 from multitof.evaluation.study.sample import PAPER_METHODS
-from multitof.kernels import GaussianKernel, Kernel, mix
+from multitof.model.kernels import GaussianKernel, Kernel, mix
 from multitof.projectors.profile import TofProfile
 from multitof.simulation.image_quality import COLD_DIAMETERS_MM, HOT_DIAMETERS_MM
 

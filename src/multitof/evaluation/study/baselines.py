@@ -6,11 +6,11 @@ from dataclasses import replace
 import numpy as np
 
 from multitof.algorithms.solver import Solver, without_specks
-from multitof.arrays import Array, add_up, ratio
-from multitof.classes import TimingClass
-from multitof.kernels import GaussianKernel
 from multitof.likelihood.term import DataTerm
-from multitof.scan import Scan
+from multitof.model.classes import TimingClass
+from multitof.model.kernels import GaussianKernel
+from multitof.model.scan import Scan
+from multitof.support.arrays import Array, add_up, ratio
 
 OSEM_SUBSETS = 4
 FILTER_FWHMS_MM = (2.0, 3.0, 3.5, 4.0, 4.5, 5.0, 6.0, 8.0, 10.0, 12.0, 16.0)

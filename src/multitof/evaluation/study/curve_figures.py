@@ -10,7 +10,7 @@ from matplotlib.ticker import MaxNLocator
 from multitof.evaluation import metrics
 from multitof.evaluation.plotting import STYLES, new_figure
 from multitof.evaluation.study.analysis import DIAMETERS_MM, Analysis
-from multitof.kernels import MM_PER_PS, GaussianKernel
+from multitof.model.kernels import MM_PER_PS, GaussianKernel
 from multitof.simulation.image_quality import HOT_DIAMETERS_MM
 
 THREE = ("mix-mlem", "decomp-mlem", "admm")

@@ -7,16 +7,16 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, PositiveFloat, PositiveInt, model_validator
 
-from multitof.digest import digest
 from multitof.errors import naming
 from multitof.geometry.grid import ImageGrid
-from multitof.io.atomic import PathLike
 from multitof.io.scanner_file import load_scanner
 from multitof.io.templates import template_or_path
 from multitof.io.toml import Section, read_toml
 from multitof.simulation import Phantom, brain_phantom, iq_phantom
 from multitof.simulation.brain import ANATOMIES
 from multitof.simulation.phantom import PAPER_GRID
+from multitof.support.atomic import PathLike
+from multitof.support.digest import digest
 
 
 class PhantomProtocol(Section):

@@ -8,7 +8,7 @@ from multitof.errors import InputError, import_extra
 from multitof.evaluation.study.protocol import Case, Protocol
 from multitof.evaluation.study.record import Record
 from multitof.evaluation.study.sample import Sample, run_sample
-from multitof.progress import progress_bar
+from multitof.support.progress import progress_bar
 
 _CONNECT_SECONDS = 20
 

@@ -12,8 +12,6 @@ from multitof.algorithms.method import Method
 from multitof.algorithms.mlem import MLEM
 from multitof.algorithms.solver import Solver
 from multitof.algorithms.stopping import best_iteration, estimate_errors
-from multitof.classes import TimingClass
-from multitof.digest import digest
 from multitof.evaluation import metrics
 from multitof.evaluation.study.baselines import (
     FILTER_FWHMS_MM,
@@ -24,11 +22,13 @@ from multitof.evaluation.study.baselines import (
 from multitof.evaluation.study.protocol import Case
 from multitof.geometry.resample import gaussian_filter
 from multitof.io.scanner_file import load_scanner
-from multitof.kernels import GaussianKernel
 from multitof.likelihood.listmode import listmode_problem
 from multitof.likelihood.term import DataTerm
+from multitof.model.classes import TimingClass
+from multitof.model.kernels import GaussianKernel
 from multitof.simulation import Phantom, simulate
 from multitof.simulation.image_quality import COLD_DIAMETERS_MM, HOT_CONTRAST, HOT_DIAMETERS_MM
+from multitof.support.digest import digest
 
 PAPER_METHODS = ("mix-mlem", "decomp-mlem", "admm", "admm-sym")
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from multitof.evaluation import metrics
 from multitof.evaluation.study.analysis import Analysis
-from multitof.io.atomic import atomic_path
+from multitof.support.atomic import atomic_path
 
 Row = dict[str, object]
 

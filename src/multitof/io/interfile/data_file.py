@@ -10,9 +10,9 @@ from pathlib import Path, PureWindowsPath
 import numpy as np
 
 from multitof.errors import InputError
-from multitof.io.atomic import atomic_path, write_text
 from multitof.io.interfile.header import Header
 from multitof.io.text import unreadable
+from multitof.support.atomic import atomic_path, write_text
 
 _KINDS = {"float": "f", "short float": "f", "long float": "f", "signed integer": "i", "unsigned integer": "u"}
 _BLOCK_BYTES = 2048

@@ -5,8 +5,8 @@ import re
 from collections.abc import Iterable
 
 from multitof.errors import InputError
-from multitof.io.atomic import PathLike
 from multitof.io.text import read_text
+from multitof.support.atomic import PathLike
 
 # The names that STIR used before version 6.
 _OLD_KEYS = {

@@ -9,9 +9,9 @@ from pathlib import Path
 
 from multitof.errors import InputError, naming
 from multitof.geometry.grid import Image, ImageGrid
-from multitof.io.atomic import PathLike
 from multitof.io.interfile.data_file import DataFile, format_entries, scale_factors, write_pair
 from multitof.io.interfile.header import Header
+from multitof.support.atomic import PathLike
 
 
 def read_interfile_image(path: PathLike) -> Image:

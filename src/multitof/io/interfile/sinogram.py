@@ -7,12 +7,12 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import ArrayLike
 
-from multitof.classes import TimingClass
 from multitof.errors import InputError, naming
-from multitof.io.atomic import PathLike
 from multitof.io.interfile.data_file import DataFile, scale_factors, write_pair
 from multitof.io.interfile.sinogram_header import SinogramHeader
-from multitof.sinograms import Sinogram, SinogramScan
+from multitof.model.classes import TimingClass
+from multitof.model.sinograms import Sinogram, SinogramScan
+from multitof.support.atomic import PathLike
 
 
 def open_sinogram(path: PathLike) -> Sinogram:

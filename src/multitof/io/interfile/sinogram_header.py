@@ -7,11 +7,11 @@ from itertools import pairwise
 
 from multitof.errors import InputError, naming
 from multitof.geometry.sinogram import Segment, SinogramLayout
-from multitof.io.atomic import PathLike
 from multitof.io.interfile.data_file import format_entries
 from multitof.io.interfile.header import Header, standard_key
-from multitof.kernels import MM_PER_PS, GaussianKernel
-from multitof.limits import MAX_TOF_BINS, MAX_VIEWS, check_limit
+from multitof.model.kernels import MM_PER_PS, GaussianKernel
+from multitof.support.atomic import PathLike
+from multitof.support.limits import MAX_TOF_BINS, MAX_VIEWS, check_limit
 
 RESOLUTION = "tof timing resolution (ps)"
 GEOMETRY = "scanner geometry (blocksoncylindrical/cylindrical/generic)"

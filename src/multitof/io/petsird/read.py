@@ -12,15 +12,15 @@ from typing import Any
 
 import numpy as np
 
-from multitof.classes import TimingClass, check_classes
 from multitof.errors import InputError, import_extra, naming, warn
-from multitof.events import Events
 from multitof.geometry.scanner import NO_COINCIDENCE, Scanner
-from multitof.io.atomic import PathLike
 from multitof.io.petsird.scanner import ModuleType, module_types, read_scanner
-from multitof.kernels import MM_PER_PS, GaussianKernel
-from multitof.progress import progress_bar
-from multitof.scan import Scan
+from multitof.model.classes import TimingClass, check_classes
+from multitof.model.events import Events
+from multitof.model.kernels import MM_PER_PS, GaussianKernel
+from multitof.model.scan import Scan
+from multitof.support.atomic import PathLike
+from multitof.support.progress import progress_bar
 
 MAGIC = b"yardl"
 _NO_CLASS = -1

@@ -7,7 +7,7 @@ import numpy as np
 
 from multitof.errors import InputError
 from multitof.geometry.scanner import NO_COINCIDENCE, Scanner
-from multitof.limits import MAX_CRYSTALS, MAX_MODULES, MAX_PAIR_TABLE_VALUES, check_limit
+from multitof.support.limits import MAX_CRYSTALS, MAX_MODULES, MAX_PAIR_TABLE_VALUES, check_limit
 
 
 class ModuleType(NamedTuple):

@@ -12,14 +12,14 @@ from typing import Any
 
 import numpy as np
 
-from multitof.classes import TimingClass, labelled_classes
 from multitof.errors import InputError, import_extra, naming, warn
 from multitof.geometry.modules import ModuleLayout
 from multitof.geometry.pairs import element_numbers, pair_efficiencies
 from multitof.geometry.scanner import NO_COINCIDENCE, Scanner
-from multitof.io.atomic import PathLike, atomic_path
-from multitof.kernels import MM_PER_PS, GaussianKernel
-from multitof.scan import Scan
+from multitof.model.classes import TimingClass, labelled_classes
+from multitof.model.kernels import MM_PER_PS, GaussianKernel
+from multitof.model.scan import Scan
+from multitof.support.atomic import PathLike, atomic_path
 
 _BINS_PER_FWHM = 20
 _EVENTS_PER_BLOCK = 50_000

@@ -10,9 +10,9 @@ from typing import IO
 import numpy as np
 
 from multitof.errors import InputError, import_extra
-from multitof.io.atomic import PathLike
 from multitof.io.tables.columns import ROWS_PER_CHUNK, Chunk, Table, numbered_rows
-from multitof.limits import MAX_EVENTS, check_limit
+from multitof.support.atomic import PathLike
+from multitof.support.limits import MAX_EVENTS, check_limit
 
 _MAX_CELL_BYTES = 1024
 

@@ -9,9 +9,9 @@ from typing import TextIO
 import numpy as np
 
 from multitof.errors import InputError
-from multitof.io.atomic import PathLike
 from multitof.io.tables.columns import ROWS_PER_CHUNK, Chunk, Table, comparable
 from multitof.io.text import open_text
+from multitof.support.atomic import PathLike
 
 _DELIMITERS = ",;\t| "
 _MAX_TITLE_ROWS, _MAX_LINE_CHARACTERS = 200, 2**16

@@ -7,16 +7,16 @@ from pathlib import Path
 
 import numpy as np
 
-from multitof.classes import TimingClass
 from multitof.errors import InputError, finite, naming, one_of
-from multitof.events import Events
 from multitof.geometry.scanner import Scanner
-from multitof.io.atomic import PathLike
 from multitof.io.tables.binary_tables import open_npz, open_parquet
 from multitof.io.tables.columns import Table, comparable
 from multitof.io.tables.csv_table import open_csv
 from multitof.io.text import read_start
-from multitof.kernels import MM_PER_PS
+from multitof.model.classes import TimingClass
+from multitof.model.events import Events
+from multitof.model.kernels import MM_PER_PS
+from multitof.support.atomic import PathLike
 
 TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".npz", ".parquet")
 MM_PER_TIME_UNIT = {"ps": MM_PER_PS, "ns": 1e3 * MM_PER_PS, "s": 1e12 * MM_PER_PS, "mm": 1.0}

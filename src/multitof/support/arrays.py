@@ -44,6 +44,10 @@ def add_up(arrays: Iterable[Array]) -> Array:
     return reduce(operator.add, arrays)
 
 
+def take_rows(array: np.ndarray, rows: np.ndarray | slice) -> np.ndarray:
+    return np.ascontiguousarray(array[rows]) if isinstance(rows, slice) else array.take(rows, axis=0)
+
+
 def finite_array(name: str, values: ArrayLike, *, non_negative: bool = False) -> np.ndarray:
     """Return `values` as contiguous float32, or name the first entry that is not allowed."""
     try:

@@ -1,35 +1,12 @@
 """Labelled list-mode events."""
 
-from typing import NamedTuple
-
 import numpy as np
 from numpy.typing import ArrayLike
 
-from multitof.arrays import check_shape, finite_array, index_array
 from multitof.errors import InputError
-from multitof.limits import MAX_CLASSES, MAX_COORDINATE_MM, MAX_EVENTS, check_limit
-
-
-class Lines(NamedTuple):
-    """Line i joins `starts[i]` to `ends[i]` or, with pairs, `starts[pairs[i, 0]]` to `ends[pairs[i, 1]]`."""
-
-    starts: np.ndarray
-    ends: np.ndarray
-    pairs: np.ndarray | None = None
-
-    @property
-    def size(self) -> int:
-        return len(self.starts if self.pairs is None else self.pairs)
-
-    def select(self, rows: np.ndarray | slice) -> "Lines":
-        if self.pairs is None:
-            return Lines(_rows(self.starts, rows), _rows(self.ends, rows))
-        return self._replace(pairs=_rows(self.pairs, rows))
-
-    def end_points(self) -> tuple[np.ndarray, np.ndarray]:
-        if self.pairs is None:
-            return self.starts, self.ends
-        return self.starts.take(self.pairs[:, 0], axis=0), self.ends.take(self.pairs[:, 1], axis=0)
+from multitof.geometry.lines import Lines
+from multitof.support.arrays import check_shape, finite_array, index_array, take_rows
+from multitof.support.limits import MAX_CLASSES, MAX_COORDINATE_MM, MAX_EVENTS, check_limit
 
 
 class Events:
@@ -118,7 +95,7 @@ class Events:
             check_shape("the mask", rows, (len(self),))
             rows = np.flatnonzero(rows)
         columns = (getattr(self, name) for name in _COLUMNS)
-        selected = (None if column is None else _rows(column, rows) for column in columns)
+        selected = (None if column is None else take_rows(column, rows) for column in columns)
         return self._from_lines(self.lines.select(rows), *selected)
 
     def replace(self, **columns: ArrayLike | None) -> "Events":
@@ -140,10 +117,6 @@ class Events:
 
 _COLUMNS = ("tof_mm", "label", "counts", "background")
 _CHUNK = 2**20
-
-
-def _rows(array: np.ndarray, rows: np.ndarray | slice) -> np.ndarray:
-    return np.ascontiguousarray(array[rows]) if isinstance(rows, slice) else array.take(rows, axis=0)
 
 
 def _amounts(name: str, values: ArrayLike | None) -> np.ndarray | None:

@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from multitof.arrays import add_up
 from multitof.errors import warn
-from multitof.events import Events
 from multitof.geometry.grid import ImageGrid
 from multitof.geometry.resample import gaussian_filter
+from multitof.model.events import Events
+from multitof.model.scan import Scan
 from multitof.projectors.numba_engine import NumbaEngine
 from multitof.projectors.profile import TofProfile
-from multitof.scan import Scan
+from multitof.support.arrays import add_up
 
 SAMPLE_EVENTS = 200_000
 _MIN_EVENTS = 200

@@ -3,9 +3,9 @@ from dataclasses import replace
 import pytest
 
 import multitof as mt
+from multitof.calibration.tof_sign import reversed_sign_evidence, warn_if_reversed
 from multitof.simulation import Phantom, simulate
 from multitof.simulation.phantom import ball_share
-from multitof.tof_sign import reversed_sign_evidence, warn_if_reversed
 from tests import scenes
 
 

@@ -3,7 +3,7 @@ import pytest
 from scipy import stats
 
 import multitof as mt
-from multitof.kernels import MM_PER_PS
+from multitof.model.kernels import MM_PER_PS
 
 SKEWED = mt.MixtureKernel([mt.GaussianKernel(100, -40), mt.LaplaceKernel(250, 120)], [2, 1])
 KERNELS = [mt.GaussianKernel(200, 50), mt.LaplaceKernel(150), mt.HistogramKernel([-90, 0, 30, 400], [1, 0, 3]), SKEWED]

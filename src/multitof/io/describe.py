@@ -9,8 +9,8 @@ from multitof.errors import InputError, naming
 from multitof.geometry.grid import Image
 from multitof.io.interfile.sinogram import open_sinogram
 from multitof.io.interfile.sinogram_header import RESOLUTION, SinogramHeader
-from multitof.kernels import MM_PER_PS, GaussianKernel, Kernel
-from multitof.scan import Scan
+from multitof.model.kernels import MM_PER_PS, GaussianKernel, Kernel
+from multitof.model.scan import Scan
 
 _BARS = " .:-=+*#%@"
 _HISTOGRAM_BINS = 41

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import multitof as mt
-from multitof.classes import check_classes, labelled_classes, mirror_labels
+from multitof.model.classes import check_classes, labelled_classes, mirror_labels
 from tests import scenes
 
 CONFUSION = [[0.8, 0.2], [0.1, 0.9]]

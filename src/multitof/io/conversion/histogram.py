@@ -4,16 +4,16 @@ import math
 
 import numpy as np
 
-from multitof.classes import mirror_labels
 from multitof.errors import InputError, warn
-from multitof.events import Lines
 from multitof.geometry.grid import ImageGrid
+from multitof.geometry.lines import Lines
 from multitof.geometry.pairs import pair_efficiencies
 from multitof.geometry.sinogram import SinogramLayout
+from multitof.model.classes import mirror_labels
+from multitof.model.scan import Scan
+from multitof.model.sinograms import Sinogram
 from multitof.projectors.lines import transmission
 from multitof.projectors.sensitivity import pair_chunks
-from multitof.scan import Scan
-from multitof.sinograms import Sinogram
 
 _EVENTS_PER_CHUNK = 2**19
 

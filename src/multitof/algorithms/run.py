@@ -3,16 +3,15 @@
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from pathlib import Path
 
 import numpy as np
 from array_api_compat import device
 
 from multitof.algorithms.solver import Solver
-from multitof.arrays import to_numpy
-from multitof.io.checkpoint import Checkpoint, write_checkpoint
 from multitof.likelihood.term import DataTerm
-from multitof.progress import progress_bar
+from multitof.model.checkpoint import Checkpoint
+from multitof.support.arrays import to_numpy
+from multitof.support.progress import progress_bar
 
 
 @dataclass
@@ -51,8 +50,8 @@ class Run:
 class Checkpointer:
     """Writes a checkpoint whenever `seconds` have passed since the last."""
 
-    def __init__(self, path: Path, fingerprint: dict[str, str], seconds: float) -> None:
-        self._path, self._fingerprint, self._seconds = path, fingerprint, seconds
+    def __init__(self, write: Callable[[Checkpoint], None], fingerprint: dict[str, str], seconds: float) -> None:
+        self._write, self._fingerprint, self._seconds = write, fingerprint, seconds
         self._last = time.monotonic()
 
     def __call__(self, run: Run) -> None:
@@ -61,5 +60,5 @@ class Checkpointer:
             checkpoint = Checkpoint(
                 self._fingerprint, run.solver.iteration, run.iterations, run.rho, state, run.history_arrays()
             )
-            write_checkpoint(self._path, checkpoint)
+            self._write(checkpoint)
             self._last = time.monotonic()

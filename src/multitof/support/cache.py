@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from multitof.errors import InputError, warn
-from multitof.io.atomic import atomic_path
+from multitof.support.atomic import atomic_path
 
 # Part of every key. Raise it whenever the image for the same input changes.
 CACHE_VERSION = 1

@@ -7,8 +7,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from multitof.errors import InputError, finite, non_negative, positive, whole_number
-from multitof.kernels import Kernel, check_kernel, mix
-from multitof.limits import MAX_CLASSES, check_limit
+from multitof.model.kernels import Kernel, check_kernel, mix
+from multitof.support.limits import MAX_CLASSES, check_limit
 
 _SUM_TOLERANCE = 1e-3
 

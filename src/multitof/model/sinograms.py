@@ -6,12 +6,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from multitof.arrays import add_up, check_shape, finite_array
-from multitof.classes import TimingClass, check_classes, check_confusion
 from multitof.errors import InputError, naming
 from multitof.geometry.grid import ImageGrid
 from multitof.geometry.sinogram import SinogramLayout
-from multitof.progress import progress_bar
+from multitof.model.classes import TimingClass, check_classes, check_confusion
+from multitof.support.arrays import add_up, check_shape, finite_array
+from multitof.support.progress import progress_bar
 
 
 @dataclass(frozen=True, eq=False)

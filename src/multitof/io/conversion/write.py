@@ -7,14 +7,14 @@ from pathlib import Path
 import numpy as np
 
 from multitof.errors import naming, warn
-from multitof.events import Events
-from multitof.histogram import histogram, mult_factors
+from multitof.io.conversion.histogram import histogram, mult_factors
 from multitof.io.interfile.sinogram import write_sinogram
 from multitof.io.interfile.sinogram_header import SinogramHeader
 from multitof.io.scan_file import write_scan
-from multitof.kernels import FWHM_PER_SIGMA, MM_PER_PS, GaussianKernel, Kernel
-from multitof.progress import progress_bar
-from multitof.scan import Scan
+from multitof.model.events import Events
+from multitof.model.kernels import FWHM_PER_SIGMA, MM_PER_PS, GaussianKernel, Kernel
+from multitof.model.scan import Scan
+from multitof.support.progress import progress_bar
 
 _FACTORS = "mult_factors"
 

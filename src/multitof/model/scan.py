@@ -5,12 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from multitof.classes import TimingClass, check_classes, check_confusion
 from multitof.errors import InputError, positive
-from multitof.events import Events
 from multitof.geometry.attenuation import check_attenuation
 from multitof.geometry.grid import Image, ImageGrid
 from multitof.geometry.scanner import Scanner
+from multitof.model.classes import TimingClass, check_classes, check_confusion
+from multitof.model.events import Events
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

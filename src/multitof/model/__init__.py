@@ -1,0 +1,1 @@
+"""Kernels, classes, events and scans: the data, checked when they are made."""

@@ -1,0 +1,1 @@
+"""Arrays, threads, limits, digests, progress, the cache and atomic writing."""
