@@ -4,10 +4,12 @@ The names here, and those that `multitof.simulation`, `multitof.evaluation`, `mu
 `multitof.cil` export, are the public interface. All other modules may change.
 """
 
+from multitof.corrections.correct import correct
 from multitof.errors import InputError, MissingDependencyError, MultitofWarning
 from multitof.geometry.grid import Image, ImageGrid
 from multitof.geometry.modules import ModuleLayout
 from multitof.geometry.scanner import Scanner
+from multitof.io.attenuation import load_attenuation
 from multitof.io.classes_file import load_classes
 from multitof.io.images import load_image, save_image
 from multitof.io.interfile.sinogram import load_sinograms
@@ -40,7 +42,9 @@ __all__ = [
     "Scanner",
     "TimingClass",
     "__version__",
+    "correct",
     "load",
+    "load_attenuation",
     "load_classes",
     "load_image",
     "load_scanner",

@@ -1,104 +1,178 @@
 """`multitof convert`."""
 
+from collections.abc import Iterable
 from dataclasses import replace
+from itertools import chain
 from pathlib import Path
 from typing import Annotated, Any
 
 from typer import Argument, Option, echo
 
-from multitof.calibration.tof_sign import warn_if_reversed
 from multitof.cli import options as o
-from multitof.errors import InputError
-from multitof.io.conversion.write import write_histograms, write_table_as_scan
+from multitof.errors import InputError, naming, whole_number
+from multitof.io.conversion.write import write_histograms, write_streamed_scan
+from multitof.io.foreign import refuse_foreign
+from multitof.io.gate.events import GateOptions, GateReader
+from multitof.io.gate.files import is_gate_file
 from multitof.io.scanner_file import load_scanner
-from multitof.io.scans import check_scan_name, load, save
-from multitof.io.tables.events import TABLE_SUFFIXES, TableFormat, read_event_table
+from multitof.io.scans import check_scan_name, save
+from multitof.io.tables.events import TableFormat, read_event_table
+from multitof.io.tables.opening import TABLE_SUFFIXES
+from multitof.io.tables.thresholds import Thresholds
 from multitof.io.templates import template_or_path
-from multitof.model.scan import Scan
+from multitof.io.text import plain_suffix
+from multitof.model.events import Coincidences
 
-
-def _table(text: str, metavar: str) -> Any:
-    return Option(help=text, metavar=metavar, rich_help_panel="Event tables")
+_SCAN, _TABLE, _GATE = "a scan", "an event table", "GATE's output"
+_TABLES, _GATES, _BOTH = "Event tables", "GATE", "Event tables and GATE"
+# The kinds of input that each of these options is for.
+_OPTIONS_FOR = {
+    **dict.fromkeys(("scanner", "threshold_column", "thresholds"), (_TABLE, _GATE)),
+    **dict.fromkeys(("time_unit", "time_sign", "column", "first_crystal"), (_TABLE,)),
+    **dict.fromkeys(("tree", "trues_only", "energy_window", "draw_timing"), (_GATE,)),
+}
 
 
 def convert(
-    source: Annotated[Path, Argument(metavar="INPUT", help="A table (.csv, .npz, .parquet) or a scan (.h5, PETSIRD).")],
-    out: Annotated[Path, Option(help="A scan (.h5, .petsird), or NAME.hs for NAME_CLASS.hs sinograms.")],
+    sources: Annotated[
+        list[Path],
+        Argument(metavar="INPUT", help="GATE files (.root, .dat), tables (.csv, .npz, .parquet) or one scan."),
+    ],
+    out: Annotated[
+        Path, Option(metavar="FILE", help="A scan (.h5, .petsird), or NAME.hs for NAME_CLASS.hs sinograms.")
+    ],
     template: Annotated[
         str, Option(metavar="T.hs|fast", help="For sinograms: the header that gives their bins.")
     ] = "fast",
-    scanner: Annotated[str | None, _table("The scanner.", "brain|small|TOML")] = None,
-    time_unit: Annotated[str | None, _table("The unit of the column dt.", "ps|ns|s|mm")] = None,
-    time_sign: Annotated[str | None, _table("What dt is, for detections 1 and 2.", "t1-t2|t2-t1")] = None,
-    length_unit: Annotated[str, _table("The unit of the coordinates.", "mm|cm|m")] = "mm",
-    column: Annotated[
-        list[str] | None, _table("Your name for a column, such as dt=delta_t. Repeatable.", "ROLE=NAME")
+    scanner: Annotated[
+        str | None, o.in_panel(_BOTH, "A scanner file, or a shipped scanner.", metavar="TOML|NAME")
     ] = None,
-    threshold_column: Annotated[str | None, _table("Classify by this quantity, not by label.", "NAME")] = None,
-    thresholds: Annotated[str | None, _table("The limits between the classes.", "T,T")] = None,
-    fast_when: Annotated[str, _table("low for a rise time, high for a photon count.", "low|high")] = "low",
+    threshold_column: Annotated[
+        str | None, o.in_panel(_BOTH, "Classify by this quantity, or by NAME1 and NAME2.", metavar="NAME")
+    ] = None,
+    thresholds: Annotated[str | None, o.in_panel(_BOTH, "The limits between the classes.", metavar="T,T")] = None,
+    fast_when: Annotated[
+        str, o.in_panel(_BOTH, "low for a rise time, high for a photon count.", metavar="low|high")
+    ] = "low",
+    draw_timing: Annotated[
+        bool, o.in_panel(_GATES, "Draw each event's class and timing error.", "--draw-timing")
+    ] = False,
+    seed: Annotated[int, o.in_panel(_GATES, "The same seed gives the same draws.", metavar="N")] = 0,
+    trues_only: Annotated[bool, o.in_panel(_GATES, "Leave out scatter, randoms and delayeds.", "--trues-only")] = False,
+    energy_window: Annotated[
+        str | None, o.in_panel(_GATES, "Keep only these energies, in keV.", metavar="LOW,HIGH")
+    ] = None,
+    tree: Annotated[
+        list[str] | None, o.in_panel(_GATES, "The tree to read, if several fit. Repeatable.", metavar="NAME")
+    ] = None,
+    time_unit: Annotated[
+        str | None, o.in_panel(_TABLES, "The unit of the times, or a tick such as 13ps.", metavar="ps|ns|s|mm")
+    ] = None,
+    time_sign: Annotated[
+        str | None, o.in_panel(_TABLES, "What dt is, for detections 1 and 2.", metavar="t1-t2|t2-t1")
+    ] = None,
+    length_unit: Annotated[str, o.in_panel(_TABLES, "The unit of the coordinates.", metavar="mm|cm|m")] = "mm",
+    first_crystal: Annotated[int, o.in_panel(_TABLES, "The index of the first crystal.", metavar="0|1")] = 0,
+    column: Annotated[
+        list[str] | None,
+        o.in_panel(_TABLES, "Your name for a column, such as dt=delta_t. Repeatable.", metavar="ROLE=NAME"),
+    ] = None,
     ctr: o.Ctr = None,
     fractions: o.Fractions = None,
     classes_file: o.ClassesFile = None,
     attenuation: o.Attenuation = None,
     unit: o.Unit = o.AttenuationUnit.PER_CM,
+    kvp: o.Kvp = None,
+    centre: o.Centre = None,
     shape: o.Shape = None,
     voxel_size: o.VoxelSize = None,
     quiet: o.Quiet = False,
 ) -> None:
-    """Turn an event table into a scan, or a scan into another format or into sinograms.
+    """Turn GATE's output or event tables into a scan, or a scan into another format or into sinograms.
 
-    A table has the columns dt; crystal1 and crystal2, or x1 y1 z1 x2 y2 z2; and label. It may add counts and
-    background.
+    A table has the columns dt, or time1 and time2; crystal1 and crystal2, or x1 y1 z1 x2 y2 z2; and label. It may add
+    delayed, counts and background.
     """
-    o.check_output(out, [source, attenuation])
-    given, attenuation_per_mm = o.given_classes(ctr, classes_file, fractions), o.given_attenuation(attenuation, unit)
-    if source.suffix.lower() in TABLE_SUFFIXES:
-        if scanner is None or time_unit is None or time_sign is None or given is None:
-            raise InputError(f"{source}: a table needs --scanner, --time-unit, --time-sign, and --ctr or --classes")
-        if out.suffix.lower() not in (".h5", ".hdf5"):
-            raise InputError(f"{out}: convert a table to a .h5 scan first")
-        form = TableFormat(
-            time_unit=time_unit.lower(),
-            time_sign=time_sign.lower(),
-            length_unit=length_unit.lower(),
-            columns={role.lower(): name for role, _, name in (pair.partition("=") for pair in column or ())},
-            threshold_column=threshold_column,
-            fast_when=fast_when,
-            thresholds=() if thresholds is None else o.listed("--thresholds", thresholds, float),
-        )
-        detector = load_scanner(scanner)
-        chunks = read_event_table(source, form, detector, given[0])
-        first = Scan(
-            events=next(chunks),
-            classes=given[0],
-            confusion=given[1],
-            scanner=detector,
-            grid=o.given_grid(detector.default_grid(), shape, voxel_size),
-            attenuation_per_mm=attenuation_per_mm,
-            description=f"From {source.name}",
-        )
-        echo(f"wrote {out}: {write_table_as_scan(out, first, chunks, not quiet):,} events")
-        warn_if_reversed(first, source)
+    kind = _kind_of(sources, dict(locals()))
+    o.check_output(out, [*sources, attenuation])
+    given = o.given_classes(ctr, classes_file, fractions)
+    attenuation_per_mm = o.given_attenuation(attenuation, unit, kvp, centre)
+    if kind == _SCAN:
+        if given is None and fractions is not None:
+            raise InputError("--fractions needs --ctr or --classes")
+        if not (to_sinograms := out.suffix.lower() == ".hs"):
+            check_scan_name(out)
+        scan = o.given_scan(sources[0], given, attenuation_per_mm, not quiet)
+        scan = replace(scan, grid=o.given_grid(scan.grid, shape, voxel_size))
+        if to_sinograms:
+            written = write_histograms(out, scan, template_or_path(template, ".hs"), not quiet)
+        else:
+            save(out, scan)
+            written = [out]
+        echo(f"wrote {', '.join(map(str, written))}")
         return
 
-    if scanner or time_unit or time_sign or column or threshold_column or thresholds:
-        raise InputError(f"{source}: the options for event tables need a file ending in {', '.join(TABLE_SUFFIXES)}")
-    if given is None and fractions is not None:
-        raise InputError("--fractions needs --ctr or --classes")
-    to_sinograms = out.suffix.lower() == ".hs"
-    if not to_sinograms:
-        check_scan_name(out)
-    scan = load(source, classes=given and given[0], progress=not quiet)
-    scan = replace(
-        scan,
-        grid=o.given_grid(scan.grid, shape, voxel_size),
-        confusion=scan.confusion if given is None or given[1] is None else given[1],
-        attenuation_per_mm=attenuation_per_mm or scan.attenuation_per_mm,
-    )
-    if to_sinograms:
-        written = write_histograms(out, scan, template_or_path(template, ".hs"), not quiet)
+    if scanner is None or given is None or (kind == _TABLE and time_unit is None):
+        needs = (
+            "a table needs --scanner, --time-unit, --time-sign for dt,"
+            if kind == _TABLE
+            else f"{kind} needs --scanner,"
+        )
+        raise InputError(f"{sources[0]}: {needs} and --ctr or --classes")
+    if out.suffix.lower() not in (".h5", ".hdf5"):
+        raise InputError(f"{out}: convert {kind} to a .h5 scan first")
+    if (threshold_column is None) != (thresholds is None):
+        raise InputError("a threshold column and its thresholds go together")
+    by_quantity = None
+    if threshold_column is not None and thresholds is not None:
+        by_quantity = Thresholds(threshold_column, o.listed("--thresholds", thresholds, float), fast_when)
+    detector, reader = load_scanner(scanner), None
+    parts: Iterable[Coincidences]
+    if kind == _GATE:
+        options = GateOptions(
+            trees=tree or (),
+            trues_only=trues_only,
+            energy_window_kev=o.given_energy_window(energy_window),
+            timing_seed=whole_number("--seed", seed, minimum=0) if draw_timing else None,
+            thresholds=by_quantity,
+        )
+        parts = reader = GateReader(sources, options, detector, *given)
+        detector = reader.scanner
     else:
-        save(out, scan)
-        written = [out]
-    echo(f"wrote {', '.join(map(str, written))}")
+        form = TableFormat(
+            time_unit=str(time_unit).lower(),
+            time_sign=time_sign and time_sign.lower(),
+            length_unit=length_unit.lower(),
+            columns={role.lower(): name for role, _, name in (pair.partition("=") for pair in column or ())},
+            thresholds=by_quantity,
+            first_crystal=first_crystal,
+        )
+        parts = chain.from_iterable(read_event_table(source, form, detector, given[0]) for source in sources)
+    prompts, delayeds = write_streamed_scan(
+        out, parts, not quiet, classes=given[0], confusion=given[1], scanner=detector,
+        grid=o.given_grid(detector.default_grid(), shape, voxel_size), attenuation_per_mm=attenuation_per_mm,
+        description=f"From {sources[0].name}" + (f" and {len(sources) - 1} more" if sources[1:] else ""),
+    )  # fmt: skip
+    echo(f"wrote {out}: {prompts:,} events" + (f" and {delayeds:,} delayeds" if delayeds else ""))
+    for reason, count in (+reader.left_out).items() if reader else ():
+        echo(f"left out {count:,} that {reason}")
+
+
+def _kind_of(sources: list[Path], options: dict[str, Any]) -> str:
+    """What the inputs are, after checking that they and the options go together."""
+    kinds = set()
+    for path in sources:
+        kinds.add(_TABLE if plain_suffix(path) in TABLE_SUFFIXES else _GATE if is_gate_file(path) else _SCAN)
+        if _SCAN in kinds:
+            with naming(path):
+                refuse_foreign(path)
+    if len({path.resolve() for path in sources}) < len(sources):
+        raise InputError("an input is given twice, which would double its events")
+    if len(kinds) > 1 or (_SCAN in kinds and sources[1:]):
+        raise InputError("several inputs must be all GATE files, or all tables")
+    kind = kinds.pop()
+    for name, takers in _OPTIONS_FOR.items():
+        if options[name] and kind not in takers:
+            flag = "--" + name.replace("_", "-")
+            raise InputError(f"{sources[0]}: is {kind}, and {flag} is only for {' or '.join(takers)}")
+    return kind

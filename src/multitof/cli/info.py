@@ -6,12 +6,20 @@ from typing import Annotated
 from typer import Argument, echo
 
 from multitof.calibration.tof_sign import warn_if_reversed
+from multitof.errors import naming
 from multitof.io.describe import describe_image, describe_scan, describe_sinogram, printable
+from multitof.io.dicom import read_ct
+from multitof.io.gate.describe import describe_gate
+from multitof.io.gate.files import is_gate_file
 from multitof.io.images import IMAGE_SUFFIXES, load_image
 from multitof.io.scans import load
 
 
-def info(files: Annotated[list[Path], Argument(metavar="FILE", help="Scans, sinogram headers or images.")]) -> None:
+def info(
+    files: Annotated[
+        list[Path], Argument(metavar="FILE", help="Scans, GATE's output, sinogram headers, images or a DICOM CT.")
+    ],
+) -> None:
     """Describe files. For a scan: each class's count, fraction and TOF histogram, and a check of the TOF sign."""
     for path in files:
         name = path.name.lower()
@@ -19,6 +27,11 @@ def info(files: Annotated[list[Path], Argument(metavar="FILE", help="Scans, sino
             lines = describe_image(load_image(path))
         elif name.endswith(".hs"):
             lines = describe_sinogram(path)
+        elif path.is_dir() or name.endswith(".dcm"):
+            with naming(path):
+                lines = describe_image(read_ct(path)[0])
+        elif is_gate_file(path):
+            lines = describe_gate(path)
         else:
             warn_if_reversed(scan := load(path, progress=True), path)
             lines = describe_scan(scan)

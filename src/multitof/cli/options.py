@@ -7,15 +7,19 @@ from enum import StrEnum
 from pathlib import Path
 from typing import Annotated, Any, TypeVar
 
-from typer import Option
+from typer import Argument, Option
 
 from multitof.errors import InputError, naming
-from multitof.geometry.attenuation import check_attenuation
 from multitof.geometry.grid import Image, ImageGrid
+from multitof.io.attenuation import load_attenuation
 from multitof.io.classes_file import ClassesAndConfusion, load_classes
-from multitof.io.images import load_image
+from multitof.io.interfile.sinogram import load_sinograms
+from multitof.io.scans import load
 from multitof.model.classes import TimingClass, with_fractions
 from multitof.model.kernels import GaussianKernel
+from multitof.model.scan import Scan
+from multitof.model.sinograms import SinogramScan
+from multitof.physics.materials import check_energy_resolution, check_energy_window
 
 T = TypeVar("T")
 
@@ -23,6 +27,7 @@ T = TypeVar("T")
 class AttenuationUnit(StrEnum):
     PER_CM = "1/cm"
     PER_MM = "1/mm"
+    HOUNSFIELD = "HU"
 
 
 MODEL, GRID = "Model", "Grid"
@@ -42,13 +47,55 @@ ClassesFile = Annotated[
     ),
 ]
 Attenuation = Annotated[
-    Path | None, Option(metavar="IMAGE", help="An attenuation map at 511 keV.", rich_help_panel=MODEL)
+    Path | None,
+    Option(
+        metavar="IMAGE",
+        help="An attenuation map at 511 keV, or a CT as NIfTI or a DICOM folder.",
+        rich_help_panel=MODEL,
+    ),
 ]
-Unit = Annotated[AttenuationUnit, Option("--attenuation-unit", help="The map's unit.", rich_help_panel=MODEL)]
+Unit = Annotated[
+    AttenuationUnit, Option("--attenuation-unit", help="The map's unit.", case_sensitive=False, rich_help_panel=MODEL)
+]
+Kvp = Annotated[
+    float | None, Option(metavar="KV", help="A CT's tube voltage. DICOM has its own.", rich_help_panel=MODEL)
+]
+Centre = Annotated[
+    str | None,
+    Option(
+        "--attenuation-centre",
+        metavar="X,Y,Z",
+        help="Put the map's middle at this point of the scanner, in mm.",
+        rich_help_panel=MODEL,
+    ),
+]
+EnergyWindow = Annotated[
+    str | None,
+    Option(metavar="LOW,HIGH", help="The energy window in keV, in place of the scanner's.", rich_help_panel=MODEL),
+]
+EnergyResolution = Annotated[
+    float | None, Option(metavar="FWHM", help="The energy resolution at 511 keV, such as 0.12.", rich_help_panel=MODEL)
+]
+MultFactors = Annotated[
+    Path | None, Option(metavar="M.hs", help="For sinograms: normalisation × attenuation.", rich_help_panel=MODEL)
+]
+Additive = Annotated[
+    str | None,
+    Option(metavar="A1.hs,A2.hs", help="For sinograms: each class's additive term, as in STIR.", rich_help_panel=MODEL),
+]
+Inputs = Annotated[
+    list[Path],
+    Argument(metavar="INPUT", help="One scan (.h5 or PETSIRD), or one Interfile sinogram per class, fastest first."),
+]
 Shape = Annotated[str | None, Option(metavar="Z,Y,X", help="Voxels along each axis.", rich_help_panel=GRID)]
 VoxelSize = Annotated[str | None, Option(metavar="Z,Y,X", help="Voxel size in mm.", rich_help_panel=GRID)]
 Preview = Annotated[bool, Option("--preview", help="Also save three slices as a PNG beside the image.")]
 Quiet = Annotated[bool, Option("--quiet", "-q", help="Show no progress bars.")]
+
+
+def in_panel(panel: str, text: str, *names: str, **more: Any) -> Any:
+    """An option that `--help` lists under a heading."""
+    return Option(*names, help=text, rich_help_panel=panel, **more)
 
 
 def listed(option: str, text: str, kind: Callable[[str], T]) -> list[T]:
@@ -91,14 +138,51 @@ def given_classes(
     return classes, confusion
 
 
-def given_attenuation(path: Path | None, unit: AttenuationUnit) -> Image | None:
+def given_attenuation(path: Path | None, unit: AttenuationUnit, kvp: float | None, centre: str | None) -> Image | None:
     if path is None:
+        if kvp is not None or centre is not None:
+            raise InputError("--kvp and --attenuation-centre describe the map that --attenuation gives")
         return None
-    image = load_image(path)
-    per_mm = Image(image.values / (10 if unit == AttenuationUnit.PER_CM else 1), image.grid)
-    with naming(f"{path}, read with --attenuation-unit {unit}"):
-        check_attenuation(per_mm)
-    return per_mm
+    centre_mm = None if centre is None else listed("--attenuation-centre", centre, float)
+    return load_attenuation(path, str(unit), kvp=kvp, centre_mm=centre_mm)
+
+
+def given_energy_window(text: str | None) -> tuple[float, float] | None:
+    with naming("--energy-window"):
+        return None if text is None else check_energy_window(tuple(listed("--energy-window", text, float)))
+
+
+def given_energies(window: str | None, resolution: float | None) -> dict[str, Any]:
+    """The fields of a scanner or of sinograms that the options replace."""
+    given = {
+        "energy_window_kev": given_energy_window(window),
+        "energy_resolution": None if resolution is None else check_energy_resolution(resolution),
+    }
+    return {name: value for name, value in given.items() if value is not None}
+
+
+def given_scan(path: Path, classes: ClassesAndConfusion | None, attenuation: Image | None, progress: bool) -> Scan:
+    """A list-mode scan, with what the options replace."""
+    scan = load(path, classes=classes and classes[0], progress=progress)
+    return replace(
+        scan,
+        confusion=scan.confusion if classes is None or classes[1] is None else classes[1],
+        attenuation_per_mm=attenuation or scan.attenuation_per_mm,
+    )
+
+
+def given_sinograms(
+    paths: list[Path], classes: ClassesAndConfusion | None, mult_factors: Path | None, additive: str | None
+) -> SinogramScan | None:
+    """None for a list-mode scan."""
+    if all(path.suffix.lower() == ".hs" for path in paths):
+        return load_sinograms(
+            paths, mult_factors=mult_factors, additive=None if additive is None else additive.split(","),
+            classes=classes and classes[0], confusion=classes and classes[1],
+        )  # fmt: skip
+    if mult_factors or additive or len(paths) > 1:
+        raise InputError("several inputs, --mult-factors and --additive are for Interfile sinograms (.hs) only")
+    return None
 
 
 def given_grid(default: ImageGrid, shape: str | None, voxel_size: str | None) -> ImageGrid:

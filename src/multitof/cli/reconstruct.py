@@ -1,11 +1,10 @@
 """`multitof reconstruct`."""
 
-from dataclasses import replace
 from enum import StrEnum
 from pathlib import Path
 from typing import Annotated, Any
 
-from typer import Argument, Option, echo
+from typer import Option, echo
 
 from multitof import reconstruction
 from multitof.algorithms.method import ALGORITHMS
@@ -13,28 +12,15 @@ from multitof.calibration.tof_sign import warn_if_reversed
 from multitof.cli import options as o
 from multitof.errors import InputError, naming
 from multitof.geometry.grid import Image
-from multitof.io.classes_file import ClassesAndConfusion
 from multitof.io.images import beside, image_suffix, load_image
-from multitof.io.interfile.sinogram import load_sinograms
-from multitof.io.scans import load
 from multitof.io.settings import write_settings
 from multitof.model.scan import Scan
-from multitof.model.sinograms import SinogramScan
 
 Algorithm = StrEnum("Algorithm", {name: name for name in ALGORITHMS})  # type: ignore[misc]
 
 
-def _in(panel: str, text: str, *names: str, **more: Any) -> Any:
-    return Option(*names, help=text, rich_help_panel=panel, **more)
-
-
 def reconstruct(
-    inputs: Annotated[
-        list[Path],
-        Argument(
-            metavar="INPUT", help="One scan (.h5 or PETSIRD), or one Interfile sinogram per class, fastest first."
-        ),
-    ],
+    inputs: o.Inputs,
     out: Annotated[
         Path | None,
         Option(metavar="IMAGE", help="The image: .nii, .nii.gz or .hv.", show_default="INPUT_ALGORITHM.nii.gz"),
@@ -43,37 +29,43 @@ def reconstruct(
     iterations: Annotated[str, Option(metavar="N|auto", help="auto stops at the least estimated error.")] = "auto",
     subsets: Annotated[int, Option(help="Ordered subsets; an iteration goes through all of them.")] = 1,
     post_filter: Annotated[float, Option(metavar="MM", help="FWHM of a Gaussian filter on the result.")] = 0.0,
-    rho: Annotated[float | None, _in("ADMM", "The step, in absolute units.", show_default="from the data")] = None,
-    kappa: Annotated[float, _in("ADMM", "The dimensionless step that gives the default rho.")] = 1.0,
-    m1: Annotated[int, _in("ADMM", "MM steps on each slower class.")] = 2,
-    m2: Annotated[int, _in("ADMM", "MM steps on the fastest class.")] = 1,
-    sub_iterations: Annotated[str | None, _in("ADMM", "MM steps for each class, fastest first.", metavar="N,N")] = None,
-    output: Annotated[str, _in("ADMM", "Which image to save.", metavar="x|z|mean")] = "x",
-    rdp_strength: Annotated[float, _in("ADMM", "Add a relative difference prior of this strength.")] = 0.0,
+    rho: Annotated[
+        float | None, o.in_panel("ADMM", "The step, in absolute units.", show_default="from the data")
+    ] = None,
+    kappa: Annotated[float, o.in_panel("ADMM", "The dimensionless step that gives the default rho.")] = 1.0,
+    m1: Annotated[int, o.in_panel("ADMM", "MM steps on each slower class.")] = 2,
+    m2: Annotated[int, o.in_panel("ADMM", "MM steps on the fastest class.")] = 1,
+    sub_iterations: Annotated[
+        str | None, o.in_panel("ADMM", "MM steps for each class, fastest first.", metavar="N,N")
+    ] = None,
+    output: Annotated[str, o.in_panel("ADMM", "Which image to save.", metavar="x|z|mean")] = "x",
+    rdp_strength: Annotated[float, o.in_panel("ADMM", "Add a relative difference prior of this strength.")] = 0.0,
     ctr: o.Ctr = None,
     fractions: o.Fractions = None,
     classes_file: o.ClassesFile = None,
-    psf: Annotated[float, _in(o.MODEL, "FWHM of a Gaussian resolution model.", metavar="MM")] = 0.0,
+    psf: Annotated[float, o.in_panel(o.MODEL, "FWHM of a Gaussian resolution model.", metavar="MM")] = 0.0,
     attenuation: o.Attenuation = None,
     unit: o.Unit = o.AttenuationUnit.PER_CM,
+    kvp: o.Kvp = None,
+    centre: o.Centre = None,
     attenuation_weighting: Annotated[
-        bool, _in(o.MODEL, "Weight events by 1/attenuation, as the paper does.", "--attenuation-weighting")
+        bool, o.in_panel(o.MODEL, "Weight events by 1/attenuation, as the paper does.", "--attenuation-weighting")
     ] = False,
-    mult_factors: Annotated[
-        Path | None, _in(o.MODEL, "For sinograms: normalisation × attenuation.", metavar="M.hs")
+    mult_factors: o.MultFactors = None,
+    additive: o.Additive = None,
+    initial: Annotated[
+        Path | None, o.in_panel(o.GRID, "The start image, which also sets the grid.", metavar="IMAGE")
     ] = None,
-    additive: Annotated[
-        str | None, _in(o.MODEL, "For sinograms: each class's additive term, as in STIR.", metavar="A1.hs,A2.hs")
-    ] = None,
-    initial: Annotated[Path | None, _in(o.GRID, "The start image, which also sets the grid.", metavar="IMAGE")] = None,
     shape: o.Shape = None,
     voxel_size: o.VoxelSize = None,
-    backend: Annotated[str | None, _in("Run", "The projector.", metavar="numba|parallelproj")] = None,
-    device: Annotated[str, _in("Run", "cuda needs parallelproj and CuPy.", metavar="cpu|cuda")] = "cpu",
-    resume: Annotated[bool, _in("Run", "Go on from the checkpoint of an interrupted run.", "--resume")] = False,
-    checkpoint_seconds: Annotated[float, _in("Run", "The time between checkpoints.")] = 60.0,
-    record: Annotated[bool, _in("Run", "Save log-likelihoods and residuals with the settings.", "--record")] = False,
-    seed: Annotated[int, _in("Run", "Picks the counts that auto holds out.")] = 0,
+    backend: Annotated[str | None, o.in_panel("Run", "The projector.", metavar="numba|parallelproj")] = None,
+    device: Annotated[str, o.in_panel("Run", "cuda needs parallelproj and CuPy.", metavar="cpu|cuda")] = "cpu",
+    resume: Annotated[bool, o.in_panel("Run", "Go on from the checkpoint of an interrupted run.", "--resume")] = False,
+    checkpoint_seconds: Annotated[float, o.in_panel("Run", "The time between checkpoints.")] = 60.0,
+    record: Annotated[
+        bool, o.in_panel("Run", "Save log-likelihoods and residuals with the settings.", "--record")
+    ] = False,
+    seed: Annotated[int, o.in_panel("Run", "Picks the counts that auto holds out.")] = 0,
     preview: o.Preview = False,
     quiet: o.Quiet = False,
 ) -> None:
@@ -87,18 +79,12 @@ def reconstruct(
     stop: Any = "auto" if iterations.lower() == "auto" else o.count("--iterations", iterations)
     start = None if initial is None else load_image(initial)
     classes = o.given_classes(ctr, classes_file)
-    scan: Scan | SinogramScan
-    if all(path.suffix.lower() == ".hs" for path in inputs):
-        if attenuation is not None:
-            raise InputError("--attenuation is for list mode; for sinograms, include it in --mult-factors")
-        scan = load_sinograms(
-            inputs, mult_factors=mult_factors, additive=None if additive is None else additive.split(","),
-            classes=classes and classes[0], confusion=classes and classes[1],
-        )  # fmt: skip
-    elif mult_factors or additive or len(inputs) > 1:
-        raise InputError("several inputs, --mult-factors and --additive are for Interfile sinograms (.hs) only")
-    else:
-        scan = _list_mode(inputs[0], classes, o.given_attenuation(attenuation, unit), not quiet)
+    sinograms = o.given_sinograms(inputs, classes, mult_factors, additive)
+    if sinograms is not None and attenuation is not None:
+        raise InputError("--attenuation is for list mode; for sinograms, include it in --mult-factors")
+    scan = sinograms or o.given_scan(inputs[0], classes, o.given_attenuation(attenuation, unit, kvp, centre), not quiet)
+    if isinstance(scan, Scan):
+        warn_if_reversed(scan, inputs[0])
 
     checkpoint = Path(f"{out}.checkpoint")
     with naming(", ".join(map(str, inputs))):
@@ -129,13 +115,3 @@ def reconstruct(
     echo(
         f"fractions {', '.join(f'{f:.4g}' for f in result.fractions)}; {result.missed_events:,} events missed the image"
     )
-
-
-def _list_mode(path: Path, classes: ClassesAndConfusion | None, attenuation: Image | None, progress: bool) -> Scan:
-    scan = load(path, classes=classes and classes[0], progress=progress)
-    if classes is not None and classes[1] is not None:
-        scan = replace(scan, confusion=classes[1])
-    if attenuation is not None:
-        scan = replace(scan, attenuation_per_mm=attenuation)
-    warn_if_reversed(scan, path)
-    return scan

@@ -34,8 +34,16 @@ def simulate(
     randoms: Annotated[
         float, Option(help="Add randoms up to this share of all events.", rich_help_panel=o.MODEL)
     ] = 0.0,
+    delayeds: Annotated[
+        bool, o.in_panel(o.MODEL, "Record delayeds, in place of the exact randoms.", "--delayeds")
+    ] = False,
+    scatter: Annotated[bool, o.in_panel(o.MODEL, "Add Compton scatter in the phantom.", "--scatter")] = False,
+    energy_window: o.EnergyWindow = None,
+    energy_resolution: o.EnergyResolution = None,
     attenuation: o.Attenuation = None,
     unit: o.Unit = o.AttenuationUnit.PER_CM,
+    kvp: o.Kvp = None,
+    centre: o.Centre = None,
     shape: o.Shape = None,
     voxel_size: o.VoxelSize = None,
     preview: o.Preview = False,
@@ -58,13 +66,14 @@ def simulate(
         fractions = fractions or {0: "1", 1: "0.25,0.75"}.get(ctr.count(","))
     classes, confusion = o.given_classes(ctr, classes_file, fractions) or ((), None)
     event_count, detector = o.count("--events", events), load_scanner(scanner)
+    detector = replace(detector, **o.given_energies(energy_window, energy_resolution))
 
     source = _phantom(phantom, anatomy, shape, voxel_size)
-    if attenuation is not None:
-        source = replace(source, attenuation_per_mm=o.given_attenuation(attenuation, unit))
+    if (attenuation_per_mm := o.given_attenuation(attenuation, unit, kvp, centre)) is not None:
+        source = replace(source, attenuation_per_mm=attenuation_per_mm)
     scan = simulation.simulate(
         source, detector, classes, events=event_count, seed=seed, randoms_fraction=randoms, confusion=confusion,
-        progress=not quiet,
+        scatter=scatter, delayeds=delayeds, progress=not quiet,
     )  # fmt: skip
     save(out, scan)
     write_settings(out, record)

@@ -4,6 +4,7 @@ import numba
 import numpy as np
 
 from multitof.errors import InputError
+from multitof.geometry.boxes import effective_area_mm2
 from multitof.geometry.scanner import NO_COINCIDENCE, Scanner
 from multitof.support.threads import over_ranges
 
@@ -32,10 +33,28 @@ def pair_efficiencies(scanner: Scanner, pairs: np.ndarray, kinds: DetectorKinds 
         scanner.module_pairs,
         np.empty((0,) * 5, np.float32) if scanner.pair_tables is None else scanner.pair_tables,
         accepted,
+        scanner.rings(),
+        scanner.crystals if scanner.max_ring_difference is None else scanner.max_ring_difference,
+        *scanner._areas,
     )
     result = np.empty(len(pairs), np.float32)
     over_ranges(lambda begin, end: _evaluate(*arguments, pairs[begin:end], result[begin:end]), len(pairs), 50_000)
     return result
+
+
+def partner_sums(scanner: Scanner, values: np.ndarray, module_weights: np.ndarray | None = None) -> np.ndarray:
+    """For each crystal, the sum of `values` over those that it is in coincidence with.
+
+    `module_weights` weighs each pair of modules. By default those in coincidence weigh 1.
+    """
+    weights = scanner.module_pairs != NO_COINCIDENCE if module_weights is None else module_weights
+    limit = scanner.max_ring_difference
+    ring = np.zeros(scanner.crystals, np.int32) if limit is None else scanner.rings()
+    rings = np.arange(ring.max() + 1)
+    by_module_and_ring = np.zeros((len(weights), len(rings)))
+    np.add.at(by_module_and_ring, (scanner.module, ring), values)
+    in_reach = np.abs(rings[:, None] - rings) <= (limit or 0)
+    return (weights @ by_module_and_ring @ in_reach)[scanner.module, ring]
 
 
 def element_numbers(module: np.ndarray) -> np.ndarray:
@@ -50,20 +69,34 @@ def element_numbers(module: np.ndarray) -> np.ndarray:
 def _evaluate(
     positions: np.ndarray, faces: np.ndarray, efficiencies: np.ndarray, module: np.ndarray,
     element: np.ndarray, first_kind: np.ndarray, module_pairs: np.ndarray, tables: np.ndarray,
-    accepted: np.ndarray, pairs: np.ndarray, result: np.ndarray,
+    accepted: np.ndarray, ring: np.ndarray, max_ring_difference: int, areas: np.ndarray, area_row: np.ndarray,
+    frames: np.ndarray, pairs: np.ndarray, result: np.ndarray,
 ) -> None:  # fmt: skip
     energy_bins = efficiencies.shape[1]
     for row in range(len(pairs)):
         i, j = np.uint32(max(pairs[row, 0], pairs[row, 1])), np.uint32(min(pairs[row, 0], pairs[row, 1]))
         table = module_pairs[module[i], module[j]]
         total = np.float32(0)
-        if table != NO_COINCIDENCE and i != j:
+        if table != NO_COINCIDENCE and i != j and abs(ring[i] - ring[j]) <= max_ring_difference:
             for a in range(energy_bins):
                 for b in range(energy_bins):
                     if accepted[first_kind[i] + a, first_kind[j] + b]:
                         factor = tables[table, element[i], a, element[j], b] if len(tables) else np.float32(1)
                         total += factor * efficiencies[i, a] * efficiencies[j, b]
-        if total > 0 and len(faces):
+        if total > 0 and len(areas):
+            x, y, z = (
+                positions[i, 0] - positions[j, 0],
+                positions[i, 1] - positions[j, 1],
+                positions[i, 2] - positions[j, 2],
+            )
+            squared = x * x + y * y + z * z
+            for crystal, scale in ((i, 1 / np.sqrt(squared)), (j, -1 / np.sqrt(squared))):
+                axial = scale * (x * frames[crystal, 0, 0] + y * frames[crystal, 0, 1] + z * frames[crystal, 0, 2])
+                across = scale * (x * frames[crystal, 1, 0] + y * frames[crystal, 1, 1] + z * frames[crystal, 1, 2])
+                cosine = scale * (x * frames[crystal, 2, 0] + y * frames[crystal, 2, 1] + z * frames[crystal, 2, 2])
+                total *= effective_area_mm2(areas, area_row[crystal], axial, across, cosine) if squared > 0 else 0
+            total /= 2 * np.pi * max(squared, 1e-12)
+        elif total > 0 and len(faces):
             # The lines through both faces have the measure A₁ cos θ₁ · A₂ cos θ₂ / L², out of 2π directions.
             squared = facing_i = facing_j = np.float32(0)
             for axis in range(3):

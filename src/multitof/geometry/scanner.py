@@ -2,14 +2,19 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from multitof.errors import InputError
+from multitof.errors import InputError, whole_number
+from multitof.geometry.boxes import CrystalBoxes, area_tables, frames_of
 from multitof.geometry.grid import ImageGrid
-from multitof.geometry.modules import ModuleLayout
+from multitof.geometry.modules import ModuleLayout, depth_layers
+from multitof.physics.materials import check_energy_resolution, check_energy_window
 from multitof.support.arrays import check_shape, finite_array, index_array
+from multitof.support.digest import added_field
 from multitof.support.limits import MAX_CRYSTALS, check_limit
 
 NO_COINCIDENCE = -1
@@ -20,7 +25,7 @@ class Scanner:
     """Crystals in any arrangement. Most scanners come from a TOML file or `Scanner.from_layout`.
 
     A pair of crystals detects decays on its line with the product of their efficiencies, of their
-    entry in `pair_tables` if there is one, and of their solid angle if `faces_mm2` is given.
+    entry in `pair_tables` if there is one, and of their solid angle if `faces_mm2` or `boxes` is given.
 
     Attributes:
         positions_mm: (crystals, 3). Where each crystal's lines end.
@@ -34,6 +39,11 @@ class Scanner:
         module_type: (modules,). Detector kind `module_type * energy bins + energy bin` lets a timing
             class name the detectors that its events come from.
         layout: The dimensions that the scanner was built from, which the simulator needs.
+        boxes: The bodies of deep crystals. Their effective areas take the place of `faces_mm2`.
+        max_ring_difference: Crystals whose rings differ by more are not in coincidence. Without a layout, the
+            crystals at one z make up a ring.
+        energy_window_kev: The lowest and highest energy of a detection, for the scatter estimate.
+        energy_resolution: The FWHM at 511 keV, over 511 keV.
     """
 
     name: str = ""
@@ -45,6 +55,10 @@ class Scanner:
     faces_mm2: np.ndarray | None = None
     module_type: np.ndarray | None = None
     layout: ModuleLayout | None = None
+    boxes: CrystalBoxes | None = added_field(None)
+    max_ring_difference: int | None = added_field(None)
+    energy_window_kev: tuple[float, float] | None = added_field(None, hashed=False)
+    energy_resolution: float | None = added_field(None, hashed=False)
 
     def __post_init__(self) -> None:
         crystals, modules = len(self.positions_mm), len(self.module_pairs)
@@ -62,6 +76,14 @@ class Scanner:
         if self.module_type is not None:
             types = index_array("module_type", self.module_type, modules, np.int32)
             self._keep("module_type", types, (modules,))
+        if self.boxes is not None:
+            check_shape("boxes.fronts_mm", self.boxes.fronts_mm, (crystals, 3))
+        if self.max_ring_difference is not None:
+            whole_number("max_ring_difference", self.max_ring_difference, minimum=0)
+        if self.energy_window_kev is not None:
+            object.__setattr__(self, "energy_window_kev", check_energy_window(self.energy_window_kev))
+        if self.energy_resolution is not None:
+            check_energy_resolution(self.energy_resolution)
         self._keep_pairs(modules)
 
     def _keep(self, name: str, array: np.ndarray, shape: tuple[int, ...] | None = None) -> None:
@@ -84,32 +106,94 @@ class Scanner:
     @classmethod
     def from_layout(cls, layout: ModuleLayout, efficiencies: ArrayLike | None = None, name: str = "") -> "Scanner":
         """A scanner of flat modules, with one efficiency per crystal (1 unless given)."""
-        ring, column = np.divmod(np.arange(layout.rings * layout.crystals_per_ring), layout.crystals_per_ring)
-        rings_per_module, columns_per_module = layout.crystals_per_module
-        side, across = np.divmod(column, columns_per_module)
+        ring, layer, side, column = layout.places()
         angle = layout.side_angles_rad()[side]
         normal = np.column_stack([np.cos(angle), np.sin(angle), np.zeros_like(angle)])
         tangent = np.column_stack([-np.sin(angle), np.cos(angle), np.zeros_like(angle)])
-        across_mm = (across - (columns_per_module - 1) / 2) * layout.crystal_pitch_mm[1]
-        positions_mm = layout.radius_mm * normal + across_mm[:, None] * tangent
-        positions_mm[:, 2] = layout.ring_z_mm()[ring]
+        fronts_mm = layout.radius_mm * normal + layout.column_mm()[column, None] * tangent
+        fronts_mm[:, 2] = layout.ring_z_mm()[ring] + layout.side_z_mm()[side]
+        boxes = None
+        if (layers := depth_layers(layout.crystal_depth_mm, layout.crystal_material)) is not None:
+            depths_mm, absorption = layers
+            fronts_mm += (np.cumsum(depths_mm) - depths_mm)[layer, None] * normal
+            sizes_mm = np.array([(*layout.crystal_size_mm, depth_mm) for depth_mm in depths_mm])
+            boxes = CrystalBoxes(fronts_mm, normal, sizes_mm[layer], absorption[layer])
 
-        module_side = np.arange(layout.axial_modules * layout.sides) % layout.sides
+        rings_per_module, columns_per_module = layout.crystals_per_module
+        modules = (layout.axial_modules, layout.sides, layout.modules_per_side)
+        module_side = np.indices(modules, np.int16)[1].ravel()
         apart = np.abs(module_side[:, None] - module_side)
         in_coincidence = np.minimum(apart, layout.sides - apart) >= layout.min_side_separation
         return cls(
             name=name,
-            positions_mm=positions_mm,
+            positions_mm=fronts_mm if boxes is None else boxes.line_ends_mm(),
             efficiencies=np.ones(len(ring)) if efficiencies is None else np.ravel(efficiencies),
-            module=ring // rings_per_module * layout.sides + side,
+            module=np.ravel_multi_index((ring // rings_per_module, side, column // columns_per_module), modules),
             module_pairs=np.where(in_coincidence, 0, NO_COINCIDENCE),
             faces_mm2=normal * math.prod(layout.crystal_size_mm),
             layout=layout,
+            boxes=boxes,
+            max_ring_difference=layout.max_ring_difference,
         )
 
     @property
     def crystals(self) -> int:
         return len(self.positions_mm)
+
+    def rings(self) -> np.ndarray:
+        """The ring of each crystal."""
+        if self.layout is not None:
+            return (np.arange(self.crystals) // self.layout.crystals_per_ring).astype(np.int32)
+        fronts_mm = self.positions_mm if self.boxes is None else self.boxes.fronts_mm
+        return np.unique(fronts_mm[:, 2].round(2), return_inverse=True)[1].astype(np.int32)
+
+    def normals(self) -> np.ndarray:
+        """Unit vectors into each crystal. Where the scanner does not say, they point away from the axis."""
+        if self.boxes is not None:
+            return self.boxes.normals
+        radial = (self.positions_mm - self.positions_mm.mean(axis=0)) * np.array([1, 1, 0], np.float32)
+        normals = radial if self.faces_mm2 is None else self.faces_mm2
+        normals = np.where((normals * radial).sum(axis=1, keepdims=True) < 0, -normals, normals)
+        lengths = np.linalg.norm(normals, axis=1, keepdims=True)
+        return np.where(lengths > 0, normals / np.maximum(lengths, 1e-30), np.array([0, 0, 1], np.float32))
+
+    def nearest_crystals(self, points_mm: np.ndarray) -> np.ndarray:
+        """For (x, y, z) points, the crystal that each lies in or is nearest to."""
+        layers = 1 if self.layout is None else self.layout.layers
+        if self.boxes is None or layers == 1:
+            return self._tree.query(points_mm, workers=-1)[1].astype(np.int32)
+        # The nearest centre can be that of a thinner layer.
+        candidates = self._tree.query(points_mm, workers=-1)[1]
+        columns = self.crystals // layers // (self.rings()[-1] + 1)
+        innermost = candidates - candidates // columns % layers * columns
+        depth_mm = ((points_mm - self.boxes.fronts_mm[innermost]) * self.boxes.normals[innermost]).sum(axis=1)
+        backs_mm = np.cumsum(self.boxes.sizes_mm[: columns * (layers - 1) : columns, 2])
+        return (innermost + np.searchsorted(backs_mm, depth_mm) * columns).astype(np.int32)
+
+    @cached_property
+    def _tree(self) -> Any:
+        from scipy.spatial import KDTree
+
+        return KDTree(self.positions_mm if self.boxes is None else self.boxes.centres_mm())
+
+    def spacing_mm(self) -> float:
+        """The usual distance from a crystal to its nearest neighbour."""
+        from scipy.spatial import KDTree
+
+        points = np.unique(self.positions_mm.astype(np.float64), axis=0)
+        return float(np.median(KDTree(points).query(points, k=2)[0][:, 1]))
+
+    @cached_property
+    def _areas(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """For deep crystals: the tables of effective area, each crystal's row in them, and its frame."""
+        if self.boxes is None:
+            return np.empty((0, 0, 0), np.float32), np.empty(0, np.int32), np.empty((0, 3, 3), np.float32)
+        twin = np.arange(self.crystals)
+        if self.layout is not None:
+            side = self.layout.places().side
+            twin -= (side - side % self.layout.side_period) * self.layout.columns_per_side
+        distinct, rows = np.unique(twin, return_inverse=True)
+        return area_tables(self.boxes, distinct), rows.astype(np.int32), frames_of(self.boxes.normals)
 
     @property
     def energy_bins(self) -> int:
@@ -121,14 +205,11 @@ class Scanner:
 
     def default_grid(self) -> ImageGrid:
         """A grid over the whole length and 80 % of the bore, with voxels near the crystal spacing."""
-        from scipy.spatial import KDTree
-
-        points = np.unique(self.positions_mm.astype(np.float64), axis=0)
+        points = (self.positions_mm if self.boxes is None else self.boxes.fronts_mm).astype(np.float64)
         low, high = points.min(axis=0), points.max(axis=0)
         centre = np.round((low + high) / 2, 3)
         width_mm = 1.6 * np.hypot(*(points - centre)[:, :2].T).min()
-        spacing_mm = np.median(KDTree(points).query(points, k=2)[0][:, 1])
-        voxel_mm = round(float(max(spacing_mm, width_mm / 256, 0.01)), 2)
+        voxel_mm = round(float(max(self.spacing_mm(), width_mm / 256, 0.01)), 2)
         across = max(1, round(width_mm / voxel_mm))
         planes = round((high[2] - low[2]) / voxel_mm) + 1
         return ImageGrid((planes, across, across), (voxel_mm,) * 3, tuple(centre))

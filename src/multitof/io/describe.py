@@ -10,7 +10,7 @@ from multitof.geometry.grid import Image
 from multitof.io.interfile.sinogram import open_sinogram
 from multitof.io.interfile.sinogram_header import RESOLUTION, SinogramHeader
 from multitof.model.kernels import MM_PER_PS, GaussianKernel, Kernel
-from multitof.model.scan import Scan
+from multitof.model.scan import Corrections, Scan
 
 _BARS = " .:-=+*#%@"
 _HISTOGRAM_BINS = 41
@@ -27,7 +27,9 @@ def describe_scan(scan: Scan) -> Iterator[str]:
     yield f"scanner:     {printable(scan.scanner.name) or 'unnamed'}, {scan.scanner.crystals:,} crystals"
     yield f"grid:        {scan.grid}"
     yield f"attenuation: {'none' if scan.attenuation_per_mm is None else scan.attenuation_per_mm.grid}"
-    yield f"background:  {'none' if events.background is None else 'per event'}"
+    yield f"delayeds:    {'none' if scan.delayeds is None else format(len(scan.delayeds), ',')}"
+    background = "none" if events.background is None else "per event"
+    yield f"background:  {background if scan.corrections is None else describe_corrections(scan.corrections)}"
     if scan.confusion is not None:
         yield f"confusion:   {scan.confusion.round(4).tolist()}"
     reach_mm = float(np.abs(events.tof_mm).max(initial=0)) or 1.0
@@ -40,6 +42,10 @@ def describe_scan(scan: Scan) -> Iterator[str]:
         yield _histogram(
             np.histogram(events.tof_mm[chosen], _HISTOGRAM_BINS, (-reach_mm, reach_mm), weights=weights)[0], reach_mm
         )
+
+
+def describe_corrections(found: Corrections) -> str:
+    return f"randoms are {found.randoms_share:.1%} of the prompts, and scatter {found.scatter_share:.1%} of the rest"
 
 
 def describe_sinogram(path: Path) -> Iterator[str]:

@@ -50,7 +50,7 @@ def text(value: Any) -> str:
 
 def put(group: h5py.Group, name: str, array: np.ndarray | None, growing: bool = False) -> None:
     if array is not None and growing:
-        row, rows = array.shape[1:], min(max(len(array), 256), _CHUNK_ROWS)
+        row, rows = array.shape[1:], min(max(len(array), 4096), _CHUNK_ROWS)
         group.create_dataset(name, data=array, fletcher32=True, maxshape=(None, *row), chunks=(rows, *row))
     elif array is not None:
         group.create_dataset(name, data=array, fletcher32=array.size > 0)

@@ -2,50 +2,69 @@
 
 import json
 from collections.abc import Iterable
-from dataclasses import asdict
+from dataclasses import asdict, fields
+from itertools import chain
 from typing import Any
 
 import h5py
+import numpy as np
 
+from multitof.geometry.boxes import CrystalBoxes
 from multitof.geometry.grid import Image, ImageGrid
 from multitof.geometry.modules import ModuleLayout
 from multitof.geometry.scanner import Scanner
 from multitof.io.classes_file import classes_from_dict, classes_to_dict
 from multitof.io.hdf5 import creating, get, get_optional, opening, put, text
-from multitof.model.events import Events
-from multitof.model.scan import Scan
+from multitof.model.events import Coincidences, Events
+from multitof.model.scan import Corrections, Scan
 from multitof.support.atomic import PathLike
-from multitof.support.limits import MAX_EVENTS, MAX_PAIR_TABLE_VALUES, MAX_VOXELS
+from multitof.support.limits import MAX_CRYSTALS, MAX_EVENTS, MAX_PAIR_TABLE_VALUES, MAX_VOXELS
 
-_KIND, VERSION = "multitof scan", 1
+_KIND, VERSION = "multitof scan", 2
 _SCANNER_ARRAYS = ("positions_mm", "efficiencies", "module", "module_pairs")
 _OPTIONAL_SCANNER_ARRAYS = ("pair_tables", "faces_mm2", "module_type")
-_OPTIONAL_EVENT_ARRAYS = ("label", "counts", "background")
+_OPTIONAL_EVENT_ARRAYS = ("label", "counts", "background", "class_background")
+_SCANNER_SETTINGS = ("max_ring_difference", "energy_window_kev", "energy_resolution")
 
 
-def write_scan(path: PathLike, scan: Scan, more_events: Iterable[Events] = ()) -> None:
-    """`more_events` are streamed in behind the scan's own, and have the same columns."""
+def write_scan(path: PathLike, scan: Scan, more: Iterable[Coincidences] = ()) -> None:
+    """`more` are streamed in behind the scan's own, and have the same columns."""
     with creating(path, _KIND, VERSION) as file:
         file.attrs.update(calibration=scan.calibration, description=scan.description)
         file["classes"] = json.dumps(classes_to_dict(scan.classes, scan.confusion))
         file.create_group("grid").attrs.update(asdict(scan.grid))
-        scanner = file.create_group("scanner")
-        scanner.attrs["name"] = scan.scanner.name
-        if scan.scanner.layout is not None:
-            scanner.attrs["layout"] = json.dumps(asdict(scan.scanner.layout), default=lambda number: number.item())
-        for name in _SCANNER_ARRAYS + _OPTIONAL_SCANNER_ARRAYS:
-            put(scanner, name, getattr(scan.scanner, name))
-        events = file.create_group("events")
-        line_arrays = ("start", "end") if scan.events.crystals is None else ("crystals",)
-        for name in (*line_arrays, "tof_mm", *_OPTIONAL_EVENT_ARRAYS):
-            put(events, name, getattr(scan.events, name), growing=True)
-        for chunk in more_events:
-            for name, dataset in events.items():
-                dataset.resize(len(dataset) + len(chunk), axis=0)
-                dataset[len(dataset) - len(chunk) :] = getattr(chunk, name)
+        if scan.corrections is not None:
+            file.attrs["corrections"] = json.dumps(asdict(scan.corrections))
+        _write_scanner(file.create_group("scanner"), scan.scanner)
+        for part in chain([Coincidences(scan.events, scan.delayeds)], more):
+            for name, events in zip(("events", "delayeds"), part, strict=True):
+                if events is not None:
+                    _append_events(file.require_group(name), events)
         if scan.attenuation_per_mm is not None:
             put(file, "attenuation_per_mm", scan.attenuation_per_mm.values)
             file["attenuation_per_mm"].attrs.update(asdict(scan.attenuation_per_mm.grid))
+
+
+def _write_scanner(group: h5py.Group, scanner: Scanner) -> None:
+    group.attrs["name"] = scanner.name
+    if scanner.layout is not None:
+        group.attrs["layout"] = json.dumps(asdict(scanner.layout), default=lambda number: number.item())
+    group.attrs.update({name: value for name in _SCANNER_SETTINGS if (value := getattr(scanner, name)) is not None})
+    for name in _SCANNER_ARRAYS + _OPTIONAL_SCANNER_ARRAYS:
+        put(group, name, getattr(scanner, name))
+    if scanner.boxes is not None:
+        for name, array in vars(scanner.boxes).items():
+            put(group.require_group("boxes"), name, array)
+
+
+def _append_events(group: h5py.Group, events: Events) -> None:
+    for name in (*(("start", "end") if events.crystals is None else ("crystals",)), "tof_mm", *_OPTIONAL_EVENT_ARRAYS):
+        if name not in group:
+            put(group, name, getattr(events, name), growing=True)
+        elif len(events):
+            dataset = group[name]
+            dataset.resize(len(dataset) + len(events), axis=0)
+            dataset[-len(events) :] = getattr(events, name)
 
 
 def read_scan(path: PathLike) -> Scan:
@@ -64,6 +83,8 @@ def read_scan(path: PathLike) -> Scan:
             calibration=file.attrs.get("calibration", 1.0),
             confusion=confusion,
             description=text(file.attrs.get("description", "")),
+            delayeds=_read_events(file["delayeds"], scanner) if "delayeds" in file else None,
+            corrections=Corrections(**json.loads(file.attrs["corrections"])) if "corrections" in file.attrs else None,
         )
 
 
@@ -75,7 +96,10 @@ def _read_scanner(group: h5py.Group) -> Scanner:
     arrays: dict[str, Any] = {name: get(group, name, MAX_PAIR_TABLE_VALUES) for name in _SCANNER_ARRAYS}
     arrays |= {name: get_optional(group, name, MAX_PAIR_TABLE_VALUES) for name in _OPTIONAL_SCANNER_ARRAYS}
     layout = ModuleLayout(**json.loads(group.attrs["layout"])) if "layout" in group.attrs else None
-    return Scanner(name=text(group.attrs.get("name", "")), layout=layout, **arrays)
+    if "boxes" in group:
+        arrays["boxes"] = CrystalBoxes(*(get(group["boxes"], f.name, 3 * MAX_CRYSTALS) for f in fields(CrystalBoxes)))
+    settings = {name: np.asarray(group.attrs[name]).tolist() for name in _SCANNER_SETTINGS if name in group.attrs}
+    return Scanner(name=text(group.attrs.get("name", "")), layout=layout, **arrays, **settings)
 
 
 def _read_events(group: h5py.Group, scanner: Scanner) -> Events:

@@ -4,12 +4,16 @@ from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
+import h5py
+
 from multitof.errors import InputError, naming
+from multitof.io.foreign import refuse_foreign
+from multitof.io.gate.files import is_gate_file
 from multitof.io.petsird.read import MAGIC, read_petsird
 from multitof.io.petsird.write import write_petsird
 from multitof.io.scan_file import read_scan, write_scan
-from multitof.io.tables.events import TABLE_SUFFIXES
-from multitof.io.text import read_start
+from multitof.io.tables.opening import TABLE_SUFFIXES
+from multitof.io.text import plain_suffix, read_start
 from multitof.model.classes import TimingClass
 from multitof.model.scan import Scan
 from multitof.support.atomic import PathLike
@@ -23,7 +27,7 @@ def load(path: PathLike, *, classes: Sequence[TimingClass] | None = None, progre
     `classes` replace the file's kernels, and whatever else they give. For PETSIRD, their `detector_kinds` can also
     assign events to classes by energy bin.
     """
-    suffix = Path(path).suffix.lower()
+    suffix = plain_suffix(path)
     with naming(path):
         if read_start(path, len(MAGIC)) == MAGIC or suffix == ".petsird":
             return read_petsird(path, classes, progress)
@@ -31,6 +35,9 @@ def load(path: PathLike, *, classes: Sequence[TimingClass] | None = None, progre
             raise InputError("is an event table; turn it into a scan with multitof convert")
         if suffix == ".hs":
             raise InputError("is a sinogram, not a list-mode scan; open it with load_sinograms")
+        refuse_foreign(path)
+        if is_gate_file(Path(path)) and not h5py.is_hdf5(path):
+            raise InputError("is GATE's output; turn it into a scan with multitof convert")
         scan = read_scan(path)
         if classes is None:
             return scan

@@ -1,14 +1,20 @@
 """Open text files as editors, Windows and spreadsheets save them."""
 
 import codecs
+import gzip
+import io
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
-from typing import TextIO
+from typing import BinaryIO, TextIO, cast
 
 from multitof.errors import InputError
 from multitof.support.atomic import PathLike
 from multitof.support.limits import MAX_TEXT_BYTES, check_limit
 
 LEGACY_ENCODING = "cp1252"
+_GZIP_MAGIC = b"\x1f\x8b"
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -30,8 +36,32 @@ def read_start(path: PathLike, size: int) -> bytes:
         raise unreadable(error) from error
 
 
+def open_binary(path: PathLike) -> BinaryIO:
+    """A gzipped file reads as its content."""
+    return cast(BinaryIO, gzip.open(path)) if read_start(path, 2) == _GZIP_MAGIC else Path(path).open("rb")
+
+
+@contextmanager
+def unzipping() -> Iterator[None]:
+    """Name the cause if a gzipped file fails part of the way."""
+    try:
+        yield
+    except (EOFError, zlib.error, gzip.BadGzipFile) as error:
+        raise InputError(f"its gzip data are truncated or damaged: {error}") from error
+
+
+def read_content_start(path: PathLike, size: int) -> bytes:
+    with unzipping(), open_binary(path) as file:
+        return file.read(size)
+
+
+def plain_suffix(path: PathLike) -> str:
+    """The suffix in lower case, before any `.gz`."""
+    return Path(Path(path).name.lower().removesuffix(".gz")).suffix
+
+
 def encoding_of(path: PathLike) -> str:
-    start = read_start(path, 2**20)
+    start = read_content_start(path, 2**20)
     for mark, encoding in _MARKS:
         if start.startswith(mark):
             return encoding
@@ -46,9 +76,12 @@ def encoding_of(path: PathLike) -> str:
     return "utf-8"
 
 
-def open_text(path: PathLike, encoding: str | None = None) -> TextIO:
+@contextmanager
+def open_text(path: PathLike, encoding: str | None = None) -> Iterator[TextIO]:
     """Any line ending reads as a newline. Bytes that do not decode read as U+FFFD."""
-    return Path(path).open(encoding=encoding or encoding_of(path), errors="replace")
+    encoding = encoding or encoding_of(path)
+    with unzipping(), io.TextIOWrapper(open_binary(path), encoding, errors="replace") as file:
+        yield file
 
 
 def read_text(path: PathLike, encoding: str | None = None) -> str:

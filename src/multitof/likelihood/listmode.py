@@ -1,7 +1,6 @@
 """The data terms of a list-mode scan."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 
@@ -75,8 +74,10 @@ class _Builder:
             escape = transmission(attenuation, events.lines)
         additive = None
         if events.background is not None:
-            background = events.background * ((timing.background_share or 0.0) * (timing.tof_bin_mm or 1.0))
-            additive = ratio(background / self._scale(timing), efficiency * escape)
+            background = events.class_background if timing is members[0] else None
+            if background is None:
+                background = events.background * (timing.background_share or 0.0)
+            additive = ratio(background * ((timing.tof_bin_mm or 1.0) / self._scale(timing)), efficiency * escape)
         engine = self.backend.engine(self.grid, events, TofProfile(timing.kernel, timing.tof_bin_mm))
         order = engine.order
         self.usable_counts += len(order) if events.counts is None else events.counts[order].sum(dtype=float)
@@ -98,7 +99,7 @@ class _Builder:
         if events.crystals is None and events.background is None:
             efficiency = np.ones(len(events), np.float32)
         else:
-            pairs = replace(self.scan, events=events).crystal_pairs()
+            pairs = self.scan.crystal_pairs(events)
             efficiency = pair_efficiencies(self.scan.scanner, pairs, timing.detector_kinds)
         covered = efficiency > 0
         if timing.tof_window_mm is not None:

@@ -13,7 +13,7 @@ from multitof.likelihood.wrappers import FilteredTerm
 from multitof.model.classes import labelled_classes
 from multitof.model.events import Events
 from multitof.model.kernels import Kernel, mix
-from multitof.model.sinograms import Sinogram, SinogramScan, summed
+from multitof.model.sinograms import Sinogram, SinogramScan, sum_of_present, summed
 from multitof.projectors.backend import DEFAULT_BACKEND, Backend
 from multitof.projectors.profile import TofProfile
 from multitof.projectors.sinogram import ALL_VIEWS, SinogramProjector
@@ -91,6 +91,13 @@ def find_filled_bins(
     )  # fmt: skip
 
 
+def filled_bins_by_class(scan: SinogramScan, progress: bool = False) -> list[FilledBins]:
+    additive: Sequence[Sinogram | None] = scan.additive or [None] * len(scan.counts)
+    return [
+        find_filled_bins(y, scan.mult_factors, a, None, progress) for y, a in zip(scan.counts, additive, strict=True)
+    ]
+
+
 def sinogram_term(
     bins: FilledBins, grid: ImageGrid, kernel: Kernel, fraction: float, backend: Backend = DEFAULT_BACKEND
 ) -> DataTerm:
@@ -129,10 +136,7 @@ def sinogram_problem(
     progress: bool = False,
 ) -> Problem:
     """One term per class or, if `mixed`, one for the sum of the sinograms under the mixture of the kernels."""
-    additive: Sequence[Sinogram | None] = scan.additive or [None] * len(scan.counts)
-    filled = [
-        find_filled_bins(y, scan.mult_factors, a, None, progress) for y, a in zip(scan.counts, additive, strict=True)
-    ]
+    filled = filled_bins_by_class(scan, progress)
     counts = np.array([bins.total_counts for bins in filled])
     if not counts.any():
         raise InputError("the sinograms hold no counts")
@@ -143,9 +147,9 @@ def sinogram_problem(
     used, fractions = check_class_counts(classes, counts), tuple(item.fraction or 0.0 for item in classes)
     if mixed:
         filled.clear()
-        all_counts = summed(scan.counts)
-        assert all_counts is not None
-        bins = find_filled_bins(all_counts, scan.mult_factors, summed(additive), None, progress)
+        bins = find_filled_bins(
+            summed(scan.counts), scan.mult_factors, sum_of_present(scan.additive or ()), None, progress
+        )
         terms = [sinogram_term(bins, grid, mix([item.kernel for item in classes], fractions), 1.0, backend)]
     else:
         terms = [sinogram_term(filled[k], grid, classes[k].kernel, fractions[k], backend) for k in used]

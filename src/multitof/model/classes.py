@@ -112,7 +112,7 @@ def labelled_classes(
     """
     matrix = np.eye(len(classes)) if confusion is None else check_confusion(confusion, len(classes))
     if classes[0].fraction is None:
-        fractions = _estimate_fractions(np.maximum(true_counts, 0.0), matrix)
+        fractions = estimate_fractions(np.maximum(true_counts, 0.0), matrix)
     else:
         fractions = np.array([item.fraction for item in classes])
     has_shares = classes[0].background_share is not None
@@ -126,11 +126,15 @@ def labelled_classes(
     return tuple(labelled)
 
 
-def _estimate_fractions(label_counts: np.ndarray, confusion: np.ndarray) -> np.ndarray:
-    from scipy.optimize import nnls
+def estimate_fractions(label_counts: np.ndarray, confusion: np.ndarray | None) -> np.ndarray:
+    """Each class's share, from the true counts under each label."""
 
     if not label_counts.any():
         raise InputError("the data hold no true coincidences to estimate the class fractions from")
+    if confusion is None or np.array_equal(confusion, np.eye(len(confusion))):
+        return label_counts / label_counts.sum()
+    from scipy.optimize import nnls
+
     if np.linalg.cond(confusion) > 1e6:
         raise InputError("the confusion matrix is singular, so the fractions must be given")
     fractions = nnls(confusion.T, label_counts / label_counts.sum())[0]

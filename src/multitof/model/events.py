@@ -1,5 +1,7 @@
 """Labelled list-mode events."""
 
+from typing import NamedTuple
+
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -19,6 +21,8 @@ class Events:
         counts: How often each event was seen; once unless given.
         background: The additive term: the randoms and scatter of all classes that are expected on the
             event's line, in counts per mm of TOF position.
+        class_background: The part of `background` that belongs to the event's own class. Without it, each
+            class takes a fixed share.
     """
 
     def __init__(
@@ -30,10 +34,11 @@ class Events:
         *,
         counts: ArrayLike | None = None,
         background: ArrayLike | None = None,
+        class_background: ArrayLike | None = None,
     ) -> None:
         lines = Lines(_points("start", start), _points("end", end))
         check_shape("end", lines.ends, lines.starts.shape)
-        self._set(lines, tof_mm, label, counts, background)
+        self._set(lines, tof_mm, label, counts, background, class_background)
 
     @classmethod
     def from_crystals(
@@ -45,12 +50,13 @@ class Events:
         *,
         counts: ArrayLike | None = None,
         background: ArrayLike | None = None,
+        class_background: ArrayLike | None = None,
     ) -> "Events":
         """Events whose (events, 2) `crystals` index their start and end in `positions_mm`."""
         points = _points("positions_mm", positions_mm)
         pairs = index_array("crystals", crystals, len(points), np.int32)
         check_shape("crystals", pairs, (len(pairs), 2))
-        return cls._from_lines(Lines(points, points, pairs), tof_mm, label, counts, background)
+        return cls._from_lines(Lines(points, points, pairs), tof_mm, label, counts, background, class_background)
 
     @classmethod
     def _from_lines(cls, lines: Lines, *columns: ArrayLike | None) -> "Events":
@@ -59,7 +65,7 @@ class Events:
         return events
 
     def _set(self, lines: Lines, *columns: ArrayLike | None) -> None:
-        tof_mm, label, counts, background = columns
+        tof_mm, label, counts, background, class_background = columns
         check_limit("events", lines.size, MAX_EVENTS)
         if tof_mm is None:
             raise InputError("tof_mm is missing: multitof needs time-of-flight data")
@@ -69,6 +75,9 @@ class Events:
         self.label = index_array("label", label, MAX_CLASSES, np.uint8)
         self.counts = _amounts("counts", counts)
         self.background = _amounts("background", background)
+        self.class_background = _amounts("class_background", class_background)
+        if background is None and class_background is not None:
+            raise InputError("class_background is a part of background, so it needs that too")
         for name in _COLUMNS:
             if (column := getattr(self, name)) is not None:
                 check_shape(name, column, (lines.size,))
@@ -99,7 +108,12 @@ class Events:
         return self._from_lines(self.lines.select(rows), *selected)
 
     def replace(self, **columns: ArrayLike | None) -> "Events":
-        """The same lines with another `tof_mm`, `label`, `counts` or `background`."""
+        """The same lines with another `tof_mm`, `label`, `counts`, `background` or `class_background`.
+
+        A new `background` drops the old `class_background`.
+        """
+        if "background" in columns:
+            columns.setdefault("class_background", None)
         if unknown := columns.keys() - set(_COLUMNS):
             raise InputError(f"{unknown.pop()} is not one of {', '.join(_COLUMNS)}")
         return self._from_lines(self.lines, *(columns.get(name, getattr(self, name)) for name in _COLUMNS))
@@ -111,11 +125,22 @@ class Events:
             totals += np.bincount(self.label[rows], None if self.counts is None else self.counts[rows], labels)
         return totals
 
+    def content(self) -> dict[str, object]:
+        """For `digest`. An absent `class_background` is left out, as in version 1 of the formats."""
+        return {name: value for name, value in vars(self).items() if name != "class_background" or value is not None}
+
     def __repr__(self) -> str:
         return f"<{len(self):,} events>"
 
 
-_COLUMNS = ("tof_mm", "label", "counts", "background")
+class Coincidences(NamedTuple):
+    """A part of an acquisition, as a reader streams it."""
+
+    prompts: Events
+    delayeds: Events | None = None
+
+
+_COLUMNS = ("tof_mm", "label", "counts", "background", "class_background")
 _CHUNK = 2**20
 
 

@@ -11,6 +11,24 @@ from multitof.geometry.grid import Image, ImageGrid
 from multitof.geometry.scanner import Scanner
 from multitof.model.classes import TimingClass, check_classes, check_confusion
 from multitof.model.events import Events
+from multitof.support.digest import added_field
+
+
+@dataclass(frozen=True)
+class Corrections:
+    """What `correct` found.
+
+    Attributes:
+        randoms_share: The randoms' share of the prompts.
+        scatter_share: The scatter's share of the trues and scatter together.
+        scatter_scale: The factor that brought the simulated scatter to the measured one.
+        keeps_given_background: Whether the scan's own background was taken as its randoms.
+    """
+
+    randoms_share: float = 0.0
+    scatter_share: float = 0.0
+    scatter_scale: float = 1.0
+    keeps_given_background: bool = False
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -26,6 +44,8 @@ class Scan:
         calibration: Decays during the scan per mm³ of a voxel of value 1. It sets the image's units.
         confusion: `confusion[k][l]` is the probability that an event of class k has label l.
         description: Free text.
+        delayeds: The coincidences of the delayed window, from which `correct` estimates the randoms.
+        corrections: Set by `correct`.
     """
 
     events: Events
@@ -36,14 +56,17 @@ class Scan:
     calibration: float = 1.0
     confusion: np.ndarray | None = None
     description: str = ""
+    delayeds: Events | None = added_field(None, hashed=False)
+    corrections: Corrections | None = added_field(None, hashed=False)
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "classes", check_classes(self.classes))
         object.__setattr__(self, "calibration", positive("calibration", self.calibration))
-        if (highest := int(self.events.label.max(initial=0))) >= len(self.classes):
-            raise InputError(f"label {highest} is unknown: there are {len(self.classes)} classes, labelled from 0")
-        if self.events.crystals is not None and not np.array_equal(self.events.lines.starts, self.scanner.positions_mm):
-            raise InputError("the events index other crystal positions than the scanner's")
+        for events in (self.events, *filter(None, [self.delayeds])):
+            if (highest := int(events.label.max(initial=0))) >= len(self.classes):
+                raise InputError(f"label {highest} is unknown: there are {len(self.classes)} classes, labelled from 0")
+            if events.crystals is not None and not np.array_equal(events.lines.starts, self.scanner.positions_mm):
+                raise InputError("the events index other crystal positions than the scanner's")
         if self.attenuation_per_mm is not None:
             check_attenuation(self.attenuation_per_mm)
         if self.confusion is not None:
@@ -51,12 +74,9 @@ class Scan:
                 raise InputError("a confusion matrix does not apply to classes that the detectors decide")
             object.__setattr__(self, "confusion", check_confusion(self.confusion, len(self.classes)))
 
-    def crystal_pairs(self) -> np.ndarray:
-        """(events, 2) crystal indices. Events given as coordinates take the nearest crystals."""
-        if self.events.crystals is not None:
-            return self.events.crystals
-        from scipy.spatial import KDTree
-
-        tree = KDTree(self.scanner.positions_mm)
-        nearest = [tree.query(points, workers=-1)[1] for points in self.events.lines.end_points()]
-        return np.column_stack(nearest).astype(np.int32)
+    def crystal_pairs(self, events: Events | None = None) -> np.ndarray:
+        """(events, 2) crystal indices, by default of the prompts. Coordinates take the nearest crystals."""
+        events = self.events if events is None else events
+        if events.crystals is not None:
+            return events.crystals
+        return np.column_stack([self.scanner.nearest_crystals(points) for points in events.lines.end_points()])

@@ -7,10 +7,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from multitof.errors import InputError, naming
-from multitof.geometry.grid import ImageGrid
+from multitof.geometry.attenuation import check_attenuation
+from multitof.geometry.grid import Image, ImageGrid
 from multitof.geometry.sinogram import SinogramLayout
 from multitof.model.classes import TimingClass, check_classes, check_confusion
+from multitof.model.scan import Corrections
 from multitof.support.arrays import add_up, check_shape, finite_array
+from multitof.support.digest import added_field
 from multitof.support.progress import progress_bar
 
 
@@ -61,10 +64,14 @@ def with_progress(sinogram: Sinogram, description: str, show: bool) -> Iterator[
         yield Sinogram(sinogram.layout, block, sinogram.name)
 
 
-def summed(sinograms: Sequence[Sinogram | None]) -> Sinogram | None:
-    if len(present := [sinogram for sinogram in sinograms if sinogram is not None]) < 2:
-        return present[0] if present else None
-    return Sinogram(present[0].layout, lambda *index: add_up(item.amounts(*index) for item in present), "the sum")
+def summed(sinograms: Sequence[Sinogram]) -> Sinogram:
+    if len(sinograms) == 1:
+        return sinograms[0]
+    return Sinogram(sinograms[0].layout, lambda *index: add_up(item.amounts(*index) for item in sinograms), "the sum")
+
+
+def sum_of_present(sinograms: Sequence[Sinogram | None]) -> Sinogram | None:
+    return summed(present) if (present := [item for item in sinograms if item is not None]) else None
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -77,6 +84,9 @@ class SinogramScan:
         mult_factors: m, with or without TOF bins.
         additive: a_k, one per class.
         confusion: `confusion[k][l]` is the probability that an event of class k is counted in sinogram l.
+        attenuation_per_mm: The map behind the attenuation in `mult_factors`, for `correct` and `check`.
+        energy_window_kev, energy_resolution: As for a `Scanner`.
+        corrections: Set by `correct`.
     """
 
     counts: Sequence[Sinogram]
@@ -85,6 +95,10 @@ class SinogramScan:
     mult_factors: Sinogram | None = None
     additive: Sequence[Sinogram] | None = None
     confusion: np.ndarray | None = None
+    attenuation_per_mm: Image | None = added_field(None, hashed=False)
+    energy_window_kev: tuple[float, float] | None = added_field(None, hashed=False)
+    energy_resolution: float | None = added_field(None, hashed=False)
+    corrections: Corrections | None = added_field(None, hashed=False)
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "classes", check_classes(self.classes))
@@ -98,5 +112,7 @@ class SinogramScan:
                     if not is_factors:
                         sinogram.layout.require_tof()
                     self.counts[0].layout.check_matches(sinogram.layout, may_lack_tof=is_factors)
+        if self.attenuation_per_mm is not None:
+            check_attenuation(self.attenuation_per_mm)
         if self.confusion is not None:
             object.__setattr__(self, "confusion", check_confusion(self.confusion, len(self.classes)))

@@ -1,8 +1,42 @@
 """Random coincidences: any valid pair in proportion to its efficiencies, at any time in the window."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
-from multitof.geometry.scanner import NO_COINCIDENCE, Scanner
+from multitof.errors import InputError
+from multitof.geometry.pairs import pair_efficiencies, partner_sums
+from multitof.geometry.scanner import Scanner
+from multitof.model.classes import TimingClass
+from multitof.model.events import Events
+from multitof.model.timing_draws import draw_labels
+
+
+def draw_randoms(scanner: Scanner, classes: Sequence[TimingClass], count: int, rng: np.random.Generator) -> Events:
+    crystals, tof_mm = random_pairs(scanner, rng, count), rng.uniform(*_window_mm(scanner, classes), count)
+    labels = draw_labels(rng, [item.background_share or 0 for item in classes], count)
+    return Events.from_crystals(scanner.positions_mm, crystals, tof_mm, labels)
+
+
+def add_randoms(
+    events: Events, scanner: Scanner, classes: Sequence[TimingClass], count: int, rng: np.random.Generator
+) -> Events:
+    """Mix in `count` randoms, and give every event their exact rate as its background."""
+    parts, (low, high) = (events, draw_randoms(scanner, classes, count, rng)), _window_mm(scanner, classes)
+    crystals, tof_mm, labels = (
+        np.concatenate([getattr(part, name) for part in parts]) for name in ("crystals", "tof_mm", "label")
+    )
+    background = pair_probabilities(scanner, crystals) * np.float32(count / (high - low))
+    background[(tof_mm < low) | (tof_mm > high)] = 0
+    mixed = Events.from_crystals(scanner.positions_mm, crystals, tof_mm, labels, background=background)
+    return mixed[rng.permutation(len(mixed))]
+
+
+def _window_mm(scanner: Scanner, classes: Sequence[TimingClass]) -> tuple[float, float]:
+    if len({item.tof_window_mm for item in classes}) > 1:
+        raise InputError("randoms can be simulated only if all classes have the same tof_window_mm")
+    half_line_mm = float(np.linalg.norm(scanner.positions_mm, axis=1).max())
+    return classes[0].tof_window_mm or (-half_line_mm, half_line_mm)
 
 
 def random_pairs(scanner: Scanner, rng: np.random.Generator, count: int) -> np.ndarray:
@@ -11,8 +45,7 @@ def random_pairs(scanner: Scanner, rng: np.random.Generator, count: int) -> np.n
     pairs, filled = np.empty((count, 2), np.int32), 0
     while filled < count:
         drawn = np.sort(rng.choice(scanner.crystals, (min(2 * count, 2**20), 2), p=singles), axis=1)
-        first, second = scanner.module[drawn].T
-        valid = drawn[scanner.module_pairs[first, second] != NO_COINCIDENCE][: count - filled]
+        valid = drawn[pair_efficiencies(scanner, drawn.astype(np.int32)) > 0][: count - filled]
         pairs[filled : filled + len(valid)] = valid
         filled += len(valid)
     return pairs
@@ -21,8 +54,7 @@ def random_pairs(scanner: Scanner, rng: np.random.Generator, count: int) -> np.n
 def pair_probabilities(scanner: Scanner, pairs: np.ndarray) -> np.ndarray:
     """The chance that a random coincidence falls on each of these pairs."""
     singles = _singles_shares(scanner)
-    per_module = np.bincount(scanner.module, singles)
-    valid_share = per_module @ (scanner.module_pairs != NO_COINCIDENCE) @ per_module / 2
+    valid_share = singles @ partner_sums(scanner, singles) / 2
     scaled = (singles / np.sqrt(valid_share)).astype(np.float32)
     return scaled[pairs[:, 0]] * scaled[pairs[:, 1]]
 

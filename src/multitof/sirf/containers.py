@@ -88,6 +88,12 @@ def header_of(data: STIR.AcquisitionData) -> SinogramHeader:
             ("image relative start time (sec)[1]", frame[1]),
             ("image duration (sec)[1]", frame[2]),
         ]
+    if window := re.search(r"in keV: (\S+) - (\S+)", info):
+        entries += [
+            ("number of energy windows", "1"),
+            ("energy window lower level[1]", window[1]),
+            ("energy window upper level[1]", window[2]),
+        ]
     return SinogramHeader.parse(Header(entries))
 
 

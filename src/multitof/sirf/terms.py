@@ -15,7 +15,7 @@ from multitof.likelihood.term import DataTerm, Problem, thin
 from multitof.likelihood.wrappers import FilteredTerm
 from multitof.model.classes import TimingClass, check_fractions, labelled_classes
 from multitof.model.kernels import mix
-from multitof.model.sinograms import Sinogram, summed
+from multitof.model.sinograms import Sinogram, sum_of_present, summed
 from multitof.projectors.backend import Backend
 from multitof.projectors.sinogram import SinogramProjector
 from multitof.sirf.containers import check_container, filled_like, grid_of, header_of, layout_of, sinogram_of
@@ -97,9 +97,7 @@ def sirf_problem(
     if len(models) > 1 and all(isinstance(model, KernelAcquisitionModel) for model in models):
         check_fractions([model.fraction for model in models], len(models), "the models' fractions")
     if mixed:
-        all_counts = summed(counts)
-        assert all_counts is not None
-        terms = [_term(all_counts, models, image, grid, backend)]
+        terms = [_term(summed(counts), models, image, grid, backend)]
     else:
         terms = [_term(y, [model], image, grid, backend) for y, model in zip(counts, models, strict=True)]
     seen = np.array([total(term.sensitivity) for term in terms])
@@ -160,7 +158,7 @@ def _term(
         return ModelTerm(models, finite_array(counts.name, counts.to_array(), non_negative=True), image)
     first, fractions = models[0], [model.fraction for model in models]
     additive, background = zip(*(model._offsets(counts.layout) for model in models), strict=True)
-    bins = find_filled_bins(counts, first._factors, summed(additive), summed(background))
+    bins = find_filled_bins(counts, first._factors, sum_of_present(additive), sum_of_present(background))
     term = sinogram_term(bins, grid, mix([model.kernel for model in models], fractions), sum(fractions), backend)
     if first._processor is None:
         return term

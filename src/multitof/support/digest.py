@@ -1,10 +1,19 @@
 """Content hashes, for cache keys and for telling whether a checkpoint fits a run."""
 
+import dataclasses
 import hashlib
 from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
+
+
+def added_field(default: Any, *, hashed: bool = True) -> Any:
+    """A dataclass field that version 1 of the formats lacks. At its default it leaves hashes as they were.
+
+    One that never changes an image is not `hashed` at all.
+    """
+    return dataclasses.field(default=default, metadata={"hashed": hashed})
 
 
 def digest(*items: Any) -> str:
@@ -34,5 +43,15 @@ def _update(state: Any, item: Any) -> None:
     elif hasattr(item, "content"):
         _update(state, item.content())
     else:
-        _update(state, {name: value for name, value in vars(item).items() if not name.startswith("_")})
+        _update(state, _attributes(item))
     state.update(b";")
+
+
+def _attributes(item: Any) -> dict[str, Any]:
+    attributes = {name: value for name, value in vars(item).items() if not name.startswith("_")}
+    for field in dataclasses.fields(item) if dataclasses.is_dataclass(item) else ():
+        value = attributes.get(field.name)
+        is_default = not isinstance(value, np.ndarray) and value == field.default
+        if "hashed" in field.metadata and (is_default or not field.metadata["hashed"]):
+            del attributes[field.name]
+    return attributes

@@ -23,6 +23,8 @@ def histogram(scan: Scan, layout: SinogramLayout) -> list[Sinogram]:
     bin_mm, lines_per_tof_bin = layout.require_tof(), math.prod(layout.shape[1:])
     if scan.classes[0].detector_kinds is not None and len(scan.classes) > 1:
         raise InputError("classes that the detectors decide have no common sensitivity, so keep them in list mode")
+    if scan.delayeds is not None and scan.events.background is None:
+        warn("the delayeds are not histogrammed; the sinograms need additive terms for the randoms")
     if scan.events.background is not None:
         warn("the events' background is not histogrammed; the sinograms need additive terms of their own")
     mirrored = mirror_labels(scan.classes)

@@ -3,15 +3,16 @@
 import re
 from collections.abc import Iterable, Iterator
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
-from multitof.errors import naming, warn
+from multitof.errors import InputError, naming, warn
 from multitof.io.conversion.histogram import histogram, mult_factors
 from multitof.io.interfile.sinogram import write_sinogram
 from multitof.io.interfile.sinogram_header import SinogramHeader
 from multitof.io.scan_file import write_scan
-from multitof.model.events import Events
+from multitof.model.events import Coincidences
 from multitof.model.kernels import FWHM_PER_SIGMA, MM_PER_PS, GaussianKernel, Kernel
 from multitof.model.scan import Scan
 from multitof.support.progress import progress_bar
@@ -19,19 +20,27 @@ from multitof.support.progress import progress_bar
 _FACTORS = "mult_factors"
 
 
-def write_table_as_scan(path: Path, first: Scan, more: Iterable[Events], progress: bool) -> int:
-    """Stream a table into a scan file. Returns the number of events."""
-    sizes = [len(first.events)]
+def write_streamed_scan(path: Path, parts: Iterable[Coincidences], progress: bool, **model: Any) -> tuple[int, int]:
+    """Stream events into a scan file whose other fields are `model`. Returns the numbers of prompts and delayeds."""
+    totals = [0, 0]
 
-    def counted() -> Iterator[Events]:
-        for events in more:
-            sizes.append(len(events))
-            bar.update(len(events))
-            yield events
+    def counted() -> Iterator[Coincidences]:
+        columns = set()
+        for part in parts:
+            columns.add(tuple(getattr(part.prompts, name) is None for name in ("crystals", "counts", "background")))
+            if len(columns) > 1:
+                raise InputError("the tables differ in their columns, so they cannot be joined")
+            totals[0] += len(part.prompts)
+            totals[1] += len(part.delayeds or ())
+            bar.update(sum(totals) - bar.n)
+            yield part
+        if not totals[0]:
+            raise InputError("no prompt coincidence is left to write")
 
     with progress_bar("converting", None, progress, "event") as bar:
-        write_scan(path, first, counted())
-    return sum(sizes)
+        first = next(stream := counted())
+        write_scan(path, Scan(events=first.prompts, delayeds=first.delayeds, **model), stream)
+    return totals[0], totals[1]
 
 
 def write_histograms(path: Path, scan: Scan, template: Path, progress: bool) -> list[Path]:

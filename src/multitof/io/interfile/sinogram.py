@@ -69,7 +69,7 @@ def load_sinograms(
                 classes.append(TimingClass(SinogramHeader.read(path).kernel(), name=Path(path).stem))
     counts = [open_sinogram(path) for path in paths]
     with naming(paths[0]):
-        grid = counts[0].layout.default_grid()
+        grid, energies = counts[0].layout.default_grid(), SinogramHeader.read(paths[0]).energies()
     return SinogramScan(
         counts=counts,
         classes=classes,
@@ -77,4 +77,5 @@ def load_sinograms(
         mult_factors=None if mult_factors is None else open_sinogram(mult_factors),
         additive=None if additive is None else [open_sinogram(path) for path in additive],
         confusion=None if confusion is None else np.asarray(confusion),
+        **energies,
     )

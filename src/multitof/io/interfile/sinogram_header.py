@@ -4,12 +4,14 @@ import math
 import re
 from dataclasses import dataclass
 from itertools import pairwise
+from typing import Any
 
 from multitof.errors import InputError, naming
 from multitof.geometry.sinogram import Segment, SinogramLayout
 from multitof.io.interfile.data_file import format_entries
 from multitof.io.interfile.header import Header, standard_key
 from multitof.model.kernels import MM_PER_PS, GaussianKernel
+from multitof.physics.compton import ANNIHILATION_KEV
 from multitof.support.atomic import PathLike
 from multitof.support.limits import MAX_TOF_BINS, MAX_VIEWS, check_limit
 
@@ -75,6 +77,19 @@ class SinogramHeader:
         self.layout.require_tof()
         with naming(f"'{RESOLUTION}'"):
             return GaussianKernel(self.header.number(RESOLUTION))
+
+    def energies(self) -> dict[str, Any]:
+        """The `energy_window_kev` and `energy_resolution`. STIR writes 0 or −1 where it knows none."""
+        low, high = (
+            self.header.number(f"{key} [1]" if f"{key} [1]" in self.header else key, 0.0)
+            for key in ("energy window lower level", "energy window upper level")
+        )
+        at_kev = self.header.number("reference energy (in kev)", ANNIHILATION_KEV)
+        resolution = self.header.number("energy resolution", 0.0) * math.sqrt(max(at_kev, 0) / ANNIHILATION_KEV)
+        return {
+            "energy_window_kev": (low, high) if 0 < low < ANNIHILATION_KEV < high else None,
+            "energy_resolution": resolution if 0 < resolution < 1 else None,
+        }
 
     def entries(self, layout: SinogramLayout | None = None, fwhm_ps: float | None = None) -> list[tuple[str, str]]:
         """The header of a file that we write, for this layout or one with fewer segments or no TOF."""

@@ -24,6 +24,7 @@ from multitof.support.progress import progress_bar
 
 MAGIC = b"yardl"
 _NO_CLASS = -1
+_WINDOWS = ("prompt_events", "delayed_events")
 _DAMAGE = (
     EOFError,
     ValueError,
@@ -48,9 +49,9 @@ def read_petsird(path: PathLike, classes: Sequence[TimingClass] | None = None, p
             own = _type_pair_classes(info, scanner)
             classes = own if classes is None else _with_bins(classes, own, scanner)
             with progress_bar("reading events", Path(path).stat().st_size, progress, "B") as bar:
-                chunks = []
-                for chunk in _chunks(reader.read_time_blocks(), info, _label_table(classes, scanner)):
-                    chunks.append(chunk)
+                chunks: dict[str, list] = {name: [] for name in _WINDOWS}
+                for window, chunk in _chunks(reader.read_time_blocks(), info, _label_table(classes, scanner)):
+                    chunks[window].append(chunk)
                     bar.update(file.tell() - bar.n)
         except InputError:
             raise
@@ -58,9 +59,10 @@ def read_petsird(path: PathLike, classes: Sequence[TimingClass] | None = None, p
             raise InputError(
                 f"is truncated, damaged, or not of the installed petsird package's schema: {error!r:.200}"
             ) from error
-        if not chunks:
+        if not chunks["prompt_events"]:
             raise InputError("holds no prompt coincidences")
-        events = Events.from_crystals(scanner.positions_mm, *map(np.concatenate, zip(*chunks, strict=True)))
+        events, delayeds = (_joined(parts, scanner) if parts else None for parts in chunks.values())
+        assert events is not None
         calibration = info.detection_efficiencies.calibration_factor or 1.0
         return Scan(
             events=events,
@@ -68,7 +70,12 @@ def read_petsird(path: PathLike, classes: Sequence[TimingClass] | None = None, p
             scanner=scanner,
             grid=scanner.default_grid(),
             calibration=calibration,
+            delayeds=delayeds,
         )
+
+
+def _joined(chunks: list[tuple[np.ndarray, ...]], scanner: Scanner) -> Events:
+    return Events.from_crystals(scanner.positions_mm, *map(np.concatenate, zip(*chunks, strict=True)))
 
 
 def _type_pair_classes(info: Any, scanner: Scanner) -> list[TimingClass]:
@@ -131,31 +138,29 @@ def _type_pairs(types: list[ModuleType]) -> Iterator[tuple[int, int]]:
     return ((first, second) for first in range(len(types)) for second in range(first + 1))
 
 
-def _chunks(blocks: Any, info: Any, labels: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
-    """(crystals, tof_mm, label) for each list of prompts."""
+def _chunks(blocks: Any, info: Any, labels: np.ndarray) -> Iterator[tuple[str, tuple[np.ndarray, ...]]]:
+    """The window, and (crystals, tof_mm, label), for each list of coincidences."""
     types, ignored, unassigned = module_types(info), set(), 0
     for block in blocks:
         kind = type(block.value).__name__
         if kind != "EventTimeBlock":
             ignored |= {kind} & {"BedMovementTimeBlock", "GantryMovementTimeBlock", "DeadTimeTimeBlock"}
             continue
-        if any(any(row) for row in block.value.delayed_events):
-            ignored.add("delayed events")
-        for pair in _type_pairs(types) if block.value.prompt_events else ():
-            if prompts := block.value.prompt_events[pair[0]][pair[1]]:
-                crystals, tof_mm, kinds = _decode(prompts, pair, types, info)
+        for window, pair in itertools.product(_WINDOWS, _type_pairs(types)):
+            if (lists := getattr(block.value, window)) and (coincidences := lists[pair[0]][pair[1]]):
+                crystals, tof_mm, kinds = _decode(coincidences, pair, types, info)
                 label = labels[kinds[:, 0], kinds[:, 1]]
                 kept = label != _NO_CLASS
                 unassigned += int(np.count_nonzero(~kept))
-                yield crystals[kept], tof_mm[kept], label[kept].astype(np.uint8)
+                yield window, (crystals[kept], tof_mm[kept], label[kept].astype(np.uint8))
     if ignored:
         warn(f"the file's {', '.join(sorted(ignored))} are not corrected for")
     if unassigned:
         warn(f"{unassigned:,} events belong to no class, and are left out")
 
 
-def _decode(prompts: Any, pair: tuple[int, int], types: list[ModuleType], info: Any) -> tuple[np.ndarray, ...]:
-    rows = np.array([(*event.detection_bins, event.tof_idx) for event in prompts], np.int64)
+def _decode(events: Any, pair: tuple[int, int], types: list[ModuleType], info: Any) -> tuple[np.ndarray, ...]:
+    rows = np.array([(*event.detection_bins, event.tof_idx) for event in events], np.int64)
     edges_mm = np.asarray(info.tof_bin_edges[pair[0]][pair[1]].edges)
     ends = [types[index] for index in pair]
     crystals, energies = np.divmod(rows[:, :2], [kind.energy_bins for kind in ends])

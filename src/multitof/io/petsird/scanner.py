@@ -7,6 +7,7 @@ import numpy as np
 
 from multitof.errors import InputError
 from multitof.geometry.scanner import NO_COINCIDENCE, Scanner
+from multitof.physics.compton import ANNIHILATION_KEV
 from multitof.support.limits import MAX_CRYSTALS, MAX_MODULES, MAX_PAIR_TABLE_VALUES, check_limit
 
 
@@ -63,7 +64,19 @@ def read_scanner(info: Any) -> Scanner:
         module_pairs=module_pairs,
         pair_tables=pair_tables,
         module_type=np.repeat(np.arange(len(types)), [kind.modules for kind in types]),
+        **_energies(info),
     )
+
+
+def _energies(info: Any) -> dict[str, Any]:
+    """The window that the energy bins span, and the resolution, where the file gives usable ones."""
+    edges_kev = np.concatenate([item.edges for item in info.event_energy_bin_edges])
+    has_window = len(edges_kev) and 0 < edges_kev.min() < ANNIHILATION_KEV < edges_kev.max()
+    resolution = float(np.mean(list(info.energy_resolution_at_511) or [0]))
+    return {
+        "energy_window_kev": (edges_kev.min(), edges_kev.max()) if has_window else None,
+        "energy_resolution": resolution if 0 < resolution < 1 else None,
+    }
 
 
 def _centres(replicated: Any) -> np.ndarray:

@@ -17,6 +17,7 @@ from multitof.geometry.modules import ModuleLayout
 from multitof.geometry.pairs import element_numbers, pair_efficiencies
 from multitof.geometry.scanner import NO_COINCIDENCE, Scanner
 from multitof.model.classes import TimingClass, labelled_classes
+from multitof.model.events import Events
 from multitof.model.kernels import MM_PER_PS, GaussianKernel
 from multitof.model.scan import Scan
 from multitof.support.atomic import PathLike, atomic_path
@@ -37,6 +38,10 @@ def write_petsird(path: PathLike, scan: Scan) -> None:
         _tof_edges_mm(item, scan.events.tof_mm[scan.events.label == k], layout.radius_mm)
         for k, item in enumerate(classes)
     ]
+    if scan.delayeds is not None and any(item.tof_window_mm is None for item in classes):
+        # A reader takes the randoms to fill the TOF bins, and ours reach past the coincidence window.
+        warn(f"{path}: the delayeds are left out, because the classes give no tof_window_mm for their randoms")
+        scan = replace(scan, delayeds=None)
     info = _scanner_information(sdk, scan, layout, classes, edges_mm)
     with atomic_path(path) as scratch, scratch.open("wb") as file, sdk.BinaryPETSIRDWriter(file) as writer:
         writer.write_header(sdk.Header(scanner=info))
@@ -93,13 +98,14 @@ def _scanner_information(
     efficiencies = scanner.efficiencies[by_module, 0]
     return sdk.ScannerInformation(
         model_name=scanner.name,
-        scanner_geometry=sdk.ScannerGeometry(replicated_modules=[_modules(sdk, layout)] * count),
+        scanner_geometry=sdk.ScannerGeometry(replicated_modules=[_modules(sdk, scanner, layout)] * count),
         collimator_type="NONE",
         tof_bin_edges=per_pair(lambda k: bin_edges(edges_mm[k]), bin_edges([-1, 1])),
         tof_resolution=per_pair(lambda k: classes[k].kernel.fwhm_ps * MM_PER_PS, 0.0),  # type: ignore[attr-defined]
-        event_energy_bin_edges=[bin_edges([0, 1022])] * count,
-        energy_resolution_at_511=[0.0] * count,
-        prompt_event_policy=sdk.CoincidencePolicy.REJECT_HIGHER_MULTIPLES,
+        event_energy_bin_edges=[bin_edges(scanner.energy_window_kev or [0, 1022])] * count,
+        energy_resolution_at_511=[scanner.energy_resolution or 0.0] * count,
+        prompt_event_policy=(policy := sdk.CoincidencePolicy.REJECT_HIGHER_MULTIPLES),
+        delayed_event_policy=sdk.CoincidencePolicy.NONE if scan.delayeds is None else policy,
         detection_efficiencies=sdk.DetectionEfficiencies(
             method_description="multitof: solid angle, crystal efficiency and class fraction",
             calibration_factor=scan.calibration,
@@ -110,39 +116,47 @@ def _scanner_information(
     )
 
 
-def _modules(sdk: ModuleType, layout: ModuleLayout) -> Any:
+def _modules(sdk: ModuleType, scanner: Scanner, layout: ModuleLayout) -> Any:
     def moved(angle_rad: float, x: float, y: float, z: float) -> Any:
         cos, sin = math.cos(angle_rad), math.sin(angle_rad)
         return sdk.RigidTransformation(matrix=np.array([[cos, -sin, 0, x], [sin, cos, 0, y], [0, 0, 1, z]], np.float32))
 
-    (rings, columns), (axial_mm, across_mm) = layout.crystals_per_module, layout.crystal_pitch_mm
+    # Each module is the first, turned about the axis and moved. Thin boxes mark where the lines end.
+    firsts = np.unique(scanner.module, return_index=True)[1]
+    angles_rad = layout.side_angles_rad()[layout.places().side[firsts]]
+    cos, sin = math.cos(angles_rad[0]), math.sin(angles_rad[0])
+    elements_mm = (scanner.positions_mm[scanner.module == 0] - scanner.positions_mm[0]) @ [
+        [cos, -sin, 0],
+        [sin, cos, 0],
+        [0, 0, 1],
+    ]
     half_mm = np.array([_CRYSTAL_DEPTH_MM, *layout.crystal_size_mm[::-1]]) / 2
     signs = [(x, y, z) for x in (-1, 1) for y, z in ((-1, -1), (-1, 1), (1, 1), (1, -1))]
     box = sdk.BoxShape(corners=[sdk.Coordinate(c=(half_mm * sign).astype(np.float32)) for sign in signs])
     crystals = sdk.ReplicatedBoxSolidVolume(
         object=sdk.BoxSolidVolume(shape=box),
-        transforms=[
-            moved(0, layout.radius_mm, (column - (columns - 1) / 2) * across_mm, ring * axial_mm)
-            for ring in range(rings)
-            for column in range(columns)
-        ],
+        transforms=[moved(0, *point) for point in elements_mm],
     )
     return sdk.ReplicatedDetectorModule(
         object=sdk.DetectorModule(detecting_elements=crystals),
-        transforms=[moved(angle, 0, 0, z) for z in layout.ring_z_mm()[::rings] for angle in layout.side_angles_rad()],
+        transforms=[
+            moved(angle, *point) for angle, point in zip(angles_rad, scanner.positions_mm[firsts], strict=True)
+        ],
     )
 
 
 def _pair_groups(sdk: ModuleType, scanner: Scanner, layout: ModuleLayout, crystals_of: np.ndarray) -> tuple[list, list]:
     """Module pairs that differ by a rotation share one table of solid angles."""
     bare = replace(scanner, efficiencies=np.ones(scanner.crystals))
-    known: dict[tuple[int, int, int], int] = {}
+    known: dict[tuple[int, ...], int] = {}
+    along, side, across = np.indices((layout.axial_modules, layout.sides, layout.modules_per_side)).reshape(3, -1)
     groups: list[list[int]] = []
     tables: list[Any] = []
     for high, row in enumerate(scanner.module_pairs):
         groups.append([NO_COINCIDENCE] * (high + 1))
         for low in np.flatnonzero(row[: high + 1] != NO_COINCIDENCE).tolist():
-            key = (high // layout.sides, low // layout.sides, (high - low) % layout.sides)
+            turn = (side[high] % layout.side_period, (side[high] - side[low]) % layout.sides)
+            key = (along[high], along[low], across[high], across[low], *turn)
             if key not in known:
                 known[key] = len(tables)
                 pairs = np.stack(np.meshgrid(crystals_of[high], crystals_of[low], indexing="ij"), -1).astype(np.int32)
@@ -156,19 +170,31 @@ def _time_blocks(sdk: ModuleType, scan: Scan, edges_mm: list[np.ndarray]) -> Ite
     """A scan has no time stamps, so the blocks keep the events' order at a nominal millisecond each."""
     module = scan.scanner.module
     detection_bin = module * np.bincount(module)[0] + element_numbers(module)
-    for number, begin in enumerate(range(0, len(scan.events), _EVENTS_PER_BLOCK)):
-        events = scan.events[begin : begin + _EVENTS_PER_BLOCK]
-        prompts: list[list[list[Any]]] = []
-        for label, edges in enumerate(edges_mm):
-            chosen = events[events.label == label]
-            bins = detection_bin[chosen.crystals]
-            # PETSIRD wants the higher detection bin first, and swapping the ends mirrors the TOF value.
-            tof_bins = np.searchsorted(edges, np.where(bins[:, 0] < bins[:, 1], -chosen.tof_mm, chosen.tof_mm)) - 1
-            if ((tof_bins < 0) | (tof_bins >= len(edges) - 1)).any():
-                raise InputError("PETSIRD orders each event's detectors, which needs a TOF window that is symmetric")
-            rows = zip(np.sort(bins)[:, ::-1].tolist(), tof_bins.tolist(), strict=True)
-            prompts.append(
-                [[]] * label + [[sdk.CoincidenceEvent(detection_bins=pair, tof_idx=tof) for pair, tof in rows]]
-            )
-        interval = sdk.TimeInterval(start=number, stop=number + 1)
-        yield sdk.TimeBlock.EventTimeBlock(sdk.EventTimeBlock(time_interval=interval, prompt_events=prompts))
+
+    def lists(events: Events) -> list[list[list[Any]]]:
+        return [
+            [[]] * k + [_coincidences(sdk, events[events.label == k], detection_bin, edges)]
+            for k, edges in enumerate(edges_mm)
+        ]
+
+    delayeds = scan.delayeds
+    if delayeds is not None:  # Their times may hold the window's offset, and say nothing that is needed.
+        delayeds = delayeds.replace(tof_mm=np.full(len(delayeds), 1e-3))
+    for number, begin in enumerate(range(0, max(len(scan.events), len(delayeds or ())), _EVENTS_PER_BLOCK)):
+        rows = slice(begin, begin + _EVENTS_PER_BLOCK)
+        block = sdk.EventTimeBlock(
+            time_interval=sdk.TimeInterval(start=number, stop=number + 1),
+            prompt_events=lists(scan.events[rows]),
+            delayed_events=[] if delayeds is None else lists(delayeds[rows]),
+        )
+        yield sdk.TimeBlock.EventTimeBlock(block)
+
+
+def _coincidences(sdk: ModuleType, events: Events, detection_bin: np.ndarray, edges_mm: np.ndarray) -> list[Any]:
+    bins = detection_bin[events.crystals]
+    # PETSIRD wants the higher detection bin first, and swapping the ends mirrors the TOF value.
+    tof_bins = np.searchsorted(edges_mm, np.where(bins[:, 0] < bins[:, 1], -events.tof_mm, events.tof_mm)) - 1
+    if ((tof_bins < 0) | (tof_bins >= len(edges_mm) - 1)).any():
+        raise InputError("PETSIRD orders each event's detectors, which needs a TOF window that is symmetric")
+    rows = zip(np.sort(bins)[:, ::-1].tolist(), tof_bins.tolist(), strict=True)
+    return [sdk.CoincidenceEvent(detection_bins=pair, tof_idx=tof) for pair, tof in rows]

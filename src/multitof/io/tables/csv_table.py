@@ -3,6 +3,7 @@
 import csv
 import itertools
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from functools import partial
 from typing import TextIO
 
@@ -18,22 +19,22 @@ _MAX_TITLE_ROWS, _MAX_LINE_CHARACTERS = 200, 2**16
 _MAX_CELL_CHARACTERS = 100
 
 
-def open_csv(path: PathLike, time_column: str, other_columns: Sequence[str]) -> Table:
-    """The header is the first row that names the time column and at least one of the others."""
-    others = set(map(comparable, other_columns))
+def open_csv(path: PathLike, key_columns: Sequence[str], other_columns: Sequence[str], advice: str) -> Table:
+    """The header is the first row that names one of the key columns and one of the others."""
+    keys, others = set(map(comparable, key_columns)), set(map(comparable, other_columns))
     with open_text(path) as file:
-        for number, line in enumerate(itertools.islice(_lines(file), _MAX_TITLE_ROWS), 1):
+        for number, line in enumerate(itertools.islice(text_lines(file), _MAX_TITLE_ROWS), 1):
             for delimiter in _DELIMITERS:
                 names = [name.strip() for name in next(_rows([line.lstrip("# ")], delimiter), [])]
-                if comparable(time_column) in (found := set(map(comparable, names))) and found & others:
+                if keys & (found := set(map(comparable, names))) and found & others:
                     return Table(names, partial(_read, path, number, delimiter, names))
     raise InputError(
-        f"none of the first {_MAX_TITLE_ROWS} lines is a header with a column {time_column!r} and any of "
-        f"{', '.join(other_columns)}; give your own names with --column"
+        f"none of the first {_MAX_TITLE_ROWS} lines is a header with a column {' or '.join(map(repr, key_columns))} "
+        f"and any of {', '.join(other_columns)}; {advice}"
     )
 
 
-def _lines(file: TextIO) -> Iterator[str]:
+def text_lines(file: TextIO) -> Iterator[str]:
     for number, line in enumerate(iter(partial(file.readline, _MAX_LINE_CHARACTERS), ""), 1):
         if len(line) == _MAX_LINE_CHARACTERS or "\0" in line:
             raise InputError(f"line {number} is binary or longer than {_MAX_LINE_CHARACTERS:,} characters")
@@ -50,7 +51,7 @@ def _read(
     width = len(names) - next(i for i, name in enumerate(reversed(names)) if name)
     first_name = comparable(names[indices[0]])
     with open_text(path) as file:
-        reader = _rows(itertools.islice(_lines(file), header_line, None), delimiter)
+        reader = _rows(itertools.islice(text_lines(file), header_line, None), delimiter)
         rows: list[list[str]] = []
         numbers: list[int] = []
         try:
@@ -70,20 +71,28 @@ def _read(
                 rows.append(row)
                 numbers.append(header_line + reader.line_num)
                 if len(rows) == ROWS_PER_CHUNK:
-                    yield _chunk(rows, numbers, indices)
+                    yield text_chunk(rows, numbers, indices)
                     rows, numbers = [], []
         except csv.Error as error:
             raise InputError(f"line {header_line + reader.line_num}: {error}; is a quote left open?") from error
         if rows:
-            yield _chunk(rows, numbers, indices)
+            yield text_chunk(rows, numbers, indices)
 
 
-def _chunk(rows: list[list[str]], numbers: list[int], indices: Sequence[int]) -> Chunk:
+def text_chunk(rows: list[list[str]], numbers: list[int], indices: Sequence[int]) -> Chunk:
     columns = []
     for index in indices:
         cells = [row[index] for row in rows]
         try:
-            columns.append(np.array(cells, np.float64))
+            columns.append(_exact(cells, np.array(cells, np.float64)))
         except ValueError:
             columns.append(np.array([cell.strip()[:_MAX_CELL_CHARACTERS] for cell in cells]))
     return Chunk(columns, lambda row: f"line {numbers[row]}")
+
+
+def _exact(cells: list[str], values: np.ndarray) -> np.ndarray:
+    """Time stamps can have more digits than a float keeps."""
+    if np.abs(values).max() > 2**53:
+        with suppress(ValueError, OverflowError):
+            return np.array(cells, np.int64)
+    return values

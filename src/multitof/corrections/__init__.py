@@ -1,0 +1,1 @@
+"""Randoms, scatter, and attenuation from CT."""

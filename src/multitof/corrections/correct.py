@@ -1,0 +1,202 @@
+"""`correct`: from a scan to one whose model holds its randoms and scatter."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import lru_cache
+from typing import TypeVar, cast
+
+import numpy as np
+
+from multitof.corrections.randoms import Randoms
+from multitof.corrections.scatter.estimate import ROUNDS, ScatterEstimate, estimate_scatter
+from multitof.corrections.scatter.response import Response, detector_response
+from multitof.corrections.scatter.table import ScatterTable
+from multitof.errors import InputError, warn
+from multitof.geometry.detectors import sinogram_pairs
+from multitof.geometry.grid import Image
+from multitof.likelihood.sample import Sample, class_efficiencies, draw_sample
+from multitof.model.classes import TimingClass, estimate_fractions, with_fractions
+from multitof.model.kernels import mix
+from multitof.model.scan import Corrections, Scan
+from multitof.model.sinograms import Sinogram, SinogramScan, summed
+from multitof.projectors.lines import transmission
+from multitof.support.arrays import ratio
+from multitof.support.progress import progress_bar
+
+AnyScan = TypeVar("AnyScan", bound=Scan | SinogramScan)
+
+USUAL_WINDOW_KEV, USUAL_RESOLUTION = (425.0, 650.0), 0.12
+_SAMPLE_EVENTS, _SAMPLE_LINES = 1_500_000, 1_000_000
+_EVENTS_PER_CHUNK = 2**20
+_CACHED_LINES = 50_000_000
+_PLAUSIBLE_SCALES = (0.6, 1.7)
+
+
+def correct(scan: AnyScan, *, scatter: bool = True, progress: bool = False) -> AnyScan:
+    """Estimate each class's randoms and scatter, and return the scan with them as its background.
+
+    The counts stay as they are. `scan.corrections` of the result says what was found.
+
+    Args:
+        scan: List mode, whose randoms come from its `delayeds`, or else are the `background` that it has. Or
+            sinograms, whose randoms are their additive terms. Scatter needs its `attenuation_per_mm`.
+        scatter: Turn it off to estimate the randoms alone.
+        progress: Show a progress bar.
+    """
+    if not isinstance(scan, Scan | SinogramScan):
+        raise InputError(f"scan must come from multitof.load or load_sinograms, not be a {type(scan).__name__}")
+    if scatter and (scan.attenuation_per_mm is None or not scan.attenuation_per_mm.values.any()):
+        raise InputError(
+            "the scatter estimate needs an attenuation map, and the scan has none; give --attenuation, or "
+            "--no-scatter to correct only the randoms"
+        )
+    if not scatter and (isinstance(scan, SinogramScan) or scan.delayeds is None):
+        raise InputError("without the scatter there is nothing to correct, since the scan has no delayeds")
+    if scan.corrections is not None and scan.corrections.keeps_given_background:
+        raise InputError("is corrected already, and its own randoms are now part of that; correct the original scan")
+    corrected = (
+        _correct_list_mode(scan, scatter, progress) if isinstance(scan, Scan) else _correct_sinograms(scan, progress)
+    )
+    return cast(AnyScan, corrected)
+
+
+def response_of(scan: Scan | SinogramScan, *, quietly: bool = False) -> Response:
+    scanner = scan.scanner if isinstance(scan, Scan) else None
+    source = scan.scanner if isinstance(scan, Scan) else scan
+    window_kev, resolution = source.energy_window_kev, source.energy_resolution
+    if window_kev is None and not quietly:
+        warn(
+            f"the energy window is not known, so {USUAL_WINDOW_KEV[0]:g} to {USUAL_WINDOW_KEV[1]:g} keV is assumed; "
+            "give --energy-window"
+        )
+    if resolution is None and not quietly:
+        warn(f"the energy resolution is not known, so {USUAL_RESOLUTION:g} is assumed; give --energy-resolution")
+    return detector_response(
+        window_kev or USUAL_WINDOW_KEV, USUAL_RESOLUTION if resolution is None else resolution, scanner
+    )
+
+
+def sample_with_randoms(scan: Scan | SinogramScan, events: int, lines: int) -> tuple[Sample, Randoms | None]:
+    """A sample whose background is the randoms alone, if the scan has delayeds to estimate them from."""
+    sample = draw_sample(scan, events, lines)
+    if isinstance(scan, SinogramScan) or scan.delayeds is None:
+        return sample, None
+    randoms = Randoms(scan, scan.delayeds)
+    return replace(sample, background=randoms.per_mm(sample.seen.pairs, sample.label)[0]), randoms
+
+
+def _estimate(scan: Scan | SinogramScan, sample: Sample, progress: bool) -> tuple[ScatterEstimate, Corrections]:
+    assert scan.attenuation_per_mm is not None
+    with progress_bar("scatter", len(ROUNDS), progress, "round") as bar:
+        found = estimate_scatter(sample, scan.attenuation_per_mm, response_of(scan), after_round=bar.update)
+    trues, scatter, randoms = found.counts.sum(axis=1).tolist()
+    scale = float(np.average(found.scales, weights=[item.fraction or 0 for item in sample.classes]))
+    if not _PLAUSIBLE_SCALES[0] <= scale <= _PLAUSIBLE_SCALES[1]:
+        warn(
+            f"the lines that miss the object hold {scale:.2f} times the simulated scatter, and it is scaled to them; "
+            "check the energy window, the attenuation map and the randoms"
+        )
+    return found, Corrections(randoms / (trues + scatter + randoms), scatter / (trues + scatter or 1), scale)
+
+
+def _with_fractions(scan: Scan | SinogramScan, trues: np.ndarray) -> Sequence[TimingClass]:
+    """Missing fractions are those of the trues. Later on, only the prompts could give them."""
+    if scan.classes[0].fraction is not None or scan.classes[0].detector_kinds is not None or not (trues > 0).all():
+        return scan.classes
+    return with_fractions(scan.classes, estimate_fractions(trues, scan.confusion).tolist())
+
+
+def _correct_list_mode(scan: Scan, scatter: bool, progress: bool) -> Scan:
+    if scan.corrections is not None or scan.delayeds is not None:
+        if scan.corrections is None and scan.events.background is not None:
+            warn("the events' own background is replaced by the estimate from the delayeds")
+        scan = replace(scan, events=scan.events.replace(background=None))
+    events, prompts = scan.events, scan.events.counts_per_label(len(scan.classes))
+    sample, randoms = sample_with_randoms(scan, *((_SAMPLE_EVENTS, _SAMPLE_LINES) if scatter else (1000, 1000)))
+    own, everyone = np.zeros((2, len(events)), np.float32)
+    if events.background is not None:
+        shares = np.array([item.background_share for item in sample.classes], np.float32)
+        everyone += events.background
+        own += events.background * shares[events.label] if events.class_background is None else events.class_background
+    pairs = scan.crystal_pairs()
+    chunks = [slice(begin, begin + _EVENTS_PER_CHUNK) for begin in range(0, len(events), _EVENTS_PER_CHUNK)]
+    trues, report = prompts, Corrections(keeps_given_background=events.background is not None)
+    if scatter:
+        found, report = _estimate(scan, sample, progress)
+        trues, report = found.counts[0], replace(report, keeps_given_background=events.background is not None)
+        _add_scatter(scan, sample.classes, found, pairs, chunks, own, everyone)
+    if randoms is not None:
+        for rows in chunks:
+            of_class, of_all = randoms.per_mm(pairs[rows], events.label[rows])
+            own[rows] += of_class
+            everyone[rows] += of_all
+        trues = trues if scatter else prompts - randoms.counts
+        report = replace(report, randoms_share=float(randoms.counts.sum() / prompts.sum()))
+    corrected = events.replace(background=np.maximum(everyone, own), class_background=own)
+    return replace(scan, events=corrected, classes=_with_fractions(scan, trues), corrections=report)
+
+
+def _add_scatter(
+    scan: Scan, classes: Sequence[TimingClass], found: ScatterEstimate, pairs: np.ndarray, chunks: list[slice],
+    own: np.ndarray, everyone: np.ndarray,
+) -> None:  # fmt: skip
+    """Add to each event the scatter of its own class, and that of all classes, which mix MLEM needs."""
+    events, weights = scan.events, found.scales * [item.fraction or 0 for item in classes]
+    if not weights.any():
+        return
+    efficiency = np.concatenate([class_efficiencies(scan, classes, pairs[rows], events.label[rows]) for rows in chunks])
+    mixed = found.table.through(mix([item.kernel for item in classes], weights.tolist()))
+    for label, item in enumerate(classes):
+        table = found.table.through(item.kernel, item.tof_bin_mm)
+        for chunk in chunks:
+            rows = chunk.start + np.flatnonzero(events.label[chunk] == label)
+            own[rows] += table.at(pairs[rows], events.tof_mm[rows]) * efficiency[rows] * found.scales[label]
+            everyone[rows] += (
+                mixed.at(pairs[rows], events.tof_mm[rows]) * efficiency[rows] * (weights.sum() / (item.fraction or 1))
+            )
+
+
+def _correct_sinograms(scan: SinogramScan, progress: bool) -> SinogramScan:
+    if scan.mult_factors is None:
+        raise InputError("the scatter estimate needs the sinograms' normalisation × attenuation; give --mult-factors")
+    sample = draw_sample(scan, _SAMPLE_EVENTS, _SAMPLE_LINES)
+    found, report = _estimate(scan, sample, progress)
+    assert scan.attenuation_per_mm is not None
+    scatter = additive_scatter(scan, scan.attenuation_per_mm, found.table, sample.classes, found.scales)
+    additive = scatter if scan.additive is None else list(map(summed, zip(scatter, scan.additive, strict=True)))
+    return replace(
+        scan, additive=additive, classes=_with_fractions(scan, found.counts[0]),
+        corrections=replace(report, keeps_given_background=True),
+    )  # fmt: skip
+
+
+def additive_scatter(
+    scan: SinogramScan,
+    attenuation_per_mm: Image,
+    table: ScatterTable,
+    classes: Sequence[TimingClass],
+    scales: np.ndarray,
+) -> list[Sinogram]:
+    """Each class's scatter as STIR places it, before the attenuation. Blocks are computed as they are read."""
+    layout = scan.counts[0].layout
+    bin_mm, centres_mm = layout.require_tof(), layout.tof_centres_mm()
+
+    @lru_cache(maxsize=max(1, _CACHED_LINES // math.prod(layout.block_shape(0))))
+    def sightlines(segment: int) -> tuple[np.ndarray, np.ndarray]:
+        lines = layout.lines(segment, np.arange(math.prod(layout.block_shape(segment))))
+        return sinogram_pairs(layout, lines), ratio(
+            bin_mm / scan.grid.voxel_size[2], transmission(attenuation_per_mm, lines)
+        )
+
+    def sinogram(timing: TimingClass, scale: float) -> Sinogram:
+        own = table.through(timing.kernel, bin_mm)
+
+        def block(tof_bin: int, segment: int) -> np.ndarray:
+            pairs, factors = sightlines(segment)
+            values = own.at(pairs, np.full(len(pairs), centres_mm[tof_bin])) * factors
+            return (values * np.float32(scale * (timing.fraction or 0))).reshape(layout.block_shape(segment))
+
+        return Sinogram(layout, block, "the scatter")
+
+    return [sinogram(*pair) for pair in zip(classes, scales, strict=True)]

@@ -1,0 +1,110 @@
+"""A quick, coarse image from a sample, and where it shows the object."""
+
+import numpy as np
+from scipy import ndimage
+
+from multitof.algorithms.mlem import MLEM
+from multitof.errors import InputError
+from multitof.geometry.grid import Image, ImageGrid
+from multitof.geometry.resample import gaussian_filter, resample
+from multitof.likelihood.events import event_term
+from multitof.likelihood.sample import Sample
+from multitof.physics.materials import WATER_PER_MM
+from multitof.projectors.lines import backproject_lines
+from multitof.projectors.numba_engine import NumbaEngine
+from multitof.projectors.profile import TofProfile
+from multitof.support.arrays import ratio, total
+
+_VOXELS_ACROSS = 48
+_EVENTS_PER_SUBSET, _MAX_SUBSETS = 20_000, 8
+# Voxels that are all but unseen would turn single events into spikes.
+_LEAST_SEEN = 0.02
+_BRIGHT = 0.25
+_LEAST_TISSUE = 0.1
+
+
+def quick_grid(sample: Sample, voxels_across: int = _VOXELS_ACROSS) -> ImageGrid:
+    extent_mm = np.ptp(sample.detectors.positions_mm, axis=0)
+    # A long scanner gets no more voxels than one that is as long as it is wide.
+    return sample.detectors.whole_grid(max(extent_mm[:2].max(), np.prod(extent_mm) ** (1 / 3)) / voxels_across)
+
+
+def sampled_sensitivity(sample: Sample, grid: ImageGrid) -> Image:
+    """Of all classes together. It is 0 where the scanner sees too little for an image."""
+    bore = sample.detectors.bore(grid).astype(np.float32)
+    image = backproject_lines(grid, sample.possible.lines, sample.possible.factors) * bore
+    # The sampling's noise is smoothed within planes only, since the scanner's ends and gaps are sharp.
+    image = bore * ratio(*(ndimage.gaussian_filter(part, (0, 1, 1)) for part in (image, bore)))
+    if not image.any():
+        raise InputError("the scanner has no line that crosses its own bore")
+    return Image(np.where(image > _LEAST_SEEN * np.quantile(image[image > 0], 0.5), image, 0), grid)
+
+
+class TimedModel:
+    """The sample under its classes' kernels."""
+
+    def __init__(self, sample: Sample, sensitivity: Image) -> None:
+        self._sample, self._sensitivity, self._parts = sample, sensitivity, []
+        for label, item in enumerate(sample.classes):
+            if len(rows := sample.rows_of(label)):
+                profile = TofProfile(item.kernel, item.tof_bin_mm)
+                engine = NumbaEngine.build(
+                    sensitivity.grid, sample.seen.lines.select(rows), sample.tof_mm[rows], profile
+                )
+                self._parts.append((item, rows, engine))
+
+    def image(self, background: np.ndarray, updates: int, start: Image | None = None) -> Image:
+        """After about this many MLEM updates, under each event's `background` per mm."""
+        sample, terms = self._sample, []
+        for item, rows, engine in self._parts:
+            additive = ratio(background[rows] * np.float32(item.tof_bin_mm or 1), sample.seen.factors[rows])
+            share = self._sensitivity.values * np.float32(item.fraction or 0)
+            terms.append(event_term(engine, share, counts=sample.counts[rows], additive=additive))
+        return _mlem(terms, self._sensitivity, updates, start)
+
+    def trues(self, image: Image) -> np.ndarray:
+        """The true counts per mm of TOF position that the image gives at each event."""
+        values = np.zeros(len(self._sample.counts), np.float32)
+        for item, rows, engine in self._parts:
+            values[rows[engine.order]] = engine.forward(image.values) / np.float32(item.tof_bin_mm or 1)
+        return values * self._sample.seen.factors
+
+
+def untimed_image(sample: Sample, sensitivity: Image, trues: np.ndarray, updates: int) -> Image:
+    """The image of each event's `trues`, made without their TOF positions."""
+    engine = NumbaEngine.build(sensitivity.grid, sample.seen.lines)
+    return _mlem([event_term(engine, sensitivity.values, counts=trues)], sensitivity, updates, None)
+
+
+def _mlem(terms: list, sensitivity: Image, updates: int, start: Image | None) -> Image:
+    events = sum(len(term.engine.order) for term in terms)
+    subsets = int(np.clip(events // _EVENTS_PER_SUBSET, 1, _MAX_SUBSETS))
+    level = np.float32(sum(term.total_counts for term in terms) / total(sensitivity.values))
+    solver = MLEM(terms, np.full(sensitivity.grid.shape, level) if start is None else start.values, subsets)
+    for _ in range(-(-updates // subsets)):
+        solver.step()
+    return Image(solver.image, sensitivity.grid)
+
+
+def smoothed(image: Image, sensitivity: Image, fwhm_voxels: float = 2.0) -> np.ndarray:
+    """Smoothing counts, and not activity, keeps the noisy rim of the field of view down."""
+    blur, seen = gaussian_filter(image.grid, fwhm_voxels * image.grid.voxel_size[2]), sensitivity.values
+    return blur(image.values * seen) / (blur(seen) + 0.02 * seen.max()) * (seen > 0)
+
+
+def bright_voxels(image: Image, sensitivity: Image) -> np.ndarray:
+    """Marks the activity, apart from the haze that scatter and noise leave around it."""
+    smooth = smoothed(image, sensitivity)
+    counts = image.values * sensitivity.values
+    order = np.argsort(smooth, axis=None)
+    # The level that half of the counts come from voxels below. Hot spots and haze both leave it alone.
+    cumulative = np.cumsum(counts.ravel()[order], dtype=np.float64)
+    return smooth > _BRIGHT * smooth.ravel()[order[np.searchsorted(cumulative, cumulative[-1] / 2)]]
+
+
+def body_voxels(attenuation_per_mm: Image, grid: ImageGrid) -> np.ndarray:
+    return resample(attenuation_per_mm, grid) > _LEAST_TISSUE * WATER_PER_MM
+
+
+def grown(mask: np.ndarray, voxels: int = 1) -> np.ndarray:
+    return ndimage.binary_dilation(mask, np.ones((3, 3, 3)), voxels)

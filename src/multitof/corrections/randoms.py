@@ -1,0 +1,130 @@
+"""The randoms of each class, from the delayeds.
+
+Counting the delayeds on each pair would add their noise to the image. So the few numbers behind them are fitted:
+
+    r_k(i, j) = s_i s_j · g(distance of the two modules) · share of class k / width of the coincidence window
+
+where s are the crystals' singles rates. g is 1 unless the scanner's file has pairs that the data lack.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from multitof.geometry.pairs import pair_efficiencies, partner_sums
+from multitof.geometry.scanner import NO_COINCIDENCE, Scanner
+from multitof.model.classes import TimingClass
+from multitof.model.events import Events
+from multitof.model.scan import Scan
+from multitof.support.arrays import add_up, ratio
+
+_ROUNDS = 12
+_DISTANCE_BINS = 32
+_PRIOR_COUNTS = 20.0
+
+
+@dataclass(frozen=True, eq=False)
+class _PairRates:
+    singles: np.ndarray
+    module: np.ndarray
+    module_weights: np.ndarray
+
+    def __call__(self, pairs: np.ndarray) -> np.ndarray:
+        first, second = pairs.T
+        return self.singles[first] * self.singles[second] * self.module_weights[self.module[first], self.module[second]]
+
+
+class Randoms:
+    """
+    Attributes:
+        counts: The randoms of each class, in all.
+    """
+
+    def __init__(self, scan: Scan, delayeds: Events) -> None:
+        scanner, pairs, classes = scan.scanner, scan.crystal_pairs(delayeds), scan.classes
+        counts = (pair_efficiencies(scanner, pairs) > 0) * (1.0 if delayeds.counts is None else delayeds.counts)
+        self.counts = np.bincount(delayeds.label, counts, len(classes))
+        widths_mm = np.array([_window_mm(item, delayeds.tof_mm, scan.events.tof_mm) for item in classes])
+        if classes[0].detector_kinds is None:
+            # Any pair can give any class, so all the delayeds share one fit.
+            shares = (self.counts + 0.5) / (self.counts + 0.5).sum()
+            self._fits = [(_fit(scanner, pairs, counts, scanner.module_pairs != NO_COINCIDENCE), shares / widths_mm)]
+        else:
+            self._fits = [
+                (_fit(scanner, pairs, counts * (delayeds.label == k), _modules_of(scanner, item)), own / widths_mm)
+                for k, (item, own) in enumerate(zip(classes, np.eye(len(classes)), strict=True))
+            ]
+
+    def per_mm(self, pairs: np.ndarray, label: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """For each event, the randoms per mm of TOF position: those of its own class, and of all classes."""
+        own, everyone = np.zeros((2, len(pairs)), np.float32)
+        for rates, per_class in self._fits:
+            on_line = rates(pairs)
+            own += on_line * per_class.astype(np.float32)[label]
+            everyone += on_line * np.float32(per_class.sum())
+        return own, everyone
+
+
+def _modules_of(scanner: Scanner, timing: TimingClass) -> np.ndarray:
+    """Marks the pairs of modules that can give a class which the detectors decide."""
+    types = np.zeros(len(scanner.module_pairs), int) if scanner.module_type is None else scanner.module_type
+    accepted = np.zeros((types.max() + 1,) * 2, bool)
+    for first, second in np.floor_divide(timing.detector_kinds or (), scanner.energy_bins):
+        accepted[first, second] = accepted[second, first] = True
+    return accepted[np.ix_(types, types)] & (scanner.module_pairs != NO_COINCIDENCE)
+
+
+def _fit(scanner: Scanner, pairs: np.ndarray, counts: np.ndarray, in_coincidence: np.ndarray) -> _PairRates:
+    """Maximum likelihood, but each rate departs from its module's only as far as its counts can show."""
+    module, efficiencies = scanner.module, scanner.efficiencies.sum(axis=1, dtype=np.float64)
+    fans = add_up(np.bincount(end, counts, scanner.crystals) for end in pairs.T)
+    distance = _distance_bins(scanner)
+    by_distance = np.bincount(distance[module[pairs[:, 0]], module[pairs[:, 1]]], counts, _DISTANCE_BINS)
+    singles, weights = efficiencies, in_coincidence.astype(np.float32)
+    for _ in range(_ROUNDS):
+        expected = efficiencies * partner_sums(scanner, singles, weights)
+        by_module = _shrunk(np.bincount(module, fans), np.bincount(module, expected))[module]
+        singles = np.sqrt(singles * efficiencies * by_module * _shrunk(fans, expected * by_module))
+        if scanner.max_ring_difference is None:
+            sums = np.bincount(module, singles, len(weights))
+            at_distance = np.bincount(distance.ravel(), (np.outer(sums, sums) * in_coincidence).ravel(), _DISTANCE_BINS)
+            at_distance *= counts.sum() / (at_distance.sum() or 1)
+            weights = ((by_distance + _PRIOR_COUNTS) / (at_distance + _PRIOR_COUNTS)).astype(np.float32)[
+                distance
+            ] * in_coincidence
+    singles *= np.sqrt(2 * counts.sum() / (singles @ partner_sums(scanner, singles, weights) or 1))
+    return _PairRates(singles.astype(np.float32), module, weights)
+
+
+def _shrunk(counts: np.ndarray, expected: np.ndarray) -> np.ndarray:
+    """`counts / expected`, drawn towards their common ratio by as much of their spread as is Poisson noise."""
+    common = counts.sum() / (expected.sum() or 1)
+    expected = expected * common
+    variance = (np.square(counts - expected).sum() - expected.sum()) / (np.square(expected).sum() or 1)
+    prior_counts = 1 / max(variance, 1e-6)
+    return common * (counts + prior_counts) / (expected + prior_counts)
+
+
+def _distance_bins(scanner: Scanner) -> np.ndarray:
+    """For each pair of modules, its distance across the scanner, as a bin."""
+    sizes = np.bincount(scanner.module, minlength=len(scanner.module_pairs)).astype(float)
+    x, y = (
+        ratio(np.bincount(scanner.module, scanner.positions_mm[:, a], len(sizes)), sizes).astype(np.float32)
+        for a in (0, 1)
+    )
+    distance_mm = np.hypot(x[:, None] - x, y[:, None] - y)
+    return np.rint(distance_mm / (distance_mm.max() or 1) * (_DISTANCE_BINS - 1)).astype(np.uint8)
+
+
+def _window_mm(timing: TimingClass, delayed_mm: np.ndarray, prompt_mm: np.ndarray) -> float:
+    """The width of the coincidence window. Quartiles find it even if timing errors have blurred its edges."""
+    if timing.tof_window_mm is not None:
+        return timing.tof_window_mm[1] - timing.tof_window_mm[0]
+    reach_mm = float(max(prompt_mm.max(), -prompt_mm.min()))
+    low, middle, high = np.quantile(np.abs(delayed_mm[:: 1 + len(delayed_mm) // 10**6]), [0.25, 0.5, 0.75])
+    if high - low < 1e-3 * reach_mm:  # The delayeds carry no times.
+        return 2 * reach_mm or 1.0
+    if middle <= reach_mm:
+        return float(4 * middle)
+    # The times hold the delay. They span the whole window, or half of it if detection 1 is always the earlier.
+    return float(min(2 * (high - low), 4 * (high - low), key=lambda width: abs(np.log(width / (1.8 * reach_mm)))))

@@ -1,0 +1,50 @@
+"""Scatter varies slowly from crystal to crystal, so it is simulated for a few of them and interpolated."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from multitof.geometry.detectors import Detectors
+
+NEIGHBOURS = 4
+_MAX_NODES = 640
+_GAP_PER_RADIUS = 0.1
+
+
+class Nodes(NamedTuple):
+    """The chosen detectors. Each detector has the `weights` of its `nearest` nodes."""
+
+    positions_mm: np.ndarray
+    normals: np.ndarray
+    nearest: np.ndarray
+    weights: np.ndarray
+
+
+def choose_nodes(detectors: Detectors) -> Nodes:
+    """Each new node is the detector farthest from all the earlier ones, which suits a scanner of any shape."""
+    from scipy.spatial import KDTree
+
+    points = detectors.positions_mm.astype(np.float64)
+    chosen, squared_gaps = [0], np.full(len(points), np.inf)
+    while len(chosen) < _MAX_NODES:
+        np.minimum(squared_gaps, np.square(points - points[chosen[-1]]).sum(axis=1), out=squared_gaps)
+        if len(chosen) > NEIGHBOURS and squared_gaps.max() < (_GAP_PER_RADIUS * detectors.radius_mm) ** 2:
+            break
+        chosen.append(int(squared_gaps.argmax()))
+    distances_mm, nearest = KDTree(points[chosen]).query(points, NEIGHBOURS + 1)
+    nearest, limit_mm = nearest[:, :-1], 1.01 * distances_mm[:, -1:] + 1e-6
+    weights = 1 / (distances_mm[:, :-1] + 1e-3 * limit_mm) - 1 / limit_mm / 1.001
+    weights /= weights.sum(axis=1, keepdims=True)
+    # Tilt the weights so that they reproduce a slope too.
+    middle = np.einsum("nk,nka->na", weights, points[chosen][nearest])
+    offsets = points[chosen][nearest] - middle[:, None]
+    spread = np.einsum("nk,nka,nkb->nab", weights, offsets, offsets) + 0.005 * limit_mm[..., None] ** 2 * np.eye(3)
+    tilt = np.linalg.solve(spread, (points - middle)[..., None])
+    weights = np.maximum(weights * (1 + (offsets @ tilt)[..., 0]), 0)
+    weights /= weights.sum(axis=1, keepdims=True)
+    return Nodes(
+        points[chosen],
+        detectors.normals[chosen].astype(np.float64),
+        nearest.astype(np.int32),
+        weights.astype(np.float32),
+    )

@@ -1,0 +1,89 @@
+"""Scatter on any line, from its values on the pairs of nodes."""
+
+from dataclasses import dataclass, replace
+
+import numba
+import numpy as np
+
+from multitof.corrections.scatter.nodes import NEIGHBOURS, Nodes
+from multitof.model.kernels import Kernel
+from multitof.projectors.profile import TofProfile
+from multitof.support.threads import over_ranges
+
+_MAX_BINS = 96
+
+
+@dataclass(frozen=True, eq=False)
+class ScatterTable:
+    """Scatter in the units of an unattenuated line integral, per mm of TOF position. Times a line's efficiency, it
+    gives counts.
+
+    Attributes:
+        values: (node, node, TOF position), at `first_mm` and then every `step_mm`, towards the second node.
+    """
+
+    nodes: Nodes
+    values: np.ndarray
+    first_mm: float
+    step_mm: float
+
+    def through(self, kernel: Kernel, bin_mm: float | None = None) -> "ScatterTable":
+        """As a class with this kernel measures it, averaged over its TOF bins."""
+        earliest_mm, latest_mm = TofProfile(kernel).reach_mm()
+        true_mm = self.first_mm + self.step_mm * np.arange(self.values.shape[2])
+        margin_mm = self.step_mm + (bin_mm or 0) / 2
+        low_mm, high_mm = true_mm[0] + earliest_mm - margin_mm, true_mm[-1] + latest_mm + margin_mm
+        step_mm = max(self.step_mm, (high_mm - low_mm) / _MAX_BINS)
+        error_mm = np.arange(low_mm, high_mm + step_mm, step_mm) - true_mm[:, None]
+        # Each true bin is spread over its own width, and each measured one over the class's.
+        within_mm = (np.arange(8) - 3.5) / 8 * (bin_mm or 0)
+        below, above = (kernel.cdf(error_mm[..., None] + within_mm + side * self.step_mm / 2) for side in (-1, 1))
+        matrix = (above - below).mean(axis=2).astype(np.float32)
+        values = (self.values.reshape(-1, len(true_mm)) @ matrix).reshape(*self.values.shape[:2], -1)
+        return replace(self, values=values, first_mm=low_mm, step_mm=step_mm)
+
+    def at(self, pairs: np.ndarray, tof_mm: np.ndarray) -> np.ndarray:
+        """For pairs of detectors."""
+        result = np.empty(len(pairs), np.float32)
+        places = ((tof_mm - self.first_mm) / self.step_mm).astype(np.float32)
+
+        def work(begin: int, end: int) -> None:
+            _look_up(
+                self.values,
+                self.nodes.nearest,
+                self.nodes.weights,
+                pairs[begin:end],
+                places[begin:end],
+                result[begin:end],
+            )
+
+        over_ranges(work, len(pairs), 20_000)
+        return result
+
+    def whole(self, pairs: np.ndarray, window_mm: tuple[float, float] | None = None) -> np.ndarray:
+        """Summed over the TOF positions, or over those in a window."""
+        centres_mm = self.first_mm + self.step_mm * np.arange(self.values.shape[2])
+        low, high = window_mm or (-np.inf, np.inf)
+        widths_mm = np.clip(centres_mm + self.step_mm / 2, low, high) - np.clip(
+            centres_mm - self.step_mm / 2, low, high
+        )
+        sums = np.repeat((self.values @ widths_mm.astype(np.float32))[..., None], 2, axis=2)
+        return ScatterTable(self.nodes, sums, 0.0, 1.0).at(pairs, np.zeros(len(pairs)))
+
+
+@numba.njit(nogil=True, cache=True, fastmath={"contract", "reassoc"})
+def _look_up(
+    values: np.ndarray, nearest: np.ndarray, weights: np.ndarray, pairs: np.ndarray, places: np.ndarray,
+    result: np.ndarray,
+) -> None:  # fmt: skip
+    for row in range(len(pairs)):
+        total, place = np.float32(0), places[row]
+        if 0 <= place < values.shape[2] - 1:
+            first, second, low = np.uint32(pairs[row, 0]), np.uint32(pairs[row, 1]), np.uint32(place)
+            past = place - np.float32(low)
+            for a in range(NEIGHBOURS):
+                for b in range(NEIGHBOURS):
+                    i, j = np.uint32(nearest[first, a]), np.uint32(nearest[second, b])
+                    before, after = values[i, j, low], values[i, j, low + np.uint32(1)]
+                    total += weights[first, a] * weights[second, b] * (before + past * (after - before))
+        result[row] = total

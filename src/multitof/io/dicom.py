@@ -1,0 +1,94 @@
+"""A CT series in DICOM, through pydicom."""
+
+from pathlib import Path
+from typing import Any
+
+import nibabel
+import numpy as np
+
+from multitof.errors import InputError, import_extra, naming
+from multitof.geometry.grid import Image
+from multitof.geometry.patient import HEAD_FIRST_SUPINE, LPS_SIGNS
+from multitof.io.nifti import from_nibabel
+from multitof.io.text import read_start
+from multitof.support.limits import MAX_VOXELS, check_limit
+
+_SHARED_TAGS = ("Rows", "Columns", "PixelSpacing", "ImageOrientationPatient")
+
+
+def is_dicom(path: Path) -> bool:
+    """A folder, or one slice."""
+    return path.is_dir() or read_start(path, 132)[128:] == b"DICM"
+
+
+def read_ct(path: Path) -> tuple[Image, float | None]:
+    """The Hounsfield units on the scanner's axes, and the tube voltage in kVp if the files give it."""
+    headers = _series(path)
+    first = next(iter(headers.values()))
+    with naming(next(iter(headers))):
+        rows, columns, spacing_mm, orientation = (np.array(_tag(first, name), float) for name in _SHARED_TAGS)
+        position = str(first.get("PatientPosition") or HEAD_FIRST_SUPINE)
+        if position not in LPS_SIGNS:
+            raise InputError(f"PatientPosition is {position}, and only {', '.join(LPS_SIGNS)} can be placed")
+    check_limit("voxels", rows * columns * len(headers), MAX_VOXELS)
+    normal, corners_mm = np.cross(orientation[:3], orientation[3:]), {}
+    for file, header in headers.items():
+        with naming(file):
+            corners_mm[file] = np.array(_tag(header, "ImagePositionPatient"), float)
+            for name in _SHARED_TAGS:
+                if not np.allclose(np.array(_tag(header, name), float), np.array(first.get(name), float), atol=1e-3):
+                    raise InputError(f"{name} differs from that of the other slices")
+    files = sorted(headers, key=lambda file: corners_mm[file] @ normal)
+    steps_mm = np.diff([corners_mm[file] for file in files], axis=0)
+    step_mm = steps_mm.mean(axis=0) if len(steps_mm) else normal * float(_tag(first, "SliceThickness"))
+    if not step_mm.any() or np.abs(steps_mm - step_mm).max(initial=0) > 0.02 * np.linalg.norm(step_mm):
+        raise InputError("ImagePositionPatient: the slices are not evenly spaced; is one missing, or there twice?")
+    lps = np.column_stack(
+        [orientation[:3] * spacing_mm[1], orientation[3:] * spacing_mm[0], step_mm, corners_mm[files[0]]]
+    )
+    # `from_nibabel` takes NIfTI's axes, which are the scanner's reversed.
+    affine = np.vstack([-np.array(LPS_SIGNS[position])[:, None] * lps, [0, 0, 0, 1]])
+    volume = nibabel.spatialimages.SpatialImage(np.stack([_hounsfield(file) for file in files]).T, affine)
+    return from_nibabel(volume), float(first.KVP) if first.get("KVP") else None
+
+
+def _series(path: Path) -> dict[Path, Any]:
+    """The headers of the CT slices. Other files, and scouts, are passed over."""
+    headers = {}
+    for file in sorted(path.iterdir()) if path.is_dir() else [path]:
+        if file.is_file() and is_dicom(file):
+            with naming(file):
+                header = _read(file, stop_before_pixels=True)
+            if header.get("Modality") == "CT" and "LOCALIZER" not in header.get("ImageType", ()):
+                headers[file] = header
+    if not headers:
+        raise InputError("holds no DICOM slice whose Modality is CT")
+    if len(series := {header.get("SeriesInstanceUID") for header in headers.values()}) > 1:
+        raise InputError(f"holds {len(series)} CT series; put the one you need in a folder of its own")
+    return headers
+
+
+def _read(file: Path, **options: bool) -> Any:
+    pydicom = import_extra("pydicom", "Reading DICOM", "dicom")
+    try:
+        return pydicom.dcmread(file, **options)
+    except Exception as error:  # pydicom's errors share no base class.
+        raise InputError(f"is truncated or damaged: {error}") from error
+
+
+def _tag(header: Any, name: str) -> Any:
+    if header.get(name) in (None, ""):
+        raise InputError(f"the tag {name} is missing")
+    return header.get(name)
+
+
+def _hounsfield(file: Path) -> np.ndarray:
+    with naming(file):
+        data = _read(file)
+        try:
+            stored = data.pixel_array
+        except Exception as error:  # The cause may be a missing decoder, which pydicom names.
+            raise InputError(f"its pixels cannot be read: {' '.join(str(error).split())[:300]}") from error
+        if stored.ndim != 2:
+            raise InputError("holds several frames; export the series with one slice in each file")
+        return stored * np.float32(_tag(data, "RescaleSlope")) + np.float32(_tag(data, "RescaleIntercept"))

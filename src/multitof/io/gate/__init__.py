@@ -1,0 +1,1 @@
+"""The coincidences that GATE writes, as ROOT or ASCII."""

@@ -1,0 +1,225 @@
+"""From GATE's coincidences to events on a scanner's crystals."""
+
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from multitof.errors import InputError, naming, warn
+from multitof.geometry.boxes import frames_of
+from multitof.geometry.pairs import pair_efficiencies
+from multitof.geometry.scanner import Scanner
+from multitof.io.gate.collection import ENERGIES, KEV_PER_MEV, MOTIONS, POSITIONS, TIMES, Collection, points_mm
+from multitof.io.gate.files import choose_collections
+from multitof.io.gate.truth import are_true, truth_roles
+from multitof.io.tables.cells import Cells
+from multitof.io.tables.thresholds import Thresholds
+from multitof.model.classes import TimingClass
+from multitof.model.events import Coincidences, Events
+from multitof.model.kernels import FWHM_PER_SIGMA
+from multitof.model.timing_draws import add_timing_errors, digitise
+from multitof.physics.compton import ANNIHILATION_KEV
+from multitof.physics.materials import check_energy_window
+
+_IMPOSSIBLE = "have a detection outside every crystal"
+_UNPAIRED = "lie on dead crystals or on pairs that the scanner does not put in coincidence"
+_OUTSIDE_WINDOW = "lie outside the energy window"
+_NOT_TRUE = "are scattered or random"
+_MAX_IMPOSSIBLE_SHARE = 0.25
+_UNSTATED_DEPTH_MM = 50.0
+_ENERGIES_TO_JUDGE = 500
+
+
+@dataclass(frozen=True, kw_only=True)
+class GateOptions:
+    """
+    Attributes:
+        trees: The trees to take, where a file has several of prompts or of delayeds.
+        trues_only: Keep only the unscattered pairs of one decay.
+        energy_window_kev: In place of the scanner's.
+        timing_seed: If given, each event gets a class and a timing error that are drawn with it.
+        thresholds: Classes by a branch.
+    """
+
+    trees: Sequence[str] = ()
+    trues_only: bool = False
+    energy_window_kev: tuple[float, ...] | None = None
+    timing_seed: int | None = None
+    thresholds: Thresholds | None = None
+
+
+class GateReader:
+    """Streams the prompts, then the delayeds.
+
+    Attributes:
+        scanner: The given one, with the energy window and resolution of the data where it has none.
+        left_out: How many coincidences were left out, by reason.
+    """
+
+    def __init__(
+        self, paths: Sequence[Path], options: GateOptions, scanner: Scanner, classes: Sequence[TimingClass],
+        confusion: np.ndarray | None,
+    ) -> None:  # fmt: skip
+        self._options, self._classes, self._confusion = options, classes, confusion
+        self._prompts, self._delayeds = choose_collections(paths, options.trees)
+        for collection in self._prompts:
+            _check_still(collection)
+        _check_labelling(options, classes)
+        if len(classes) == 1:
+            self._classes = [replace(classes[0], fraction=1.0)]
+        if options.trues_only:
+            self._delayeds = []
+        self._rng = np.random.default_rng(options.timing_seed)
+        self._window_kev = scanner.energy_window_kev
+        if options.energy_window_kev is not None:
+            self._window_kev = check_energy_window(options.energy_window_kev)
+        self.scanner = _with_energies(scanner, self._prompts[0], self._window_kev)
+        self._frames = frames_of(scanner.normals())
+        self._slack_mm = scanner.spacing_mm()
+        self._detections, self._depth_sum_mm = 0, 0.0
+        self.left_out: Counter[str] = Counter()
+
+    def __iter__(self) -> Iterator[Coincidences]:
+        for collection in self._prompts:
+            yield from map(Coincidences, self._events(collection, 0.0))
+        delay_mm = _delay_mm(self._delayeds)
+        none = Events.from_crystals(self.scanner.positions_mm, np.empty((0, 2), np.int32), [])
+        for collection in self._delayeds:
+            yield from (Coincidences(none, events) for events in self._events(collection, delay_mm))
+        for reason in (_IMPOSSIBLE, _UNPAIRED):
+            if count := self.left_out.pop(reason, 0):
+                warn(f"{count:,} coincidences {reason}, and are left out")
+        if self.scanner.boxes is None and (depth_mm := self._depth_sum_mm / (self._detections or 1)) > 2:
+            warn(
+                f"the detections lie {depth_mm:.0f} mm behind the crystals' faces on average, but the scanner has no "
+                "depth, so the image will be uneven; add crystal_depth_mm and crystal_material to its file"
+            )
+
+    def _events(self, collection: Collection, delay_mm: float) -> Iterator[Events]:
+        options, roles = self._options, [*TIMES, *POSITIONS]
+        cut_energies = self._window_kev is not None and (collection.has(*ENERGIES) or options.energy_window_kev)
+        roles += [*(ENERGIES if cut_energies else ()), *(truth_roles(collection) if options.trues_only else ())]
+        with naming(collection):
+            others = options.thresholds.columns(collection.table, len(self._classes)) if options.thresholds else None
+            for cells in collection.read(roles, others):
+                tof_mm = collection.tof_mm(cells)
+                tof_mm -= np.sign(tof_mm) * delay_mm
+                crystals, is_possible = self._crystals(cells)
+                tests = {_IMPOSSIBLE: is_possible, _UNPAIRED: pair_efficiencies(self.scanner, crystals) > 0}
+                if cut_energies and self._window_kev is not None:
+                    # A rounding's worth of slack keeps the energies that GATE's own window let through.
+                    low, high = np.divide(self._window_kev, KEV_PER_MEV) * [1 - 1e-6, 1 + 1e-6]
+                    tests[_OUTSIDE_WINDOW] = np.all([(low <= e) & (e <= high) for e in map(cells.numbers, ENERGIES)], 0)
+                if options.trues_only:
+                    tests[_NOT_TRUE] = are_true(cells, self.scanner, crystals)
+                kept = np.ones(len(tof_mm), bool)
+                for reason, passes in tests.items():
+                    self.left_out[reason] += int(np.count_nonzero(kept & ~passes))
+                    kept &= passes
+                yield self._labelled(cells, crystals, tof_mm, kept)
+
+    def _crystals(self, cells: Cells) -> tuple[np.ndarray, np.ndarray]:
+        """Each detection's crystal, and whether both of a coincidence can have happened in theirs."""
+        boxes, pair, is_possible = self.scanner.boxes, [], []
+        for number in (1, 2):
+            points = points_mm(cells, number)
+            pair.append(crystals := self.scanner.nearest_crystals(points))
+            fronts_mm = (self.scanner.positions_mm if boxes is None else boxes.fronts_mm)[crystals]
+            axial, across, deep = np.einsum("nij,nj->in", self._frames[crystals], points - fronts_mm)
+            back_mm = _UNSTATED_DEPTH_MM if boxes is None else boxes.sizes_mm[crystals, 2]
+            # The centroid of several hits can lie in the gap between two modules.
+            is_near = np.maximum(np.abs(axial), np.abs(across)) < 2 * self._slack_mm
+            is_possible.append(is_near & (deep > -self._slack_mm) & (deep < back_mm + self._slack_mm))
+            self._detections += int(is_possible[-1].sum())
+            self._depth_sum_mm += deep[is_possible[-1]].sum()
+            _check_fits(points, is_possible[-1], self.scanner)
+        return np.column_stack(pair), is_possible[0] & is_possible[1]
+
+    def _labelled(self, cells: Cells, crystals: np.ndarray, tof_mm: np.ndarray, kept: np.ndarray) -> Events:
+        """GATE may put the earlier detection first, which would bias all that is fitted along 1 → 2."""
+        swapped = crystals[:, 0] > crystals[:, 1]
+        crystals, tof_mm = np.sort(crystals[kept]), np.where(swapped, -tof_mm, tof_mm)[kept]
+        label = None
+        if (thresholds := self._options.thresholds) is not None:
+            label = thresholds.labels(cells, self._classes, swapped)[kept]
+        if self._options.timing_seed is not None:
+            label = add_timing_errors(self._rng, tof_mm, self._classes, self._confusion, label)
+        return digitise(Events.from_crystals(self.scanner.positions_mm, crystals, tof_mm, label), self._classes)
+
+
+def _check_labelling(options: GateOptions, classes: Sequence[TimingClass]) -> None:
+    if len(classes) == 1 or options.thresholds is not None:
+        return
+    if options.timing_seed is None:
+        raise InputError(
+            f"GATE does not say which of the {len(classes)} classes an event is in; give --draw-timing to draw them, "
+            "or --threshold-column to take them from a branch"
+        )
+    if classes[0].fraction is None:
+        raise InputError("--draw-timing needs each class's fraction; give --fractions")
+
+
+def motion_of(collection: Collection) -> str | None:
+    """How the gantry moves, if it does."""
+    roles = [role for role in MOTIONS if collection.has(role)]
+    first: dict[str, float] = {}
+    for cells in collection.read(roles) if roles else ():
+        for role in roles:
+            values = cells.numbers(role)
+            if (moved := np.abs(values - first.setdefault(role, values[0])) > 1e-3).any():
+                return f"{MOTIONS[role]} ({cells.names[role]} goes from {first[role]:g} to {values[moved][-1]:g})"
+    return None
+
+
+def _check_still(collection: Collection) -> None:
+    if (motion := motion_of(collection)) is not None:
+        raise InputError(f"{collection}: {motion}, and multitof models only scanners that stand still")
+
+
+def _check_fits(points: np.ndarray, is_possible: np.ndarray, scanner: Scanner) -> None:
+    """Detections at exactly the origin are a fault of GATE 10, and say nothing about the scanner."""
+    placed = points.any(axis=1)
+    if placed.sum() >= 20 and (share := 1 - is_possible[placed].mean()) > _MAX_IMPOSSIBLE_SHARE:
+        raise InputError(
+            f"{share:.0%} of the detections lie outside the scanner's crystals. They are {extent_of(points[placed])}, "
+            f"and the crystals {extent_of(scanner.positions_mm)}; does --scanner describe the simulated one?"
+        )
+
+
+def extent_of(points: np.ndarray) -> str:
+    radii_mm, z_mm = np.hypot(points[:, 0], points[:, 1]), points[:, 2]
+    return (
+        f"{radii_mm.min():.1f} to {radii_mm.max():.1f} mm from the axis, at z = {z_mm.min():.1f} to {z_mm.max():.1f} mm"
+    )
+
+
+def _with_energies(scanner: Scanner, prompts: Collection, window_kev: tuple[float, float] | None) -> Scanner:
+    """GATE's own window shows in the extreme energies, and its resolution in the upper half of the photopeak."""
+    cells = next(prompts.read(ENERGIES), None) if prompts.has(*ENERGIES) else None
+    kev = np.empty(0) if cells is None else np.concatenate([cells.numbers(role) for role in ENERGIES]) * KEV_PER_MEV
+    resolution = scanner.energy_resolution
+    if len(kev) >= _ENERGIES_TO_JUDGE and kev.min() < ANNIHILATION_KEV - 1:
+        low, high = window_kev or (0.0, max(float(np.ceil(kev.max())), ANNIHILATION_KEV + 1))
+        window_kev = (max(low, float(np.floor(kev.min() + 1e-3))), high)
+        if resolution is None:
+            above_kev = kev[kev > ANNIHILATION_KEV - 0.01] - ANNIHILATION_KEV
+            sigma_kev = np.median(above_kev) / 0.6745 if len(above_kev) else 0.0
+            resolution = round(float(np.clip(sigma_kev * FWHM_PER_SIGMA / ANNIHILATION_KEV, 0, 0.99)), 3)
+    return replace(scanner, energy_window_kev=window_kev, energy_resolution=resolution)
+
+
+def _delay_mm(delayeds: Sequence[Collection]) -> float:
+    """The delayed window's offset. The time differences spread evenly above it."""
+    least_mm, most_mm, count = np.inf, 0.0, 0
+    for collection in delayeds:
+        with naming(collection):
+            for cells in collection.read(TIMES):
+                sizes_mm = np.abs(collection.tof_mm(cells))
+                least_mm, most_mm, count = (
+                    min(least_mm, sizes_mm.min()),
+                    max(most_mm, sizes_mm.max()),
+                    count + len(sizes_mm),
+                )
+    return max(least_mm - (most_mm - least_mm) / max(count - 1, 1), 0.0) if count else 0.0

@@ -1,0 +1,71 @@
+"""The values of a table, checked, with errors that name the row and the column."""
+
+import re
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from multitof.errors import InputError
+
+
+@dataclass(frozen=True)
+class Cells:
+    """A chunk's columns by their role. `names` has the table's own name for any role."""
+
+    columns: dict[str, np.ndarray]
+    place: Callable[[int], str]
+    names: Mapping[str, str] = field(default_factory=dict)
+
+    def require(self, role: str, is_good: np.ndarray, rule: str) -> None:
+        if not is_good.all():
+            row = int(np.argmin(is_good))
+            raise InputError(
+                f"{self.place(row)}, column {self.names.get(role, role)!r}: '{self.columns[role][row]}' {rule}"
+            )
+
+    def numbers(self, role: str) -> np.ndarray:
+        column = self.columns[role]
+        values = column.astype(np.float64) if column.dtype.kind in "fiub" else self._parsed(role, column.astype(str))
+        self.require(role, np.abs(values) < 1e30, "is not a finite number")
+        return values
+
+    def _parsed(self, role: str, cells: np.ndarray) -> np.ndarray:
+        """Text with decimal commas. Where a comma could as well group thousands, nothing is guessed."""
+        has_comma = np.char.count(cells, ",") > 0
+        if (np.char.count(cells, ".") > 0).any():
+            self.require(role, ~has_comma, "has a comma in a column with decimal points; remove the digit grouping")
+        elif all(re.fullmatch(r"[+-]?[1-9]\d{0,2},\d{3}", cell) for cell in cells[has_comma]):
+            self.require(role, ~has_comma, "may have a decimal comma or grouped thousands; use a decimal point")
+        return np.array([_number(cell) for cell in cells.tolist()])
+
+    def indices(self, role: str, count: int, what: str) -> np.ndarray:
+        values = self.numbers(role)
+        is_good = (values == np.floor(values)) & (values >= 0) & (values < count)
+        self.require(role, is_good, f"is not {what}: a whole number from 0 to {count - 1}")
+        return values.astype(np.int32)
+
+    def flags(self, role: str) -> np.ndarray:
+        if (column := self.columns[role]).dtype.kind in "fiub":
+            return self.indices(role, 2, "a flag") == 1
+        words = np.char.lower(column.astype(str))
+        self.require(role, np.isin(words, ("0", "1", "false", "true")), "is not 0 or 1")
+        return np.isin(words, ("1", "true"))
+
+    def difference(self, first: str, second: str, least: float) -> np.ndarray:
+        """`first` minus `second`, which their number format must resolve to `least` or better."""
+        columns = self.columns[first], self.columns[second]
+        if all(column.dtype.kind in "iu" for column in columns):
+            return (columns[0].astype(np.int64) - columns[1].astype(np.int64)).astype(np.float64)
+        values = self.numbers(first)
+        kind = np.float32 if any(column.dtype == np.float32 for column in columns) else np.float64
+        is_fine = np.spacing(np.abs(values).astype(kind)) <= least
+        self.require(first, is_fine, f"is too large for {kind.__name__} to resolve the TOF; store whole numbers, or dt")
+        return values - self.numbers(second)
+
+
+def _number(cell: str) -> float:
+    try:
+        return float(cell.replace(",", ".").replace("\u2212", "-"))
+    except ValueError:
+        return np.nan

@@ -1,0 +1,1 @@
+"""Cross-sections and materials, for the simulator and the corrections."""
