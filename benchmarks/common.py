@@ -6,6 +6,7 @@ import resource
 import subprocess
 import sys
 import time
+from dataclasses import replace
 
 import multitof
 from multitof.evaluation import psnr
@@ -14,9 +15,18 @@ from multitof.simulation import simulate
 PAPER_EVENTS = 11_700_000
 
 
-def two_class_scan(phantom, events, alpha=0.25, **options):
+def two_class_scan(phantom, events, alpha=0.25, scanner=None, seed=7, **options):
     classes = [multitof.TimingClass(multitof.GaussianKernel(w), f) for w, f in ((70, alpha), (400, 1 - alpha))]
-    return simulate(phantom, multitof.load_scanner("brain"), classes, events=round(events), seed=7, **options)
+    scanner = scanner or multitof.load_scanner("brain")
+    return simulate(phantom, scanner, classes, events=round(events), seed=seed, **options)
+
+
+def real_scan(phantom, events, **options):
+    """`events` trues, the scatter that comes with them, and randoms up to a fifth of all, with their delayeds."""
+    scanner = replace(multitof.load_scanner("brain"), energy_window_kev=(425, 650), energy_resolution=0.12)
+    return two_class_scan(
+        phantom, events, scanner=scanner, scatter=True, randoms_fraction=0.2, delayeds=True, **options
+    )
 
 
 def timed(work, repeats=1):

@@ -69,7 +69,7 @@ def originals(folder):
     }
 
 
-@pytest.mark.filterwarnings("error")
+@pytest.mark.filterwarnings("error", "ignore:.*columns are ignored")
 @pytest.mark.parametrize("name", ["image", "sinogram", "scanner", "classes", "study", "crystals", "coordinates"])
 def test_damage_never_escapes_as_another_error(tmp_path, name):
     suffix, text, read = originals(tmp_path)[name]

@@ -115,3 +115,21 @@ def test_a_truncated_file_is_refused(point_source, tmp_path, size):
     (tmp_path / "cut.petsird").write_bytes(point_source.read_bytes()[:size])
     with pytest.raises(mt.InputError, match=r"cut\.petsird: is truncated"):
         mt.load(tmp_path / "cut.petsird")
+
+
+@pytest.mark.filterwarnings("ignore:.*attenuation map")
+def test_delayeds_and_a_real_layout_survive_and_give_the_same_randoms(tmp_path):
+    more = {
+        "crystals_per_module": (4, 3),
+        "transaxial_gaps_mm": (2,),
+        "side_offsets_mm": (0, 3),
+        "max_ring_difference": 5,
+    }
+    scanner = mt.Scanner.from_layout(replace(scenes.LAYOUT, crystal_depth_mm=8, crystal_material="LSO", **more))
+    classes = scenes.classes(tof_bin_mm=5.0, tof_window_mm=(-150, 150))
+    scan = simulate(scenes.phantom(), scanner, classes, events=10_000, randoms_fraction=0.5, delayeds=True)
+    mt.save(tmp_path / "s.petsird", scan)
+    stored = replace(mt.load(tmp_path / "s.petsird"), grid=scan.grid, attenuation_per_mm=scan.attenuation_per_mm)
+    assert stored.delayeds.counts_per_label(2).tolist() == scan.delayeds.counts_per_label(2).tolist()
+    ours, theirs = (mt.reconstruct(mt.correct(item, scatter=False), "decomp-mlem", 3).image for item in (scan, stored))
+    assert relative_error(theirs, ours) < 0.02

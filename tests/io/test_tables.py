@@ -1,3 +1,4 @@
+import gzip
 import tracemalloc
 from pathlib import Path
 
@@ -122,3 +123,43 @@ def test_memory_does_not_grow_with_the_rows(cli):
         tracemalloc.stop()
     assert peaks[1] < 1.1 * peaks[0]
     np.testing.assert_array_equal(mt.load("scan.h5").events.crystals[:, 0], index % 3072)
+
+
+@pytest.mark.parametrize("start_ps", [0, 1_700_000_000_000_000_000])
+def test_time_stamps_delayeds_and_gzip(cli, start_ps):
+    rows = [(0, 100, 12, 0, 0, "0"), (3071, 1500, 0, 300, 1, "false"), (5, 1600, 0, 500_000, 1, "1")]
+    text = "crystal1,crystal2,time1,time2,label,delayed,energy1\n"
+    text += "".join(f"{a},{b},{start_ps + t},{start_ps + u},{k},{late},511\n" for a, b, t, u, k, late in rows)
+    Path("t.csv.gz").write_bytes(gzip.compress(text.encode()))
+    assert "ignored: energy1" in cli("convert", "t.csv.gz", *OPTIONS[:6], "--out", "scan.h5")
+    scan = mt.load("scan.h5")
+    np.testing.assert_allclose(scan.events.tof_mm, np.array([12, -300]) * MM_PER_PS, rtol=1e-6)
+    assert (scan.delayeds.crystals.tolist(), scan.delayeds.label.tolist()) == ([[5, 1600]], [1])
+    Path("t.csv.gz").write_bytes(Path("t.csv.gz").read_bytes()[:-12])
+    assert "truncated" in cli("convert", "t.csv.gz", *OPTIONS, status=1)
+
+
+def test_unsigned_ticks_and_crystals_from_one(cli):
+    np.savez(
+        "t.npz",
+        crystal1=[1, 3072],
+        crystal2=[101, 1501],
+        time1=np.uint64([5, 0]),
+        time2=np.uint64([0, 20]),
+        label=[0, 1],
+    )
+    assert "--first-crystal 1" in cli("convert", "t.npz", *OPTIONS, status=1)
+    cli("convert", "t.npz", *OPTIONS, "--time-unit", "12.5ps", "--first-crystal", 1)
+    events = mt.load("scan.h5").events
+    assert events.crystals.tolist() == [[0, 100], [3071, 1500]]
+    np.testing.assert_allclose(events.tof_mm, np.array([62.5, -250]) * MM_PER_PS, rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("classes", "column", "labels"),
+    [(["--classes", "bgo"], "rise", [0, 1, 2, 3]), (["--ctr", "1,2,3"], "rise2,rise1", [0, 1, 1, 2])],
+)
+def test_a_quantity_per_detection_gives_the_pair_classes(cli, classes, column, labels):
+    np.savez("t.npz", crystal1=[0] * 4, crystal2=[100] * 4, dt=[9] * 4, rise1=[1, 1, 9, 9], rise2=[1, 9, 1, 9])
+    cli("convert", "t.npz", *OPTIONS[:2], *OPTIONS[4:], *classes, "--threshold-column", column, "--thresholds", 5)
+    assert mt.load("scan.h5").events.label.tolist() == labels

@@ -80,11 +80,12 @@ def read_inputs(
         problem = build_problem(data, grid, mixed=mixed, backend=chosen)
         template = image if hasattr(image, "as_array") else _cil_image(grid)
     else:
+        from multitof.sirf.containers import as_list
         from multitof.sirf.terms import sirf_problem
 
         if models is None:
             raise InputError("data must be a multitof scan, or SIRF sinograms with their models")
-        data, models = (list(items) if isinstance(items, list | tuple) else [items] for items in (data, models))
+        data, models = as_list(data), as_list(models)
         problem, template = sirf_problem(data, models, image, mixed=mixed, confusion=confusion, backend=chosen)
     return Inputs(with_psf(problem, psf_fwhm_mm), template.copy())
 

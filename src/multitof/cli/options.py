@@ -171,18 +171,20 @@ def given_scan(path: Path, classes: ClassesAndConfusion | None, attenuation: Ima
     )
 
 
-def given_sinograms(
-    paths: list[Path], classes: ClassesAndConfusion | None, mult_factors: Path | None, additive: str | None
-) -> SinogramScan | None:
-    """None for a list-mode scan."""
+def given_data(
+    paths: list[Path], classes: ClassesAndConfusion | None, attenuation: Image | None, mult_factors: Path | None,
+    additive: str | None, progress: bool,
+) -> Scan | SinogramScan:  # fmt: skip
+    """One list-mode scan, or one sinogram per class."""
     if all(path.suffix.lower() == ".hs" for path in paths):
-        return load_sinograms(
+        scan = load_sinograms(
             paths, mult_factors=mult_factors, additive=None if additive is None else additive.split(","),
             classes=classes and classes[0], confusion=classes and classes[1],
         )  # fmt: skip
+        return replace(scan, attenuation_per_mm=attenuation)
     if mult_factors or additive or len(paths) > 1:
         raise InputError("several inputs, --mult-factors and --additive are for Interfile sinograms (.hs) only")
-    return None
+    return given_scan(paths[0], classes, attenuation, progress)
 
 
 def given_grid(default: ImageGrid, shape: str | None, voxel_size: str | None) -> ImageGrid:

@@ -79,10 +79,10 @@ def reconstruct(
     stop: Any = "auto" if iterations.lower() == "auto" else o.count("--iterations", iterations)
     start = None if initial is None else load_image(initial)
     classes = o.given_classes(ctr, classes_file)
-    sinograms = o.given_sinograms(inputs, classes, mult_factors, additive)
-    if sinograms is not None and attenuation is not None:
+    if inputs[0].suffix.lower() == ".hs" and attenuation is not None:
         raise InputError("--attenuation is for list mode; for sinograms, include it in --mult-factors")
-    scan = sinograms or o.given_scan(inputs[0], classes, o.given_attenuation(attenuation, unit, kvp, centre), not quiet)
+    attenuation_per_mm = o.given_attenuation(attenuation, unit, kvp, centre)
+    scan = o.given_data(inputs, classes, attenuation_per_mm, mult_factors, additive, not quiet)
     if isinstance(scan, Scan):
         warn_if_reversed(scan, inputs[0])
 

@@ -1,9 +1,7 @@
 """`correct`: from a scan to one whose model holds its randoms and scatter."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import lru_cache
 from typing import TypeVar, cast
 
 import numpy as np
@@ -11,17 +9,13 @@ import numpy as np
 from multitof.corrections.randoms import Randoms
 from multitof.corrections.scatter.estimate import ROUNDS, ScatterEstimate, estimate_scatter
 from multitof.corrections.scatter.response import Response, detector_response
-from multitof.corrections.scatter.table import ScatterTable
+from multitof.corrections.scatter.sinograms import additive_with_scatter
 from multitof.errors import InputError, warn
-from multitof.geometry.detectors import sinogram_pairs
-from multitof.geometry.grid import Image
 from multitof.likelihood.sample import Sample, class_efficiencies, draw_sample
 from multitof.model.classes import TimingClass, estimate_fractions, with_fractions
 from multitof.model.kernels import mix
 from multitof.model.scan import Corrections, Scan
-from multitof.model.sinograms import Sinogram, SinogramScan, summed
-from multitof.projectors.lines import transmission
-from multitof.support.arrays import ratio
+from multitof.model.sinograms import SinogramScan
 from multitof.support.progress import progress_bar
 
 AnyScan = TypeVar("AnyScan", bound=Scan | SinogramScan)
@@ -29,7 +23,6 @@ AnyScan = TypeVar("AnyScan", bound=Scan | SinogramScan)
 USUAL_WINDOW_KEV, USUAL_RESOLUTION = (425.0, 650.0), 0.12
 _SAMPLE_EVENTS, _SAMPLE_LINES = 1_500_000, 1_000_000
 _EVENTS_PER_CHUNK = 2**20
-_CACHED_LINES = 50_000_000
 _PLAUSIBLE_SCALES = (0.6, 1.7)
 
 
@@ -145,7 +138,8 @@ def _add_scatter(
     events, weights = scan.events, found.scales * [item.fraction or 0 for item in classes]
     if not weights.any():
         return
-    efficiency = np.concatenate([class_efficiencies(scan, classes, pairs[rows], events.label[rows]) for rows in chunks])
+    flat = replace(scan, scanner=scan.scanner.flattened())
+    efficiency = np.concatenate([class_efficiencies(flat, classes, pairs[rows], events.label[rows]) for rows in chunks])
     mixed = found.table.through(mix([item.kernel for item in classes], weights.tolist()))
     for label, item in enumerate(classes):
         table = found.table.through(item.kernel, item.tof_bin_mm)
@@ -159,44 +153,15 @@ def _add_scatter(
 
 def _correct_sinograms(scan: SinogramScan, progress: bool) -> SinogramScan:
     if scan.mult_factors is None:
-        raise InputError("the scatter estimate needs the sinograms' normalisation × attenuation; give --mult-factors")
+        raise InputError(
+            "the scatter estimate needs the sinograms' normalisation × attenuation; give --mult-factors, or in SIRF "
+            "a sensitivity model"
+        )
     sample = draw_sample(scan, _SAMPLE_EVENTS, _SAMPLE_LINES)
     found, report = _estimate(scan, sample, progress)
     assert scan.attenuation_per_mm is not None
-    scatter = additive_scatter(scan, scan.attenuation_per_mm, found.table, sample.classes, found.scales)
-    additive = scatter if scan.additive is None else list(map(summed, zip(scatter, scan.additive, strict=True)))
+    additive = additive_with_scatter(scan, scan.attenuation_per_mm, found.table, sample.classes, found.scales)
     return replace(
         scan, additive=additive, classes=_with_fractions(scan, found.counts[0]),
         corrections=replace(report, keeps_given_background=True),
     )  # fmt: skip
-
-
-def additive_scatter(
-    scan: SinogramScan,
-    attenuation_per_mm: Image,
-    table: ScatterTable,
-    classes: Sequence[TimingClass],
-    scales: np.ndarray,
-) -> list[Sinogram]:
-    """Each class's scatter as STIR places it, before the attenuation. Blocks are computed as they are read."""
-    layout = scan.counts[0].layout
-    bin_mm, centres_mm = layout.require_tof(), layout.tof_centres_mm()
-
-    @lru_cache(maxsize=max(1, _CACHED_LINES // math.prod(layout.block_shape(0))))
-    def sightlines(segment: int) -> tuple[np.ndarray, np.ndarray]:
-        lines = layout.lines(segment, np.arange(math.prod(layout.block_shape(segment))))
-        return sinogram_pairs(layout, lines), ratio(
-            bin_mm / scan.grid.voxel_size[2], transmission(attenuation_per_mm, lines)
-        )
-
-    def sinogram(timing: TimingClass, scale: float) -> Sinogram:
-        own = table.through(timing.kernel, bin_mm)
-
-        def block(tof_bin: int, segment: int) -> np.ndarray:
-            pairs, factors = sightlines(segment)
-            values = own.at(pairs, np.full(len(pairs), centres_mm[tof_bin])) * factors
-            return (values * np.float32(scale * (timing.fraction or 0))).reshape(layout.block_shape(segment))
-
-        return Sinogram(layout, block, "the scatter")
-
-    return [sinogram(*pair) for pair in zip(classes, scales, strict=True)]

@@ -91,6 +91,27 @@ def area_tables(boxes: CrystalBoxes, crystals: np.ndarray) -> np.ndarray:
     return cached_image(digest(CACHE_VERSION, boxes, crystals), compute)
 
 
+@numba.njit(cache=True, error_model="numpy")
+def frontal_areas_mm2(
+    tables: np.ndarray, rows: np.ndarray, frames: np.ndarray, positions_mm: np.ndarray, sources_mm: np.ndarray
+) -> np.ndarray:
+    """For each crystal, the flat face that would catch as many photons from some sources."""
+    areas_mm2 = np.empty(len(rows))
+    for crystal in range(len(rows)):
+        deep = flat = 0.0
+        for source in range(len(sources_mm)):
+            local = np.zeros(3)
+            for axis in range(3):
+                for k in range(3):
+                    local[axis] += frames[crystal, axis, k] * (positions_mm[crystal, k] - sources_mm[source, k])
+            distance_mm = np.sqrt(np.sum(local**2))
+            axial, across, cosine = local / distance_mm
+            deep += effective_area_mm2(tables, rows[crystal], axial, across, cosine) / distance_mm**2
+            flat += max(cosine, _LEAST_COSINE) / distance_mm**2
+        areas_mm2[crystal] = deep / flat
+    return areas_mm2
+
+
 @numba.njit(inline="always")
 def effective_area_mm2(tables: np.ndarray, row: int, axial: float, across: float, cosine: float) -> float:
     """For photons whose direction has these components in the crystal's frame."""

@@ -36,13 +36,14 @@ class Detectors:
 
     @classmethod
     def of_sinogram(cls, layout: SinogramLayout) -> "Detectors":
-        ring, column = np.indices((layout.rings, layout.detectors_per_ring)).reshape(2, -1)
-        angle = 2 * np.pi * column / layout.detectors_per_ring + np.radians(layout.view_offset_deg) - np.pi / 2
+        """Every other bin's line ends between two crystals, so there are two points for each."""
+        ring, column = np.indices((layout.rings, 2 * layout.detectors_per_ring)).reshape(2, -1)
+        angle = np.pi * column / layout.detectors_per_ring + np.radians(layout.view_offset_deg) - np.pi / 2
         normals = np.column_stack([np.cos(angle), np.sin(angle), 0 * angle]).astype(np.float32)
-        positions_mm = normals * np.float32(layout.radius_mm)
+        positions_mm = normals * np.float32(layout.inner_radius_mm)
         positions_mm[:, 2] = (ring - (layout.rings - 1) / 2) * layout.ring_spacing_mm
         along = ring * min(_AXIAL_SECTORS, 1 + layout.rings // 8) // layout.rings
-        sector = along * _SECTORS + column * _SECTORS // layout.detectors_per_ring
+        sector = along * _SECTORS + column * _SECTORS // (2 * layout.detectors_per_ring)
         return cls(positions_mm, normals, sector, ring, 2 * np.pi * layout.radius_mm / layout.detectors_per_ring)
 
     @cached_property
@@ -73,10 +74,10 @@ class Detectors:
 
 def sinogram_pairs(layout: SinogramLayout, lines: Lines) -> np.ndarray:
     """For a sinogram's lines, the nearest points of `Detectors.of_sinogram`."""
-    ends = []
+    ends, columns = [], 2 * layout.detectors_per_ring
     for x, y, z in (points.T for points in lines.end_points()):
         turns = (np.arctan2(y, x) + np.pi / 2 - np.radians(layout.view_offset_deg)) / (2 * np.pi)
-        column = np.rint(turns * layout.detectors_per_ring).astype(np.int32) % layout.detectors_per_ring
+        column = np.rint(turns * columns).astype(np.int32) % columns
         ring = np.clip(np.rint(z / layout.ring_spacing_mm + (layout.rings - 1) / 2), 0, layout.rings - 1)
-        ends.append(ring.astype(np.int32) * layout.detectors_per_ring + column)
+        ends.append(ring.astype(np.int32) * columns + column)
     return np.column_stack(ends)

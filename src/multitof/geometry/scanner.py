@@ -1,7 +1,7 @@
 """Where a scanner's crystals are, and how efficient each pair of them is."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from multitof.errors import InputError, whole_number
-from multitof.geometry.boxes import CrystalBoxes, area_tables, frames_of
+from multitof.geometry.boxes import CrystalBoxes, area_tables, frames_of, frontal_areas_mm2
 from multitof.geometry.grid import ImageGrid
 from multitof.geometry.modules import ModuleLayout, depth_layers
 from multitof.physics.materials import check_energy_resolution, check_energy_window
@@ -194,6 +194,21 @@ class Scanner:
             twin -= (side - side % self.layout.side_period) * self.layout.columns_per_side
         distinct, rows = np.unique(twin, return_inverse=True)
         return area_tables(self.boxes, distinct), rows.astype(np.int32), frames_of(self.boxes.normals)
+
+    def flattened(self) -> "Scanner":
+        """With faces in place of deep crystals, as large as those look from the middle half of the scanner.
+
+        That is how scattered photons see them, since they do not arrive along the pair's own line.
+        """
+        return self if self.boxes is None else self._flattened
+
+    @cached_property
+    def _flattened(self) -> "Scanner":
+        middle_mm = self.positions_mm.mean(axis=0)
+        towards = self.positions_mm[np.random.default_rng(0).integers(self.crystals, size=32)] - middle_mm
+        sources_mm = middle_mm + np.concatenate([towards, -towards]) * np.array([0.3, 0.3, 0.6])
+        areas_mm2 = frontal_areas_mm2(*self._areas, self.positions_mm, sources_mm)
+        return replace(self, boxes=None, faces_mm2=self.normals() * areas_mm2[:, None])
 
     @property
     def energy_bins(self) -> int:

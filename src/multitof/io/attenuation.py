@@ -37,7 +37,7 @@ def load_attenuation(
     """
     one_of("unit", unit, UNITS)
     with naming(path):
-        if is_dicom(Path(path)):
+        if is_series := is_dicom(Path(path)):
             (image, own_kvp), unit = read_ct(Path(path)), "HU"
             kvp = own_kvp if kvp is None else kvp
         else:
@@ -45,6 +45,8 @@ def load_attenuation(
         if centre_mm is not None:
             image = Image(image.values, replace(image.grid, centre_mm=tuple(centre_mm)))  # type: ignore[arg-type]
         if unit == "HU":
+            if not is_series and 0 <= image.values.min() < image.values.max():
+                raise InputError("has no negative value, but air is −1000 HU; is it in Hounsfield units?")
             return _from_ct(image, kvp, path)
         if image.values.min() < _AIR_AT_MOST_HU:
             raise InputError(f"goes down to {image.values.min():.0f}; if it is a CT, give --attenuation-unit HU")
@@ -55,8 +57,6 @@ def load_attenuation(
 
 
 def _from_ct(ct: Image, kvp: float | None, path: PathLike) -> Image:
-    if ct.values.min() >= 0 and ct.values.min() < ct.values.max():
-        raise InputError("has no negative value, but air is −1000 HU; is it in Hounsfield units?")
     if kvp is None:
         warn(f"{path}: the CT's tube voltage is not known, so {_USUAL_KVP:g} kVp is assumed; give --kvp")
     per_mm = Image(attenuation_from_hu(ct.values, _USUAL_KVP if kvp is None else kvp), ct.grid)

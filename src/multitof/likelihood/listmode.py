@@ -37,6 +37,11 @@ def listmode_problem(
     counts = scan.events.counts_per_label(len(scan.classes))
     if not counts.any():
         raise InputError("the scan holds no events")
+    if scan.delayeds is not None and scan.events.background is None:
+        warn(
+            f"the scan has {len(scan.delayeds):,} delayeds but no corrections, so its randoms and scatter will show as "
+            "activity; run multitof correct on it first"
+        )
     classes = labelled_classes(scan.classes, counts.tolist(), scan.confusion)
     used = check_class_counts(classes, counts)
     builder = _Builder(scan, grid, attenuation_weighting, backend, progress)
@@ -44,6 +49,11 @@ def listmode_problem(
         terms = [builder.term(scan.events, _merged(classes), [classes[k] for k in used])]
     else:
         terms = [builder.term(_of_class(scan, k), classes[k], [classes[k]]) for k in used]
+    if builder.undetectable:
+        warn(
+            f"{builder.undetectable:,} events lie on dead crystals, on pairs that are not in coincidence or outside "
+            "the TOF window, and are left out"
+        )
     fractions = tuple(item.fraction or 0.0 for item in classes)
     return Problem(terms, grid, fractions, used, round(counts.sum() - builder.usable_counts))
 
@@ -63,7 +73,7 @@ class _Builder:
     def __init__(self, scan: Scan, grid: ImageGrid, weighting: bool, backend: Backend, progress: bool) -> None:
         self.scan, self.grid, self.backend, self.progress = scan, grid, backend, progress
         self.weighting = weighting and scan.attenuation_per_mm is not None
-        self.usable_counts = 0.0
+        self.usable_counts, self.undetectable = 0.0, 0
 
     def term(self, events: Events, timing: TimingClass, members: Sequence[TimingClass]) -> EventTerm:
         """The term of `events` under `timing`, with the sensitivity of all its `members`."""
@@ -106,8 +116,5 @@ class _Builder:
             covered &= (events.tof_mm >= timing.tof_window_mm[0]) & (events.tof_mm <= timing.tof_window_mm[1])
         if covered.all():
             return events, efficiency
-        warn(
-            f"{len(events) - np.count_nonzero(covered):,} events lie on dead crystals, on pairs that are not "
-            "in coincidence or outside the TOF window, and are left out"
-        )
+        self.undetectable += len(events) - int(np.count_nonzero(covered))
         return events[covered], efficiency[covered]

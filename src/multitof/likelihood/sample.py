@@ -14,6 +14,7 @@ from multitof.geometry.detectors import Detectors, sinogram_pairs
 from multitof.geometry.grid import Image
 from multitof.geometry.lines import Lines
 from multitof.geometry.pairs import pair_efficiencies
+from multitof.geometry.scanner import Scanner
 from multitof.likelihood.sinogram import filled_bins_by_class
 from multitof.model.classes import TimingClass, labelled_classes
 from multitof.model.events import Events
@@ -60,6 +61,7 @@ class Sample:
         possible: Lines drawn from all that the scanner has. Their factors are scaled so that they sum to the true
             counts that the sample expects, of all classes.
         share: The part of the scan's counts that the sample holds.
+        scanner: That of list mode.
     """
 
     detectors: Detectors
@@ -71,10 +73,18 @@ class Sample:
     background: np.ndarray
     possible: Sightlines
     share: float
-    attenuation_per_mm: Image | None
+    attenuation_per_mm: Image | None = None
+    scanner: Scanner | None = None
 
     def rows_of(self, label: int) -> np.ndarray:
         return np.flatnonzero(self.label == label)
+
+    def scatter_efficiency(self, sightlines: Sightlines) -> np.ndarray:
+        """The counts for the values of a scatter table."""
+        if self.scanner is None or self.scanner.boxes is None:
+            return sightlines.efficiency
+        flat, deep = (pair_efficiencies(each, sightlines.pairs) for each in (self.scanner.flattened(), self.scanner))
+        return sightlines.efficiency * ratio(flat, deep)
 
     def select(self, rows: np.ndarray) -> "Sample":
         """Some of the events, picked without regard to their lines."""
@@ -133,7 +143,7 @@ def _of_list_mode(scan: Scan, wanted: int, lines: int, rng: np.random.Generator)
     sample = Sample(
         Detectors.of_scanner(scan.scanner), classes, _unattenuated(events.lines, pairs, factors), events.tof_mm,
         events.label, np.ones(len(events), np.float32) if events.counts is None else events.counts, background,
-        _crystal_lines(scan, lines, share, rng), share, None,
+        _crystal_lines(scan, lines, share, rng), share, scanner=scan.scanner,
     )  # fmt: skip
     # Events that the scanner cannot have recorded are left out, and take nothing from the others' share.
     return replace(sample.select(np.flatnonzero(factors > 0)), possible=sample.possible, share=share)
@@ -192,7 +202,7 @@ def _of_sinograms(scan: SinogramScan, wanted: int, lines: int, rng: np.random.Ge
     seen = _unattenuated(events.lines, sinogram_pairs(layout, events.lines), factors)
     possible = _sinogram_lines(scan, lines, share * voxels_per_mm, rng)
     return Sample(
-        Detectors.of_sinogram(layout), classes, seen, tof_mm, events.label, counts, background, possible, share, None
+        Detectors.of_sinogram(layout), classes, seen, tof_mm, events.label, counts, background, possible, share
     )
 
 

@@ -115,9 +115,11 @@ def _detect(
             half_chord = math.sqrt(along * along + planar * (detector.radius_mm**2 - x * x - y * y))
             if abs(z * planar - along * dz) + abs(dz) * half_chord > detector.half_length_mm * planar:
                 continue
-        if not (first := through_object(rng, absorber, x, y, z, dx, dy, dz))[ENERGY]:
+        first = through_object(rng, absorber, x, y, z, dx, dy, dz)
+        if first[ENERGY] == 0:
             continue
-        if not (second := through_object(rng, absorber, x, y, z, -dx, -dy, -dz))[ENERGY]:
+        second = through_object(rng, absorber, x, y, z, -dx, -dy, -dz)
+        if second[ENERGY] == 0:
             continue
         one, one_mm = crystal_hit(rng, detector, first)
         if one == MISSED:
@@ -127,10 +129,11 @@ def _detect(
             continue
         chance = detector.acceptance[one] * detector.acceptance[other]
         if absorber.least_energy < 1:
-            chance *= window_acceptance(first[ENERGY], *window) * window_acceptance(second[ENERGY], *window)
+            for energy in (first[ENERGY], second[ENERGY]):
+                chance *= window_acceptance(energy, window[0], window[1], window[2])
         if rng.random() < chance:
             crystals[found, 0], crystals[found, 1] = min(one, other), max(one, other)
             position_mm[found] = (one_mm - other_mm) / 2 if one < other else (other_mm - one_mm) / 2
             found, last_find = found + 1, tries
-            trues -= first[ENERGY] == second[ENERGY] == 1
+            trues -= min(first[ENERGY], second[ENERGY]) == 1
     return found, tries

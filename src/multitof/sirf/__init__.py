@@ -11,5 +11,6 @@ import_optional(
 
 from multitof.sirf.containers import header_kernel  # noqa: E402
 from multitof.sirf.models import KernelAcquisitionModel, MixedKernelAcquisitionModel  # noqa: E402
+from multitof.sirf.scans import additive_terms, as_scan  # noqa: E402
 
-__all__ = ["KernelAcquisitionModel", "MixedKernelAcquisitionModel", "header_kernel"]
+__all__ = ["KernelAcquisitionModel", "MixedKernelAcquisitionModel", "additive_terms", "as_scan", "header_kernel"]

@@ -26,6 +26,11 @@ def check_container(name: str, container: object, kind: type) -> None:
         raise InputError(f"{name} must be a filled sirf.STIR.{kind.__name__}, not a {type(container).__name__}")
 
 
+def as_list(items: Any) -> list[Any]:
+    """One class needs no list."""
+    return list(items) if isinstance(items, list | tuple) else [items]
+
+
 def values_of(container: Any) -> np.ndarray:
     """A view where SIRF offers one, and otherwise a copy. Keep the container alive while it is in use."""
     return np.asarray(container) if getattr(container, "supports_array_view", False) else container.as_array()
@@ -88,12 +93,7 @@ def header_of(data: STIR.AcquisitionData) -> SinogramHeader:
             ("image relative start time (sec)[1]", frame[1]),
             ("image duration (sec)[1]", frame[2]),
         ]
-    if window := re.search(r"in keV: (\S+) - (\S+)", info):
-        entries += [
-            ("number of energy windows", "1"),
-            ("energy window lower level[1]", window[1]),
-            ("energy window upper level[1]", window[2]),
-        ]
+    entries += re.findall(r"(number of energy windows|energy window \w+ level\[1\]) *:= *([1-9]\S*)", info)
     return SinogramHeader.parse(Header(entries))
 
 

@@ -6,16 +6,16 @@ from dataclasses import replace
 import numpy as np
 
 from multitof.corrections.scatter.nodes import choose_nodes
-from multitof.corrections.scatter.response import COSINE_STEPS, Response
+from multitof.corrections.scatter.response import Response
 from multitof.corrections.scatter.table import ScatterTable
 from multitof.corrections.scatter.transport import ScatterTransport
 from multitof.geometry.detectors import Detectors
 from multitof.geometry.grid import Image, ImageGrid
 from multitof.geometry.resample import resample
 
-HISTORIES = 2000
+HISTORIES = 4000
 _VOXELS, _FINEST_VOXEL_PER_RADIUS = 30_000, 1 / 40
-_TOF_BINS = 41
+_LEAST_TOF_STEPS, _MAX_TOF_STEP_MM = 16, 25.0
 # Lines that graze the detectors have next to no true counts to compare their scatter with.
 _LEAST_COSINE = 0.15
 
@@ -29,8 +29,8 @@ class ScatterModel:
         apart_mm = self._nodes.positions_mm[:, None] - self._nodes.positions_mm
         squared = np.maximum(np.square(apart_mm).sum(axis=2), detectors.spacing_mm**2)
         cosines = np.einsum("ija,ia->ij", apart_mm, self._nodes.normals) / np.sqrt(squared)
-        areas = np.interp(np.maximum(cosines, _LEAST_COSINE), np.linspace(0, 1, COSINE_STEPS + 1), response.area[-1])
-        self._true_efficiency = areas * areas.T / (2 * np.pi * squared)
+        cosines = np.maximum(cosines, _LEAST_COSINE)
+        self._true_efficiency = cosines * cosines.T / (2 * np.pi * squared)
 
     def scatter_of(self, activity: Image, histories: int = HISTORIES) -> ScatterTable:
         """Before any timing error. `histories` are followed for each node."""
@@ -43,8 +43,9 @@ class ScatterModel:
         )
         # A scattered photon's detour moves the TOF position past the activity.
         reach_mm = math.hypot(corners_mm[0].max(), corners_mm[1:].max()) + 0.3 * self._detectors.radius_mm
-        step_mm = 2 * reach_mm / (_TOF_BINS - 1)
-        table = self._transport.run(activity, histories, step_mm, _TOF_BINS, self._multiple)
+        steps = max(_LEAST_TOF_STEPS, math.ceil(2 * reach_mm / _MAX_TOF_STEP_MM))
+        step_mm = 2 * reach_mm / steps
+        table = self._transport.run(activity, histories, step_mm, steps + 1, self._multiple)
         table /= (self._true_efficiency * step_mm).astype(np.float32)[..., None]
         return ScatterTable(self._nodes, table, -reach_mm, step_mm)
 

@@ -8,7 +8,7 @@ from multitof.geometry.detectors import Detectors
 
 NEIGHBOURS = 4
 _MAX_NODES = 640
-_GAP_PER_RADIUS = 0.1
+_GAP_PER_RADIUS = 0.15
 
 
 class Nodes(NamedTuple):

@@ -10,7 +10,7 @@ from multitof.model.kernels import Kernel
 from multitof.projectors.profile import TofProfile
 from multitof.support.threads import over_ranges
 
-_MAX_BINS = 96
+_MAX_BINS = 128
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,10 +33,11 @@ class ScatterTable:
         true_mm = self.first_mm + self.step_mm * np.arange(self.values.shape[2])
         margin_mm = self.step_mm + (bin_mm or 0) / 2
         low_mm, high_mm = true_mm[0] + earliest_mm - margin_mm, true_mm[-1] + latest_mm + margin_mm
-        step_mm = max(self.step_mm, (high_mm - low_mm) / _MAX_BINS)
+        step_mm = max(self.step_mm / 2, (high_mm - low_mm) / _MAX_BINS)
         error_mm = np.arange(low_mm, high_mm + step_mm, step_mm) - true_mm[:, None]
-        # Each true bin is spread over its own width, and each measured one over the class's.
-        within_mm = (np.arange(8) - 3.5) / 8 * (bin_mm or 0)
+        # The true positions are joined by straight lines, and each measured one is a mean over the class's bin.
+        eighths = (np.arange(8) - 3.5) / 8
+        within_mm = np.add.outer(eighths * self.step_mm, eighths[:: 1 if bin_mm else 8] * (bin_mm or 0)).ravel()
         below, above = (kernel.cdf(error_mm[..., None] + within_mm + side * self.step_mm / 2) for side in (-1, 1))
         matrix = (above - below).mean(axis=2).astype(np.float32)
         values = (self.values.reshape(-1, len(true_mm)) @ matrix).reshape(*self.values.shape[:2], -1)

@@ -1,7 +1,7 @@
 """The files that `multitof convert` writes."""
 
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +12,7 @@ from multitof.io.conversion.histogram import histogram, mult_factors
 from multitof.io.interfile.sinogram import write_sinogram
 from multitof.io.interfile.sinogram_header import SinogramHeader
 from multitof.io.scan_file import write_scan
+from multitof.model.classes import TimingClass
 from multitof.model.events import Coincidences
 from multitof.model.kernels import FWHM_PER_SIGMA, MM_PER_PS, GaussianKernel, Kernel
 from multitof.model.scan import Scan
@@ -48,16 +49,21 @@ def write_histograms(path: Path, scan: Scan, template: Path, progress: bool) -> 
     header = SinogramHeader.read(template)
     with naming(template):
         header.layout.require_tof()
-    names = [re.sub(r"[^\w-]+", "_", item.name) for item in scan.classes]
-    if not all(names) or len({name.casefold() for name in [*names, _FACTORS]}) <= len(names):
-        names = [f"class{label}" for label in range(len(names))]
     if scan.confusion is not None or not all(map(_fits_header, (item.kernel for item in scan.classes))):
         warn("an Interfile header holds only a Gaussian's width; give --classes again to reconstruct")
-    *paths, factors_path = (path.with_name(f"{path.stem}_{name}.hs") for name in [*names, _FACTORS])
+    paths, factors_path = paths_by_class(path, scan.classes), path.with_name(f"{path.stem}_{_FACTORS}.hs")
     for target, sinogram, item in zip(paths, histogram(scan, header.layout), scan.classes, strict=True):
         write_sinogram(target, sinogram, header, _fwhm_ps(item.kernel))
     write_sinogram(factors_path, mult_factors(scan, header.layout, header.layout.default_grid(), progress), header)
     return [*paths, factors_path]
+
+
+def paths_by_class(path: Path, classes: Sequence[TimingClass]) -> list[Path]:
+    """For `NAME.hs`, `NAME_CLASS.hs`."""
+    names = [re.sub(r"[^\w-]+", "_", item.name) for item in classes]
+    if not all(names) or len({name.casefold() for name in [*names, _FACTORS]}) <= len(names):
+        names = [f"class{label}" for label in range(len(names))]
+    return [path.with_name(f"{path.stem}_{name}.hs") for name in names]
 
 
 def _fits_header(kernel: Kernel) -> bool:

@@ -1,0 +1,52 @@
+"""Scatter as the additive terms of sinograms."""
+
+import math
+from collections.abc import Sequence
+from functools import lru_cache
+
+import numpy as np
+
+from multitof.corrections.scatter.table import ScatterTable
+from multitof.geometry.detectors import sinogram_pairs
+from multitof.geometry.grid import Image
+from multitof.model.classes import TimingClass
+from multitof.model.sinograms import Sinogram, SinogramScan, summed
+from multitof.projectors.lines import transmission
+from multitof.support.arrays import ratio
+
+_CACHED_LINES = 50_000_000
+
+
+def additive_with_scatter(
+    scan: SinogramScan,
+    attenuation_per_mm: Image,
+    table: ScatterTable,
+    classes: Sequence[TimingClass],
+    scales: np.ndarray,
+) -> list[Sinogram]:
+    """Each class's additive term plus its scatter, which STIR places before the attenuation.
+
+    Blocks are computed as they are read.
+    """
+    layout = scan.counts[0].layout
+    bin_mm, centres_mm = layout.require_tof(), layout.tof_centres_mm()
+
+    @lru_cache(maxsize=max(1, _CACHED_LINES // math.prod(layout.block_shape(0))))
+    def sightlines(segment: int) -> tuple[np.ndarray, np.ndarray]:
+        lines = layout.lines(segment, np.arange(math.prod(layout.block_shape(segment))))
+        return sinogram_pairs(layout, lines), ratio(
+            bin_mm / scan.grid.voxel_size[2], transmission(attenuation_per_mm, lines)
+        )
+
+    def sinogram(timing: TimingClass, scale: float) -> Sinogram:
+        own = table.through(timing.kernel, bin_mm)
+
+        def block(tof_bin: int, segment: int) -> np.ndarray:
+            pairs, factors = sightlines(segment)
+            values = own.at(pairs, np.full(len(pairs), centres_mm[tof_bin])) * factors
+            return (values * np.float32(scale * (timing.fraction or 0))).reshape(layout.block_shape(segment))
+
+        return Sinogram(layout, block, "the scatter")
+
+    scatter = [sinogram(*pair) for pair in zip(classes, scales, strict=True)]
+    return scatter if scan.additive is None else list(map(summed, zip(scatter, scan.additive, strict=True)))
