@@ -63,7 +63,7 @@ def main():
                 write(path := Path(folder, f"{blocks}{suffix}"), blocks)
                 runs.append(in_own_process(__file__, path))
                 print(
-                    f"{suffix}, {blocks * ROWS_PER_BLOCK:,} rows: {runs[-1]['seconds']:.0f} s, {runs[-1]['peak_gb']:.2f} GB"
+                    f"{path.name} × {ROWS_PER_BLOCK:,} rows: {runs[-1]['seconds']:.0f} s, {runs[-1]['peak_gb']:.2f} GB"
                 )
             targets.check("  peak memory in GB", runs[1]["peak_gb"], at_most=0.5)
             targets.check("  its growth", runs[1]["peak_gb"] / runs[0]["peak_gb"], at_most=1.2)

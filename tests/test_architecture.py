@@ -39,7 +39,9 @@ def test_there_is_no_import_cycle():
         (("io", "simulation"), ("projectors", "likelihood", "algorithms", "evaluation")),
         (("projectors",), ("likelihood", "algorithms")),
         (("likelihood",), ("algorithms",)),
-        (("algorithms",), ("projectors", "io")),
+        (("algorithms",), ("projectors", "io", "corrections", "calibration")),
+        (("corrections",), ("calibration", "simulation", "io")),
+        (("calibration",), ("simulation", "io")),
     ],
 )
 def test_lower_layers_do_not_import_higher_ones(layers, forbidden):

@@ -4,13 +4,16 @@ The names here, and those that `multitof.simulation`, `multitof.evaluation`, `mu
 `multitof.cil` export, are the public interface. All other modules may change.
 """
 
+from multitof.calibration.calibrate import calibrate
+from multitof.calibration.check import check
+from multitof.calibration.findings import Finding
 from multitof.corrections.correct import correct
 from multitof.errors import InputError, MissingDependencyError, MultitofWarning
 from multitof.geometry.grid import Image, ImageGrid
 from multitof.geometry.modules import ModuleLayout
 from multitof.geometry.scanner import Scanner
 from multitof.io.attenuation import load_attenuation
-from multitof.io.classes_file import load_classes
+from multitof.io.classes_file import load_classes, save_classes
 from multitof.io.images import load_image, save_image
 from multitof.io.interfile.sinogram import load_sinograms
 from multitof.io.scanner_file import load_scanner
@@ -26,6 +29,7 @@ from multitof.support.version import __version__
 
 __all__ = [
     "Events",
+    "Finding",
     "GaussianKernel",
     "HistogramKernel",
     "Image",
@@ -42,6 +46,8 @@ __all__ = [
     "Scanner",
     "TimingClass",
     "__version__",
+    "calibrate",
+    "check",
     "correct",
     "load",
     "load_attenuation",
@@ -51,6 +57,7 @@ __all__ = [
     "load_sinograms",
     "reconstruct",
     "save",
+    "save_classes",
     "save_image",
     "template_path",
 ]

@@ -16,15 +16,18 @@ from multitof.algorithms.method import Method
 from multitof.algorithms.prior_block import Prior
 from multitof.algorithms.run import Checkpointer, Run
 from multitof.algorithms.stopping import choose_iterations
+from multitof.calibration.check import check_quickly
+from multitof.calibration.findings import Finding
 from multitof.errors import InputError, non_negative, warn, whole_number
 from multitof.geometry.grid import Image, ImageGrid
 from multitof.geometry.resample import gaussian_filter
 from multitof.io.checkpoint import read_checkpoint, write_checkpoint
 from multitof.io.images import save_image
 from multitof.likelihood.build import build_problem, with_psf
+from multitof.likelihood.filled_bins import read_bins
 from multitof.likelihood.term import Problem
 from multitof.model.scan import Scan
-from multitof.model.sinograms import SinogramScan
+from multitof.model.sinograms import SinogramScan, check_is_scan
 from multitof.projectors.backend import Backend
 from multitof.support.arrays import Array, to_numpy
 from multitof.support.atomic import PathLike
@@ -42,6 +45,7 @@ class Result:
         history: With `record`, one row per iteration: `"log_likelihood"`, with a column for each class
             that takes part, and for ADMM `"primal_residual"` and `"dual_residual"`.
         settings: All that decided the image, in plain values.
+        findings: Where the automatic check found that the model does not fit the data.
     """
 
     image: np.ndarray
@@ -52,6 +56,7 @@ class Result:
     missed_events: int
     history: dict[str, np.ndarray]
     settings: dict[str, Any]
+    findings: tuple[Finding, ...] = ()
 
     def save(self, path: PathLike) -> None:
         """Write the image as NIfTI or Interfile."""
@@ -60,7 +65,8 @@ class Result:
 
 def summary(result: Result) -> dict[str, Any]:
     """All of a result but its image, for the settings file."""
-    return {name: value for name, value in vars(result).items() if name not in ("image", "grid")}
+    fields = {name: value for name, value in vars(result).items() if name not in ("image", "grid")}
+    return fields | {"findings": [vars(finding) for finding in result.findings]}
 
 
 def reconstruct(
@@ -91,6 +97,7 @@ def reconstruct(
     resume: bool = False,
     backend: str | None = None,
     device: str = "cpu",
+    check: bool = True,
     progress: bool = False,
 ) -> Result:
     """Reconstruct list-mode or sinogram data with several timing kernels.
@@ -119,10 +126,10 @@ def reconstruct(
         resume: Go on from `checkpoint`, if it exists.
         backend: `"numba"` or `"parallelproj"`.
         device: `"cpu"`, or `"cuda"` through parallelproj and CuPy.
+        check: Run a quick form of `multitof.check`, and warn of what it finds.
         progress: Show progress bars.
     """
-    if not isinstance(scan, Scan | SinogramScan):
-        raise InputError(f"scan must come from multitof.load or load_sinograms, not be a {type(scan).__name__}")
+    check_is_scan(scan)
     method = Method(
         algorithm=algorithm, subsets=subsets, rho=rho, kappa=kappa, m1=m1, m2=m2, sub_iterations=sub_iterations,
         output=output, prior=prior, rdp_strength=rdp_strength,
@@ -160,14 +167,19 @@ def reconstruct(
     if callback is not None:
         actions.append(lambda run: callback(run.solver.iteration, run.solver.image))
 
+    bins = read_bins(scan, mixed=method.is_mixed, progress=progress) if isinstance(scan, SinogramScan) else None
+    findings = check_quickly(scan, grid, bins) if check else ()
+
     def problem_of(mixed: bool) -> Problem:
         problem = build_problem(
             scan, grid, mixed=mixed, fractions=fractions, attenuation_weighting=attenuation_weighting,
-            backend=chosen, progress=progress,
+            backend=chosen, progress=progress, bins=bins,
         )  # fmt: skip
         return with_psf(problem, psf_fwhm_mm)
 
     problem = problem_of(method.is_mixed)
+    recorded_terms = (problem_of(mixed=False) if method.is_mixed else problem).terms if record else ()
+    bins = None  # The terms hold all that the run needs of them.
     like = problem.terms[0].sensitivity
     first = sketch(problem).start if start is None else array_namespace(like).asarray(start, device=device_of(like))
     if saved is not None:
@@ -175,9 +187,7 @@ def reconstruct(
     method = method.fitted_to(problem)
     if iterations == "auto":
         iterations = choose_iterations(problem, method, first, post_filter=post_filter, seed=seed, progress=progress)
-    run = Run(method.solver(problem.terms, first), int(iterations), method.rho)
-    if record:
-        run.recorded_terms = (problem_of(mixed=False) if method.is_mixed else problem).terms
+    run = Run(method.solver(problem.terms, first), int(iterations), method.rho, recorded_terms)
     if saved is not None:
         run.restore(saved)
     run.finish(actions, progress)
@@ -190,6 +200,7 @@ def reconstruct(
         missed_events=problem.missed_events,
         history=run.history_arrays(),
         settings=settings,
+        findings=findings,
     )
 
 

@@ -28,7 +28,7 @@ class _MultiKernelAlgorithm(Algorithm):
         psf_fwhm_mm: A Gaussian resolution model, in image space.
         post_filter_fwhm_mm: A Gaussian filter on `solution`; `x` stays unfiltered.
         confusion: `confusion[k][l]` is the probability that an event of class k is in sinogram l.
-        backend, device: As for `multitof.reconstruct`.
+        backend, device, check: As for `multitof.reconstruct`.
         update_objective_interval: How often `loss` is recorded, at a forward projection each; 0 for never.
     """
 
@@ -46,15 +46,16 @@ class _MultiKernelAlgorithm(Algorithm):
         confusion: ArrayLike | None = None,
         backend: str | None = None,
         device: str = "cpu",
+        check: bool = True,
         update_objective_interval: int = 1,
     ) -> None:
         super().__init__(update_objective_interval=update_objective_interval)
         method = Method(algorithm=self._algorithm, subsets=subsets, **getattr(self, "_admm_settings", {}))
         self._inputs = inputs = read_inputs(
             data, models, initial, mixed=method.is_mixed, psf_fwhm_mm=psf_fwhm_mm, confusion=confusion,
-            backend=backend, device=device,
+            backend=backend, device=device, check=check,
         )  # fmt: skip
-        problem = inputs.problem
+        problem, self.findings = inputs.problem, inputs.findings
         self._start = sketch(problem).start if initial is None else inputs.unwrap(initial)
         checked_start(to_numpy(self._start), problem.grid)
         if method.prior is not None:

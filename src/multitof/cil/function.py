@@ -15,7 +15,7 @@ class NegativeLogLikelihood(Function):
     """f(x) = Σ_k Σ (ȳ_k − y_k log ȳ_k) + R(x), for x ≥ 0. Its gradient is Σ (ω_k − B_k(x)) + ∇R(x).
 
     Args:
-        data, models, psf_fwhm_mm, confusion, backend, device: As for `TOFDecompMLEM`.
+        data, models, psf_fwhm_mm, confusion, backend, device, check: As for `TOFDecompMLEM`.
         image: For a scan, any image of the kind and grid to work on.
         prior: R, a STIR prior or a differentiable CIL function, with its strength included.
     """
@@ -31,12 +31,20 @@ class NegativeLogLikelihood(Function):
         confusion: ArrayLike | None = None,
         backend: str | None = None,
         device: str = "cpu",
+        check: bool = True,
     ) -> None:
         super().__init__(L=None)
         self._inputs = read_inputs(
-            data, models, image, psf_fwhm_mm=psf_fwhm_mm, confusion=confusion, backend=backend, device=device
+            data,
+            models,
+            image,
+            psf_fwhm_mm=psf_fwhm_mm,
+            confusion=confusion,
+            backend=backend,
+            device=device,
+            check=check,
         )
-        self._terms = self._inputs.problem.terms
+        self._terms, self.findings = self._inputs.problem.terms, self._inputs.findings
         self._prior = None if prior is None else ContainerPrior(prior, self._inputs)
         self._prior_share = 1.0
         self._whole = True

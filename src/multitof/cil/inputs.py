@@ -8,9 +8,12 @@ from array_api_compat import array_namespace, device
 from cil.framework import ImageGeometry
 from numpy.typing import ArrayLike
 
+from multitof.calibration.check import check_quickly
+from multitof.calibration.findings import Finding
 from multitof.errors import InputError
 from multitof.geometry.grid import Image, ImageGrid
 from multitof.likelihood.build import build_problem, with_psf
+from multitof.likelihood.filled_bins import read_bins
 from multitof.likelihood.term import Problem
 from multitof.model.scan import Scan
 from multitof.model.sinograms import SinogramScan
@@ -24,6 +27,7 @@ class Inputs:
 
     problem: Problem
     template: Any
+    findings: tuple[Finding, ...] = ()
 
     def wrap(self, values: Array, out: Any = None) -> Any:
         out = self.template.copy() if out is None else out
@@ -69,6 +73,7 @@ def read_inputs(
     confusion: ArrayLike | None = None,
     backend: str | None = None,
     device: str = "cpu",
+    check: bool = True,
 ) -> Inputs:
     chosen = Backend.choose(backend, device)
     if isinstance(data, Scan | SinogramScan):
@@ -77,7 +82,9 @@ def read_inputs(
         if confusion is not None:
             data = replace(data, confusion=np.asarray(confusion))
         grid = _grid_of(image) or data.grid
-        problem = build_problem(data, grid, mixed=mixed, backend=chosen)
+        bins = read_bins(data, mixed=mixed) if isinstance(data, SinogramScan) else None
+        findings = check_quickly(data, grid, bins) if check else ()
+        problem = build_problem(data, grid, mixed=mixed, backend=chosen, bins=bins)
         template = image if hasattr(image, "as_array") else _cil_image(grid)
     else:
         from multitof.sirf.containers import as_list
@@ -87,7 +94,18 @@ def read_inputs(
             raise InputError("data must be a multitof scan, or SIRF sinograms with their models")
         data, models = as_list(data), as_list(models)
         problem, template = sirf_problem(data, models, image, mixed=mixed, confusion=confusion, backend=chosen)
-    return Inputs(with_psf(problem, psf_fwhm_mm), template.copy())
+        findings = _check_sirf(data, models, confusion) if check else ()
+    return Inputs(with_psf(problem, psf_fwhm_mm), template.copy(), findings)
+
+
+def _check_sirf(data: list[Any], models: list[Any], confusion: ArrayLike | None) -> tuple[Finding, ...]:
+    from multitof.sirf.scans import as_scan
+
+    try:
+        scan = as_scan(data, models)
+    except InputError:  # Stock models and other scanners do not show what they compute.
+        return ()
+    return check_quickly(scan if confusion is None else replace(scan, confusion=np.asarray(confusion)))
 
 
 def _grid_of(image: Any) -> ImageGrid | None:

@@ -5,7 +5,7 @@ from typing import Annotated
 
 from typer import Argument, echo
 
-from multitof.calibration.tof_sign import warn_if_reversed
+from multitof.calibration.check import check_raw
 from multitof.errors import naming
 from multitof.io.describe import describe_image, describe_scan, describe_sinogram, printable
 from multitof.io.dicom import read_ct
@@ -20,7 +20,7 @@ def info(
         list[Path], Argument(metavar="FILE", help="Scans, GATE's output, sinogram headers, images or a DICOM CT.")
     ],
 ) -> None:
-    """Describe files. For a scan: each class's count, fraction and TOF histogram, and a check of the TOF sign."""
+    """Describe files. For a scan: each class's count, fraction and TOF histogram, and a quick check."""
     for path in files:
         name = path.name.lower()
         if name.endswith(IMAGE_SUFFIXES):
@@ -33,6 +33,6 @@ def info(
         elif is_gate_file(path):
             lines = describe_gate(path)
         else:
-            warn_if_reversed(scan := load(path, progress=True), path)
+            check_raw(scan := load(path, progress=True), path)
             lines = describe_scan(scan)
         echo(f"{printable(str(path))}: " + "\n".join(lines))

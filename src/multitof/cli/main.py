@@ -7,6 +7,7 @@ from typing import Annotated
 
 from typer import Exit, Option, Typer, echo
 
+from multitof.cli.calibration import calibrate, check
 from multitof.cli.convert import convert
 from multitof.cli.correct import correct
 from multitof.cli.evaluate import demo, study
@@ -24,7 +25,7 @@ app = Typer(
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for command in (demo, simulate, reconstruct, info, convert, correct, project, study):
+for command in (demo, simulate, reconstruct, info, convert, calibrate, correct, check, project, study):
     app.command(no_args_is_help=command is not demo)(command)
 
 

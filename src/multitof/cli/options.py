@@ -9,7 +9,7 @@ from typing import Annotated, Any, TypeVar
 
 from typer import Argument, Option
 
-from multitof.errors import InputError, naming
+from multitof.errors import InputError, naming, warn
 from multitof.geometry.grid import Image, ImageGrid
 from multitof.io.attenuation import load_attenuation
 from multitof.io.classes_file import ClassesAndConfusion, load_classes
@@ -22,6 +22,7 @@ from multitof.model.sinograms import SinogramScan
 from multitof.physics.materials import check_energy_resolution, check_energy_window
 
 T = TypeVar("T")
+_LEAST_PLAUSIBLE_CTR_PS = 5
 
 
 class AttenuationUnit(StrEnum):
@@ -90,6 +91,7 @@ Inputs = Annotated[
 Shape = Annotated[str | None, Option(metavar="Z,Y,X", help="Voxels along each axis.", rich_help_panel=GRID)]
 VoxelSize = Annotated[str | None, Option(metavar="Z,Y,X", help="Voxel size in mm.", rich_help_panel=GRID)]
 Preview = Annotated[bool, Option("--preview", help="Also save three slices as a PNG beside the image.")]
+Check = Annotated[bool, Option(help="Warn where the model does not fit the data.")]
 Quiet = Annotated[bool, Option("--quiet", "-q", help="Show no progress bars.")]
 
 
@@ -129,6 +131,10 @@ def given_classes(
             widths_ps = listed("--ctr", ctr, float)
             names = ("fast", "slow") if len(widths_ps) == 2 and widths_ps[0] < widths_ps[1] else [""] * len(widths_ps)
             classes = tuple(TimingClass(GaussianKernel(w), name=n) for w, n in zip(widths_ps, names, strict=True))
+        if widths_ps != sorted(widths_ps) and len(widths_ps) == 2:
+            warn(f"--ctr {ctr} lists the slower class first, but the fastest comes first, and ADMM relies on that")
+        if min(widths_ps) < _LEAST_PLAUSIBLE_CTR_PS:
+            warn(f"--ctr {ctr} is in ps, and no detector is that fast; a CTR of 0.4 ns is 400")
         confusion = None
     else:
         return None

@@ -8,13 +8,11 @@ from typer import Option, echo
 
 from multitof import reconstruction
 from multitof.algorithms.method import ALGORITHMS
-from multitof.calibration.tof_sign import warn_if_reversed
 from multitof.cli import options as o
 from multitof.errors import InputError, naming
 from multitof.geometry.grid import Image
 from multitof.io.images import beside, image_suffix, load_image
 from multitof.io.settings import write_settings
-from multitof.model.scan import Scan
 
 Algorithm = StrEnum("Algorithm", {name: name for name in ALGORITHMS})  # type: ignore[misc]
 
@@ -66,6 +64,7 @@ def reconstruct(
         bool, o.in_panel("Run", "Save log-likelihoods and residuals with the settings.", "--record")
     ] = False,
     seed: Annotated[int, o.in_panel("Run", "Picks the counts that auto holds out.")] = 0,
+    check: o.Check = True,
     preview: o.Preview = False,
     quiet: o.Quiet = False,
 ) -> None:
@@ -83,8 +82,6 @@ def reconstruct(
         raise InputError("--attenuation is for list mode; for sinograms, include it in --mult-factors")
     attenuation_per_mm = o.given_attenuation(attenuation, unit, kvp, centre)
     scan = o.given_data(inputs, classes, attenuation_per_mm, mult_factors, additive, not quiet)
-    if isinstance(scan, Scan):
-        warn_if_reversed(scan, inputs[0])
 
     checkpoint = Path(f"{out}.checkpoint")
     with naming(", ".join(map(str, inputs))):
@@ -95,7 +92,8 @@ def reconstruct(
             grid=o.given_grid(scan.grid, shape, voxel_size) if start is None else None, initial=start,
             psf_fwhm_mm=psf, post_filter_fwhm_mm=post_filter, rdp_strength=rdp_strength,
             attenuation_weighting=attenuation_weighting, seed=seed, record=record, checkpoint=checkpoint,
-            checkpoint_seconds=checkpoint_seconds, resume=resume, backend=backend, device=device, progress=not quiet,
+            checkpoint_seconds=checkpoint_seconds, resume=resume, backend=backend, device=device, check=check,
+            progress=not quiet,
         )  # fmt: skip
     result.save(out)
     write_settings(out, given | reconstruction.summary(result))

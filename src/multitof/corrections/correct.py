@@ -15,7 +15,7 @@ from multitof.likelihood.sample import Sample, class_efficiencies, draw_sample
 from multitof.model.classes import TimingClass, estimate_fractions, with_fractions
 from multitof.model.kernels import mix
 from multitof.model.scan import Corrections, Scan
-from multitof.model.sinograms import SinogramScan
+from multitof.model.sinograms import SinogramScan, check_is_scan
 from multitof.support.progress import progress_bar
 
 AnyScan = TypeVar("AnyScan", bound=Scan | SinogramScan)
@@ -37,8 +37,7 @@ def correct(scan: AnyScan, *, scatter: bool = True, progress: bool = False) -> A
         scatter: Turn it off to estimate the randoms alone.
         progress: Show a progress bar.
     """
-    if not isinstance(scan, Scan | SinogramScan):
-        raise InputError(f"scan must come from multitof.load or load_sinograms, not be a {type(scan).__name__}")
+    check_is_scan(scan)
     if scatter and (scan.attenuation_per_mm is None or not scan.attenuation_per_mm.values.any()):
         raise InputError(
             "the scatter estimate needs an attenuation map, and the scan has none; give --attenuation, or "
@@ -70,9 +69,8 @@ def response_of(scan: Scan | SinogramScan, *, quietly: bool = False) -> Response
     )
 
 
-def sample_with_randoms(scan: Scan | SinogramScan, events: int, lines: int) -> tuple[Sample, Randoms | None]:
-    """A sample whose background is the randoms alone, if the scan has delayeds to estimate them from."""
-    sample = draw_sample(scan, events, lines)
+def with_randoms(sample: Sample, scan: Scan | SinogramScan) -> tuple[Sample, Randoms | None]:
+    """The sample with the randoms alone as its background, if the scan has delayeds to estimate them from."""
     if isinstance(scan, SinogramScan) or scan.delayeds is None:
         return sample, None
     randoms = Randoms(scan, scan.delayeds)
@@ -106,7 +104,9 @@ def _correct_list_mode(scan: Scan, scatter: bool, progress: bool) -> Scan:
             warn("the events' own background is replaced by the estimate from the delayeds")
         scan = replace(scan, events=scan.events.replace(background=None))
     events, prompts = scan.events, scan.events.counts_per_label(len(scan.classes))
-    sample, randoms = sample_with_randoms(scan, *((_SAMPLE_EVENTS, _SAMPLE_LINES) if scatter else (1000, 1000)))
+    sample, randoms = with_randoms(
+        draw_sample(scan, *((_SAMPLE_EVENTS, _SAMPLE_LINES) if scatter else (1000, 1000))), scan
+    )
     own, everyone = np.zeros((2, len(events)), np.float32)
     if events.background is not None:
         shares = np.array([item.background_share for item in sample.classes], np.float32)
@@ -135,7 +135,7 @@ def _add_scatter(
     own: np.ndarray, everyone: np.ndarray,
 ) -> None:  # fmt: skip
     """Add to each event the scatter of its own class, and that of all classes, which mix MLEM needs."""
-    events, weights = scan.events, found.scales * [item.fraction or 0 for item in classes]
+    events, weights = scan.synchronised(scan.events), found.scales * [item.fraction or 0 for item in classes]
     if not weights.any():
         return
     flat = replace(scan, scanner=scan.scanner.flattened())

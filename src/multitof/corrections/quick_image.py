@@ -1,5 +1,7 @@
 """A quick, coarse image from a sample, and where it shows the object."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from scipy import ndimage
 
@@ -7,7 +9,7 @@ from multitof.algorithms.mlem import MLEM
 from multitof.errors import InputError
 from multitof.geometry.grid import Image, ImageGrid
 from multitof.geometry.resample import gaussian_filter, resample
-from multitof.likelihood.events import event_term
+from multitof.likelihood.events import EventTerm, event_term
 from multitof.likelihood.sample import Sample
 from multitof.physics.materials import WATER_PER_MM
 from multitof.projectors.lines import backproject_lines
@@ -60,7 +62,7 @@ class TimedModel:
             additive = ratio(background[rows] * np.float32(item.tof_bin_mm or 1), sample.seen.factors[rows])
             share = self._sensitivity.values * np.float32(item.fraction or 0)
             terms.append(event_term(engine, share, counts=sample.counts[rows], additive=additive))
-        return _mlem(terms, self._sensitivity, updates, start)
+        return Image(advanced(*_solver(terms, self._sensitivity, start, _MAX_SUBSETS), updates), self._sensitivity.grid)
 
     def trues(self, image: Image) -> np.ndarray:
         """The true counts per mm of TOF position that the image gives at each event."""
@@ -70,20 +72,26 @@ class TimedModel:
         return values * self._sample.seen.factors
 
 
-def untimed_image(sample: Sample, sensitivity: Image, trues: np.ndarray, updates: int) -> Image:
-    """The image of each event's `trues`, made without their TOF positions."""
+def untimed_solver(
+    sample: Sample, sensitivity: Image, trues: np.ndarray, most_subsets: int = _MAX_SUBSETS
+) -> tuple[MLEM, int]:
+    """For the image of each event's `trues`, without their TOF positions. Also returns its number of subsets."""
     engine = NumbaEngine.build(sensitivity.grid, sample.seen.lines)
-    return _mlem([event_term(engine, sensitivity.values, counts=trues)], sensitivity, updates, None)
+    return _solver([event_term(engine, sensitivity.values, counts=trues)], sensitivity, None, most_subsets)
 
 
-def _mlem(terms: list, sensitivity: Image, updates: int, start: Image | None) -> Image:
+def _solver(terms: Sequence[EventTerm], sensitivity: Image, start: Image | None, most_subsets: int) -> tuple[MLEM, int]:
     events = sum(len(term.engine.order) for term in terms)
-    subsets = int(np.clip(events // _EVENTS_PER_SUBSET, 1, _MAX_SUBSETS))
+    subsets = int(np.clip(events // _EVENTS_PER_SUBSET, 1, most_subsets))
     level = np.float32(sum(term.total_counts for term in terms) / total(sensitivity.values))
-    solver = MLEM(terms, np.full(sensitivity.grid.shape, level) if start is None else start.values, subsets)
-    for _ in range(-(-updates // subsets)):
+    return MLEM(terms, np.full(sensitivity.grid.shape, level) if start is None else start.values, subsets), subsets
+
+
+def advanced(solver: MLEM, subsets: int, updates: int) -> np.ndarray:
+    """The image once the solver has made at least this many updates in all."""
+    while solver.iteration * subsets < updates:
         solver.step()
-    return Image(solver.image, sensitivity.grid)
+    return solver.image
 
 
 def smoothed(image: Image, sensitivity: Image, fwhm_voxels: float = 2.0) -> np.ndarray:

@@ -170,6 +170,10 @@ class Scanner:
         backs_mm = np.cumsum(self.boxes.sizes_mm[: columns * (layers - 1) : columns, 2])
         return (innermost + np.searchsorted(backs_mm, depth_mm) * columns).astype(np.int32)
 
+    def neighbours(self, crystals: np.ndarray, count: int) -> np.ndarray:
+        """(crystals, count): the nearest others."""
+        return self._tree.query(self._tree.data[crystals], min(count + 1, self.crystals))[1][:, 1:]
+
     @cached_property
     def _tree(self) -> Any:
         from scipy.spatial import KDTree

@@ -11,7 +11,8 @@ from multitof.geometry.attenuation import check_attenuation
 from multitof.geometry.grid import Image, ImageGrid
 from multitof.geometry.resample import resample
 from multitof.io.dicom import is_dicom, read_ct
-from multitof.io.images import load_image
+from multitof.io.images import image_suffix, load_image
+from multitof.io.nifti import read_nibabel
 from multitof.physics.ct import attenuation_from_hu
 from multitof.support.atomic import PathLike
 
@@ -40,8 +41,10 @@ def load_attenuation(
         if is_series := is_dicom(Path(path)):
             (image, own_kvp), unit = read_ct(Path(path)), "HU"
             kvp = own_kvp if kvp is None else kvp
-        else:
+        elif image_suffix(path) == ".hv":
             image = load_image(path)
+        else:
+            image = read_nibabel(path, is_placed=centre_mm is None)
         if centre_mm is not None:
             image = Image(image.values, replace(image.grid, centre_mm=tuple(centre_mm)))  # type: ignore[arg-type]
         if unit == "HU":

@@ -5,14 +5,15 @@ from dataclasses import fields
 from typing import Any, Literal
 
 import numpy as np
+from numpy.typing import ArrayLike
 from pydantic import Field
 
 from multitof.errors import InputError, naming, one_of
 from multitof.io.templates import template_or_path
-from multitof.io.toml import Section, read_toml, validate
+from multitof.io.toml import Section, read_toml, table_text, validate
 from multitof.model.classes import TimingClass, check_classes, check_confusion
 from multitof.model.kernels import GaussianKernel, HistogramKernel, Kernel, LaplaceKernel, MixtureKernel
-from multitof.support.atomic import PathLike
+from multitof.support.atomic import PathLike, write_text
 
 _SHAPES: dict[str, Any] = {"gaussian": GaussianKernel, "laplace": LaplaceKernel, "histogram": HistogramKernel}
 
@@ -42,16 +43,21 @@ class _ClassTable(Section):
 
 
 class _ClassesFile(Section):
-    version: Literal[1] = 1
+    version: Literal[1, 2] = 2
     classes: list[_ClassTable] = Field(alias="class")
     confusion: list[list[float]] | None = None
+    crystal_offsets_ps: tuple[float, ...] | None = None
 
 
 ClassesAndConfusion = tuple[tuple[TimingClass, ...], np.ndarray | None]
 
 
 def load_classes(source: PathLike) -> ClassesAndConfusion:
-    """Read timing classes and their confusion matrix, if any, from TOML. `"bgo"` is a shipped example."""
+    """Read timing classes, and their confusion matrix or None.
+
+    Args:
+        source: A classes TOML file, or `"bgo"` for the shipped example.
+    """
     path = template_or_path(source, "_classes.toml")
     with naming(path):
         return _build(read_toml(path, _ClassesFile))
@@ -63,7 +69,40 @@ def classes_from_dict(table: Any) -> ClassesAndConfusion:
 
 def classes_to_dict(classes: Sequence[TimingClass], confusion: np.ndarray | None) -> dict[str, Any]:
     tables = [{**vars(item), "kernel": _kernel_to_dict(item.kernel)} for item in classes]
-    return {"class": tables, "confusion": None if confusion is None else confusion.tolist()}
+    offsets_ps = [table.pop("crystal_offsets_ps") for table in tables][0]  # noqa: RUF015 (each table loses its own)
+    return {
+        "class": tables,
+        "confusion": None if confusion is None else confusion.tolist(),
+        "crystal_offsets_ps": offsets_ps,
+    }
+
+
+def save_classes(path: PathLike, classes: Sequence[TimingClass], confusion: ArrayLike | None = None) -> None:
+    """Write a classes file that `load_classes` and `--classes` read.
+
+    Args:
+        path: The TOML file.
+        classes: Fastest first. A class whose kernel is the mirror image of an earlier one's is written as that.
+        confusion: `confusion[k][l]` is the probability that an event of class k gets label l.
+    """
+    classes = check_classes(classes)
+    content = classes_to_dict(classes, None if confusion is None else check_confusion(confusion, len(classes)))
+    names = [item.name.casefold() for item in classes]
+    for label, table in enumerate(content["class"]):
+        mirrored = classes[label].kernel.mirrored()
+        twins = [
+            item.name for item in classes[:label] if item.name and item.kernel == mirrored != classes[label].kernel
+        ]
+        if (
+            twins
+            and names.count(twins[0].casefold()) == 1
+            and "kernel" in content["class"][names.index(twins[0].casefold())]
+        ):
+            del table["kernel"]
+            table["mirror_of"] = twins[0]
+    tables = [{"name": table["name"]} | table for table in content.pop("class")]
+    text = table_text({"version": 2} | content) + "".join(f"\n[[class]]\n{table_text(table)}" for table in tables)
+    write_text(path, text)
 
 
 def _build(file: _ClassesFile) -> ClassesAndConfusion:
@@ -71,7 +110,9 @@ def _build(file: _ClassesFile) -> ClassesAndConfusion:
     for index, table in enumerate(file.classes):
         with naming(f"class[{index}]"):
             others = table.model_dump(exclude={"kernel", "mirror_of"})
-            classes.append(TimingClass(_class_kernel(table, file.classes), **others))
+            classes.append(
+                TimingClass(_class_kernel(table, file.classes), crystal_offsets_ps=file.crystal_offsets_ps, **others)
+            )
     confusion = None if file.confusion is None else check_confusion(file.confusion, len(classes))
     return check_classes(classes), confusion
 
@@ -103,7 +144,7 @@ def _kernel(table: _KernelTable) -> Kernel:
 def _kernel_to_dict(kernel: Kernel) -> dict[str, Any]:
     if isinstance(kernel, MixtureKernel):
         parts = zip(kernel.kernels, kernel.weights, strict=True)
-        return {"shape": "mixture", "components": [{**_kernel_to_dict(k), "weight": w} for k, w in parts]}
+        return {"shape": "mixture", "components": [{"weight": w, **_kernel_to_dict(k)} for k, w in parts]}
     for shape, kind in _SHAPES.items():
         if type(kernel) is kind:
             return {"shape": shape, **vars(kernel)}

@@ -35,7 +35,7 @@ def describe_scan(scan: Scan) -> Iterator[str]:
     reach_mm = float(np.abs(events.tof_mm).max(initial=0)) or 1.0
     for label, item in enumerate(scan.classes):
         given = "" if item.fraction is None else f" (the model says {item.fraction:.4g})"
-        yield f"class {label} {printable(item.name)}".rstrip() + f": {_describe_kernel(item.kernel)}"
+        yield f"class {label} {printable(item.name)}".rstrip() + f": {describe_kernel(item.kernel)}"
         yield f"  {counts[label]:,.0f} counts, fraction {counts[label] / (counts.sum() or 1):.4f}{given}"
         chosen = events.label == label
         weights = None if events.counts is None else events.counts[chosen]
@@ -85,7 +85,7 @@ def describe_image(image: Image) -> Iterator[str]:
     yield f"  least {values.min():.6g}, greatest {values.max():.6g}, sum {values.sum(dtype=np.float64):.6g}"
 
 
-def _describe_kernel(kernel: Kernel) -> str:
+def describe_kernel(kernel: Kernel) -> str:
     if isinstance(kernel, GaussianKernel):
         return f"Gaussian, FWHM {kernel.fwhm_ps:.4g} ps" + (
             f", shifted by {kernel.shift_ps:g} ps" if kernel.shift_ps else ""

@@ -15,24 +15,41 @@ from nibabel.filebasedimages import ImageFileError
 from nibabel.spatialimages import HeaderDataError
 from nibabel.wrapstruct import WrapStructError
 
-from multitof.errors import InputError, naming
+from multitof.errors import InputError, naming, warn
 from multitof.geometry.grid import Image, ImageGrid
 from multitof.support.atomic import PathLike, atomic_path
 from multitof.support.limits import MAX_VOXELS, check_limit
 
 _MM_PER_UNIT = {"meter": 1000.0, "micron": 1e-3}
+_WRITER = b"multitof"
 _DAMAGE = (OSError, EOFError, ValueError, KeyError, OverflowError, zlib.error)
 
 
-def read_nibabel(path: PathLike) -> Image:
-    """Read a volume in any format that nibabel knows."""
+def read_nibabel(path: PathLike, *, is_placed: bool = True) -> Image:
+    """Read a volume in any format that nibabel knows. Unless it `is_placed`, its position does not matter."""
     with naming(path):
         try:
-            return from_nibabel(nibabel.load(Path(path)))
+            image = from_nibabel(volume := nibabel.load(Path(path)))
+            if is_placed and _has_stirs_origin(volume, image.grid):
+                warn(
+                    f"{path}: its first plane is at z = 0, as STIR writes NIfTI, but multitof counts z from the "
+                    "scanner's middle. If it is from STIR, use its .hv file, or move its middle to z = 0 "
+                    "(--attenuation-centre 0,0,0 does that for an attenuation map)"
+                )
+            return image
         except InputError:
             raise
         except (*_DAMAGE, ImageFileError, HeaderDataError, WrapStructError) as error:
             raise InputError(f"cannot be read as an image: {' '.join(str(error).split())}") from error
+
+
+def _has_stirs_origin(volume: Any, grid: ImageGrid) -> bool:
+    """STIR centres an image on the axis and starts it at z = 0, and its projectors then centre it along z too."""
+    is_ours = isinstance(volume.header, nibabel.Nifti1Header) and volume.header["descrip"].item() == _WRITER
+    is_on_axis = all(
+        abs(centre) <= size for centre, size in zip(grid.centre_mm[:2], grid.voxel_size[:0:-1], strict=True)
+    )
+    return not is_ours and is_on_axis and grid.shape[0] > 1 and np.abs(grid.axes_mm()[0][[0, -1]]).min() < 1e-3
 
 
 def from_nibabel(volume: Any) -> Image:
@@ -64,6 +81,7 @@ def write_nifti(path: PathLike, image: Image) -> None:
     volume = nibabel.Nifti1Image(image.values.T, affine)
     volume.set_qform(affine, code="scanner")
     volume.set_sform(affine, code="scanner")
+    volume.header["descrip"] = _WRITER
     volume.header.set_xyzt_units("mm")
     with atomic_path(path) as scratch:
         nibabel.save(volume, scratch)

@@ -67,13 +67,15 @@ def _append_events(group: h5py.Group, events: Events) -> None:
             dataset[-len(events) :] = getattr(events, name)
 
 
-def read_scan(path: PathLike) -> Scan:
+def read_scan(path: PathLike, most_events: int = MAX_EVENTS) -> Scan:
+    """Of a longer scan, it reads the first `most_events`, and the same share of the delayeds."""
     with opening(path, _KIND, VERSION) as file:
+        share = min(1.0, most_events / max(len(file["events"].get("tof_mm", ())), 1))
         scanner = _read_scanner(file["scanner"])
         classes, confusion = classes_from_dict(json.loads(file["classes"][()]))
         attenuation = get_optional(file, "attenuation_per_mm", MAX_VOXELS)
         return Scan(
-            events=_read_events(file["events"], scanner),
+            events=_read_events(file["events"], scanner, share),
             classes=classes,
             scanner=scanner,
             grid=_read_grid(file["grid"]),
@@ -83,7 +85,7 @@ def read_scan(path: PathLike) -> Scan:
             calibration=file.attrs.get("calibration", 1.0),
             confusion=confusion,
             description=text(file.attrs.get("description", "")),
-            delayeds=_read_events(file["delayeds"], scanner) if "delayeds" in file else None,
+            delayeds=_read_events(file["delayeds"], scanner, share) if "delayeds" in file else None,
             corrections=Corrections(**json.loads(file.attrs["corrections"])) if "corrections" in file.attrs else None,
         )
 
@@ -102,9 +104,11 @@ def _read_scanner(group: h5py.Group) -> Scanner:
     return Scanner(name=text(group.attrs.get("name", "")), layout=layout, **arrays, **settings)
 
 
-def _read_events(group: h5py.Group, scanner: Scanner) -> Events:
-    columns = {name: get_optional(group, name, MAX_EVENTS) for name in _OPTIONAL_EVENT_ARRAYS}
-    tof_mm = get(group, "tof_mm", MAX_EVENTS)
+def _read_events(group: h5py.Group, scanner: Scanner, share: float) -> Events:
+    def column(name: str, width: int = 1) -> np.ndarray:
+        return get(group, name, width * MAX_EVENTS, share)
+
+    columns = {name: column(name) for name in _OPTIONAL_EVENT_ARRAYS if name in group}
     if "crystals" in group:
-        return Events.from_crystals(scanner.positions_mm, get(group, "crystals", 2 * MAX_EVENTS), tof_mm, **columns)
-    return Events(get(group, "start", 3 * MAX_EVENTS), get(group, "end", 3 * MAX_EVENTS), tof_mm, **columns)
+        return Events.from_crystals(scanner.positions_mm, column("crystals", 2), column("tof_mm"), **columns)
+    return Events(column("start", 3), column("end", 3), column("tof_mm"), **columns)

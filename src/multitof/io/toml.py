@@ -1,6 +1,8 @@
 """Read TOML settings into checked models, with errors that name the key."""
 
 import difflib
+import json
+import textwrap
 import tomllib
 import unicodedata
 from collections.abc import Mapping
@@ -61,3 +63,22 @@ def read_toml(path: PathLike, model: type[SectionT]) -> SectionT:
     if not repr(table).isascii() and encoding_of(path) == LEGACY_ENCODING:
         warn(f"{path}: is not UTF-8, so its names were read as Windows-1252; save it as UTF-8 if they look wrong")
     return validate(model, table)
+
+
+def table_text(table: Mapping[str, Any]) -> str:
+    """One line for each key that has a value, laid out for people to read."""
+    return "".join(f"{key} = {_value_text(value)}\n" for key, value in table.items() if value not in (None, ""))
+
+
+def _value_text(value: Any) -> str:
+    if isinstance(value, str):
+        return json.dumps(value, ensure_ascii=False).replace("\x7f", "\\u007f")
+    if isinstance(value, Mapping):
+        return "{ " + ", ".join(f"{key} = {_value_text(item)}" for key, item in value.items()) + " }"
+    if not isinstance(value, list | tuple):
+        return repr(value)
+    items = list(map(_value_text, value))
+    if value and isinstance(value[0], Mapping):
+        return "[\n" + "".join(f"  {item},\n" for item in items) + "]"
+    lines = textwrap.wrap(", ".join(items), 116, break_on_hyphens=False)
+    return f"[{''.join(lines)}]" if len(lines) < 2 else "[\n" + "".join(f"  {line}\n" for line in lines) + "]"

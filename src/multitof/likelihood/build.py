@@ -6,6 +6,7 @@ from dataclasses import replace
 from multitof.errors import InputError, non_negative
 from multitof.geometry.grid import ImageGrid
 from multitof.geometry.resample import gaussian_filter
+from multitof.likelihood.filled_bins import ScanBins, read_bins
 from multitof.likelihood.listmode import listmode_problem
 from multitof.likelihood.sinogram import sinogram_problem
 from multitof.likelihood.term import Problem
@@ -25,7 +26,9 @@ def build_problem(
     attenuation_weighting: bool = False,
     backend: Backend = DEFAULT_BACKEND,
     progress: bool = False,
+    bins: ScanBins | None = None,
 ) -> Problem:
+    """`bins` saves reading sinograms again."""
     if fractions is not None:
         scan = replace(scan, classes=with_fractions(scan.classes, fractions))
     grid = grid or scan.grid
@@ -40,7 +43,9 @@ def build_problem(
         )
     if attenuation_weighting:
         raise InputError("attenuation_weighting needs list mode: a sinogram's factors do not keep attenuation apart")
-    return sinogram_problem(scan, grid, mixed=mixed, backend=backend, progress=progress)
+    return sinogram_problem(
+        scan, bins or read_bins(scan, mixed=mixed, progress=progress), grid, mixed=mixed, backend=backend
+    )
 
 
 def with_psf(problem: Problem, psf_fwhm_mm: float) -> Problem:

@@ -88,7 +88,9 @@ class _Builder:
             if background is None:
                 background = events.background * (timing.background_share or 0.0)
             additive = ratio(background * ((timing.tof_bin_mm or 1.0) / self._scale(timing)), efficiency * escape)
-        engine = self.backend.engine(self.grid, events, TofProfile(timing.kernel, timing.tof_bin_mm))
+        engine = self.backend.engine(
+            self.grid, self.scan.synchronised(events), TofProfile(timing.kernel, timing.tof_bin_mm)
+        )
         order = engine.order
         self.usable_counts += len(order) if events.counts is None else events.counts[order].sum(dtype=float)
         sensitivity = np.sum([self._sensitivity(member) for member in members], axis=0)

@@ -15,7 +15,7 @@ from multitof.geometry.grid import Image
 from multitof.geometry.lines import Lines
 from multitof.geometry.pairs import pair_efficiencies
 from multitof.geometry.scanner import Scanner
-from multitof.likelihood.sinogram import filled_bins_by_class
+from multitof.likelihood.filled_bins import FilledBins, ScanBins, read_bins
 from multitof.model.classes import TimingClass, labelled_classes
 from multitof.model.events import Events
 from multitof.model.scan import Scan
@@ -62,6 +62,7 @@ class Sample:
             counts that the sample expects, of all classes.
         share: The part of the scan's counts that the sample holds.
         scanner: That of list mode.
+        may_be_attenuated: Whether the factors hold a map's attenuation, or are a sinogram's own.
     """
 
     detectors: Detectors
@@ -75,6 +76,7 @@ class Sample:
     share: float
     attenuation_per_mm: Image | None = None
     scanner: Scanner | None = None
+    may_be_attenuated: bool = False
 
     def rows_of(self, label: int) -> np.ndarray:
         return np.flatnonzero(self.label == label)
@@ -93,6 +95,26 @@ class Sample:
         possible = replace(self.possible, factors=self.possible.factors * np.float32(kept))
         return replace(self, **columns, possible=possible, share=self.share * kept)
 
+    def thinned(self, events: int) -> "Sample":
+        return (
+            self
+            if len(self.counts) <= events
+            else self.select(_spread_rows(len(self.counts), events, np.random.default_rng(0)))
+        )
+
+    def in_index_order(self, mirror: np.ndarray) -> "Sample":
+        """With the lower detector first. An event whose ends are swapped for that goes to the class `mirror[label]`."""
+        rows = self.seen.pairs[:, 0] > self.seen.pairs[:, 1]
+        lines, pairs = self.seen.lines, np.where(rows[:, None], self.seen.pairs[:, ::-1], self.seen.pairs)
+        if lines.pairs is None:
+            lines = Lines(
+                np.where(rows[:, None], lines.ends, lines.starts), np.where(rows[:, None], lines.starts, lines.ends)
+            )
+        else:
+            lines = lines._replace(pairs=pairs)
+        tof_mm, label = np.where(rows, -self.tof_mm, self.tof_mm), np.where(rows, mirror[self.label], self.label)
+        return replace(self, seen=replace(self.seen, lines=lines, pairs=pairs), tof_mm=tof_mm, label=label)
+
     def attenuated(self, attenuation_per_mm: Image, *, is_in_factors: bool = False) -> "Sample":
         """The sample under another attenuation map. A sinogram's factors may hold that already."""
 
@@ -101,17 +123,24 @@ class Sample:
             return replace(old, factors=old.factors if is_in_factors else old.efficiency * escape, escape=escape)
 
         seen, possible = under_map(self.seen), under_map(self.possible)
-        return replace(self, seen=seen, possible=possible, attenuation_per_mm=attenuation_per_mm)
+        return replace(
+            self, seen=seen, possible=possible, attenuation_per_mm=attenuation_per_mm, may_be_attenuated=True
+        )
 
 
-def draw_sample(scan: Scan | SinogramScan, events: int, lines: int) -> Sample:
-    """At most about `events` events or filled bins, and about `lines` lines. The same scan gives the same sample."""
+def draw_sample(scan: Scan | SinogramScan, events: int, lines: int, bins: ScanBins | None = None) -> Sample:
+    """At most about `events` events or filled bins, and about `lines` lines. The same scan gives the same sample.
+
+    `bins` saves reading sinograms again.
+    """
     rng = np.random.default_rng(0)
     sample = (
-        _of_list_mode(scan, events, lines, rng) if isinstance(scan, Scan) else _of_sinograms(scan, events, lines, rng)
+        _of_list_mode(scan, events, lines, rng)
+        if isinstance(scan, Scan)
+        else _of_sinograms(scan, (bins or read_bins(scan)).by_class, events, lines, rng)
     )
     if scan.attenuation_per_mm is None:
-        return sample
+        return replace(sample, may_be_attenuated=isinstance(scan, SinogramScan) and scan.mult_factors is not None)
     return sample.attenuated(scan.attenuation_per_mm, is_in_factors=isinstance(scan, SinogramScan))
 
 
@@ -128,7 +157,7 @@ def _unattenuated(lines: Lines, pairs: np.ndarray, factors: np.ndarray) -> Sight
 
 
 def _of_list_mode(scan: Scan, wanted: int, lines: int, rng: np.random.Generator) -> Sample:
-    events = scan.events[_spread_rows(len(scan.events), wanted, rng)]
+    events = scan.synchronised(scan.events[_spread_rows(len(scan.events), wanted, rng)])
     if not (counts := events.counts_per_label(len(scan.classes))).any():
         raise InputError("the scan holds no events")
     classes = labelled_classes(scan.classes, counts.tolist(), scan.confusion)
@@ -176,10 +205,11 @@ def _crystal_lines(scan: Scan, wanted: int, share: float, rng: np.random.Generat
     return _unattenuated(Lines(scanner.positions_mm, scanner.positions_mm, pairs), pairs, efficiency * scale)
 
 
-def _of_sinograms(scan: SinogramScan, wanted: int, lines: int, rng: np.random.Generator) -> Sample:
+def _of_sinograms(
+    scan: SinogramScan, filled: Sequence[FilledBins], wanted: int, lines: int, rng: np.random.Generator
+) -> Sample:
     layout, voxels_per_mm = scan.counts[0].layout, 1 / scan.grid.voxel_size[2]
     bin_mm = layout.require_tof()
-    filled = filled_bins_by_class(scan)
     if not (total := sum(len(bins.events) for bins in filled)):
         raise InputError("the sinograms hold no counts")
     trues = [bins.total_counts - bins.expected_background for bins in filled]

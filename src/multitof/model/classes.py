@@ -7,7 +7,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from multitof.errors import InputError, finite, non_negative, positive, whole_number
-from multitof.model.kernels import Kernel, check_kernel, mix
+from multitof.model.kernels import MM_PER_PS, Kernel, check_kernel, mix
+from multitof.support.arrays import finite_array
+from multitof.support.digest import added_field
 from multitof.support.limits import MAX_CLASSES, check_limit
 
 _SUM_TOLERANCE = 1e-3
@@ -26,6 +28,8 @@ class TimingClass:
         tof_window_mm: The lowest and highest TOF position that is recorded in list mode, if that is limited.
         detector_kinds: Set where the detectors decide the class: the unordered pairs of `Scanner`
             detector kinds that make it up. Their efficiencies then take the place of `fraction`.
+        crystal_offsets_ps: How late each crystal's clock is. It is taken off every event's time difference. All
+            classes have the same.
     """
 
     kernel: Kernel
@@ -35,6 +39,7 @@ class TimingClass:
     tof_bin_mm: float | None = None
     tof_window_mm: tuple[float, float] | None = None
     detector_kinds: tuple[tuple[int, int], ...] | None = None
+    crystal_offsets_ps: tuple[float, ...] | None = added_field(None, repr=False)
 
     def __post_init__(self) -> None:
         check_kernel(self.kernel)
@@ -56,6 +61,11 @@ class TimingClass:
                 for first, second in self.detector_kinds
             )
             object.__setattr__(self, "detector_kinds", kinds)
+        if self.crystal_offsets_ps is not None:
+            finite_array("crystal_offsets_ps", self.crystal_offsets_ps)
+            object.__setattr__(
+                self, "crystal_offsets_ps", tuple(np.ravel(self.crystal_offsets_ps).astype(float).tolist())
+            )
 
 
 def check_fractions(fractions: Sequence[float], count: int, name: str = "fractions") -> np.ndarray:
@@ -79,11 +89,28 @@ def check_classes(classes: Sequence[TimingClass]) -> tuple[TimingClass, ...]:
         if values and field != "detector_kinds":
             check_fractions(values, len(classes), f"the {field}s")
     first = classes[0]
+    if any(item.crystal_offsets_ps != first.crystal_offsets_ps for item in classes):
+        raise InputError("crystal_offsets_ps must be the same for every class")
     if first.detector_kinds is not None and first.fraction is not None:
         raise InputError("fractions do not apply to classes that the detectors decide (detector_kinds)")
     if first.background_share is not None and first.fraction is None:
         raise InputError("background_share needs fraction too: the counts alone cannot tell them apart")
     return tuple(classes)
+
+
+def offsets_mm(classes: Sequence[TimingClass], pairs: np.ndarray) -> np.ndarray | float:
+    """What the crystals' offsets add to the TOF positions of events on these pairs."""
+    if classes[0].crystal_offsets_ps is None:
+        return 0.0
+    late_mm = np.array(classes[0].crystal_offsets_ps, np.float32) * np.float32(MM_PER_PS)
+    return late_mm[pairs[:, 0]] - late_mm[pairs[:, 1]]
+
+
+def check_offsets(classes: Sequence[TimingClass], crystals: int) -> None:
+    if (offsets_ps := classes[0].crystal_offsets_ps) is not None and len(offsets_ps) != crystals:
+        raise InputError(
+            f"crystal_offsets_ps has {len(offsets_ps):,} values, but the scanner has {crystals:,} crystals"
+        )
 
 
 def with_fractions(classes: Sequence[TimingClass], fractions: Sequence[float]) -> tuple[TimingClass, ...]:
@@ -143,20 +170,24 @@ def estimate_fractions(label_counts: np.ndarray, confusion: np.ndarray | None) -
 
 def mirror_labels(classes: Sequence[TimingClass]) -> np.ndarray:
     """For each label, the one that its events take when their two detectors are swapped."""
-    labels = []
-    for label, item in enumerate(classes):
-        mirrored = item.kernel.mirrored()
-        order = [label, *range(len(classes))]
-        twin = next((other for other in order if _same_shape(classes[other].kernel, mirrored)), None)
-        if twin is None:
-            raise InputError(
-                f"class {item.name or label} has an asymmetric kernel and no class has its mirror image, "
-                "so its events cannot change direction; add a class with mirror_of"
-            )
-        labels.append(twin)
-    return np.array(labels, np.uint8)
+    labels, differences = nearest_mirrors(classes)
+    if (lacking := np.flatnonzero(differences > 1e-6)).size:
+        raise InputError(
+            f"class {classes[lacking[0]].name or lacking[0]} has an asymmetric kernel and no class has its mirror "
+            "image, so its events cannot change direction; add a class with mirror_of"
+        )
+    return labels
 
 
-def _same_shape(first: Kernel, second: Kernel) -> bool:
-    offsets_mm = np.linspace(first.quantile_mm(1e-4), first.quantile_mm(1 - 1e-4), 257)
-    return np.allclose(first.cdf(offsets_mm), second.cdf(offsets_mm), rtol=0, atol=1e-6)
+def nearest_mirrors(classes: Sequence[TimingClass], tolerance: float = 1e-6) -> tuple[np.ndarray, np.ndarray]:
+    """For each class, the one whose CDF is nearest to its mirror image, and their greatest difference.
+
+    A class that is its own mirror image to within `tolerance` stays itself.
+    """
+    differences = np.empty((len(classes), len(classes)))
+    for label, mirrored in enumerate(item.kernel.mirrored() for item in classes):
+        places_mm = np.linspace(mirrored.quantile_mm(1e-4), mirrored.quantile_mm(1 - 1e-4), 257)
+        differences[label] = [np.abs(other.kernel.cdf(places_mm) - mirrored.cdf(places_mm)).max() for other in classes]
+    own = np.arange(len(classes))
+    labels = np.where(differences.diagonal() <= tolerance, own, differences.argmin(axis=1))
+    return labels.astype(np.uint8), differences[own, labels]

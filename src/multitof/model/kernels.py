@@ -165,6 +165,31 @@ def mix(kernels: Sequence[Kernel], weights: Sequence[float]) -> Kernel:
     return MixtureKernel([kernels[k] for k in used], [weights[k] for k in used])
 
 
+def shifted(kernel: Kernel, shift_ps: float) -> Kernel:
+    """The same shape, that much further towards the line's end."""
+    if not shift_ps:
+        return kernel
+    if isinstance(kernel, MixtureKernel):
+        return replace(kernel, kernels=[shifted(part, shift_ps) for part in kernel.kernels])
+    if isinstance(kernel, HistogramKernel):
+        return replace(kernel, edges_ps=[round(edge + shift_ps, 6) for edge in kernel.edges_ps])
+    assert isinstance(kernel, _PeakKernel)
+    return replace(kernel, shift_ps=round(kernel.shift_ps + shift_ps, 6))
+
+
+def middle_and_sigma_mm(kernel: Kernel) -> tuple[float, float]:
+    """The median, and the σ of the Gaussian whose central 68 % are as wide as the kernel's."""
+    low, middle, high = map(kernel.quantile_mm, (0.1587, 0.5, 0.8413))
+    return middle, (high - low) / 2
+
+
+def equivalent_fwhm_ps(kernel: Kernel) -> float:
+    """The width of that Gaussian."""
+    if isinstance(kernel, GaussianKernel):
+        return kernel.fwhm_ps
+    return middle_and_sigma_mm(kernel)[1] * FWHM_PER_SIGMA / MM_PER_PS
+
+
 def gaussian_components(kernel: Kernel, user: str, alternative: str) -> list[tuple[float, GaussianKernel]]:
     """The weighted Gaussians that make up a kernel, for a `user` that knows no other shape."""
     if isinstance(kernel, GaussianKernel):

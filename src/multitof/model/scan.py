@@ -9,7 +9,7 @@ from multitof.errors import InputError, positive
 from multitof.geometry.attenuation import check_attenuation
 from multitof.geometry.grid import Image, ImageGrid
 from multitof.geometry.scanner import Scanner
-from multitof.model.classes import TimingClass, check_classes, check_confusion
+from multitof.model.classes import TimingClass, check_classes, check_confusion, check_offsets, offsets_mm
 from multitof.model.events import Events
 from multitof.support.digest import added_field
 
@@ -62,6 +62,7 @@ class Scan:
     def __post_init__(self) -> None:
         object.__setattr__(self, "classes", check_classes(self.classes))
         object.__setattr__(self, "calibration", positive("calibration", self.calibration))
+        check_offsets(self.classes, self.scanner.crystals)
         for events in (self.events, *filter(None, [self.delayeds])):
             if (highest := int(events.label.max(initial=0))) >= len(self.classes):
                 raise InputError(f"label {highest} is unknown: there are {len(self.classes)} classes, labelled from 0")
@@ -73,6 +74,12 @@ class Scan:
             if self.classes[0].detector_kinds is not None:
                 raise InputError("a confusion matrix does not apply to classes that the detectors decide")
             object.__setattr__(self, "confusion", check_confusion(self.confusion, len(self.classes)))
+
+    def synchronised(self, events: Events) -> Events:
+        """Some of the scan's events, with the crystals' offsets taken off their TOF positions."""
+        if self.classes[0].crystal_offsets_ps is None:
+            return events
+        return events.replace(tof_mm=events.tof_mm - offsets_mm(self.classes, self.crystal_pairs(events)))
 
     def crystal_pairs(self, events: Events | None = None) -> np.ndarray:
         """(events, 2) crystal indices, by default of the prompts. Coordinates take the nearest crystals."""

@@ -2,16 +2,16 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from multitof.errors import InputError, naming
+from multitof.errors import InputError, naming, warn
 from multitof.geometry.attenuation import check_attenuation
 from multitof.geometry.grid import Image, ImageGrid
 from multitof.geometry.sinogram import SinogramLayout
 from multitof.model.classes import TimingClass, check_classes, check_confusion
-from multitof.model.scan import Corrections
+from multitof.model.scan import Corrections, Scan
 from multitof.support.arrays import add_up, check_shape, finite_array
 from multitof.support.digest import added_field
 from multitof.support.progress import progress_bar
@@ -112,7 +112,15 @@ class SinogramScan:
                     if not is_factors:
                         sinogram.layout.require_tof()
                     self.counts[0].layout.check_matches(sinogram.layout, may_lack_tof=is_factors)
+        if self.classes[0].crystal_offsets_ps is not None:
+            warn("the crystals' offsets apply to list mode only; sinograms must have been binned with them")
+            object.__setattr__(self, "classes", tuple(replace(item, crystal_offsets_ps=None) for item in self.classes))
         if self.attenuation_per_mm is not None:
             check_attenuation(self.attenuation_per_mm)
         if self.confusion is not None:
             object.__setattr__(self, "confusion", check_confusion(self.confusion, len(self.classes)))
+
+
+def check_is_scan(scan: object) -> None:
+    if not isinstance(scan, Scan | SinogramScan):
+        raise InputError(f"scan must come from multitof.load or load_sinograms, not be a {type(scan).__name__}")

@@ -90,7 +90,7 @@ def brainweb_anatomy(path: PathLike) -> Anatomy:
 
 def _read_labels(path: Path) -> tuple[np.ndarray, tuple[float, float, float]]:
     if {".nii", ".mnc"} & {suffix.lower() for suffix in path.suffixes}:
-        image = read_nibabel(path)
+        image = read_nibabel(path, is_placed=False)
         return np.rint(image.values), image.grid.voxel_size
     grids = {math.prod(grid.shape): grid for grid in _BRAINWEB_RAW_GRIDS}
     try:

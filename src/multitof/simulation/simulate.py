@@ -8,7 +8,14 @@ from numpy.typing import ArrayLike
 
 from multitof.errors import InputError, non_negative, whole_number
 from multitof.geometry.scanner import Scanner
-from multitof.model.classes import TimingClass, check_classes, check_confusion, labelled_classes
+from multitof.model.classes import (
+    TimingClass,
+    check_classes,
+    check_confusion,
+    check_offsets,
+    labelled_classes,
+    offsets_mm,
+)
 from multitof.model.events import Events
 from multitof.model.scan import Scan
 from multitof.model.timing_draws import add_timing_errors, digitise
@@ -41,7 +48,7 @@ def simulate(
     Args:
         phantom: The activity and the attenuation.
         scanner: One that has a layout. Its crystals' depth and its greatest ring difference are simulated.
-        classes: Each needs a fraction. Their TOF bins and windows are applied.
+        classes: Each needs a fraction. Their TOF bins, windows and crystal offsets are applied.
         events: True coincidences, before any TOF window drops some.
         seed: The same seed gives the same scan, whatever the thread count.
         randoms_fraction: Randoms are added until they make up this share of all events.
@@ -52,6 +59,7 @@ def simulate(
         progress: Show a progress bar.
     """
     classes = check_classes(classes)
+    check_offsets(classes, scanner.crystals)
     if classes[0].fraction is None:
         raise InputError("every class needs a fraction to be simulated")
     if non_negative("randoms_fraction", randoms_fraction) >= 1:
@@ -98,6 +106,7 @@ def _coincidences(
         for block in range(thread, len(seeds), threads):
             rng, count = np.random.default_rng(seeds[block]), min(_EVENTS_PER_BLOCK, trues - block * _EVENTS_PER_BLOCK)
             crystals, tof_mm, decays[block] = transport.detect(rng, count)
+            tof_mm += offsets_mm(classes, crystals)
             blocks[block] = crystals, tof_mm, add_timing_errors(rng, tof_mm, classes, confusion)
             bar.update(count)
 

@@ -10,7 +10,8 @@ from sirf import STIR
 
 from multitof.errors import InputError, naming
 from multitof.geometry.grid import ImageGrid
-from multitof.likelihood.sinogram import find_filled_bins, sinogram_term
+from multitof.likelihood.filled_bins import find_filled_bins
+from multitof.likelihood.sinogram import sinogram_term
 from multitof.likelihood.term import DataTerm, Problem, thin
 from multitof.likelihood.wrappers import FilteredTerm
 from multitof.model.classes import TimingClass, check_fractions, labelled_classes

@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 
 
-def added_field(default: Any, *, hashed: bool = True) -> Any:
+def added_field(default: Any, *, hashed: bool = True, repr: bool = True) -> Any:
     """A dataclass field that version 1 of the formats lacks. At its default it leaves hashes as they were.
 
     One that never changes an image is not `hashed` at all.
     """
-    return dataclasses.field(default=default, metadata={"hashed": hashed})
+    return dataclasses.field(default=default, repr=repr, metadata={"hashed": hashed})
 
 
 def digest(*items: Any) -> str:

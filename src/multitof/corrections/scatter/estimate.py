@@ -16,7 +16,7 @@ from multitof.corrections.quick_image import (
     sampled_sensitivity,
 )
 from multitof.corrections.scatter.beyond import continued_activity, continued_attenuation
-from multitof.corrections.scatter.model import HISTORIES, ScatterModel
+from multitof.corrections.scatter.model import HISTORIES, TOF_STEPS, ScatterModel
 from multitof.corrections.scatter.response import Response
 from multitof.corrections.scatter.table import ScatterTable
 from multitof.geometry.grid import Image
@@ -29,7 +29,8 @@ _UPDATES_PER_ROUND = 8
 # How far the scale may stray from 1, and a class's from the common one, where few lines miss the object.
 _SCALE_SPREAD, _CLASS_SPREAD = 0.3, 0.05
 # The error of the scale's logarithm, where the tails hold this share of all scatter or more.
-_TAILS_ACCURACY, _AMPLE_TAILS, _WORST_ACCURACY = 0.15, 0.03, 3.0
+_TAILS_ACCURACY, _AMPLE_TAILS, _WORST_ACCURACY = 0.25, 0.015, 3.0
+_FAR_TAILS = 0.35
 _MAX_SCALE = 20.0
 _LEAST_CHORD_PER_RADIUS = 1.0
 
@@ -40,18 +41,16 @@ class ScatterEstimate:
     Attributes:
         scales: For each class, the factor on `table` that the data ask for.
         counts: (3, classes). The sample's trues, its scatter, and the background that it came with.
-        background: Each of the sample's events' background, with the scatter added.
     """
 
     table: ScatterTable
     scales: np.ndarray
     counts: np.ndarray
-    background: np.ndarray
 
 
 def estimate_scatter(
-    sample: Sample, attenuation_per_mm: Image, response: Response, *, multiple: bool = True,
-    rounds: tuple[int, ...] = ROUNDS, after_round: Callable[[], object] = lambda: None,
+    sample: Sample, attenuation_per_mm: Image, response: Response, *,
+    rounds: tuple[int, ...] = ROUNDS, tof_steps: int = TOF_STEPS, after_round: Callable[[], object] = lambda: None,
 ) -> ScatterEstimate:  # fmt: skip
     """`rounds` has the Monte Carlo's histories in each."""
     sensitivity = sampled_sensitivity(sample, grid := quick_grid(sample))
@@ -59,33 +58,50 @@ def estimate_scatter(
         body_voxels(attenuation_per_mm, grid),
         continued_attenuation(attenuation_per_mm, sample.detectors),
     )
-    physics, timed = ScatterModel(whole_object, sample.detectors, response, multiple), TimedModel(sample, sensitivity)
+    physics, timed = ScatterModel(whole_object, sample.detectors, response, True), TimedModel(sample, sensitivity)
     image, scatter = None, np.zeros_like(sample.background)
     for histories in rounds:
         image = timed.image(sample.background + scatter, _UPDATES_PER_ROUND, image)
         # What the image shows in the air is scatter, unless it is as bright as a source.
         inside = grown(body | bright_voxels(image, sensitivity))
         activity = continued_activity(Image(image.values * inside, grid), sensitivity, whole_object)
-        table = physics.scatter_of(activity, histories)
+        table = physics.scatter_of(activity, histories, tof_steps)
         scatter, scales, scatter_counts = _scaled(sample, table, Image(inside, grid))
         after_round()
     assert image is not None
     known = ratio(sample.background, timed.trues(image) + scatter + sample.background)
     prompts, known_counts = (np.bincount(sample.label, sample.counts * part, len(scales)) for part in (1, known))
     trues = np.maximum(prompts - known_counts - scatter_counts, 0)
-    return ScatterEstimate(table, scales, np.array([trues, scatter_counts, known_counts]), sample.background + scatter)
+    return ScatterEstimate(table, scales, np.array([trues, scatter_counts, known_counts]))
+
+
+def scatter_per_mm(sample: Sample, table: ScatterTable) -> np.ndarray:
+    """Each event's scatter, through the kernel of its class."""
+    scatter = sample.scatter_efficiency(sample.seen)
+    for label, item in enumerate(sample.classes):
+        rows = sample.rows_of(label)
+        scatter[rows] *= table.through(item.kernel, item.tof_bin_mm).at(sample.seen.pairs[rows], sample.tof_mm[rows])
+    return scatter
 
 
 def _scaled(sample: Sample, table: ScatterTable, inside: Image) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Each event's scatter per mm, and each class's scale and scatter in all."""
-    in_tails, tails = _misses(sample, sample.seen, inside), _misses(sample, sample.possible, inside)
-    efficiency, possible_efficiency = sample.scatter_efficiency(sample.seen), sample.scatter_efficiency(sample.possible)
-    tail_pairs, tails_efficiency = sample.possible.pairs[tails], possible_efficiency[tails]
-    scatter, expected = np.zeros_like(sample.background), np.zeros(len(sample.classes))
-    for label, item in enumerate(sample.classes):
-        rows, own = sample.rows_of(label), table.through(item.kernel, item.tof_bin_mm)
-        scatter[rows] = own.at(sample.seen.pairs[rows], sample.tof_mm[rows]) * efficiency[rows]
-        expected[label] = total(own.whole(tail_pairs, item.tof_window_mm) * tails_efficiency) * (item.fraction or 0)
+    possible_efficiency = sample.scatter_efficiency(sample.possible)
+    on_line, tails = table.whole(sample.possible.pairs), _misses(sample, sample.possible, inside)
+    # The far end of the tails is too steep to interpolate.
+    order = np.argsort(on_line[tails])
+    running = np.cumsum((on_line * possible_efficiency)[tails][order], dtype=np.float64)
+    least = on_line[tails][order[np.searchsorted(running, _FAR_TAILS * running[-1])]] if tails.any() else 0.0
+    tails &= on_line >= least
+    in_tails = _misses(sample, sample.seen, inside)
+    in_tails[in_tails] = table.whole(sample.seen.pairs[in_tails]) >= least
+    scatter, fractions = scatter_per_mm(sample, table), np.array([item.fraction for item in sample.classes])
+    in_window = (
+        table.whole(sample.possible.pairs[tails]) if item.tof_window_mm is None
+        else table.through(item.kernel).whole(sample.possible.pairs[tails], item.tof_window_mm)
+        for item in sample.classes
+    )  # fmt: skip
+    expected = fractions * [total(values * possible_efficiency[tails]) for values in in_window]
 
     def best_scale(rows: np.ndarray, expected_counts: float, guess: float, spread: float) -> float:
         """It maximises the tails' likelihood under a Gaussian prior."""
@@ -111,9 +127,9 @@ def _scaled(sample: Sample, table: ScatterTable, inside: Image) -> tuple[np.ndar
             for k, counts in enumerate(expected)
         ]
     )
-    fractions = np.array([item.fraction for item in sample.classes])
-    everywhere = total(table.whole(sample.possible.pairs) * possible_efficiency)
-    scales = by_class * (_trusted(common, expected.sum() / (everywhere or 1)) / common) if common else by_class
+    everywhere = total(on_line * possible_efficiency)
+    scale = _trusted(common, expected.sum() / (everywhere or 1)) if common else 0.0
+    scales = by_class * (scale / (common or 1))
     return scatter * scales.astype(np.float32)[sample.label], scales, scales * fractions * everywhere
 
 

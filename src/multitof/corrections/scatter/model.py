@@ -15,7 +15,7 @@ from multitof.geometry.resample import resample
 
 HISTORIES = 4000
 _VOXELS, _FINEST_VOXEL_PER_RADIUS = 30_000, 1 / 40
-_LEAST_TOF_STEPS, _MAX_TOF_STEP_MM = 16, 25.0
+TOF_STEPS, _MAX_TOF_STEP_MM = 16, 25.0
 # Lines that graze the detectors have next to no true counts to compare their scatter with.
 _LEAST_COSINE = 0.15
 
@@ -32,7 +32,7 @@ class ScatterModel:
         cosines = np.maximum(cosines, _LEAST_COSINE)
         self._true_efficiency = cosines * cosines.T / (2 * np.pi * squared)
 
-    def scatter_of(self, activity: Image, histories: int = HISTORIES) -> ScatterTable:
+    def scatter_of(self, activity: Image, histories: int = HISTORIES, tof_steps: int = TOF_STEPS) -> ScatterTable:
         """Before any timing error. `histories` are followed for each node."""
         activity = activity.cropped()
         corners_mm = np.abs(
@@ -43,7 +43,7 @@ class ScatterModel:
         )
         # A scattered photon's detour moves the TOF position past the activity.
         reach_mm = math.hypot(corners_mm[0].max(), corners_mm[1:].max()) + 0.3 * self._detectors.radius_mm
-        steps = max(_LEAST_TOF_STEPS, math.ceil(2 * reach_mm / _MAX_TOF_STEP_MM))
+        steps = max(tof_steps, math.ceil(2 * reach_mm / _MAX_TOF_STEP_MM))
         step_mm = 2 * reach_mm / steps
         table = self._transport.run(activity, histories, step_mm, steps + 1, self._multiple)
         table /= (self._true_efficiency * step_mm).astype(np.float32)[..., None]

@@ -31,7 +31,7 @@ def histogram(scan: Scan, layout: SinogramLayout) -> list[Sinogram]:
     bins, labels = np.empty(len(scan.events), np.int64), scan.events.label.copy()
     for begin in range(0, len(bins), _EVENTS_PER_CHUNK):
         rows = slice(begin, begin + _EVENTS_PER_CHUNK)
-        events = scan.events[rows]
+        events = scan.synchronised(scan.events[rows])
         place = layout.locate(events.lines)
         tof_mm = place.midpoint_mm + np.where(place.is_reversed, -events.tof_mm, events.tof_mm)
         tof_bin = np.clip(np.rint(tof_mm / bin_mm) + layout.tof_bins // 2, -1, layout.tof_bins).astype(np.int64)

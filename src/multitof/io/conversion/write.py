@@ -5,8 +5,6 @@ from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from multitof.errors import InputError, naming, warn
 from multitof.io.conversion.histogram import histogram, mult_factors
 from multitof.io.interfile.sinogram import write_sinogram
@@ -14,7 +12,7 @@ from multitof.io.interfile.sinogram_header import SinogramHeader
 from multitof.io.scan_file import write_scan
 from multitof.model.classes import TimingClass
 from multitof.model.events import Coincidences
-from multitof.model.kernels import FWHM_PER_SIGMA, MM_PER_PS, GaussianKernel, Kernel
+from multitof.model.kernels import GaussianKernel, Kernel, equivalent_fwhm_ps
 from multitof.model.scan import Scan
 from multitof.support.progress import progress_bar
 
@@ -53,7 +51,7 @@ def write_histograms(path: Path, scan: Scan, template: Path, progress: bool) -> 
         warn("an Interfile header holds only a Gaussian's width; give --classes again to reconstruct")
     paths, factors_path = paths_by_class(path, scan.classes), path.with_name(f"{path.stem}_{_FACTORS}.hs")
     for target, sinogram, item in zip(paths, histogram(scan, header.layout), scan.classes, strict=True):
-        write_sinogram(target, sinogram, header, _fwhm_ps(item.kernel))
+        write_sinogram(target, sinogram, header, equivalent_fwhm_ps(item.kernel))
     write_sinogram(factors_path, mult_factors(scan, header.layout, header.layout.default_grid(), progress), header)
     return [*paths, factors_path]
 
@@ -68,10 +66,3 @@ def paths_by_class(path: Path, classes: Sequence[TimingClass]) -> list[Path]:
 
 def _fits_header(kernel: Kernel) -> bool:
     return isinstance(kernel, GaussianKernel) and not kernel.shift_ps
-
-
-def _fwhm_ps(kernel: Kernel) -> float:
-    """The width of the Gaussian whose central 68 % are as wide as the kernel's."""
-    if isinstance(kernel, GaussianKernel):
-        return kernel.fwhm_ps
-    return float(np.ptp([kernel.quantile_mm(0.1587), kernel.quantile_mm(0.8413)])) / 2 * FWHM_PER_SIGMA / MM_PER_PS

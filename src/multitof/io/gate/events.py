@@ -16,7 +16,7 @@ from multitof.io.gate.files import choose_collections
 from multitof.io.gate.truth import are_true, truth_roles
 from multitof.io.tables.cells import Cells
 from multitof.io.tables.thresholds import Thresholds
-from multitof.model.classes import TimingClass
+from multitof.model.classes import TimingClass, check_offsets, offsets_mm
 from multitof.model.events import Coincidences, Events
 from multitof.model.kernels import FWHM_PER_SIGMA
 from multitof.model.timing_draws import add_timing_errors, digitise
@@ -67,6 +67,7 @@ class GateReader:
         for collection in self._prompts:
             _check_still(collection)
         _check_labelling(options, classes)
+        check_offsets(classes, scanner.crystals)
         if len(classes) == 1:
             self._classes = [replace(classes[0], fraction=1.0)]
         if options.trues_only:
@@ -146,6 +147,7 @@ class GateReader:
             label = thresholds.labels(cells, self._classes, swapped)[kept]
         if self._options.timing_seed is not None:
             label = add_timing_errors(self._rng, tof_mm, self._classes, self._confusion, label)
+            tof_mm += offsets_mm(self._classes, crystals)
         return digitise(Events.from_crystals(self.scanner.positions_mm, crystals, tof_mm, label), self._classes)
 
 

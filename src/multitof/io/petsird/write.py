@@ -53,6 +53,7 @@ def _check_expressible(scan: Scan) -> ModuleLayout:
         "kernels other than centred Gaussians": any(
             not isinstance(item.kernel, GaussianKernel) or item.kernel.shift_ps for item in scan.classes
         ),
+        "crystal offsets": scan.classes[0].crystal_offsets_ps is not None,
         "a confusion matrix": scan.confusion is not None,
         "counts or a background per event": scan.events.counts is not None or scan.events.background is not None,
         "events given as coordinates": scan.events.crystals is None,

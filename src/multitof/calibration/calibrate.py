@@ -1,0 +1,219 @@
+"""`calibrate`: each class's kernel and fraction, and the crystals' offsets, from an ordinary scan.
+
+An image that is made without TOF says where on its line each event can have come from. The kernel is what turns that
+into the measured TOF positions.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from multitof.calibration.findings import Comparison
+from multitof.calibration.kernel_fit import KernelFits, fit_kernels
+from multitof.calibration.offsets import improved_offsets_mm
+from multitof.calibration.orientation import is_time_ordered
+from multitof.calibration.residuals import Sightings
+from multitof.calibration.survey import Survey
+from multitof.calibration.timing_findings import residual_comparisons, scale_finding, time_scale
+from multitof.corrections.correct import AnyScan, response_of, with_randoms
+from multitof.corrections.scatter.estimate import estimate_scatter, scatter_per_mm
+from multitof.errors import InputError
+from multitof.geometry.grid import Image
+from multitof.likelihood.sample import Sample, draw_sample
+from multitof.model.classes import TimingClass
+from multitof.model.kernels import MM_PER_PS, GaussianKernel, Kernel, equivalent_fwhm_ps
+from multitof.model.scan import Scan
+from multitof.model.sinograms import SinogramScan, check_is_scan
+from multitof.support.progress import progress_bar
+
+_START = GaussianKernel(700)
+_IMAGE_EVENTS, _OFFSET_EVENTS, _ROUGH_EVENTS, _LINES = 2_500_000, 15_000_000, 600_000, 1_000_000
+_FIT_EVENTS_PER_CLASS, _ROUGH_EVENTS_PER_CLASS = 200_000, 30_000
+_VOXELS = 120_000
+# Scatter that is blurred along TOF would take the place of the kernels' tails.
+_SCATTER_ROUNDS, _SCATTER_TOF_STEPS = (300, 1500), 40
+_OFFSET_ROUNDS, _FIRST_SPREAD_PS = 5, 200.0
+_LEAST_TRUES_PER_CLASS, _LEAST_DETECTIONS_PER_CRYSTAL = 1000, 20
+# The greatest error of a CDF: by noise, as one standard deviation, and by the choice of the image.
+_MAX_NOISE, _MAX_DRIFT = 0.02, 0.08
+
+
+@dataclass(frozen=True, eq=False)
+class Calibration:
+    """`errors` are the standard errors of the kernels' CDFs, and `residuals` hold the data against the fit."""
+
+    classes: tuple[TimingClass, ...]
+    errors: list[float]
+    residuals: list[Comparison]
+    assumes_water: bool
+
+
+def calibrate(scan: AnyScan, offsets: bool = False, *, progress: bool = False) -> AnyScan:
+    """Fit each class's kernel and fraction, and return the scan with these as its `classes`.
+
+    The kernels that the scan names play no part. Randoms and scatter are allowed for. If the data cannot decide the
+    fit, it raises `InputError`.
+
+    Args:
+        scan: List mode or sinograms, of a point source or an extended object.
+        offsets: Also fit a time offset for each crystal, in list mode. Without it, any that the scan has are kept.
+        progress: Show a progress bar.
+    """
+    return replace(scan, classes=fit_calibration(scan, offsets, progress).classes, confusion=None)  # type: ignore[return-value]
+
+
+def fit_calibration(scan: Scan | SinogramScan, offsets: bool, progress: bool) -> Calibration:
+    check_is_scan(scan)
+    if offsets and isinstance(scan, SinogramScan):
+        raise InputError("sinograms do not tell the crystals apart, so only their kernels can be fitted")
+    kept_offsets = None if offsets else scan.classes[0].crystal_offsets_ps
+    unknown = [
+        replace(item, kernel=_START, fraction=None, background_share=None, crystal_offsets_ps=kept_offsets)
+        for item in scan.classes
+    ]
+    with progress_bar("calibration", 4 + offsets * _OFFSET_ROUNDS, progress, "step") as bar:
+        whole = _sample_of(scan, unknown, _OFFSET_EVENTS if offsets else _IMAGE_EVENTS)
+        dry = Survey(whole.thinned(_ROUGH_EVENTS))
+        _check_counts(dry, whole, offsets)
+        if not dry.can_judge_timing:
+            raise InputError(
+                "this scan cannot decide the kernels: its lines do not come from all directions, so only TOF can "
+                "place an extended object; use a point or line source"
+            )
+        rough = dry.in_water_if_better()
+        is_ordered, fits = _rough_fits(rough, isinstance(scan, Scan))
+        bar.update()
+        if rough is not dry and rough.sample.attenuation_per_mm is not None:
+            whole = whole.attenuated(rough.sample.attenuation_per_mm)
+        whole, trues = _with_scatter(scan, _under(whole, fits.kernels), _under(rough.sample, fits.kernels))
+        bar.update()
+        survey = Survey(whole.thinned(_IMAGE_EVENTS))
+        smoother, image = survey.best_images(_VOXELS)
+        bar.update()
+        if offsets:
+            offsets_mm = np.zeros(len(whole.detectors.positions_mm))
+            for _ in range(_OFFSET_ROUNDS):
+                whole, offsets_mm = _with_better_offsets(whole, image, offsets_mm, is_ordered)
+                bar.update()
+            survey = survey.with_sample(**vars(whole.thinned(_IMAGE_EVENTS)))
+            smoother, image = survey.best_images(_VOXELS)
+            kept_offsets = tuple((offsets_mm / MM_PER_PS).round(1).tolist())
+        sightings = Sightings.of(survey.sample, survey.trues, image, _FIT_EVENTS_PER_CLASS)
+        fits = fit_kernels(sightings, is_ordered)
+        _check_decided(survey, (smoother, image), fits, is_ordered)
+        bar.update()
+    if trues is None:
+        trues = np.bincount(survey.sample.label, survey.trues, len(unknown))
+    classes = _fitted_classes(unknown, fits, trues, kept_offsets)
+    if is_ordered:
+        sightings = Sightings.of(survey.sample.in_index_order(fits.mirror), survey.trues, image, _FIT_EVENTS_PER_CLASS)
+    return Calibration(
+        classes,
+        fits.errors,
+        residual_comparisons(sightings, _under(survey.sample, fits.kernels).classes),
+        rough is not dry,
+    )
+
+
+def _sample_of(scan: Scan | SinogramScan, classes: Sequence[TimingClass], events: int) -> Sample:
+    sample = draw_sample(replace(scan, classes=classes, confusion=None), events, _LINES)
+    return with_randoms(sample, scan)[0]
+
+
+def _under(sample: Sample, kernels: Sequence[Kernel]) -> Sample:
+    return replace(
+        sample, classes=[replace(item, kernel=kernel) for item, kernel in zip(sample.classes, kernels, strict=True)]
+    )
+
+
+def _check_counts(survey: Survey, whole: Sample, offsets: bool) -> None:
+    scale = whole.share / survey.sample.share
+    for label, item in enumerate(whole.classes):
+        rows = survey.sample.rows_of(label)
+        # The prompts are counted first, since an image cannot be made of too few.
+        if scale * (count := survey.sample.counts[rows].sum()) >= _LEAST_TRUES_PER_CLASS:
+            count = survey.trues[rows].sum()
+        if scale * count < _LEAST_TRUES_PER_CLASS:
+            raise InputError(
+                f"class {item.name or label} has only about {scale * count:,.0f} true events, too few to fit a kernel; "
+                f"it needs {_LEAST_TRUES_PER_CLASS:,} from a point source, and many more from a large object"
+            )
+    if (
+        offsets
+        and (each := 2 * scale * survey.trues.sum() / len(whole.detectors.positions_mm)) < _LEAST_DETECTIONS_PER_CRYSTAL
+    ):
+        raise InputError(
+            f"a crystal has only about {each:.0f} true detections, too few to fit its offset; "
+            f"it needs {_LEAST_DETECTIONS_PER_CRYSTAL} from a point source, and some hundreds from a large object"
+        )
+
+
+def _rough_fits(survey: Survey, is_list_mode: bool) -> tuple[bool, KernelFits]:
+    """Whether the events are ordered by time, and kernels that are good enough for the scatter estimate."""
+    sightings = Sightings.of(survey.sample, survey.trues, survey.close_up, _ROUGH_EVENTS_PER_CLASS)
+    is_ordered, judged = is_time_ordered(sightings), sightings
+    if is_ordered:
+        turned = survey.sample.in_index_order(np.arange(len(survey.sample.classes)))
+        judged = Sightings.of(turned, survey.trues, survey.close_up, _ROUGH_EVENTS_PER_CLASS)
+    if (scale := time_scale(judged)) != 1:
+        raise InputError(f"no kernel can be fitted: {scale_finding(scale, is_list_mode)}")
+    return is_ordered, fit_kernels(sightings, is_ordered, roughly=True)
+
+
+def _with_scatter(scan: Scan | SinogramScan, whole: Sample, few: Sample) -> tuple[Sample, np.ndarray | None]:
+    """The sample with its scatter in its background, and each class's trues if that took an estimate."""
+    has_it = scan.corrections is not None and scan.corrections.keeps_given_background
+    if few.attenuation_per_mm is None or not few.attenuation_per_mm.values.any() or has_it:
+        return whole, None
+    found = estimate_scatter(
+        few,
+        few.attenuation_per_mm,
+        response_of(scan, quietly=True),
+        rounds=_SCATTER_ROUNDS,
+        tof_steps=_SCATTER_TOF_STEPS,
+    )
+    scatter = scatter_per_mm(whole, found.table) * found.scales.astype(np.float32)[whole.label]
+    return replace(whole, background=whole.background + scatter), found.counts[0]
+
+
+def _with_better_offsets(
+    sample: Sample, image: Image, offsets_mm: np.ndarray, is_ordered: bool
+) -> tuple[Sample, np.ndarray]:
+    """The sample under better offsets and the kernels that go with them, and those offsets."""
+    spread_mm = 1.2 * offsets_mm.std() + 1 if offsets_mm.any() else _FIRST_SPREAD_PS * MM_PER_PS
+    change_mm = improved_offsets_mm(sample, image, offsets_mm, spread_mm) - offsets_mm
+    sample = replace(sample, tof_mm=sample.tof_mm - np.subtract(*change_mm.astype(np.float32)[sample.seen.pairs.T]))
+    few = sample.thinned(_ROUGH_EVENTS)
+    sightings = Sightings.of(few, Survey(few).trues, image, _ROUGH_EVENTS_PER_CLASS)
+    return _under(sample, fit_kernels(sightings, is_ordered, roughly=True).kernels), offsets_mm + change_mm
+
+
+def _check_decided(survey: Survey, images: tuple[Image, Image], fits: KernelFits, is_ordered: bool) -> None:
+    """A kernel must stand out from the noise, and be the same under two images that both fit the lines."""
+    sightings = Sightings.of(survey.sample, survey.trues, images[0], _ROUGH_EVENTS_PER_CLASS // 2)
+    one, other = (
+        fit_kernels(each, is_ordered, roughly=True).kernels for each in (sightings, sightings.against(images[1]))
+    )
+    for label, item in enumerate(survey.sample.classes):
+        places_mm = np.linspace(other[label].quantile_mm(0.01), other[label].quantile_mm(0.99), 99)
+        drift = np.abs(one[label].cdf(places_mm) - other[label].cdf(places_mm)).max()
+        is_unresolved = equivalent_fwhm_ps(fits.kernels[label]) * MM_PER_PS < 1.2 * min(images[1].grid.voxel_size)
+        if fits.errors[label] > _MAX_NOISE or drift > _MAX_DRIFT or is_unresolved:
+            raise InputError(
+                f"this scan cannot decide the kernel of class {item.name or label}: its events are too few for an "
+                "object with so little sharp detail; use a longer scan, or a point or line source"
+            )
+
+
+def _fitted_classes(
+    classes: Sequence[TimingClass], fits: KernelFits, trues: np.ndarray, offsets_ps: tuple[float, ...] | None
+) -> tuple[TimingClass, ...]:
+    fractions = ((trues + trues[fits.mirror]) / (2 * trues.sum())).round(5).tolist()
+    return tuple(
+        replace(
+            item, kernel=kernel, name=item.name or f"class{label}", crystal_offsets_ps=offsets_ps,
+            fraction=fraction if item.detector_kinds is None else None,
+        )
+        for label, (item, kernel, fraction) in enumerate(zip(classes, fits.kernels, fractions, strict=True))
+    )  # fmt: skip

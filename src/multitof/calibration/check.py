@@ -1,0 +1,170 @@
+"""`check`: make a quick image, and compare the measured counts with those that the model then expects."""
+
+from collections.abc import Collection, Iterator
+from functools import cached_property
+
+from multitof.calibration.count_findings import (
+    Counts,
+    crystal_findings,
+    module_findings,
+    radial_findings,
+    ring_findings,
+)
+from multitof.calibration.extent_findings import (
+    attenuation_findings,
+    background_findings,
+    detection_findings,
+    grid_findings,
+)
+from multitof.calibration.findings import Finding
+from multitof.calibration.orientation import is_time_ordered
+from multitof.calibration.residuals import Sightings
+from multitof.calibration.survey import Survey
+from multitof.calibration.timing_findings import fit_timing, kernel_findings, scale_finding, time_scale
+from multitof.corrections.correct import with_randoms
+from multitof.errors import InputError, warn
+from multitof.geometry.grid import ImageGrid
+from multitof.likelihood.filled_bins import ScanBins
+from multitof.likelihood.sample import draw_sample
+from multitof.model.classes import nearest_mirrors
+from multitof.model.scan import Scan
+from multitof.model.sinograms import SinogramScan, check_is_scan
+
+QUICK_EVENTS, THOROUGH_EVENTS = 250_000, 1_000_000
+LEAST_EVENTS = 2000
+TOO_FEW, UNCORRECTED, NO_ATTENUATION = "too-few-events", "uncorrected", "attenuation-missing"
+_EVENTS_PER_TIMED_EVENT = 12
+_BLUR_PER_COARSE_VOXEL = 0.75
+
+
+class Examination:
+    """The comparisons for one scan. Each is made when it is first needed."""
+
+    def __init__(
+        self, scan: Scan | SinogramScan, grid: ImageGrid | None = None, events: int = THOROUGH_EVENTS,
+        bins: ScanBins | None = None,
+    ) -> None:  # fmt: skip
+        self.scan, self.grid, self._events = scan, grid or scan.grid, events
+        self._sample = draw_sample(scan, events, 3 * events // 2, bins)
+        self._is_uncorrected = isinstance(scan, Scan) and scan.delayeds is not None and scan.events.background is None
+
+    @cached_property
+    def survey(self) -> Survey:
+        return Survey(with_randoms(self._sample, self.scan)[0] if self._is_uncorrected else self._sample)
+
+    @cached_property
+    def sightings(self) -> Sightings:
+        return self._sightings_of(self.survey)
+
+    def _sightings_of(self, survey: Survey) -> Sightings:
+        image = survey.close_up
+        events = self._events // _EVENTS_PER_TIMED_EVENT
+        sightings = Sightings.of(survey.sample, survey.trues, image, events)
+        if not is_time_ordered(sightings):
+            return sightings
+        return Sightings.of(
+            survey.sample.in_index_order(nearest_mirrors(survey.sample.classes, 0.03)[0]), survey.trues, image, events
+        )
+
+    @cached_property
+    def findings(self) -> list[Finding]:
+        return list(self._find())
+
+    @property
+    def has_image(self) -> bool:
+        return not any(finding.kind in (TOO_FEW, "z-origin", "detections") for finding in self.findings)
+
+    def _find(self) -> Iterator[Finding]:
+        """A gross fault upsets the finer comparisons too, so those are made only where there is none."""
+        scan, sample = self.scan, self._sample
+        if isinstance(scan, Scan) and (misplaced := list(detection_findings(scan))):
+            yield from misplaced
+            return
+        gross = list(crystal_findings(scan, sample)) if isinstance(scan, Scan) else []
+        if (events := min(len(sample.counts), sample.counts.sum())) < LEAST_EVENTS:
+            seen = f"the scan has only {events:,.0f} usable events"
+            yield from gross
+            yield Finding(TOO_FEW, seen, f"the check needs {LEAST_EVENTS:,}", "Check a longer scan")
+            return
+        if self._is_uncorrected:
+            seen = "the scan has delayeds but no corrections"
+            yield Finding(UNCORRECTED, seen, "its randoms and scatter are not in the model", "Run multitof correct")
+        counts = Counts(self.survey, self.survey.image)
+        gross += [*module_findings(counts), *ring_findings(counts), *attenuation_findings(self.survey)]
+        yield from gross
+        yield from grid_findings(self.survey, self.grid)
+        can_judge = self.survey.can_judge_timing
+        if can_judge and (scale := time_scale(self.sightings)) != 1:
+            yield scale_finding(scale, isinstance(scan, Scan))
+        elif all(finding.kind == "first-crystal" for finding in gross):
+            fine = [*background_findings(self.survey, scan), *(self._timing_findings() if can_judge else ())]
+            yield from fine or self._attenuation_findings()
+
+    def _timing_findings(self) -> list[Finding]:
+        def found_in(sightings: Sightings) -> list[Finding]:
+            blur_mm = max(
+                *sightings.image.grid.voxel_size, _BLUR_PER_COARSE_VOXEL * self.survey.image.grid.voxel_size[2]
+            )
+            return list(kernel_findings(fit_timing(sightings), sightings.sample.classes, blur_mm))
+
+        found = found_in(self.sightings)
+        if any(finding.kind == "ctr" for finding in found) and self._water is not None:
+            return [_missing_map(self.scan), *found_in(self._water)]
+        return found
+
+    def _attenuation_findings(self) -> Iterator[Finding]:
+        if self._water is not None:
+            yield _missing_map(self.scan)
+        elif not self._is_uncorrected:
+            yield from radial_findings(Counts(self.survey, self.survey.timed_image))
+
+    @cached_property
+    def _water(self) -> Sightings | None:
+        """The events under attenuation, if the model has none and they fit clearly better with it."""
+        if (wet := self.survey.in_water_if_better()) is self.survey:
+            return None
+        return self._sightings_of(wet)
+
+
+def _missing_map(scan: Scan | SinogramScan) -> Finding:
+    return Finding(
+        NO_ATTENUATION,
+        "the TOF positions fit clearly better if the object is taken to be water",
+        "the model has no attenuation, so the image's middle will be too low",
+        "Give the attenuation map with --attenuation" if isinstance(scan, Scan) else "Include it in --mult-factors",
+    )
+
+
+def check(scan: Scan | SinogramScan, *, grid: ImageGrid | None = None) -> list[Finding]:
+    """Tell where the model does not fit the data. An empty list says that it fits.
+
+    Args:
+        scan: List mode or sinograms.
+        grid: The grid that the image will have, in place of the scan's own.
+    """
+    check_is_scan(scan)
+    return Examination(scan, grid).findings
+
+
+def check_quickly(
+    scan: Scan | SinogramScan, grid: ImageGrid | None = None, bins: ScanBins | None = None,
+    *, source: object = None, ignored: Collection[str] = (),
+) -> tuple[Finding, ...]:  # fmt: skip
+    """The check on fewer events, with a warning for each finding. What it cannot judge passes."""
+    try:
+        if isinstance(scan, Scan) and len(scan.events) < LEAST_EVENTS:
+            findings = list(detection_findings(scan)) if len(scan.events) >= LEAST_EVENTS / 10 else []
+        else:
+            findings = Examination(scan, grid, QUICK_EVENTS, bins).findings
+    except InputError:  # Whatever keeps an image from being made is the reconstruction's to report.
+        return ()
+    findings = [finding for finding in findings if finding.kind not in (TOO_FEW, *ignored)]
+    for finding in findings:
+        if finding.kind != UNCORRECTED:  # Building the model warns of that, with or without the check.
+            warn(f"{source}: {finding}" if source else str(finding))
+    return tuple(findings)
+
+
+def check_raw(scan: Scan, source: object) -> None:
+    """For a scan whose attenuation map, corrections and grid may still be to come."""
+    check_quickly(scan, source=source, ignored=(UNCORRECTED, NO_ATTENUATION, "background", "radial", "grid"))

@@ -1,0 +1,112 @@
+"""The pages that `calibrate` and `check` draw."""
+
+import textwrap
+from collections.abc import Sequence
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.patches import Rectangle
+
+from multitof.calibration.calibrate import Calibration
+from multitof.calibration.check import Examination
+from multitof.calibration.count_findings import Counts
+from multitof.calibration.findings import Comparison
+from multitof.calibration.timing_findings import residual_comparisons
+from multitof.corrections.quick_image import body_voxels, smoothed
+from multitof.model.kernels import MM_PER_PS, equivalent_fwhm_ps
+from multitof.support.atomic import PathLike, atomic_path
+
+_COLUMNS = 4
+_MAX_CLASSES_SHOWN = 12
+
+
+def _save(figure: Figure, path: PathLike) -> None:
+    with atomic_path(path) as scratch:
+        figure.savefig(scratch, dpi=110)
+
+
+def _plain(text: str) -> str:
+    """Matplotlib would read a class's name between dollar signs as mathematics."""
+    return text.replace("$", r"\$")
+
+
+def _draw_comparison(axes: Axes, comparison: Comparison, *, is_log: bool = False) -> None:
+    axes.plot(comparison.places, comparison.measured, ".", color="black", markersize=4, label="measured")
+    axes.plot(comparison.places, comparison.expected, color="tab:red", linewidth=1.2, label="expected")
+    axes.set(xlabel=_plain(comparison.axis), ylabel="true counts")
+    if is_log and (peak := max(comparison.measured.max(), comparison.expected.max())) > 0:
+        axes.set(yscale="log", ylim=(peak / 3000, 2 * peak))
+    else:
+        axes.set_ylim(bottom=0)
+
+
+def save_calibration_figure(path: PathLike, calibration: Calibration) -> None:
+    """For each class, the data against the fit, and the kernel itself."""
+    shown = list(zip(calibration.classes, calibration.residuals, strict=True))[:_MAX_CLASSES_SHOWN]
+    figure = Figure(figsize=(max(3.6 * len(shown), 6), 6.2), layout="constrained")
+    panels = figure.subplots(2, len(shown), squeeze=False)
+    for (above, below), (item, residuals) in zip(panels.T, shown, strict=True):
+        _draw_comparison(above, residuals, is_log=True)
+        above.set_title(_plain(f"{item.name}: {equivalent_fwhm_ps(item.kernel):.0f} ps"))
+        edges_mm = np.linspace(item.kernel.quantile_mm(0.0005), item.kernel.quantile_mm(0.9995), 201)
+        below.stairs(
+            np.diff(item.kernel.cdf(edges_mm)) / np.diff(edges_mm / MM_PER_PS), edges_mm / MM_PER_PS, color="tab:red"
+        )
+        below.set(xlabel="timing error (ps)", ylabel="fitted kernel (1/ps)")
+    panels[0, 0].legend(loc="lower center")
+    figure.suptitle("Above: TOF position minus the centre of its line's activity")
+    _save(figure, path)
+
+
+def save_check_report(path: PathLike, examination: Examination, title: str) -> None:
+    """The findings, the quick image with the attenuation map's and the grid's outlines, and every comparison."""
+    lines = [line for finding in examination.findings for line in textwrap.wrap(f"• {finding}", 150)] or [
+        "The model fits."
+    ]
+    comparisons: Sequence[Comparison] = []
+    if examination.has_image:
+        counts, sightings = Counts(examination.survey, examination.survey.image), examination.sightings
+        comparisons = [
+            counts.by_module,
+            counts.by_ring_difference,
+            Counts(examination.survey, examination.survey.timed_image).by_radial_distance,
+            *residual_comparisons(sightings, sightings.sample.classes)[:_MAX_CLASSES_SHOWN],
+        ]
+    rows, text_inches = -(-(len(comparisons) + 2) // _COLUMNS) * bool(comparisons), 0.5 + 0.2 * len(lines)
+    figure = Figure(figsize=(14, text_inches + 3.1 * rows + 0.1), layout="constrained")
+    text, plots = np.ravel(np.array(figure.subfigures(2, 1, height_ratios=[text_inches, 3.1 * rows + 0.1])))
+    text.text(
+        0.01, 0.95, _plain("\n".join([title, *lines])), va="top", color="darkred" if examination.findings else "black"
+    )
+    if comparisons:
+        panels = list(plots.subplots(rows, _COLUMNS).ravel())
+        _draw_image(panels[:2], examination)
+        for index, axes in enumerate(panels[2:]):
+            _draw_comparison(axes, comparisons[index], is_log=index > 2) if index < len(
+                comparisons
+            ) else axes.set_axis_off()
+        panels[2].legend(loc="lower right")
+    _save(figure, path)
+
+
+def _draw_image(panels: Sequence[Axes], examination: Examination) -> None:
+    survey, grid = examination.survey, examination.grid
+    coarse, attenuation = survey.image.grid, survey.sample.attenuation_per_mm
+    (z, y, x), values = coarse.axes_mm(), smoothed(survey.placed_image, survey.sensitivity)
+    extent_mm = np.multiply(grid.shape, grid.voxel_size)[::-1]
+    corner_mm = grid.centre_mm - extent_mm / 2
+    for axes, through, up, up_mm in zip(panels, (0, 1), (1, 2), (y, z), strict=True):
+        axes.pcolormesh(x, up_mm, values.mean(axis=through), cmap="gray_r")
+        if (
+            attenuation is not None
+            and (body := body_voxels(attenuation, coarse).any(axis=through)).any()
+            and min(body.shape) > 1
+        ):
+            axes.contour(x, up_mm, body, [0.5], colors="tab:blue")
+        axes.add_patch(
+            Rectangle((corner_mm[0], corner_mm[up]), extent_mm[0], extent_mm[up], fill=False, color="tab:orange")
+        )
+        axes.set(aspect="equal", xlabel="x (mm)", ylabel=f"{'xyz'[up]} (mm)")
+    panels[0].set_title("Quick image; grid in orange", fontsize="medium")
+    panels[1].set_title("Attenuation map in blue", fontsize="medium")

@@ -1,0 +1,144 @@
+"""Each class's kernel, as simple as the data allow, with mirror classes fitted as one."""
+
+import itertools
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from multitof.calibration.fitting import Fit, Gaussians, fit_gaussian, fit_histogram, maximise
+from multitof.calibration.residuals import Residuals, Sightings
+from multitof.model.classes import TimingClass
+from multitof.model.kernels import MM_PER_PS, Kernel, shifted
+
+BINS = 88
+_MAX_GAUSSIANS = 4
+_SEARCH_EVENTS = 40_000
+# A richer kernel must gain this much log-likelihood, and move the CDF by this much.
+_CLEAR_NATS, _CLEAR_HISTOGRAM_NATS, _VISIBLE_CDF = 15.0, 50.0, 0.006
+# Two kernels are the same if their CDFs differ by less than this and three standard errors.
+_SAME_CDF = 0.025
+_LEAST_OFFSET_PS = 10.0
+
+
+@dataclass(frozen=True)
+class KernelFits:
+    """`errors` are the CDFs' greatest standard errors. `mirror` has each class's mirror class, or its own label."""
+
+    kernels: list[Kernel]
+    errors: list[float]
+    mirror: np.ndarray
+
+
+def fit_kernels(sightings: Sightings, is_ordered: bool, *, roughly: bool = False) -> KernelFits:
+    """Events that are ordered by time show only what is the same from both ends. `roughly` stops at two Gaussians."""
+    sample, quartiles_mm = sightings.sample, sightings.quartiles_mm
+    offset_mm = 0.0 if is_ordered else _common_offset_mm(sightings)
+    edges_mm = sightings.edges_mm(offset_mm, BINS // 2 if roughly else BINS)
+    data = [sightings.of_class(label, edges_mm) for label in range(len(sample.classes))]
+    mirror = _mirror_classes([part.thinned(_SEARCH_EVENTS) for part in data], quartiles_mm, sample.classes, is_ordered)
+    kernels, errors = {}, {}
+    for label, twin in enumerate(mirror):
+        if twin > label:
+            kernels[label], errors[label] = _best_kernel(
+                data[label].with_mirror(data[twin]), quartiles_mm[label], False, roughly
+            )
+            kernels[twin] = shifted(kernels[label].mirrored(), 2 * offset_mm / MM_PER_PS)
+            errors[twin] = errors[label]
+        elif twin == label:
+            kernels[label], errors[label] = _own_kernel(data[label], quartiles_mm[label], is_ordered, roughly)
+    return KernelFits([kernels[k] for k in range(len(data))], [errors[k] for k in range(len(data))], mirror)
+
+
+def _common_offset_mm(sightings: Sightings) -> float:
+    """The shifts of mirror classes cancel in it."""
+    edges_mm, means_mm = sightings.edges_mm(float(sightings.quartiles_mm[:, 1].mean()), BINS // 2), []
+    weights, errors_mm = np.bincount(sightings.sample.label, sightings.trues), []
+    for label, quartiles_mm in enumerate(sightings.quartiles_mm):
+        rows = sightings.sample.rows_of(label)
+        data = sightings.residuals(
+            rows[:: 1 + len(rows) // _SEARCH_EVENTS], edges_mm, sightings.sample.classes[label].tof_bin_mm
+        )
+        family, fit = fit_gaussian(data, quartiles_mm)
+        _, (mean_mm,), (sigma_mm,) = family.parts(fit.parameters)
+        means_mm.append(mean_mm)
+        errors_mm.append(np.interp(mean_mm, edges_mm, fit.error) * sigma_mm * math.sqrt(2 * math.pi))
+    offset_mm, error_mm = np.average(means_mm, weights=weights), np.linalg.norm(weights * errors_mm) / weights.sum()
+    return (
+        round(offset_mm / MM_PER_PS, 1) * MM_PER_PS
+        if abs(offset_mm) > _LEAST_OFFSET_PS * MM_PER_PS + 3 * error_mm
+        else 0.0
+    )
+
+
+def _mirror_classes(
+    data: Sequence[Residuals], quartiles_mm: np.ndarray, classes: Sequence[TimingClass], is_ordered: bool
+) -> np.ndarray:
+    """Two classes mirror each other if one lopsided Gaussian suits them better than two centred ones."""
+    mirror, candidates = np.arange(len(data)), []
+    if len(data) < 2:
+        return mirror
+    alone = [
+        fit_gaussian(part, quartiles, is_centred=is_ordered)[1]
+        for part, quartiles in zip(data, quartiles_mm, strict=True)
+    ]
+    centred = (
+        alone
+        if is_ordered
+        else [fit_gaussian(p, q, is_centred=True)[1] for p, q in zip(data, quartiles_mm, strict=True)]
+    )
+    for one, other in itertools.combinations(range(len(data)), 2):
+        if not is_ordered and not _are_alike(alone[one], alone[other], mirrored=True):
+            continue
+        together = fit_gaussian(data[one].with_mirror(data[other]), quartiles_mm[one])[1]
+        gain = together.log_likelihood - centred[one].log_likelihood - centred[other].log_likelihood
+        names = [classes[k].name.casefold().split("-") for k in (one, other)]
+        if gain > (-_CLEAR_NATS if len(names[0]) == 2 and names[0] == names[1][::-1] else _CLEAR_NATS):
+            candidates.append((gain, one, other))
+    for _, one, other in sorted(candidates, reverse=True):
+        if mirror[one] == one and mirror[other] == other:
+            mirror[one], mirror[other] = other, one
+    return mirror
+
+
+def _are_alike(one: Fit, other: Fit, *, mirrored: bool = False) -> bool:
+    cdf, error = (1 - other.cdf[::-1], other.error[::-1]) if mirrored else (other.cdf, other.error)
+    return bool((np.abs(one.cdf - cdf) < (2 if mirrored else 1) * _SAME_CDF + 3 * np.hypot(one.error, error)).all())
+
+
+def _own_kernel(data: Residuals, quartiles_mm: np.ndarray, is_ordered: bool, roughly: bool) -> tuple[Kernel, float]:
+    """A symmetric one, unless the data show otherwise."""
+    if not is_ordered:
+        few = data.thinned(_SEARCH_EVENTS)
+        free = _best_mixture(few, quartiles_mm, False, 2)[1]
+        if (np.abs(free.cdf + free.cdf[::-1] - 1) / 2 > _SAME_CDF / 2 + 3 * free.error).any():
+            return _best_kernel(data, quartiles_mm, False, roughly)
+    return _best_kernel(data, quartiles_mm, True, roughly)
+
+
+def _best_kernel(data: Residuals, quartiles_mm: np.ndarray, is_symmetric: bool, roughly: bool) -> tuple[Kernel, float]:
+    family, fit = _best_mixture(data, quartiles_mm, is_symmetric, 2 if roughly else _MAX_GAUSSIANS)
+    if not roughly:
+        histogram, reached = fit_histogram(data, fit.cdf, is_symmetric=is_symmetric)
+        moved = np.abs(histogram.cdf(data.edges_mm) - fit.cdf).max()
+        if reached > fit.log_likelihood + _CLEAR_HISTOGRAM_NATS and moved > 2 * _VISIBLE_CDF:
+            return histogram, float(fit.error.max())
+    return family.kernel(fit.parameters), float(fit.error.max())
+
+
+def _best_mixture(data: Residuals, quartiles_mm: np.ndarray, is_centred: bool, most: int) -> tuple[Gaussians, Fit]:
+    family, fit = fit_gaussian(data, quartiles_mm, is_centred=is_centred)
+    few = data.thinned(_SEARCH_EVENTS)
+    for _ in range(most - 1):
+        start = max(
+            (maximise(few, family, start) for start in family.split(fit.parameters)), key=lambda f: f.log_likelihood
+        )
+        richer = maximise(data, family, start.parameters)
+        if (
+            richer.log_likelihood < fit.log_likelihood + _CLEAR_NATS
+            or np.abs(richer.cdf - fit.cdf).max() < _VISIBLE_CDF
+        ):
+            break
+        fit = richer
+    return family, fit

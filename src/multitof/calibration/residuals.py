@@ -1,0 +1,198 @@
+"""What an image says about each event's timing error: how much activity lies that far before its TOF position."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numba
+import numpy as np
+
+from multitof.geometry.grid import Image
+from multitof.geometry.lines import Lines
+from multitof.likelihood.sample import Sample
+from multitof.projectors.lines import project_lines
+from multitof.projectors.numba_engine import NumbaEngine
+from multitof.support.arrays import ratio
+from multitof.support.threads import over_ranges
+
+_FAINT_LINE = 0.05
+_REACH_SPREADS = 6.0
+
+
+@dataclass(frozen=True, eq=False)
+class Residuals:
+    """The events of one class. Under a kernel with the probabilities `k` in the bins, an event's TOF position has the
+    density `profiles @ k + background`.
+
+    Attributes:
+        edges_mm: Of the bins of timing error. They are symmetric about their middle.
+        profiles: (events, bins + 1). The last column is flat, for stray events that no kernel should explain.
+    """
+
+    edges_mm: np.ndarray
+    profiles: np.ndarray
+    background: np.ndarray
+    counts: np.ndarray
+
+    def thinned(self, events: int) -> "Residuals":
+        rows = slice(None, None, 1 + len(self.counts) // events)
+        return Residuals(self.edges_mm, self.profiles[rows].copy(), self.background[rows], self.counts[rows])
+
+    def with_mirror(self, other: "Residuals") -> "Residuals":
+        """Together with a class whose kernel is the mirror image of this one's."""
+        mirrored = np.roll(other.profiles[:, ::-1], -1, axis=1)
+        parts = ((self.profiles, mirrored), (self.background, other.background), (self.counts, other.counts))
+        return Residuals(self.edges_mm, *map(np.concatenate, parts))
+
+
+@dataclass(frozen=True, eq=False)
+class Sightings:
+    """The events of a sample whose lines cross the activity of an image.
+
+    Attributes:
+        trues: Each event's counts, times the chance that it is a true one.
+        integrals, centres_mm: The activity along each line, and the TOF position of its centre.
+    """
+
+    sample: Sample
+    image: Image
+    trues: np.ndarray
+    integrals: np.ndarray
+    centres_mm: np.ndarray
+
+    @classmethod
+    def of(cls, sample: Sample, trues: np.ndarray, image: Image, events_per_class: int) -> "Sightings":
+        rows = np.concatenate([_evenly(sample.rows_of(k), events_per_class) for k in range(len(sample.classes))])
+        lines = sample.seen.lines.select(rows)
+        engine, moments = NumbaEngine.build(image.grid, lines), np.zeros((4, len(rows)), np.float32)
+        z, y, x = (axis.astype(np.float32) for axis in image.grid.axes_mm())
+        for moment, weight in zip(moments, (1, x, y[:, None], z[:, None, None]), strict=True):
+            moment[engine.order] = engine.forward(image.values * weight)
+        start, end = lines.end_points()
+        along = (end - start) / np.maximum(np.linalg.norm(end - start, axis=1, keepdims=True), 1e-9)
+        centres_mm = ((ratio(moments[1:], moments[0]).T - (start + end) / 2) * along).sum(axis=1)
+        kept = np.flatnonzero(moments[0] > _FAINT_LINE * weighted_quantiles(moments[0], trues[rows], [0.5])[0])
+        return cls(sample.select(rows[kept]), image, trues[rows[kept]], moments[0, kept], centres_mm[kept])
+
+    def against(self, image: Image) -> "Sightings":
+        """The same events under another image of the same object."""
+        return replace(self, image=image, integrals=np.maximum(project_lines(image, self.sample.seen.lines), 1e-20))
+
+    def retimed(self, scale: float) -> "Sightings":
+        """With all TOF positions multiplied by `scale`."""
+        sample = replace(
+            self.sample, tof_mm=self.sample.tof_mm * np.float32(scale), background=self.sample.background / abs(scale)
+        )
+        return replace(self, sample=sample)
+
+    @property
+    def misses_mm(self) -> np.ndarray:
+        """How far each event's TOF position is from the centre of its line's activity."""
+        return self.sample.tof_mm - self.centres_mm
+
+    @cached_property
+    def quartiles_mm(self) -> np.ndarray:
+        """(classes, 3), of `misses_mm`."""
+        parts = map(self.sample.rows_of, range(len(self.sample.classes)))
+        return np.array(
+            [weighted_quantiles(self.misses_mm[rows], self.trues[rows], [0.25, 0.5, 0.75]) for rows in parts]
+        )
+
+    def edges_mm(self, middle_mm: float, bins: int) -> np.ndarray:
+        """Bins that suit all classes. They widen away from `middle_mm`, where a kernel has only smooth tails."""
+        from scipy.optimize import brentq
+
+        low, median, high = self.quartiles_mm[self.quartiles_mm.any(axis=1)].T
+        voxel_mm, spreads_mm = min(self.image.grid.voxel_size), np.maximum((high - low) / 1.35, 0.1)
+        reach_mm = float((np.abs(median - middle_mm) + _REACH_SPREADS * np.maximum(spreads_mm, voxel_mm)).max())
+        finest = min(voxel_mm / 2, spreads_mm.min() / 5) / reach_mm * bins / 2
+        growth = 1e-3 if finest > 0.99 else brentq(lambda g: g / np.sinh(g) - max(finest, 0.01), 1e-3, 20)
+        return middle_mm + reach_mm * np.sinh(growth * np.linspace(-1, 1, bins + 1)) / np.sinh(growth)
+
+    def residuals(self, rows: np.ndarray, edges_mm: np.ndarray, bin_mm: float | None, side: int = 0) -> Residuals:
+        """For TOF bins of `bin_mm`. A `side` of ±1 takes every decay to lie on that side of its line's middle."""
+        sample, integrals = self.sample, self.integrals[rows]
+        profiles = along_lines(self.image, sample.seen.lines.select(rows), sample.tof_mm[rows], -edges_mm, side)
+        profiles[:, :-1] *= (2 if side else 1) / integrals[:, None]
+        if bin_mm is not None:
+            profiles[:, :-1] = profiles[:, :-1] @ spread_over(edges_mm, bin_mm)
+        # Stray events spread over the bins and the activity's length. Farther out, they would pass for free background.
+        width_mm = np.ptp(edges_mm) + 1.5 * max(np.multiply(self.image.grid.shape, self.image.grid.voxel_size))
+        profiles[:, -1] = (np.abs(self.misses_mm[rows] - edges_mm.mean()) < width_mm / 2) / width_mm
+        background = ratio(sample.background[rows], sample.seen.factors[rows] * integrals)
+        return Residuals(edges_mm, profiles, background, sample.counts[rows])
+
+    def of_class(self, label: int, edges_mm: np.ndarray) -> Residuals:
+        return self.residuals(self.sample.rows_of(label), edges_mm, self.sample.classes[label].tof_bin_mm)
+
+
+def weighted_quantiles(values: np.ndarray, weights: np.ndarray, shares: list[float]) -> np.ndarray:
+    if not weights.any():
+        return np.zeros(len(shares))
+    order = np.argsort(values)
+    running = np.cumsum(weights[order], dtype=np.float64)
+    return values[order[np.searchsorted(running, np.multiply(shares, running[-1]))]].astype(np.float64)
+
+
+def _evenly(rows: np.ndarray, most: int) -> np.ndarray:
+    return rows if len(rows) <= most else rows[np.linspace(0, len(rows) - 1, most).astype(int)]
+
+
+def spread_over(edges_mm: np.ndarray, width_mm: float) -> np.ndarray:
+    """[i, j] is the share of bin j that an even error of this width moves to bin i."""
+    eighths = (np.arange(8) + 0.5) / 8
+    sources_mm = edges_mm[:-1, None] + np.diff(edges_mm)[:, None] * eighths
+    below = np.clip((edges_mm[:, None, None] - sources_mm) / width_mm + 0.5, 0, 1).mean(axis=2)
+    return np.diff(below, axis=0).astype(np.float32)
+
+
+def along_lines(image: Image, lines: Lines, origins_mm: np.ndarray, edges_mm: np.ndarray, side: int = 0) -> np.ndarray:
+    """(lines, bins + 1): the image's mean between `edges_mm` past each line's TOF position `origins_mm`, and a 0."""
+    steps = np.ceil(np.abs(np.diff(edges_mm)) / min(image.grid.voxel_size)).clip(1, 16).astype(np.int64)
+    start, end = (points - np.array(image.grid.first_voxel_mm, np.float32) for points in lines.end_points())
+    padded, per_mm = np.pad(image.values, 1), 1 / np.array(image.grid.voxel_size[::-1])
+    result = np.zeros((lines.size, len(edges_mm)), np.float32)
+    over_ranges(
+        lambda *part: _sample(padded, per_mm, start, end, origins_mm, edges_mm, steps, side, result, *part),
+        lines.size,
+        2000,
+    )
+    return result
+
+
+@numba.njit(nogil=True, cache=True, error_model="numpy", fastmath={"contract", "arcp"})
+def _sample(
+    padded: np.ndarray, per_mm: np.ndarray, start: np.ndarray, end: np.ndarray, origins_mm: np.ndarray,
+    edges_mm: np.ndarray, steps: np.ndarray, side: int, result: np.ndarray, begin: int, stop: int,
+) -> None:  # fmt: skip
+    nz, ny, nx = padded.shape
+    for line in range(begin, stop):
+        dx, dy, dz = end[line, 0] - start[line, 0], end[line, 1] - start[line, 1], end[line, 2] - start[line, 2]
+        per_length = 1 / max(np.sqrt(dx * dx + dy * dy + dz * dz), 1e-9)
+        x0, y0, z0 = (
+            (start[line, 0] + dx / 2) * per_mm[0] + 1,
+            (start[line, 1] + dy / 2) * per_mm[1] + 1,
+            (start[line, 2] + dz / 2) * per_mm[2] + 1,
+        )
+        sx, sy, sz = dx * per_length * per_mm[0], dy * per_length * per_mm[1], dz * per_length * per_mm[2]
+        for column in range(len(steps)):
+            total, step_mm = 0.0, (edges_mm[column + 1] - edges_mm[column]) / steps[column]
+            for step in range(steps[column]):
+                at_mm = origins_mm[line] + edges_mm[column] + (step + 0.5) * step_mm
+                x, y, z = x0 + at_mm * sx, y0 + at_mm * sy, z0 + at_mm * sz
+                if (x > 0) & (x < nx - 1) & (y > 0) & (y < ny - 1) & (z > 0) & (z < nz - 1) & (at_mm * side >= 0):
+                    total += _trilinear(padded, x, y, z)
+            result[line, column] = total / steps[column]
+
+
+@numba.njit(inline="always")
+def _trilinear(values: np.ndarray, x: float, y: float, z: float) -> float:
+    i, j, k, one = np.uint32(x), np.uint32(y), np.uint32(z), np.uint32(1)
+    a, b, c = x - i, y - j, z - k
+    low = (1 - b) * ((1 - a) * values[k, j, i] + a * values[k, j, i + one]) + b * (
+        (1 - a) * values[k, j + one, i] + a * values[k, j + one, i + one]
+    )
+    k += one
+    high = (1 - b) * ((1 - a) * values[k, j, i] + a * values[k, j, i + one]) + b * (
+        (1 - a) * values[k, j + one, i] + a * values[k, j + one, i + one]
+    )
+    return low + c * (high - low)

@@ -1,0 +1,189 @@
+"""The object as a scan shows it without its timing, which is what the timing can then be held against."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import islice
+
+import numpy as np
+from scipy import ndimage
+
+from multitof.calibration.fitting import fit_gaussian
+from multitof.calibration.residuals import Sightings
+from multitof.corrections.quick_image import (
+    TimedModel,
+    advanced,
+    bright_voxels,
+    grown,
+    quick_grid,
+    sampled_sensitivity,
+    smoothed,
+    untimed_solver,
+)
+from multitof.errors import InputError
+from multitof.geometry.grid import Image, ImageGrid
+from multitof.likelihood.sample import Sample
+from multitof.physics.materials import WATER_PER_MM
+from multitof.support.arrays import ratio
+
+_TIMED_UPDATES, _UNTIMED_UPDATES = 16, 16
+_FINEST_VOXEL_PER_CRYSTAL = 0.4
+_CLOSE_UP_UPDATES = (8, 12, 16, 24, 32, 48, 64)
+_TRIAL_EVENTS, _TRIAL_BINS = 25_000, 40
+_QUICK_VOXELS = 50_000
+_WATER_NATS, _WATER_NATS_PER_EVENT = 25.0, 0.002
+_COUNTS_PER_VOXEL = 15
+_DIRECTIONS, _LEAST_PER_DIRECTION, _COMPACT = 12, 0.1, 0.04
+_LEFT_OUTSIDE = 0.003
+
+
+@dataclass(frozen=True, eq=False)
+class Survey:
+    """A sample, and the quick images of it. Each is made when it is first needed."""
+
+    sample: Sample
+
+    @cached_property
+    def sensitivity(self) -> Image:
+        return sampled_sensitivity(self.sample, quick_grid(self.sample))
+
+    @cached_property
+    def _timed(self) -> tuple[TimedModel, Image]:
+        model = TimedModel(self.sample, self.sensitivity)
+        return model, model.image(self.sample.background, _TIMED_UPDATES)
+
+    @property
+    def timed_image(self) -> Image:
+        return self._timed[1]
+
+    @cached_property
+    def trues(self) -> np.ndarray:
+        """Each event's counts, times the chance that it is a true one. Only this depends on the kernels, and little."""
+        sample = self.sample
+        if not sample.background.any():
+            return sample.counts
+        model, image = self._timed
+        return sample.counts * (1 - ratio(sample.background, model.trues(image) + sample.background))
+
+    @cached_property
+    def image(self) -> Image:
+        """Over the whole bore, without TOF."""
+        values = advanced(*untimed_solver(self.sample, self.sensitivity, self.trues), _UNTIMED_UPDATES)
+        image = Image(values, self.sensitivity.grid)
+        if not image.values.any():
+            raise InputError("no true coincidence crosses the scanner's bore")
+        return image
+
+    @cached_property
+    def bright(self) -> np.ndarray:
+        return bright_voxels(self.placed_image, self.sensitivity)
+
+    @cached_property
+    def sees_all_directions(self) -> bool:
+        """Two panels do not, and their images without TOF are smeared from one towards the other."""
+        start, end = self.sample.seen.lines.select(slice(None, None, 1 + len(self.trues) // _TRIAL_EVENTS)).end_points()
+        x, y = (end - start)[:, :2].T
+        counts = np.histogram(np.arctan2(y, x) % np.pi, _DIRECTIONS, (0, np.pi))[0]
+        return bool(counts.min() > _LEAST_PER_DIRECTION * counts.mean())
+
+    @property
+    def can_judge_timing(self) -> bool:
+        """Point and line sources show where they are from any few directions."""
+        seen = (self.sensitivity.values > 0).any(axis=0)
+        return self.sees_all_directions or bool(
+            bright_voxels(self.image, self.sensitivity).any(axis=0).sum() < _COMPACT * seen.sum()
+        )
+
+    @property
+    def placed_image(self) -> Image:
+        """The one that shows best where the activity is."""
+        return self.image if self.sees_all_directions else self.timed_image
+
+    def close_ups(self, voxels: int) -> Iterator[Image]:
+        """Ever sharper and noisier images without TOF, on at most this many voxels around the activity."""
+        coarse, values = self.image.grid, smoothed(self.image, self.sensitivity) * self.sensitivity.values
+        values *= grown(self.bright, 3)
+        low_mm, high_mm = np.empty((2, 3))
+        for axis, (centres_mm, voxel_mm) in enumerate(zip(coarse.axes_mm(), coarse.voxel_size, strict=True)):
+            running = np.cumsum(values.sum(axis=tuple({0, 1, 2} - {axis}), dtype=np.float64))
+            first, last = np.searchsorted(running / running[-1], [_LEFT_OUTSIDE, 1 - _LEFT_OUTSIDE])
+            low_mm[axis] = centres_mm[max(first - 2, 0)] - voxel_mm / 2
+            high_mm[axis] = centres_mm[min(last + 2, len(running) - 1)] + voxel_mm / 2
+        extent_mm = high_mm - low_mm
+        finest_mm = _FINEST_VOXEL_PER_CRYSTAL * self.sample.detectors.spacing_mm
+        # Voxels with too few counts make an image noisy, and the kernels seem wide.
+        filled_mm3 = np.count_nonzero(self.bright) * np.prod(coarse.voxel_size)
+        voxel_mm3 = max(extent_mm.prod() / voxels, filled_mm3 * _COUNTS_PER_VOXEL / self.trues.sum(dtype=float))
+        shape = np.ceil(extent_mm / max(voxel_mm3 ** (1 / 3), finest_mm)).astype(int)
+        grid = ImageGrid(tuple(shape), tuple(extent_mm / shape), tuple((low_mm + high_mm)[::-1] / 2))
+        solver, subsets = untimed_solver(self.sample, _interpolated(self.sensitivity, grid), self.trues, 4)
+        return (Image(advanced(solver, subsets, updates), grid) for updates in _CLOSE_UP_UPDATES)
+
+    @cached_property
+    def close_up(self) -> Image:
+        """One that is good enough to judge kernels by."""
+        return next(islice(self.close_ups(_QUICK_VOXELS), 1, None))
+
+    def best_images(self, voxels: int) -> tuple[Image, Image]:
+        """The close-up that predicts the TOF positions best, and the next one.
+
+        A blurred image makes kernels seem narrow, and a noisy one wide. The two nearly cancel in the second.
+        """
+        images = self.close_ups(voxels)
+        trial = Sightings.of(self.sample, self.trues, best := next(images), _TRIAL_EVENTS)
+        label = int(np.argmin(np.where(trial.quartiles_mm.any(axis=1), np.ptp(trial.quartiles_mm, axis=1), np.inf)))
+        edges_mm = trial.edges_mm(trial.quartiles_mm[label, 1], _TRIAL_BINS)
+
+        def score(image: Image) -> float:
+            return fit_gaussian(trial.against(image).of_class(label, edges_mm), trial.quartiles_mm[label])[
+                1
+            ].log_likelihood
+
+        best_score = score(best)
+        for image in images:
+            if (reached := score(image)) < best_score:
+                break
+            best, best_score = image, reached
+        return best, image
+
+    def in_water_if_better(self) -> "Survey":
+        """With the activity's outline filled with water, if the model has no attenuation and that fits better.
+
+        Attenuation does not change where on its line an event is seen, but it distorts an image without TOF.
+        """
+        if self.sample.may_be_attenuated or not self.can_judge_timing:
+            return self
+        outline = np.array([ndimage.binary_fill_holes(plane) for plane in self.bright], np.float32)
+        # Smoothing has widened the outline by about a voxel.
+        outline = np.clip(3 * ndimage.uniform_filter(outline, 3, mode="nearest") - 2, 0, 1)
+        if not outline.any():
+            return self
+        wet = Survey(self.sample.attenuated(Image(outline * WATER_PER_MM, self.image.grid)))
+        wet.__dict__["trues"] = self.trues
+        trial = Sightings.of(self.sample, self.trues, self.close_up, _TRIAL_EVENTS // len(self.sample.classes))
+        gain = -_WATER_NATS - _WATER_NATS_PER_EVENT * trial.trues.sum()
+        for label in np.flatnonzero(trial.quartiles_mm.any(axis=1)).tolist():
+            dry = trial.of_class(label, edges_mm := trial.edges_mm(trial.quartiles_mm[label, 1], _TRIAL_BINS))
+            soaked = replace(trial.against(wet.close_up).of_class(label, edges_mm), background=dry.background)
+            with_water, without = (fit_gaussian(data, trial.quartiles_mm[label])[1] for data in (soaked, dry))
+            gain += with_water.log_likelihood - without.log_likelihood
+        return wet if gain > 0 else self
+
+    def with_sample(self, **changes: object) -> "Survey":
+        """For other kernels, times or backgrounds, under the same sensitivity."""
+        other = Survey(replace(self.sample, **changes))  # type: ignore[arg-type]
+        other.__dict__["sensitivity"] = self.sensitivity
+        return other
+
+
+def _interpolated(image: Image, grid: ImageGrid) -> Image:
+    """A sensitivity on finer voxels. Those next to unseen ones are unseen too."""
+    places = [
+        (new - old[0]) / mm
+        for new, old, mm in zip(grid.axes_mm(), image.grid.axes_mm(), image.grid.voxel_size, strict=True)
+    ]
+    points = np.meshgrid(*places, indexing="ij")
+    values, seen = (
+        ndimage.map_coordinates(v, points, order=1, mode="nearest") for v in (image.values, np.sign(image.values))
+    )
+    return Image(values * (seen > 0.99) * (np.prod(grid.voxel_size) / np.prod(image.grid.voxel_size)), grid)

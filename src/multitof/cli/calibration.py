@@ -1,0 +1,99 @@
+"""`multitof calibrate` and `multitof check`. They import matplotlib only when they draw."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Exit, Option, echo
+
+from multitof.calibration.calibrate import fit_calibration
+from multitof.calibration.check import Examination
+from multitof.cli import options as o
+from multitof.errors import InputError, naming
+from multitof.io.classes_file import save_classes
+from multitof.io.describe import describe_kernel, printable
+from multitof.model.classes import TimingClass
+from multitof.model.kernels import GaussianKernel
+
+_PICTURE_SUFFIXES = (".png", ".pdf", ".svg")
+
+
+def calibrate(
+    inputs: o.Inputs,
+    out: Annotated[Path, Option(metavar="TOML", help="The classes file to write. A figure goes beside it, as .png.")],
+    offsets: Annotated[bool, Option("--offsets", help="Also fit a time offset for each crystal.")] = False,
+    attenuation: o.Attenuation = None,
+    unit: o.Unit = o.AttenuationUnit.PER_CM,
+    kvp: o.Kvp = None,
+    centre: o.Centre = None,
+    mult_factors: o.MultFactors = None,
+    additive: o.Additive = None,
+    quiet: o.Quiet = False,
+) -> None:
+    """Fit each class's timing kernel and fraction from a scan, whatever kernels it names.
+
+    Give the result to correct, check or reconstruct as --classes.
+    """
+    if out.suffix.lower() != ".toml":
+        raise InputError(f"{out}: the name of a classes file must end in .toml")
+    for path in (out, figure := out.with_suffix(".png")):
+        o.check_output(path, inputs)
+    unknown = None
+    if inputs[0].suffix.lower() == ".hs":  # Their headers need name no resolution.
+        unknown = tuple(TimingClass(GaussianKernel(700), name=path.stem) for path in inputs), None
+    attenuation_per_mm = o.given_attenuation(attenuation, unit, kvp, centre)
+    scan = o.given_data(inputs, unknown, attenuation_per_mm, mult_factors, additive, not quiet)
+    with naming(", ".join(map(str, inputs))):
+        found = fit_calibration(scan, offsets, not quiet)
+    save_classes(out, found.classes)
+    from multitof.calibration.figures import save_calibration_figure
+
+    save_calibration_figure(figure, found)
+    if found.assumes_water:
+        echo("there is no attenuation map, so the object was taken to be water")
+    for item, error in zip(found.classes, found.errors, strict=True):
+        share = "" if item.fraction is None else f"fraction {item.fraction:.3f}, "
+        echo(f"{printable(item.name)}: {share}{describe_kernel(item.kernel)}; noise of its CDF {error:.3f}")
+    if offsets and (offsets_ps := found.classes[0].crystal_offsets_ps):
+        echo(f"the crystals' offsets are {(sum(ps * ps for ps in offsets_ps) / len(offsets_ps)) ** 0.5:.0f} ps RMS")
+    echo(f"wrote {out} and {figure}")
+
+
+def check(
+    inputs: o.Inputs,
+    report: Annotated[Path | None, Option(metavar="PNG", help="Draw the findings and comparisons on one page.")] = None,
+    ctr: o.Ctr = None,
+    classes_file: o.ClassesFile = None,
+    attenuation: o.Attenuation = None,
+    unit: o.Unit = o.AttenuationUnit.PER_CM,
+    kvp: o.Kvp = None,
+    centre: o.Centre = None,
+    mult_factors: o.MultFactors = None,
+    additive: o.Additive = None,
+    shape: o.Shape = None,
+    voxel_size: o.VoxelSize = None,
+    quiet: o.Quiet = False,
+) -> None:
+    """Tell whether a scan's model fits its data, and if not, why. The exit status is 0 only if it fits."""
+    if report is not None:
+        if report.suffix.lower() not in _PICTURE_SUFFIXES:
+            raise InputError(f"{report}: the name of a report must end in {', '.join(_PICTURE_SUFFIXES)}")
+        o.check_output(report, inputs)
+    attenuation_per_mm, name = o.given_attenuation(attenuation, unit, kvp, centre), ", ".join(map(str, inputs))
+    scan = o.given_data(
+        inputs, o.given_classes(ctr, classes_file), attenuation_per_mm, mult_factors, additive, not quiet
+    )
+    with naming(name):
+        examination = Examination(scan, o.given_grid(scan.grid, shape, voxel_size))
+        findings = examination.findings
+    echo(f"{printable(name)}: the model {'is in doubt' if findings else 'fits the data'}")
+    for finding in findings:
+        echo(f"\n[{finding.kind}]")
+        for heading, text in (("seen", finding.seen), ("cause", finding.cause), ("remedy", finding.remedy)):
+            echo(f"  {heading + ':':8}{printable(text)}")
+    if report is not None:
+        from multitof.calibration.figures import save_check_report
+
+        save_check_report(report, examination, name)
+        echo(f"wrote {report}")
+    if findings:
+        raise Exit(1)

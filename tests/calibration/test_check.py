@@ -1,0 +1,168 @@
+from dataclasses import replace
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import multitof as mt
+from multitof.io.conversion.histogram import histogram, mult_factors
+from multitof.io.interfile.sinogram_header import SinogramHeader
+from multitof.model.kernels import MM_PER_PS
+from multitof.model.sinograms import Sinogram, SinogramScan
+from multitof.simulation import Phantom, simulate
+from multitof.simulation.phantom import ball_share
+from tests import gate_scenes, scenes
+from tests.varied_scans import correct_scan
+
+GRID = mt.ImageGrid((17, 41, 41), (5, 5, 5))
+SMALL = replace(mt.load_scanner("small"), energy_window_kev=(425, 650), energy_resolution=0.12)
+pytestmark = pytest.mark.filterwarnings("ignore:.*outside the template's bins")
+
+
+@cache
+def scan(scatter=False):
+    body = ball_share(GRID, (10, -5, None), 70)
+    phantom = Phantom(mt.Image(body + 4 * ball_share(GRID, (40, -20, 5), 20), GRID), mt.Image(0.0096 * body, GRID))
+    return simulate(phantom, SMALL, scenes.classes(), events=150_000, scatter=scatter)
+
+
+def timed(s, change):
+    return replace(s, events=s.events.replace(tof_mm=change(s.events.tof_mm)))
+
+
+def kernels(s, *widths_ps):
+    return replace(
+        s, classes=[replace(c, kernel=mt.GaussianKernel(w)) for c, w in zip(s.classes, widths_ps, strict=True)]
+    )
+
+
+def without(s, lost):
+    return replace(s, events=s.events[~lost(s.events.crystals)])
+
+
+def moved_map(s, centre_mm):
+    return replace(s, attenuation_per_mm=mt.Image(s.attenuation_per_mm.values, replace(GRID, centre_mm=centre_mm)))
+
+
+def with_crystals(s, change):
+    pairs, events = change(s.events.crystals), s.events
+    kept = (pairs < SMALL.crystals).all(axis=1)
+    return replace(
+        s, events=mt.Events.from_crystals(SMALL.positions_mm, pairs[kept], events.tof_mm[kept], events.label[kept])
+    )
+
+
+def at_coordinates(s, shift_mm):
+    return replace(
+        s, events=mt.Events(s.events.start + shift_mm, s.events.end + shift_mm, s.events.tof_mm, s.events.label)
+    )
+
+
+# Each has its finding, and whether sinograms can have it too.
+MISTAKES = {
+    "reversed sign": (lambda s: timed(s, np.negative), "tof-sign", True),
+    "ticks of 13 ps": (lambda s: timed(s, lambda t: t / 13), "tof-unit", False),
+    "times too long": (lambda s: timed(s, lambda t: t * 1.5), "tof-unit", False),
+    "100 ps offset": (lambda s: timed(s, lambda t: t + 100 * MM_PER_PS), "tof-offset", False),
+    "narrow CTR": (lambda s: kernels(s, 70, 250), "ctr", True),
+    "wide CTR": (lambda s: kernels(s, 200, 400), "ctr", True),
+    "swapped kernels": (lambda s: kernels(s, 400, 70), "classes-swapped", True),
+    "swapped labels": (
+        lambda s: replace(s, events=s.events.replace(label=1 - s.events.label)),
+        "classes-swapped",
+        True,
+    ),
+    "ring difference": (lambda s: without(s, lambda c: np.ptp(c // 192, axis=1) > 7), "ring-difference", True),
+    "dead module": (lambda s: without(s, lambda c: (SMALL.module[c] == 5).any(axis=1)), "module", True),
+    "weak module": (
+        lambda s: without(s, lambda c: (SMALL.module[c] == 5).any(axis=1) & (c.sum(axis=1) % 5 > 1)),
+        "module",
+        False,
+    ),
+    "map 25 mm off": (lambda s: moved_map(s, (25, 0, 0)), "attenuation-place", True),
+    "map from the end": (lambda s: moved_map(s, (0, 0, 40)), "attenuation-place", True),
+    "no map": (lambda s: replace(s, attenuation_per_mm=None), "attenuation-missing", False),
+    "short grid": (lambda s: replace(s, grid=replace(GRID, shape=(7, 41, 41))), "grid", True),
+    "narrow grid": (lambda s: replace(s, grid=replace(GRID, shape=(17, 23, 23))), "grid", True),
+    "crystals from 1": (lambda s: with_crystals(s, lambda c: c + 1), "first-crystal", False),
+    "z from the end": (lambda s: at_coordinates(s, (0, 0, 42.5)), "z-origin", False),
+    "scatter": (lambda _: scan(scatter=True), "background", True),
+}
+
+
+def sinograms_of(mistaken):
+    """With the factors of the scan as it was taken."""
+    layout = SinogramHeader.read(mt.template_path("fast.hs")).layout
+    counts = [Sinogram.from_array(layout, item.to_array()) for item in histogram(mistaken, layout)]
+    return SinogramScan(
+        counts=counts, classes=mistaken.classes, grid=mistaken.grid, mult_factors=factors(layout),
+        attenuation_per_mm=mistaken.attenuation_per_mm,
+    )  # fmt: skip
+
+
+@cache
+def factors(layout):
+    return mult_factors(scan(), layout, GRID)
+
+
+@pytest.mark.parametrize("name", MISTAKES)
+def test_a_mistake_in_list_mode_is_named_by_its_cause(name):
+    spoil, kind, _ = MISTAKES[name]
+    assert [finding.kind for finding in mt.check(spoil(scan()))] == [kind]
+
+
+@pytest.mark.parametrize("name", [name for name, (*_, applies) in MISTAKES.items() if applies])
+def test_a_mistake_in_sinograms_is_named_by_its_cause(name):
+    spoil, kind, _ = MISTAKES[name]
+    assert [finding.kind for finding in mt.check(sinograms_of(spoil(scan())))] == [kind]
+
+
+def test_shifted_tof_bins_and_a_wrong_bin_size_are_named_by_their_cause():
+    good = sinograms_of(scan())
+    layout, factors = good.counts[0].layout, good.mult_factors
+    shifted = [Sinogram.from_array(layout, np.roll(item.to_array(), 1, axis=0)) for item in good.counts]
+    stretched = [Sinogram(replace(layout, tof_bin_mm=layout.tof_bin_mm / 2), item.block) for item in good.counts]
+    for counts, kind in ((shifted, "tof-offset"), (stretched, "tof-unit")):
+        assert [finding.kind for finding in mt.check(replace(good, counts=counts, mult_factors=factors))] == [kind]
+
+
+def test_the_unspoilt_scan_passes_in_every_form():
+    events = scan().events
+    late = events.tof_mm > 0
+    crystals = np.where(late[:, None], events.crystals[:, ::-1], events.crystals)
+    by_time = replace(
+        scan(), events=mt.Events.from_crystals(SMALL.positions_mm, crystals, -np.abs(events.tof_mm), events.label)
+    )
+    assert [mt.check(item) for item in (scan(), sinograms_of(scan()), at_coordinates(scan(), 0), by_time)] == [[]] * 4
+
+
+@pytest.mark.filterwarnings("ignore::multitof.MultitofWarning")
+@pytest.mark.parametrize("seed", range(200, 208))
+def test_a_correct_scan_raises_no_alarm(seed):
+    assert mt.check(correct_scan(seed, most_events=1e5)) == []
+
+
+def test_gates_scan_passes_once_it_is_corrected(shared):
+    raw, _ = gate_scenes.scans(shared)
+    assert [finding.kind for finding in mt.check(raw)] == ["uncorrected"]
+    assert [finding.kind for finding in mt.check(mt.correct(raw, scatter=False))] == ["background"]
+    assert mt.check(mt.correct(raw)) == []
+
+
+def test_reconstruct_warns_and_keeps_the_findings_unless_told_not_to(recwarn):
+    spoilt = MISTAKES["100 ps offset"][0](scan())
+    assert mt.reconstruct(spoilt, iterations=1, check=False).findings == () and not recwarn
+    with pytest.warns(mt.MultitofWarning, match=r"off by \+(9|10)\d ps"):
+        assert [finding.kind for finding in mt.reconstruct(spoilt, iterations=1).findings] == ["tof-offset"]
+
+
+def test_the_command_draws_a_report_and_its_status_says_whether_the_model_fits(cli):
+    mt.save("scan.h5", scan())
+    assert "fits the data" in cli("check", "scan.h5")
+    assert "[classes-swapped]" in cli("check", "scan.h5", "--ctr", "400,70", "--report", "r.png", status=1)
+    assert Path("r.png").stat().st_size > 50_000
+    cli("reconstruct", "scan.h5", "--ctr", "70,200", "--iterations", 1, "--out", "x.nii")
+    assert '"kind": "ctr"' in Path("x.nii.json").read_text()
+    mt.save("few.h5", replace(scan(), events=scan().events[:300]))
+    assert "only 300 usable events" in cli("check", "few.h5", "--report", "r.png", status=1)
