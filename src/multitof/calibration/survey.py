@@ -1,9 +1,8 @@
 """The object as a scan shows it without its timing, which is what the timing can then be held against."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import islice
 
 import numpy as np
 from scipy import ndimage
@@ -28,10 +27,10 @@ from multitof.support.arrays import ratio
 
 _TIMED_UPDATES, _UNTIMED_UPDATES = 16, 16
 _FINEST_VOXEL_PER_CRYSTAL = 0.4
-_CLOSE_UP_UPDATES = (8, 12, 16, 24, 32, 48, 64)
+_CLOSE_UP_UPDATES = (8, 16, 32, 64)
 _TRIAL_EVENTS, _TRIAL_BINS = 25_000, 40
-_QUICK_VOXELS = 50_000
-_WATER_NATS, _WATER_NATS_PER_EVENT = 25.0, 0.002
+_QUICK_VOXELS, _QUICK_UPDATES = 50_000, 12
+_WATER_NATS, _WATER_NATS_PER_EVENT = 40.0, 0.003
 _COUNTS_PER_VOXEL = 15
 _DIRECTIONS, _LEAST_PER_DIRECTION, _COMPACT = 12, 0.1, 0.04
 _LEFT_OUTSIDE = 0.003
@@ -99,7 +98,7 @@ class Survey:
         """The one that shows best where the activity is."""
         return self.image if self.sees_all_directions else self.timed_image
 
-    def close_ups(self, voxels: int) -> Iterator[Image]:
+    def close_ups(self, voxels: int, updates: Sequence[int] = _CLOSE_UP_UPDATES) -> Iterator[Image]:
         """Ever sharper and noisier images without TOF, on at most this many voxels around the activity."""
         coarse, values = self.image.grid, smoothed(self.image, self.sensitivity) * self.sensitivity.values
         values *= grown(self.bright, 3)
@@ -117,12 +116,12 @@ class Survey:
         shape = np.ceil(extent_mm / max(voxel_mm3 ** (1 / 3), finest_mm)).astype(int)
         grid = ImageGrid(tuple(shape), tuple(extent_mm / shape), tuple((low_mm + high_mm)[::-1] / 2))
         solver, subsets = untimed_solver(self.sample, _interpolated(self.sensitivity, grid), self.trues, 4)
-        return (Image(advanced(solver, subsets, updates), grid) for updates in _CLOSE_UP_UPDATES)
+        return (Image(advanced(solver, subsets, count), grid) for count in updates)
 
     @cached_property
     def close_up(self) -> Image:
         """One that is good enough to judge kernels by."""
-        return next(islice(self.close_ups(_QUICK_VOXELS), 1, None))
+        return next(self.close_ups(_QUICK_VOXELS, [_QUICK_UPDATES]))
 
     def best_images(self, voxels: int) -> tuple[Image, Image]:
         """The close-up that predicts the TOF positions best, and the next one.
@@ -158,7 +157,9 @@ class Survey:
         outline = np.clip(3 * ndimage.uniform_filter(outline, 3, mode="nearest") - 2, 0, 1)
         if not outline.any():
             return self
-        wet = Survey(self.sample.attenuated(Image(outline * WATER_PER_MM, self.image.grid)))
+        # An empty plane at each end says that nothing is known to lie beyond.
+        padded = np.pad(outline, ((1, 1), (0, 0), (0, 0))) * WATER_PER_MM
+        wet = Survey(self.sample.attenuated(Image(padded, replace(self.image.grid, shape=padded.shape))))
         wet.__dict__["trues"] = self.trues
         trial = Sightings.of(self.sample, self.trues, self.close_up, _TRIAL_EVENTS // len(self.sample.classes))
         gain = -_WATER_NATS - _WATER_NATS_PER_EVENT * trial.trues.sum()

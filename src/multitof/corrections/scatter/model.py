@@ -15,7 +15,7 @@ from multitof.geometry.resample import resample
 
 HISTORIES = 4000
 _VOXELS, _FINEST_VOXEL_PER_RADIUS = 30_000, 1 / 40
-TOF_STEPS, _MAX_TOF_STEP_MM = 16, 25.0
+TOF_STEPS, _MAX_TOF_STEP_MM = 12, 25.0
 # Lines that graze the detectors have next to no true counts to compare their scatter with.
 _LEAST_COSINE = 0.15
 
