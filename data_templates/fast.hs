@@ -1,5 +1,5 @@
 !INTERFILE :=
-; A template for the fast class: a small invented scanner with 70 ps timing. Its data file is empty.
+; A template for the fast class: a small invented scanner with 70 ps timing. Its data are zeros.
 !imaging modality := PT
 name of data file := fast.s
 originating system := User_defined_scanner

@@ -1,5 +1,5 @@
 !INTERFILE :=
-; The lines of fast.hs and slow.hs without TOF bins, for normalisation and attenuation. Its data file is empty.
+; The lines of fast.hs and slow.hs without TOF bins, for normalisation and attenuation. Its data are zeros.
 !imaging modality := PT
 name of data file := non_tof.s
 originating system := User_defined_scanner

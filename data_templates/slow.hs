@@ -1,5 +1,5 @@
 !INTERFILE :=
-; A template for the slow class: a small invented scanner with 400 ps timing. Its data file is empty.
+; A template for the slow class: a small invented scanner with 400 ps timing. Its data are zeros.
 !imaging modality := PT
 name of data file := slow.s
 originating system := User_defined_scanner

@@ -1,4 +1,4 @@
-"""A PETRIC submission: TOF-decomp ADMM with the challenge's prior.
+"""A PETRIC submission: variance-reduced gradient ascent with the challenge's prior, on the fast projector.
 
 A data set with two timing classes also holds prompts_fast.hs, additive_term_fast.hs, the same for slow,
 and fractions.txt. Any other data set is one class.
@@ -7,7 +7,7 @@ and fractions.txt. Any other data set is one class.
 import numpy as np
 from sirf import STIR
 
-from multitof.cil import TOFDecompADMM
+from multitof.cil import TOFDecompSVRG
 from multitof.sirf import KernelAcquisitionModel, header_kernel
 
 
@@ -21,28 +21,27 @@ def timing_classes(data):
     ]
 
 
-def class_model(data, prompts, additive_term, fraction):
-    if prompts.dimensions()[0] > 1:
-        model = KernelAcquisitionModel(header_kernel(prompts), fraction)
-    else:  # Some of the challenge's scanners have no TOF.
-        model = STIR.AcquisitionModelUsingParallelproj()
-    model.set_acquisition_sensitivity(STIR.AcquisitionSensitivityModel(data.mult_factors))
+def class_model(data, sensitivity, prompts, additive_term, fraction):
+    has_tof = prompts.dimensions()[0] > 1
+    model = KernelAcquisitionModel(header_kernel(prompts) if has_tof else None, fraction)
+    model.set_acquisition_sensitivity(sensitivity)
     model.set_additive_term(additive_term)
     model.set_up(prompts, data.OSEM_image)
     return model
 
 
-class Submission(TOFDecompADMM):
+class Submission(TOFDecompSVRG):
     max_iteration = np.inf  # The harness reads this, and CIL 26 no longer has it.
 
-    def __init__(self, data, update_objective_interval=10):
-        classes = timing_classes(data)
+    def __init__(self, data, update_objective_interval=0):
+        classes, sensitivity = timing_classes(data), STIR.AcquisitionSensitivityModel(data.mult_factors)
         super().__init__(
             data=[prompts for prompts, _, _ in classes],
-            models=[class_model(data, *item) for item in classes],
+            models=[class_model(data, sensitivity, *item) for item in classes],
             initial=data.OSEM_image,
             prior=data.prior,
-            kappa=4.0,  # The aim is the optimum, not an early stop, so take longer steps.
+            support=data.FOV_mask,
+            check=False,
             update_objective_interval=update_objective_interval,
         )
 

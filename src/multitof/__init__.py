@@ -4,6 +4,7 @@ The names here, and those that `multitof.simulation`, `multitof.evaluation`, `mu
 `multitof.cil` export, are the public interface. All other modules may change.
 """
 
+import multitof.support.compiled_code  # noqa: F401 (it must come before any compiled function)
 from multitof.calibration.calibrate import calibrate
 from multitof.calibration.check import check
 from multitof.calibration.findings import Finding

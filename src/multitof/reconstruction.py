@@ -1,5 +1,6 @@
 """`reconstruct`: from a scan to an image."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -11,19 +12,21 @@ from array_api_compat import array_namespace
 from array_api_compat import device as device_of
 from numpy.typing import ArrayLike
 
-from multitof.algorithms.estimates import checked_start, sketch
-from multitof.algorithms.method import Method
+from multitof.algorithms.estimates import checked_start
+from multitof.algorithms.method import ALGORITHMS, Method
+from multitof.algorithms.plan import Plan
 from multitof.algorithms.prior_block import Prior
 from multitof.algorithms.run import Checkpointer, Run
+from multitof.algorithms.self_tuning import SelfTuned
 from multitof.algorithms.stopping import choose_iterations
 from multitof.calibration.check import check_quickly
 from multitof.calibration.findings import Finding
-from multitof.errors import InputError, non_negative, warn, whole_number
+from multitof.errors import InputError, non_negative, one_of, warn, whole_number
 from multitof.geometry.grid import Image, ImageGrid
-from multitof.geometry.resample import gaussian_filter
+from multitof.geometry.patient import HEAD_FIRST_SUPINE
 from multitof.io.checkpoint import read_checkpoint, write_checkpoint
 from multitof.io.images import save_image
-from multitof.likelihood.build import build_problem, with_psf
+from multitof.likelihood.build import build_problem, post_filter_of, with_psf, with_support
 from multitof.likelihood.filled_bins import read_bins
 from multitof.likelihood.term import Problem
 from multitof.model.scan import Scan
@@ -32,6 +35,9 @@ from multitof.projectors.backend import Backend
 from multitof.support.arrays import Array, to_numpy
 from multitof.support.atomic import PathLike
 from multitof.support.digest import digest
+from multitof.support.memory import require_memory
+
+_BYTES_PER_EVENT, _WORKING_IMAGES = 40, 14
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -39,13 +45,14 @@ class Result:
     """A reconstruction.
 
     Attributes:
-        image: (z, y, x), on `grid`.
+        image, grid: The values, as (z, y, x), and their voxels.
         iterations, rho, fractions: As used, whether given or chosen from the data. Only ADMM has a ρ.
         missed_events: Counts that cannot have come from the image, and were left out.
         history: With `record`, one row per iteration: `"log_likelihood"`, with a column for each class
             that takes part, and for ADMM `"primal_residual"` and `"dual_residual"`.
         settings: All that decided the image, in plain values.
         findings: Where the automatic check found that the model does not fit the data.
+        exam: The sinograms' header keys that describe the scan.
     """
 
     image: np.ndarray
@@ -57,10 +64,15 @@ class Result:
     history: dict[str, np.ndarray]
     settings: dict[str, Any]
     findings: tuple[Finding, ...] = ()
+    exam: tuple[tuple[str, str], ...] = ()
 
     def save(self, path: PathLike) -> None:
-        """Write the image as NIfTI or Interfile."""
-        save_image(path, Image(self.image, self.grid))
+        """Write the image.
+
+        Args:
+            path: Its suffix picks NIfTI (.nii, .nii.gz) or STIR Interfile (.hv).
+        """
+        save_image(path, Image(self.image, self.grid, self.exam))
 
 
 def summary(result: Result) -> dict[str, Any]:
@@ -74,6 +86,7 @@ def reconstruct(
     algorithm: str = "admm",
     iterations: int | Literal["auto"] = "auto",
     *,
+    self_tune: bool = False,
     subsets: int = 1,
     rho: float | None = None,
     kappa: float = 1.0,
@@ -84,6 +97,7 @@ def reconstruct(
     fractions: Sequence[float] | None = None,
     grid: ImageGrid | None = None,
     initial: Image | ArrayLike | None = None,
+    support: Image | ArrayLike | None = None,
     psf_fwhm_mm: float = 0.0,
     post_filter_fwhm_mm: float = 0.0,
     prior: Prior | None = None,
@@ -103,8 +117,11 @@ def reconstruct(
     """Reconstruct list-mode or sinogram data with several timing kernels.
 
     Args:
+        scan: From `load`, `load_sinograms`, `simulate` or `correct`, or built from your own arrays.
         algorithm: `"admm"`, `"admm-sym"` (M1 = 1), `"decomp-mlem"` or `"mix-mlem"`.
         iterations: A count, or `"auto"` for the one with the least estimated error.
+        self_tune: In place of one iterate, return the combination of filtered MLEM iterates that best predicts
+            held-out counts. They are decomp MLEM's, unless `algorithm` is `"mix-mlem"`. It counts as one iteration.
         subsets: Ordered subsets. An iteration goes through all of them.
         rho: ADMM's step, in absolute units. By default it comes from the data through `kappa`.
         kappa: The dimensionless step ρ · mean(sensitivity) / mean(image), inside the object.
@@ -113,13 +130,14 @@ def reconstruct(
         output: ADMM's `"x"`, `"z"` or their `"mean"`.
         fractions: In place of the scan's own, or of the estimate from the counts.
         grid: In place of the scan's own.
-        initial: The start image; uniform by default. An `Image` also sets the grid.
+        initial: The start image, in place of one that comes from the data. An `Image` also sets the grid.
+        support: A mask on the grid. The image is 0 where the mask is 0.
         psf_fwhm_mm: A Gaussian resolution model, in image space.
         post_filter_fwhm_mm: A Gaussian filter on the result.
         prior: For ADMM, a convex penalty with `prior(image)` and `prior.gradient(image)`.
         rdp_strength: For ADMM, the strength of the built-in relative difference prior, on STIR's scale.
         attenuation_weighting: The paper's estimator: no attenuation in the sensitivity, and weights 1/A.
-        seed: Picks the counts that `"auto"` holds out.
+        seed: Picks the counts that `"auto"` and `self_tune` hold out.
         record: Fill `Result.history`.
         callback: Called as `callback(iteration, image)` after each iteration, before any post-filter.
         checkpoint: A file that holds the run's state, rewritten every `checkpoint_seconds`.
@@ -130,19 +148,21 @@ def reconstruct(
         progress: Show progress bars.
     """
     check_is_scan(scan)
-    method = Method(
-        algorithm=algorithm, subsets=subsets, rho=rho, kappa=kappa, m1=m1, m2=m2, sub_iterations=sub_iterations,
-        output=output, prior=prior, rdp_strength=rdp_strength,
-    )  # fmt: skip
+    method = Method.among(locals())
     if iterations != "auto":
         whole_number('iterations (or "auto")', iterations)
+    if self_tune:
+        _refuse_for_self_tuning(iterations=iterations != "auto", post_filter_fwhm_mm=post_filter_fwhm_mm, resume=resume)
+        checkpoint = None
     grid, start = _grid_and_start(grid, initial, scan.grid)
-    post_filter = gaussian_filter(grid, non_negative("post_filter_fwhm_mm", post_filter_fwhm_mm))
+    non_negative("post_filter_fwhm_mm", post_filter_fwhm_mm)
+    one_of("algorithm", algorithm, ALGORITHMS)
+    _require_memory(scan, grid, method)
     chosen = Backend.choose(backend, device)
     settings = {name: value for name, value in vars(method).items() if name != "prior"} | {
         "iterations": iterations,
         "fractions": None if fractions is None else [float(fraction) for fraction in fractions],
-        "grid": vars(grid),
+        "grid": {name: getattr(grid, name) for name in ("shape", "voxel_size", "centre_mm")},
         "psf_fwhm_mm": non_negative("psf_fwhm_mm", psf_fwhm_mm),
         "post_filter_fwhm_mm": post_filter_fwhm_mm,
         "attenuation_weighting": attenuation_weighting,
@@ -154,7 +174,7 @@ def reconstruct(
     actions: list[Callable[[Run], None]] = []
     saved = None
     if checkpoint is not None:
-        decisive = settings | {"data": scan, "initial": start, "prior": prior, "record": record}
+        decisive = settings | {"data": scan, "initial": start, "prior": prior, "record": record, "support": support}
         fingerprint = {name: digest(value) for name, value in decisive.items()}
         if resume and Path(checkpoint).exists():
             saved = read_checkpoint(checkpoint, fingerprint)
@@ -175,33 +195,50 @@ def reconstruct(
             scan, grid, mixed=mixed, fractions=fractions, attenuation_weighting=attenuation_weighting,
             backend=chosen, progress=progress, bins=bins,
         )  # fmt: skip
-        return with_psf(problem, psf_fwhm_mm)
+        return with_support(with_psf(problem, psf_fwhm_mm), support)
 
     problem = problem_of(method.is_mixed)
     recorded_terms = (problem_of(mixed=False) if method.is_mixed else problem).terms if record else ()
     bins = None  # The terms hold all that the run needs of them.
     like = problem.terms[0].sensitivity
-    first = sketch(problem).start if start is None else array_namespace(like).asarray(start, device=device_of(like))
     if saved is not None:
         method, iterations = replace(method, rho=saved.rho), saved.iterations
-    method = method.fitted_to(problem)
+    first = None if start is None else array_namespace(like).asarray(start, device=device_of(like))
+    plan = Plan(problem, method, first, seed)
+    plan.warn_of_thin_subsets()
+    post_filter = post_filter_of(problem, post_filter_fwhm_mm)
     if iterations == "auto":
-        iterations = choose_iterations(problem, method, first, post_filter=post_filter, seed=seed, progress=progress)
-    run = Run(method.solver(problem.terms, first), int(iterations), method.rho, recorded_terms)
+        iterations = 1 if self_tune else choose_iterations(plan, post_filter=post_filter, seed=seed, progress=progress)
+    run = Run(plan.solver(), int(iterations), plan.rho, recorded_terms)
     if saved is not None:
         run.restore(saved)
     run.finish(actions, progress)
+    if isinstance(run.solver, SelfTuned):
+        settings["self_tuning"] = run.solver.choice
     return Result(
         image=to_numpy(post_filter(run.solver.image)),
         grid=grid,
         iterations=run.iterations,
-        rho=method.rho,
+        rho=plan.rho,
         fractions=problem.fractions,
         missed_events=problem.missed_events,
         history=run.history_arrays(),
         settings=settings,
         findings=findings,
+        exam=scan.exam if isinstance(scan, SinogramScan) else (),
     )
+
+
+def _refuse_for_self_tuning(**given: Any) -> None:
+    if names := [name for name, value in given.items() if value]:
+        raise InputError(f"self-tuning chooses for itself, so leave out {names[0]}")
+
+
+def _require_memory(scan: Scan | SinogramScan, grid: ImageGrid, method: Method) -> None:
+    """The least that a run takes. A sinogram's filled bins are not known before it is read."""
+    events, classes = len(scan.events) if isinstance(scan, Scan) else 0, len(scan.classes)
+    images = _WORKING_IMAGES + 2 * classes + (method.subsets if method.subsets > 1 else 0)
+    require_memory(_BYTES_PER_EVENT * events + 4 * images * math.prod(grid.shape), f"a reconstruction on {grid}")
 
 
 def _grid_and_start(
@@ -212,4 +249,6 @@ def _grid_and_start(
             raise InputError(f"initial has {initial.grid}, but the grid is {grid}")
         grid, initial = initial.grid, initial.values
     grid = grid or default
+    if grid.patient_position == HEAD_FIRST_SUPINE:
+        grid = replace(grid, patient_position=default.patient_position)
     return grid, None if initial is None else checked_start(initial, grid)

@@ -4,8 +4,8 @@ import pytest
 from scipy.optimize import minimize
 
 from multitof.algorithms.admm import mm_step
-from multitof.algorithms.estimates import sketch
 from multitof.algorithms.method import Method
+from multitof.algorithms.plan import Plan
 from multitof.algorithms.priors import RelativeDifferencePrior
 from multitof.algorithms.stopping import estimate_errors
 from multitof.likelihood.build import with_psf
@@ -17,7 +17,7 @@ ONES = np.ones(GRID.shape, np.float32)
 
 
 def solve(problem, iterations, start=ONES, **settings):
-    solver = Method(**settings).fitted_to(problem).solver(problem.terms, start)
+    solver = Plan(problem, Method(**settings), start).solver()
     for _ in range(iterations):
         solver.step()
     return solver
@@ -93,9 +93,9 @@ def test_solvers_and_terms_keep_to_the_array_api(settings):
     results = []
     for xp in (np, array_api_strict):
         problem = with_psf(problem_of(random_classes(3), xp), 3.0)
-        start = sketch(problem).start
+        start = Plan(problem, Method(**settings)).start
         solver = solve(problem, 3, start, **settings)
-        errors = estimate_errors(problem, Method(**settings).fitted_to(problem), start, max_iterations=2)
+        errors = estimate_errors(Plan(problem, Method(**settings), start), max_iterations=2)
         assert isinstance(solver.image, type(xp.zeros(1)))
         scalars = [problem.terms[0].log_likelihood(solver.image), *errors, *solver.residuals.values()]
         results.append([*np.from_dlpack(solver.image).ravel(), *scalars])

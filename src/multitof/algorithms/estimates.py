@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from typing import NamedTuple
-from weakref import WeakKeyDictionary
 
 import numpy as np
 from array_api_compat import array_namespace
@@ -44,11 +43,14 @@ def checked_start(initial: ArrayLike, grid: ImageGrid) -> np.ndarray:
 class Sketch(NamedTuple):
     """The object as a quick, smoothed reconstruction shows it: its mask (0 or 1), and means inside that.
 
-    `start` is uniform at the object's level. MLEM forgets that level at once, but ADMM takes bounded
-    steps, and would spend its first iterations climbing from a lower one.
+    Attributes:
+        uniform: MLEM's start. It has the object's level over the whole field of view.
+        confined: ADMM's start. Its steps are bounded, and least where the scanner sees little, so it would keep
+            much of a start in the air. This has the object's level inside it, and the sketch's own values elsewhere.
     """
 
-    start: Array
+    uniform: Array
+    confined: Array
     mask: Array
     activity: float
     sensitivity: float
@@ -58,17 +60,7 @@ class Sketch(NamedTuple):
         return kappa * self.activity / self.sensitivity
 
 
-_sketches: WeakKeyDictionary[Problem, Sketch] = WeakKeyDictionary()
-
-
-def sketch(problem: Problem) -> Sketch:
-    """Computed once for each problem."""
-    if problem not in _sketches:
-        _sketches[problem] = _draw_sketch(problem)
-    return _sketches[problem]
-
-
-def _draw_sketch(problem: Problem) -> Sketch:
+def draw_sketch(problem: Problem) -> Sketch:
     terms, grid = problem.terms, problem.grid
     start = uniform_image(terms)
     share = _SKETCH_COUNTS / sum(term.total_counts for term in terms)
@@ -89,9 +81,12 @@ def _draw_sketch(problem: Problem) -> Sketch:
         threshold = _OBJECT_THRESHOLD * activity
     support, level = xp.astype(start > 0, start.dtype), float(xp.max(start))
     if activity < _FAINT * level:  # The background explains the counts, so there is no object to find.
-        return Sketch(start, support, level, total(sensitivity * support) / total(support))
+        return Sketch(start, start, support, level, total(sensitivity * support) / total(support))
     mean_sensitivity = seen / total(mask)
     # Where the scanner sees too little to tell, as in its end planes, the object goes on as it is nearby.
     well_seen = xp.astype(sensitivity > _WELL_SEEN * mean_sensitivity, start.dtype)
     continued = support * xp.astype(blur(mask * well_seen) > blur(well_seen) / 2, start.dtype)
-    return Sketch(support * activity, xp.where(well_seen > 0, mask, continued), activity, mean_sensitivity)
+    nearby = xp.clip(blur(counts) / (blur(sensitivity) + _WELL_SEEN**2 * mean_sensitivity), _FAINT * activity, activity)
+    mask = xp.where(well_seen > 0, mask, continued)
+    confined = support * xp.where(mask > 0, xp.full_like(nearby, activity), nearby)
+    return Sketch(support * activity, confined, mask, activity, mean_sensitivity)

@@ -8,6 +8,7 @@ import numpy as np
 from array_api_compat import device
 
 from multitof.algorithms.solver import Solver
+from multitof.errors import InputError, warn
 from multitof.likelihood.term import DataTerm
 from multitof.model.checkpoint import Checkpoint
 from multitof.support.arrays import to_numpy
@@ -52,7 +53,7 @@ class Checkpointer:
 
     def __init__(self, write: Callable[[Checkpoint], None], fingerprint: dict[str, str], seconds: float) -> None:
         self._write, self._fingerprint, self._seconds = write, fingerprint, seconds
-        self._last = time.monotonic()
+        self._last, self._has_failed = time.monotonic(), False
 
     def __call__(self, run: Run) -> None:
         if time.monotonic() - self._last >= self._seconds:
@@ -60,5 +61,10 @@ class Checkpointer:
             checkpoint = Checkpoint(
                 self._fingerprint, run.solver.iteration, run.iterations, run.rho, state, run.history_arrays()
             )
-            self._write(checkpoint)
+            try:
+                self._write(checkpoint)
+            except InputError as error:
+                if not self._has_failed:
+                    warn(f"{error}; the reconstruction goes on without that checkpoint")
+                self._has_failed = True
             self._last = time.monotonic()

@@ -9,11 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from multitof.algorithms.estimates import sketch, uniform_image
-from multitof.algorithms.method import Method
+from multitof.algorithms.estimates import uniform_image
 from multitof.algorithms.mlem import MLEM
+from multitof.algorithms.plan import Plan
 from multitof.errors import warn
-from multitof.likelihood.term import Problem
 from multitof.support.arrays import Array, norm
 from multitof.support.progress import progress_bar
 
@@ -25,9 +24,9 @@ _PATIENCE = 3
 _LATENESS = 1.1
 
 
-def choose_iterations(problem: Problem, method: Method, initial: Array, **options: Any) -> int:
+def choose_iterations(plan: Plan, **options: Any) -> int:
     """The number of iterations to run on all the counts. The arguments are those of `estimate_errors`."""
-    errors = estimate_errors(problem, method, initial, **options)
+    errors = estimate_errors(plan, **options)
     if np.argmin(errors) == len(errors) - 1 > 0:
         warn(f"the estimated error was still falling at the limit of {len(errors)} iterations")
     return best_iteration(errors)
@@ -39,19 +38,15 @@ def best_iteration(errors: list[float]) -> int:
 
 
 def estimate_errors(
-    problem: Problem,
-    method: Method,
-    initial: Array,
+    plan: Plan,
     *,
     post_filter: Callable[[Array], Array] | None = None,
     max_iterations: int = MAX_ITERATIONS,
     seed: int = 0,
     progress: bool = False,
 ) -> list[float]:
-    """The squared error of each iteration plus a constant, up to just past the least.
-
-    `method` must be fitted to `problem`.
-    """
+    """The squared error of each iteration plus a constant, up to just past the least."""
+    problem, method = plan.problem, plan.method
     counts = sum(term.total_counts for term in problem.terms)
     share = float(np.clip(_HELD_OUT_COUNTS / max(counts, 1), _LEAST_SHARE, _GREATEST_SHARE))
     rng = np.random.default_rng(seed)
@@ -59,9 +54,9 @@ def estimate_errors(
     if not any(term.total_counts for term in held):
         warn("there are too few counts to hold any out, so the run stops after one iteration")
         return [0.0]
-    inside = sketch(problem).mask
+    inside = plan.sketch.mask
     reference = MLEM(held, uniform_image(held))
-    trials = (method.solver(kept, initial, 1 - share), method.solver(held, initial, share))
+    trials = (plan.solver(kept, 1 - share), plan.solver(held, share))
     errors: list[float] = []
     with progress_bar("choosing when to stop", None, progress) as bar:
         for _ in range(_REFERENCE_ITERATIONS):

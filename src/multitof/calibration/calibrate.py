@@ -21,7 +21,7 @@ from multitof.corrections.scatter.estimate import estimate_scatter, scatter_per_
 from multitof.errors import InputError
 from multitof.geometry.grid import Image
 from multitof.likelihood.sample import Sample, draw_sample
-from multitof.model.classes import TimingClass
+from multitof.model.classes import TimingClass, timed_labels
 from multitof.model.kernels import MM_PER_PS, GaussianKernel, Kernel, equivalent_fwhm_ps
 from multitof.model.scan import Scan
 from multitof.model.sinograms import SinogramScan, check_is_scan
@@ -67,6 +67,11 @@ def fit_calibration(scan: Scan | SinogramScan, offsets: bool, progress: bool) ->
     check_is_scan(scan)
     if offsets and isinstance(scan, SinogramScan):
         raise InputError("sinograms do not tell the crystals apart, so only their kernels can be fitted")
+    if len(timed := timed_labels(scan.classes)) < len(scan.classes):
+        untimed = min(set(range(len(scan.classes))) - set(timed))
+        raise InputError(
+            f"class {scan.classes[untimed].name or untimed} has no timing; calibrate a scan of the other classes"
+        )
     kept_offsets = None if offsets else scan.classes[0].crystal_offsets_ps
     unknown = [
         replace(item, kernel=_START, fraction=None, background_share=None, crystal_offsets_ps=kept_offsets)

@@ -92,7 +92,9 @@ class Examination:
         counts = Counts(self.survey, self.survey.image)
         gross += [*module_findings(counts), *ring_findings(counts), *attenuation_findings(self.survey)]
         yield from gross
-        yield from grid_findings(self.survey, self.grid)
+        yield from grid_findings(
+            self.survey, self.grid, None if isinstance(scan, Scan) else scan.layout.field_of_view(self.grid)
+        )
         can_judge = self.survey.can_judge_timing
         if can_judge and (scale := time_scale(self.sightings)) != 1:
             yield scale_finding(scale, isinstance(scan, Scan))

@@ -9,6 +9,7 @@ from multitof.calibration.survey import Survey
 from multitof.corrections.quick_image import body_voxels, grown
 from multitof.geometry.grid import Image, ImageGrid
 from multitof.geometry.pairs import pair_efficiencies
+from multitof.geometry.resample import resample
 from multitof.model.scan import Scan
 from multitof.model.sinograms import SinogramScan
 from multitof.projectors.lines import project_lines
@@ -74,7 +75,8 @@ def _activity_span(survey: Survey) -> str:
     return _span(counts > 0.1 * np.median(counts[counts > 0]), survey.image.grid)
 
 
-def grid_findings(survey: Survey, grid: ImageGrid) -> Iterator[Finding]:
+def grid_findings(survey: Survey, grid: ImageGrid, cylinder: np.ndarray | None) -> Iterator[Finding]:
+    """`cylinder` marks the part of each plane that a sinogram's image is cut to."""
     coarse, inside = survey.image.grid, []
     for own_mm, own_voxel_mm, centres_mm, voxel_mm in zip(
         grid.axes_mm(), grid.voxel_size, coarse.axes_mm(), coarse.voxel_size, strict=True
@@ -82,12 +84,15 @@ def grid_findings(survey: Survey, grid: ImageGrid) -> Iterator[Finding]:
         margin_mm = own_voxel_mm / 2 + _BLUR_VOXELS * voxel_mm
         inside.append((centres_mm > own_mm[0] - margin_mm) & (centres_mm < own_mm[-1] + margin_mm))
     counts, outside = _counts(survey), ~(inside[0][:, None, None] & inside[1][:, None] & inside[2])
+    if cylinder is not None:
+        outside |= ~grown(resample(Image(np.broadcast_to(cylinder, grid.shape), grid), coarse) > 0.5).any(axis=0)
     if (share := total(counts * (outside & survey.bright)) / total(counts)) > _OUTSIDE_GRID * _leeway(survey):
         yield Finding(
             "grid",
             f"{share:.0%} of the counts come from outside the grid, and will pile up inside it. The activity spans "
             f"{_activity_span(survey)}, and the grid {_span(np.ones(grid.shape, bool), grid)}",
-            "the grid cuts the object",
+            "the grid cuts the object"
+            + ("" if cylinder is None else "; for sinograms, only the circle within it is kept"),
             "Choose a grid that holds all of the activity, with --shape or --voxel-size",
         )
 

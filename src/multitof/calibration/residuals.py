@@ -9,6 +9,7 @@ import numpy as np
 from multitof.geometry.grid import Image
 from multitof.geometry.lines import Lines
 from multitof.likelihood.sample import Sample
+from multitof.model.classes import timed_labels
 from multitof.projectors.lines import project_lines
 from multitof.projectors.numba_engine import NumbaEngine
 from multitof.support.arrays import ratio
@@ -46,7 +47,7 @@ class Residuals:
 
 @dataclass(frozen=True, eq=False)
 class Sightings:
-    """The events of a sample whose lines cross the activity of an image.
+    """The events with timing of a sample, whose lines cross the activity of an image.
 
     Attributes:
         trues: Each event's counts, times the chance that it is a true one.
@@ -61,7 +62,7 @@ class Sightings:
 
     @classmethod
     def of(cls, sample: Sample, trues: np.ndarray, image: Image, events_per_class: int) -> "Sightings":
-        rows = np.concatenate([_evenly(sample.rows_of(k), events_per_class) for k in range(len(sample.classes))])
+        rows = np.concatenate([_evenly(sample.rows_of(k), events_per_class) for k in timed_labels(sample.classes)])
         lines = sample.seen.lines.select(rows)
         engine, moments = NumbaEngine.build(image.grid, lines), np.zeros((4, len(rows)), np.float32)
         z, y, x = (axis.astype(np.float32) for axis in image.grid.axes_mm())

@@ -22,6 +22,7 @@ from multitof.corrections.quick_image import (
 from multitof.errors import InputError
 from multitof.geometry.grid import Image, ImageGrid
 from multitof.likelihood.sample import Sample
+from multitof.model.classes import timed_labels
 from multitof.physics.materials import WATER_PER_MM
 from multitof.support.arrays import ratio
 
@@ -31,7 +32,7 @@ _CLOSE_UP_UPDATES = (8, 16, 32, 64)
 _TRIAL_EVENTS, _TRIAL_BINS = 25_000, 40
 _QUICK_VOXELS, _QUICK_UPDATES = 50_000, 12
 _WATER_NATS, _WATER_NATS_PER_EVENT = 40.0, 0.003
-_COUNTS_PER_VOXEL = 15
+_COUNTS_PER_VOXEL, _LEAST_TIMED_COUNTS = 15, 1000
 _DIRECTIONS, _LEAST_PER_DIRECTION, _COMPACT = 12, 0.1, 0.04
 _LEFT_OUTSIDE = 0.003
 
@@ -88,6 +89,11 @@ class Survey:
     @property
     def can_judge_timing(self) -> bool:
         """Point and line sources show where they are from any few directions."""
+        if (
+            self.sample.counts[np.isin(self.sample.label, timed_labels(self.sample.classes))].sum()
+            < _LEAST_TIMED_COUNTS
+        ):
+            return False
         seen = (self.sensitivity.values > 0).any(axis=0)
         return self.sees_all_directions or bool(
             bright_voxels(self.image, self.sensitivity).any(axis=0).sum() < _COMPACT * seen.sum()

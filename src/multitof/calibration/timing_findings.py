@@ -10,8 +10,8 @@ import numpy as np
 from multitof.calibration.findings import Comparison, Finding
 from multitof.calibration.fitting import fit_gaussian, log_likelihood, maximise
 from multitof.calibration.residuals import Sightings, along_lines, weighted_quantiles
-from multitof.model.classes import TimingClass
-from multitof.model.kernels import FWHM_PER_SIGMA, MM_PER_PS, equivalent_fwhm_ps, middle_and_sigma_mm
+from multitof.model.classes import TimingClass, timed_labels
+from multitof.model.kernels import FWHM_PER_SIGMA, MM_PER_PS, equivalent_fwhm_ps, is_timed, middle_and_sigma_mm
 
 _BINS = 44
 _LEAST_EVENTS = 300
@@ -65,7 +65,11 @@ def _expected_spread_mm(sightings: Sightings, rows: np.ndarray) -> float:
     reach_mm = float(np.linalg.norm(np.multiply(sightings.image.grid.shape, sightings.image.grid.voxel_size))) / 2
     edges_mm = np.linspace(-reach_mm, reach_mm, _BINS + 1)
     shares = _profile_shares(sightings, rows, edges_mm)
-    kernels = sum((item.fraction or 0) * middle_and_sigma_mm(item.kernel)[1] ** 2 for item in sightings.sample.classes)
+    kernels = sum(
+        (item.fraction or 0) * middle_and_sigma_mm(item.kernel)[1] ** 2
+        for item in sightings.sample.classes
+        if is_timed(item.kernel)
+    )
     centres = np.cov(sightings.centres_mm, aweights=sightings.trues + 1e-9)
     return math.sqrt(shares @ np.square((edges_mm[1:] + edges_mm[:-1]) / 2) + centres + kernels)
 
@@ -182,7 +186,7 @@ def kernel_findings(fits: Sequence[ClassTiming], classes: Sequence[TimingClass],
 def residual_comparisons(sightings: Sightings, classes: Sequence[TimingClass]) -> list[Comparison]:
     """For each class, how far its TOF positions lie from the centre of their lines' activity."""
     comparisons = []
-    for label, item in enumerate(classes):
+    for label, item in ((k, classes[k]) for k in timed_labels(classes)):
         rows, (low, middle, high) = sightings.sample.rows_of(label), sightings.quartiles_mm[label]
         reach_mm = abs(middle) + 3.5 * max(high - low, middle_and_sigma_mm(item.kernel)[1], 1.0)
         edges_mm = np.linspace(-reach_mm, reach_mm, 81)

@@ -8,7 +8,15 @@ import_optional(
     "Install CIL as https://github.com/TomographicImaging/CIL#installation-of-cil describes.",
 )
 
-from multitof.cil.algorithms import AutoStop, TOFDecompADMM, TOFDecompMLEM, TOFMixMLEM  # noqa: E402
+from multitof.cil.algorithms import AutoStop, SelfTunedMLEM, TOFDecompADMM, TOFDecompMLEM, TOFDecompSVRG, TOFMixMLEM  # noqa: E402
 from multitof.cil.function import NegativeLogLikelihood  # noqa: E402
 
-__all__ = ["AutoStop", "NegativeLogLikelihood", "TOFDecompADMM", "TOFDecompMLEM", "TOFMixMLEM"]
+__all__ = [
+    "AutoStop",
+    "NegativeLogLikelihood",
+    "SelfTunedMLEM",
+    "TOFDecompADMM",
+    "TOFDecompMLEM",
+    "TOFDecompSVRG",
+    "TOFMixMLEM",
+]

@@ -9,12 +9,15 @@ from cil.optimisation.algorithms import Algorithm
 from cil.optimisation.utilities.callbacks import Callback
 from numpy.typing import ArrayLike
 
-from multitof.algorithms.estimates import checked_start, sketch
+from multitof.algorithms.estimates import checked_start
 from multitof.algorithms.method import Method
+from multitof.algorithms.plan import Plan
+from multitof.algorithms.self_tuning import SelfTuned
 from multitof.algorithms.stopping import MAX_ITERATIONS, choose_iterations
+from multitof.algorithms.svrg import SVRG
 from multitof.cil.inputs import ContainerPrior, read_inputs
-from multitof.errors import InputError, non_negative, whole_number
-from multitof.geometry.resample import gaussian_filter
+from multitof.errors import InputError, whole_number
+from multitof.likelihood.build import post_filter_of
 from multitof.support.arrays import to_numpy
 
 
@@ -23,13 +26,15 @@ class _MultiKernelAlgorithm(Algorithm):
     Args:
         data: One SIRF sinogram per class, fastest first, or a multitof scan.
         models: For SIRF sinograms, one set-up acquisition model per class: ours or any of SIRF's.
-        initial: The start image; uniform by default. For a scan, it also sets the grid.
+        initial: The start image, in place of one that comes from the data. For a scan, it also sets the grid.
         subsets: Ordered subsets. One iteration goes through all of them.
+        support: A mask, such as PETRIC's `FOV_mask`. The image is 0 where the mask is 0.
         psf_fwhm_mm: A Gaussian resolution model, in image space.
         post_filter_fwhm_mm: A Gaussian filter on `solution`; `x` stays unfiltered.
         confusion: `confusion[k][l]` is the probability that an event of class k is in sinogram l.
         backend, device, check: As for `multitof.reconstruct`.
         update_objective_interval: How often `loss` is recorded, at a forward projection each; 0 for never.
+        method: For the subclasses, which hand over their own options in it.
     """
 
     _algorithm: str
@@ -41,6 +46,7 @@ class _MultiKernelAlgorithm(Algorithm):
         initial: Any = None,
         *,
         subsets: int = 1,
+        support: Any = None,
         psf_fwhm_mm: float = 0.0,
         post_filter_fwhm_mm: float = 0.0,
         confusion: ArrayLike | None = None,
@@ -48,21 +54,23 @@ class _MultiKernelAlgorithm(Algorithm):
         device: str = "cpu",
         check: bool = True,
         update_objective_interval: int = 1,
+        method: Method | None = None,
     ) -> None:
         super().__init__(update_objective_interval=update_objective_interval)
-        method = Method(algorithm=self._algorithm, subsets=subsets, **getattr(self, "_admm_settings", {}))
+        method = replace(method or Method(algorithm=self._algorithm), subsets=subsets)
         self._inputs = inputs = read_inputs(
-            data, models, initial, mixed=method.is_mixed, psf_fwhm_mm=psf_fwhm_mm, confusion=confusion,
+            data, models, initial, mixed=method.is_mixed, support=support, psf_fwhm_mm=psf_fwhm_mm, confusion=confusion,
             backend=backend, device=device, check=check,
         )  # fmt: skip
         problem, self.findings = inputs.problem, inputs.findings
-        self._start = sketch(problem).start if initial is None else inputs.unwrap(initial)
-        checked_start(to_numpy(self._start), problem.grid)
         if method.prior is not None:
             method = replace(method, prior=ContainerPrior(method.prior, inputs))
-        self._method = method.fitted_to(problem)
-        self._post_filter = gaussian_filter(problem.grid, non_negative("post_filter_fwhm_mm", post_filter_fwhm_mm))
-        self._solver = self._method.solver(problem.terms, self._start)
+        start = (
+            None if initial is None else inputs.on_device(checked_start(to_numpy(inputs.unwrap(initial)), problem.grid))
+        )
+        self._plan = Plan(problem, method, start)
+        self._plan.warn_of_thin_subsets()
+        self._post_filter, self._solver = post_filter_of(problem, post_filter_fwhm_mm), self._plan.solver()
         self._shown = self._solver.image
         self.x = inputs.wrap(self._shown)
         self.configured = True
@@ -77,7 +85,7 @@ class _MultiKernelAlgorithm(Algorithm):
 
     def update_objective(self) -> None:
         """The negative log-likelihood, plus any prior."""
-        image, prior = self._solver.image, self._method.prior
+        image, prior = self._solver.image, self._plan.prior
         log_likelihood = sum(term.log_likelihood(image) for term in self._inputs.problem.terms)
         self.loss.append((0.0 if prior is None else prior(image)) - log_likelihood)
 
@@ -109,12 +117,11 @@ class TOFDecompADMM(_MultiKernelAlgorithm):
         μ ← μ + x − z
 
     Args:
+        data, models, initial: As for `TOFDecompMLEM`.
         rho, kappa, m1, m2, sub_iterations, output: As for `multitof.reconstruct`.
         prior: R, a STIR prior or a differentiable CIL function, with its strength included.
         options: Those of `TOFDecompMLEM`.
     """
-
-    _algorithm = "admm"
 
     def __init__(
         self,
@@ -131,16 +138,12 @@ class TOFDecompADMM(_MultiKernelAlgorithm):
         prior: Any = None,
         **options: Any,
     ) -> None:
-        self._admm_settings = {
-            "rho": rho, "kappa": kappa, "m1": m1, "m2": m2, "sub_iterations": sub_iterations, "output": output,
-            "prior": prior,
-        }  # fmt: skip
-        super().__init__(data, models, initial, **options)
+        super().__init__(data, models, initial, method=Method.among(locals()), **options)
 
     @property
     def rho(self) -> float | None:
         """The step in use. One class without a prior needs none."""
-        return self._method.rho
+        return self._plan.rho
 
     @property
     def residuals(self) -> dict[str, float]:
@@ -148,10 +151,63 @@ class TOFDecompADMM(_MultiKernelAlgorithm):
         return self._solver.residuals
 
 
+class TOFDecompSVRG(_MultiKernelAlgorithm):
+    """Minimise −Σ L_k(x) + R(x) to convergence, by a preconditioned gradient method with variance reduction.
+
+    It suits PETRIC, where the aim is the optimum and not an early stop. As in CIL's own stochastic algorithms, one
+    iteration takes one subset.
+
+    Args:
+        data, models, initial: As for `TOFDecompMLEM`.
+        prior: R, a STIR prior or a differentiable CIL function, with its strength included.
+        subsets: It keeps one image for each.
+        update_objective_interval: How often `loss` is recorded, at a forward projection of all the data each.
+        options: The others of `TOFDecompMLEM`.
+    """
+
+    def __init__(
+        self, data: Any, models: Any = None, initial: Any = None, *, prior: Any = None, subsets: int = 24,
+        update_objective_interval: int = 0, **options: Any,
+    ) -> None:  # fmt: skip
+        super().__init__(
+            data, models, initial, method=Method(algorithm="svrg", prior=prior), subsets=subsets,
+            update_objective_interval=update_objective_interval, **options,
+        )  # fmt: skip
+
+    @property
+    def passes(self) -> float:
+        """The passes through the data so far, each one forward and one back projection."""
+        assert isinstance(self._solver, SVRG)
+        return self._solver.passes
+
+
+class SelfTunedMLEM(_MultiKernelAlgorithm):
+    """The image of `multitof.reconstruct(self_tune=True)`. `run(1)` makes it, and more iterations change nothing.
+
+    Args:
+        data, models: As for `TOFDecompMLEM`.
+        initial: For a scan, it sets the grid and the kind of container. Its values play no part.
+        options: Those of `TOFDecompMLEM`, but for `subsets`.
+    """
+
+    def __init__(self, data: Any, models: Any = None, initial: Any = None, **options: Any) -> None:
+        super().__init__(data, models, initial, method=Method(self_tune=True), **options)
+
+    @property
+    def choice(self) -> dict[str, list]:
+        """The weights that it found, with the updates and the filters that they belong to."""
+        assert isinstance(self._solver, SelfTuned)
+        return self._solver.choice
+
+
 class AutoStop(Callback):
     """Stop at the iteration with the least estimated error: `algorithm.run(200, callbacks=[AutoStop()])`.
 
     On its first call it tries the algorithm on part of the counts, and sets `iterations`.
+
+    Args:
+        seed: Picks the counts that it holds out.
+        max_iterations: The longest run that it considers.
     """
 
     def __init__(self, seed: int = 0, max_iterations: int = MAX_ITERATIONS) -> None:
@@ -162,13 +218,12 @@ class AutoStop(Callback):
         self._chosen: WeakKeyDictionary[Algorithm, int] = WeakKeyDictionary()
 
     def __call__(self, algorithm: Algorithm) -> None:
-        if not isinstance(algorithm, _MultiKernelAlgorithm):
+        if not isinstance(algorithm, TOFDecompADMM | TOFDecompMLEM | TOFMixMLEM):
             raise InputError("AutoStop works with TOFDecompADMM, TOFDecompMLEM and TOFMixMLEM")
         if algorithm not in self._chosen:
             self._chosen[algorithm] = choose_iterations(
-                algorithm._inputs.problem, algorithm._method, algorithm._start, post_filter=algorithm._post_filter,
-                max_iterations=self.max_iterations, seed=self.seed,
-            )  # fmt: skip
+                algorithm._plan, post_filter=algorithm._post_filter, max_iterations=self.max_iterations, seed=self.seed
+            )
         self.iterations = self._chosen[algorithm]
         if algorithm._solver.iteration >= self.iterations:
             raise StopIteration

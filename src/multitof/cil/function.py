@@ -15,7 +15,7 @@ class NegativeLogLikelihood(Function):
     """f(x) = Σ_k Σ (ȳ_k − y_k log ȳ_k) + R(x), for x ≥ 0. Its gradient is Σ (ω_k − B_k(x)) + ∇R(x).
 
     Args:
-        data, models, psf_fwhm_mm, confusion, backend, device, check: As for `TOFDecompMLEM`.
+        data, models, support, psf_fwhm_mm, confusion, backend, device, check: As for `TOFDecompMLEM`.
         image: For a scan, any image of the kind and grid to work on.
         prior: R, a STIR prior or a differentiable CIL function, with its strength included.
     """
@@ -27,6 +27,7 @@ class NegativeLogLikelihood(Function):
         image: Any = None,
         *,
         prior: Any = None,
+        support: Any = None,
         psf_fwhm_mm: float = 0.0,
         confusion: ArrayLike | None = None,
         backend: str | None = None,
@@ -38,6 +39,7 @@ class NegativeLogLikelihood(Function):
             data,
             models,
             image,
+            support=support,
             psf_fwhm_mm=psf_fwhm_mm,
             confusion=confusion,
             backend=backend,
@@ -59,6 +61,8 @@ class NegativeLogLikelihood(Function):
         gradient = add_up(term.sensitivity - term.em_backprojection(image) for term in self._terms)
         if self._prior is not None:
             gradient = gradient + self._prior_share * self._prior.gradient(image)
+        if (support := self._inputs.problem.support) is not None:
+            gradient = gradient * support
         return self._inputs.wrap(gradient, out)
 
     def sensitivity(self) -> Any:
@@ -66,7 +70,7 @@ class NegativeLogLikelihood(Function):
         return self._inputs.wrap(add_up(term.sensitivity for term in self._terms))
 
     def subsets(self, count: int) -> list["NegativeLogLikelihood"]:
-        """Functions that sum to this one, for SVRG and SAGA. Each takes an equal share of the prior."""
+        """`count` functions that sum to this one, for SVRG and SAGA. Each takes an equal share of the prior."""
         if not self._whole:
             raise InputError("a subset cannot be divided again; take more subsets of the whole function")
         parts = []

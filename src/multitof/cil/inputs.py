@@ -10,9 +10,9 @@ from numpy.typing import ArrayLike
 
 from multitof.calibration.check import check_quickly
 from multitof.calibration.findings import Finding
-from multitof.errors import InputError
+from multitof.errors import InputError, naming
 from multitof.geometry.grid import Image, ImageGrid
-from multitof.likelihood.build import build_problem, with_psf
+from multitof.likelihood.build import build_problem, with_psf, with_support
 from multitof.likelihood.filled_bins import read_bins
 from multitof.likelihood.term import Problem
 from multitof.model.scan import Scan
@@ -36,11 +36,15 @@ class Inputs:
 
     def unwrap(self, image: Any) -> Array:
         """A copy of the values, on the problem's device."""
-        like, shape = self.problem.terms[0].sensitivity, self.problem.grid.shape
+        shape = self.problem.grid.shape
         values = image.values if isinstance(image, Image) else image.as_array() if hasattr(image, "as_array") else image
         # CIL drops axes of length 1.
         check_shape("the image", values := np.squeeze(np.array(values, np.float32)), tuple(n for n in shape if n > 1))
-        return array_namespace(like).asarray(values.reshape(shape), device=device(like))
+        return self.on_device(values.reshape(shape))
+
+    def on_device(self, values: np.ndarray) -> Array:
+        like = self.problem.terms[0].sensitivity
+        return array_namespace(like).asarray(values, device=device(like))
 
 
 class ContainerPrior:
@@ -69,6 +73,7 @@ def read_inputs(
     image: Any,
     *,
     mixed: bool = False,
+    support: Any = None,
     psf_fwhm_mm: float = 0.0,
     confusion: ArrayLike | None = None,
     backend: str | None = None,
@@ -95,7 +100,12 @@ def read_inputs(
         data, models = as_list(data), as_list(models)
         problem, template = sirf_problem(data, models, image, mixed=mixed, confusion=confusion, backend=chosen)
         findings = _check_sirf(data, models, confusion) if check else ()
-    return Inputs(with_psf(problem, psf_fwhm_mm), template.copy(), findings)
+    inputs = Inputs(with_psf(problem, psf_fwhm_mm), template.copy(), findings)
+    if support is None:
+        return inputs
+    with naming("support"):
+        mask = to_numpy(inputs.unwrap(support))
+    return replace(inputs, problem=with_support(inputs.problem, mask))
 
 
 def _check_sirf(data: list[Any], models: list[Any], confusion: ArrayLike | None) -> tuple[Finding, ...]:

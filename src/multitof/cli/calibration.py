@@ -40,8 +40,8 @@ def calibrate(
     unknown = None
     if inputs[0].suffix.lower() == ".hs":  # Their headers need name no resolution.
         unknown = tuple(TimingClass(GaussianKernel(700), name=path.stem) for path in inputs), None
-    attenuation_per_mm = o.given_attenuation(attenuation, unit, kvp, centre)
-    scan = o.given_data(inputs, unknown, attenuation_per_mm, mult_factors, additive, not quiet)
+    given_map = o.GivenAttenuation(attenuation, unit, kvp, centre)
+    scan = o.given_data(inputs, unknown, given_map, mult_factors, additive, not quiet)
     with naming(", ".join(map(str, inputs))):
         found = fit_calibration(scan, offsets, not quiet)
     save_classes(out, found.classes)
@@ -78,10 +78,8 @@ def check(
         if report.suffix.lower() not in _PICTURE_SUFFIXES:
             raise InputError(f"{report}: the name of a report must end in {', '.join(_PICTURE_SUFFIXES)}")
         o.check_output(report, inputs)
-    attenuation_per_mm, name = o.given_attenuation(attenuation, unit, kvp, centre), ", ".join(map(str, inputs))
-    scan = o.given_data(
-        inputs, o.given_classes(ctr, classes_file), attenuation_per_mm, mult_factors, additive, not quiet
-    )
+    given_map, name = o.GivenAttenuation(attenuation, unit, kvp, centre), ", ".join(map(str, inputs))
+    scan = o.given_data(inputs, o.given_classes(ctr, classes_file), given_map, mult_factors, additive, not quiet)
     with naming(name):
         examination = Examination(scan, o.given_grid(scan.grid, shape, voxel_size))
         findings = examination.findings

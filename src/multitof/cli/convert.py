@@ -23,6 +23,7 @@ from multitof.io.tables.opening import TABLE_SUFFIXES
 from multitof.io.tables.thresholds import Thresholds
 from multitof.io.templates import template_or_path
 from multitof.io.text import plain_suffix
+from multitof.model.classes import timed_labels
 from multitof.model.events import Coincidences
 
 _SCAN, _TABLE, _GATE = "a scan", "an event table", "GATE's output"
@@ -99,13 +100,13 @@ def convert(
     kind = _kind_of(sources, dict(locals()))
     o.check_output(out, [*sources, attenuation])
     given = o.given_classes(ctr, classes_file, fractions)
-    attenuation_per_mm = o.given_attenuation(attenuation, unit, kvp, centre)
+    given_map = o.GivenAttenuation(attenuation, unit, kvp, centre)
     if kind == _SCAN:
         if given is None and fractions is not None:
             raise InputError("--fractions needs --ctr or --classes")
         if not (to_sinograms := out.suffix.lower() == ".hs"):
             check_scan_name(out)
-        scan = o.given_scan(sources[0], given, attenuation_per_mm, not quiet)
+        scan = o.given_scan(sources[0], given, given_map, not quiet)
         scan = replace(scan, grid=o.given_grid(scan.grid, shape, voxel_size))
         if to_sinograms:
             written = write_histograms(out, scan, template_or_path(template, ".hs"), not quiet)
@@ -115,7 +116,7 @@ def convert(
         echo(f"wrote {', '.join(map(str, written))}")
         return
 
-    if scanner is None or given is None or (kind == _TABLE and time_unit is None):
+    if scanner is None or given is None or (kind == _TABLE and time_unit is None and timed_labels(given[0])):
         needs = (
             "a table needs --scanner, --time-unit, --time-sign for dt,"
             if kind == _TABLE
@@ -143,7 +144,7 @@ def convert(
         detector = reader.scanner
     else:
         form = TableFormat(
-            time_unit=str(time_unit).lower(),
+            time_unit=(time_unit or "ps").lower(),
             time_sign=time_sign and time_sign.lower(),
             length_unit=length_unit.lower(),
             columns={role.lower(): name for role, _, name in (pair.partition("=") for pair in column or ())},
@@ -153,7 +154,7 @@ def convert(
         parts = chain.from_iterable(read_event_table(source, form, detector, given[0]) for source in sources)
     prompts, delayeds = write_streamed_scan(
         out, parts, not quiet, classes=given[0], confusion=given[1], scanner=detector,
-        grid=o.given_grid(detector.default_grid(), shape, voxel_size), attenuation_per_mm=attenuation_per_mm,
+        grid=o.given_grid(detector.default_grid(), shape, voxel_size), attenuation_per_mm=given_map.read(),
         description=f"From {sources[0].name}" + (f" and {len(sources) - 1} more" if sources[1:] else ""),
     )  # fmt: skip
     echo(f"wrote {out}: {prompts:,} events" + (f" and {delayeds:,} delayeds" if delayeds else ""))

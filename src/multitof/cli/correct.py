@@ -50,7 +50,7 @@ def correct(
     o.check_output(out, [*inputs, attenuation])
     classes, energies = o.given_classes(ctr, classes_file), o.given_energies(energy_window, energy_resolution)
     scan = o.given_data(
-        inputs, classes, o.given_attenuation(attenuation, unit, kvp, centre), mult_factors, additive, not quiet
+        inputs, classes, o.GivenAttenuation(attenuation, unit, kvp, centre), mult_factors, additive, not quiet
     )
     if fractions is not None:
         with naming("--fractions"):

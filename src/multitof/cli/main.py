@@ -11,6 +11,7 @@ from multitof.cli.calibration import calibrate, check
 from multitof.cli.convert import convert
 from multitof.cli.correct import correct
 from multitof.cli.evaluate import demo, study
+from multitof.cli.help import Command, Group
 from multitof.cli.info import info
 from multitof.cli.project import project
 from multitof.cli.reconstruct import reconstruct
@@ -20,13 +21,14 @@ from multitof.io.describe import printable
 from multitof.support.version import __version__
 
 app = Typer(
+    cls=Group,
     no_args_is_help=True,
     add_completion=False,
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 for command in (demo, simulate, reconstruct, info, convert, calibrate, correct, check, project, study):
-    app.command(no_args_is_help=command is not demo)(command)
+    app.command(cls=Command, no_args_is_help=command is not demo)(command)
 
 
 def _show_version(asked: bool) -> None:

@@ -1,22 +1,23 @@
 """Options that several commands share, and the parsing of their values."""
 
+import math
 import os
 from collections.abc import Callable, Iterable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from enum import StrEnum
 from pathlib import Path
 from typing import Annotated, Any, TypeVar
 
 from typer import Argument, Option
 
-from multitof.errors import InputError, naming, warn
+from multitof.errors import InputError, finite, naming, warn
 from multitof.geometry.grid import Image, ImageGrid
 from multitof.io.attenuation import load_attenuation
 from multitof.io.classes_file import ClassesAndConfusion, load_classes
 from multitof.io.interfile.sinogram import load_sinograms
 from multitof.io.scans import load
 from multitof.model.classes import TimingClass, with_fractions
-from multitof.model.kernels import GaussianKernel
+from multitof.model.kernels import GaussianKernel, NoTiming
 from multitof.model.scan import Scan
 from multitof.model.sinograms import SinogramScan
 from multitof.physics.materials import check_energy_resolution, check_energy_window
@@ -33,7 +34,12 @@ class AttenuationUnit(StrEnum):
 
 MODEL, GRID = "Model", "Grid"
 Ctr = Annotated[
-    str | None, Option(metavar="PS,PS", help="Gaussian FWHM of each class in ps, fastest first.", rich_help_panel=MODEL)
+    str | None,
+    Option(
+        metavar="PS,PS",
+        help="Gaussian FWHM of each class in ps, fastest first; none for no timing.",
+        rich_help_panel=MODEL,
+    ),
 ]
 Fractions = Annotated[
     str | None, Option(metavar="F,F", help="Each class's share of the true coincidences.", rich_help_panel=MODEL)
@@ -128,9 +134,12 @@ def given_classes(
         classes, confusion = load_classes(classes_file)
     elif ctr is not None:
         with naming("--ctr"):
-            widths_ps = listed("--ctr", ctr, float)
+            widths_ps = listed(
+                "--ctr", ctr, lambda word: math.inf if word.lower() == "none" else finite("a width", float(word))
+            )
             names = ("fast", "slow") if len(widths_ps) == 2 and widths_ps[0] < widths_ps[1] else [""] * len(widths_ps)
-            classes = tuple(TimingClass(GaussianKernel(w), name=n) for w, n in zip(widths_ps, names, strict=True))
+            kernels = [NoTiming() if width == math.inf else GaussianKernel(width) for width in widths_ps]
+            classes = tuple(TimingClass(kernel, name=name) for kernel, name in zip(kernels, names, strict=True))
         if widths_ps != sorted(widths_ps) and len(widths_ps) == 2:
             warn(f"--ctr {ctr} lists the slower class first, but the fastest comes first, and ADMM relies on that")
         if min(widths_ps) < _LEAST_PLAUSIBLE_CTR_PS:
@@ -144,13 +153,24 @@ def given_classes(
     return classes, confusion
 
 
-def given_attenuation(path: Path | None, unit: AttenuationUnit, kvp: float | None, centre: str | None) -> Image | None:
-    if path is None:
-        if kvp is not None or centre is not None:
-            raise InputError("--kvp and --attenuation-centre describe the map that --attenuation gives")
-        return None
-    centre_mm = None if centre is None else listed("--attenuation-centre", centre, float)
-    return load_attenuation(path, str(unit), kvp=kvp, centre_mm=centre_mm)
+@dataclass(frozen=True)
+class GivenAttenuation:
+    """The options that describe a map. It is read once the scan has said how the patient lay."""
+
+    path: Path | None
+    unit: AttenuationUnit
+    kvp: float | None
+    centre: str | None
+
+    def read(self, patient_position: str | None = None) -> Image | None:
+        if self.path is None:
+            if self.kvp is not None or self.centre is not None:
+                raise InputError("--kvp and --attenuation-centre describe the map that --attenuation gives")
+            return None
+        centre_mm = None if self.centre is None else listed("--attenuation-centre", self.centre, float)
+        return load_attenuation(
+            self.path, str(self.unit), kvp=self.kvp, centre_mm=centre_mm, patient_position=patient_position
+        )
 
 
 def given_energy_window(text: str | None) -> tuple[float, float] | None:
@@ -167,18 +187,18 @@ def given_energies(window: str | None, resolution: float | None) -> dict[str, An
     return {name: value for name, value in given.items() if value is not None}
 
 
-def given_scan(path: Path, classes: ClassesAndConfusion | None, attenuation: Image | None, progress: bool) -> Scan:
+def given_scan(path: Path, classes: ClassesAndConfusion | None, attenuation: GivenAttenuation, progress: bool) -> Scan:
     """A list-mode scan, with what the options replace."""
     scan = load(path, classes=classes and classes[0], progress=progress)
     return replace(
         scan,
         confusion=scan.confusion if classes is None or classes[1] is None else classes[1],
-        attenuation_per_mm=attenuation or scan.attenuation_per_mm,
+        attenuation_per_mm=attenuation.read(scan.grid.patient_position) or scan.attenuation_per_mm,
     )
 
 
 def given_data(
-    paths: list[Path], classes: ClassesAndConfusion | None, attenuation: Image | None, mult_factors: Path | None,
+    paths: list[Path], classes: ClassesAndConfusion | None, attenuation: GivenAttenuation, mult_factors: Path | None,
     additive: str | None, progress: bool,
 ) -> Scan | SinogramScan:  # fmt: skip
     """One list-mode scan, or one sinogram per class."""
@@ -187,7 +207,7 @@ def given_data(
             paths, mult_factors=mult_factors, additive=None if additive is None else additive.split(","),
             classes=classes and classes[0], confusion=classes and classes[1],
         )  # fmt: skip
-        return replace(scan, attenuation_per_mm=attenuation)
+        return replace(scan, attenuation_per_mm=attenuation.read(scan.grid.patient_position))
     if mult_factors or additive or len(paths) > 1:
         raise InputError("several inputs, --mult-factors and --additive are for Interfile sinograms (.hs) only")
     return given_scan(paths[0], classes, attenuation, progress)

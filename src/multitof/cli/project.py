@@ -19,7 +19,7 @@ from multitof.projectors.sinogram import SinogramProjector
 
 
 def project(
-    image: Annotated[Path, Argument(help="The image: .hv, .nii or .nii.gz.")],
+    image: Annotated[Path, Argument(metavar="IMAGE", help="The image: .hv, .nii or .nii.gz.")],
     template: Annotated[str, Option(metavar="T.hs|fast|slow", help="A sinogram header; its data are not read.")],
     out: Annotated[Path, Option(metavar="Y.hs", help="The sinogram to write.")],
     ctr: o.Ctr = None,
@@ -34,6 +34,8 @@ def project(
     record = {"command": "project", "options": dict(locals())}
     o.check_output(out, [path := template_or_path(template, ".hs")])
     header, source = SinogramHeader.read(path), load_image(image)
+    if (position := header.header.patient_position()) != source.grid.patient_position:
+        source = load_image(image, patient_position=position)
     kernel: Kernel | None = None
     with naming(path):
         if (given := o.given_classes(ctr, classes_file, fractions)) is not None:

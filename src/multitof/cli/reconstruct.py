@@ -25,6 +25,9 @@ def reconstruct(
     ] = None,
     algorithm: Annotated[Algorithm, Option(help="The algorithm.")] = Algorithm["admm"],
     iterations: Annotated[str, Option(metavar="N|auto", help="auto stops at the least estimated error.")] = "auto",
+    self_tune: Annotated[
+        bool, Option("--self-tune", help="Combine and filter MLEM's iterates, as held-out counts advise.")
+    ] = False,
     subsets: Annotated[int, Option(help="Ordered subsets; an iteration goes through all of them.")] = 1,
     post_filter: Annotated[float, Option(metavar="MM", help="FWHM of a Gaussian filter on the result.")] = 0.0,
     rho: Annotated[
@@ -54,6 +57,7 @@ def reconstruct(
     initial: Annotated[
         Path | None, o.in_panel(o.GRID, "The start image, which also sets the grid.", metavar="IMAGE")
     ] = None,
+    support: Annotated[Path | None, o.in_panel(o.GRID, "A mask; the image is 0 outside it.", metavar="IMAGE")] = None,
     shape: o.Shape = None,
     voxel_size: o.VoxelSize = None,
     backend: Annotated[str | None, o.in_panel("Run", "The projector.", metavar="numba|parallelproj")] = None,
@@ -63,26 +67,29 @@ def reconstruct(
     record: Annotated[
         bool, o.in_panel("Run", "Save log-likelihoods and residuals with the settings.", "--record")
     ] = False,
-    seed: Annotated[int, o.in_panel("Run", "Picks the counts that auto holds out.")] = 0,
+    seed: Annotated[int, o.in_panel("Run", "Picks the counts that auto and --self-tune hold out.")] = 0,
     check: o.Check = True,
     preview: o.Preview = False,
     quiet: o.Quiet = False,
 ) -> None:
     """Reconstruct a list-mode scan or sinograms. The settings are saved beside the image, as IMAGE.json."""
     given = {"command": "reconstruct", "options": dict(locals())}
-    out = out or Path(f"{inputs[0].stem}_{algorithm}.nii.gz")
+    out = out or Path(f"{inputs[0].stem}_{'self-tuned' if self_tune else algorithm}.nii.gz")
     image_suffix(out)
-    o.check_output(out, [*inputs, initial, attenuation])
+    o.check_output(out, [*inputs, initial, support, attenuation])
     if initial is not None and (shape or voxel_size):
         raise InputError("--initial sets the grid, so leave out --shape and --voxel-size")
     stop: Any = "auto" if iterations.lower() == "auto" else o.count("--iterations", iterations)
-    start = None if initial is None else load_image(initial)
     classes = o.given_classes(ctr, classes_file)
     if inputs[0].suffix.lower() == ".hs" and attenuation is not None:
         raise InputError("--attenuation is for list mode; for sinograms, include it in --mult-factors")
-    attenuation_per_mm = o.given_attenuation(attenuation, unit, kvp, centre)
-    scan = o.given_data(inputs, classes, attenuation_per_mm, mult_factors, additive, not quiet)
+    given_map = o.GivenAttenuation(attenuation, unit, kvp, centre)
+    scan = o.given_data(inputs, classes, given_map, mult_factors, additive, not quiet)
 
+    start, mask = (
+        None if path is None else load_image(path, patient_position=scan.grid.patient_position)
+        for path in (initial, support)
+    )
     checkpoint = Path(f"{out}.checkpoint")
     with naming(", ".join(map(str, inputs))):
         result = reconstruction.reconstruct(
@@ -90,6 +97,7 @@ def reconstruct(
             sub_iterations=None if sub_iterations is None else o.listed("--sub-iterations", sub_iterations, int),
             fractions=None if fractions is None else o.listed("--fractions", fractions, float),
             grid=o.given_grid(scan.grid, shape, voxel_size) if start is None else None, initial=start,
+            support=mask, self_tune=self_tune,
             psf_fwhm_mm=psf, post_filter_fwhm_mm=post_filter, rdp_strength=rdp_strength,
             attenuation_weighting=attenuation_weighting, seed=seed, record=record, checkpoint=checkpoint,
             checkpoint_seconds=checkpoint_seconds, resume=resume, backend=backend, device=device, check=check,
@@ -98,18 +106,12 @@ def reconstruct(
     result.save(out)
     write_settings(out, given | reconstruction.summary(result))
     checkpoint.unlink(missing_ok=True)
+    how = "self-tuned" if self_tune else f"{result.iterations} iterations of {algorithm}"
     if preview:
         from multitof.evaluation.plotting import save_preview
 
-        save_preview(
-            beside(out, ".png"),
-            Image(result.image, result.grid),
-            f"{out.name}: {result.iterations} iterations of {algorithm}",
-        )
-    echo(
-        f"wrote {out}: {result.iterations} iterations of {algorithm}"
-        + ("" if result.rho is None else f", rho {result.rho:.4g}")
-    )
+        save_preview(beside(out, ".png"), Image(result.image, result.grid), f"{out.name}: {how}")
+    echo(f"wrote {out}: {how}" + ("" if result.rho is None else f", rho {result.rho:.4g}"))
     echo(
         f"fractions {', '.join(f'{f:.4g}' for f in result.fractions)}; {result.missed_events:,} events missed the image"
     )

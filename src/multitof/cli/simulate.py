@@ -69,7 +69,7 @@ def simulate(
     detector = replace(detector, **o.given_energies(energy_window, energy_resolution))
 
     source = _phantom(phantom, anatomy, shape, voxel_size)
-    if (attenuation_per_mm := o.given_attenuation(attenuation, unit, kvp, centre)) is not None:
+    if (attenuation_per_mm := o.GivenAttenuation(attenuation, unit, kvp, centre).read()) is not None:
         source = replace(source, attenuation_per_mm=attenuation_per_mm)
     scan = simulation.simulate(
         source, detector, classes, events=event_count, seed=seed, randoms_fraction=randoms, confusion=confusion,

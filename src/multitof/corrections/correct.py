@@ -11,9 +11,9 @@ from multitof.corrections.scatter.estimate import ROUNDS, ScatterEstimate, estim
 from multitof.corrections.scatter.response import Response, detector_response
 from multitof.corrections.scatter.sinograms import additive_with_scatter
 from multitof.errors import InputError, warn
-from multitof.likelihood.sample import Sample, class_efficiencies, draw_sample
-from multitof.model.classes import TimingClass, estimate_fractions, with_fractions
-from multitof.model.kernels import mix
+from multitof.likelihood.sample import Sample, background_shares, class_efficiencies, draw_sample
+from multitof.model.classes import TimingClass, estimate_fractions, timed_labels, with_fractions
+from multitof.model.kernels import NoTiming, mix
 from multitof.model.scan import Corrections, Scan
 from multitof.model.sinograms import SinogramScan, check_is_scan
 from multitof.support.progress import progress_bar
@@ -109,7 +109,7 @@ def _correct_list_mode(scan: Scan, scatter: bool, progress: bool) -> Scan:
     )
     own, everyone = np.zeros((2, len(events)), np.float32)
     if events.background is not None:
-        shares = np.array([item.background_share for item in sample.classes], np.float32)
+        shares = background_shares(sample.classes)
         everyone += events.background
         own += events.background * shares[events.label] if events.class_background is None else events.class_background
     pairs = scan.crystal_pairs()
@@ -140,7 +140,9 @@ def _add_scatter(
         return
     flat = replace(scan, scanner=scan.scanner.flattened())
     efficiency = np.concatenate([class_efficiencies(flat, classes, pairs[rows], events.label[rows]) for rows in chunks])
-    mixed = found.table.through(mix([item.kernel for item in classes], weights.tolist()))
+    # Mix MLEM cannot take classes with and without timing together, and needs no sum of them.
+    can_mix = len(timed_labels(classes)) in (0, len(classes))
+    mixed = found.table.through(mix([item.kernel for item in classes], weights.tolist()) if can_mix else NoTiming())
     for label, item in enumerate(classes):
         table = found.table.through(item.kernel, item.tof_bin_mm)
         for chunk in chunks:

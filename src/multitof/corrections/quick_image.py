@@ -11,10 +11,11 @@ from multitof.geometry.grid import Image, ImageGrid
 from multitof.geometry.resample import gaussian_filter, resample
 from multitof.likelihood.events import EventTerm, event_term
 from multitof.likelihood.sample import Sample
+from multitof.model.classes import recorded_mm
 from multitof.physics.materials import WATER_PER_MM
 from multitof.projectors.lines import backproject_lines
 from multitof.projectors.numba_engine import NumbaEngine
-from multitof.projectors.profile import TofProfile
+from multitof.projectors.profile import profile_of
 from multitof.support.arrays import ratio, total
 
 _VOXELS_ACROSS = 48
@@ -49,7 +50,7 @@ class TimedModel:
         self._sample, self._sensitivity, self._parts = sample, sensitivity, []
         for label, item in enumerate(sample.classes):
             if len(rows := sample.rows_of(label)):
-                profile = TofProfile(item.kernel, item.tof_bin_mm)
+                profile = profile_of(item.kernel, item.tof_bin_mm)
                 engine = NumbaEngine.build(
                     sensitivity.grid, sample.seen.lines.select(rows), sample.tof_mm[rows], profile
                 )
@@ -59,7 +60,7 @@ class TimedModel:
         """After about this many MLEM updates, under each event's `background` per mm."""
         sample, terms = self._sample, []
         for item, rows, engine in self._parts:
-            additive = ratio(background[rows] * np.float32(item.tof_bin_mm or 1), sample.seen.factors[rows])
+            additive = ratio(background[rows] * np.float32(recorded_mm(item)), sample.seen.factors[rows])
             share = self._sensitivity.values * np.float32(item.fraction or 0)
             terms.append(event_term(engine, share, counts=sample.counts[rows], additive=additive))
         return Image(advanced(*_solver(terms, self._sensitivity, start, _MAX_SUBSETS), updates), self._sensitivity.grid)
@@ -68,7 +69,7 @@ class TimedModel:
         """The true counts per mm of TOF position that the image gives at each event."""
         values = np.zeros(len(self._sample.counts), np.float32)
         for item, rows, engine in self._parts:
-            values[rows[engine.order]] = engine.forward(image.values) / np.float32(item.tof_bin_mm or 1)
+            values[rows[engine.order]] = engine.forward(image.values) / np.float32(recorded_mm(item))
         return values * self._sample.seen.factors
 
 

@@ -7,14 +7,16 @@ Counting the delayeds on each pair would add their noise to the image. So the fe
 where s are the crystals' singles rates. g is 1 unless the scanner's file has pairs that the data lack.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from multitof.geometry.pairs import pair_efficiencies, partner_sums
 from multitof.geometry.scanner import NO_COINCIDENCE, Scanner
-from multitof.model.classes import TimingClass
+from multitof.model.classes import TimingClass, timed_labels
 from multitof.model.events import Events
+from multitof.model.kernels import is_timed
 from multitof.model.scan import Scan
 from multitof.support.arrays import add_up, ratio
 
@@ -44,7 +46,8 @@ class Randoms:
         scanner, pairs, classes = scan.scanner, scan.crystal_pairs(delayeds), scan.classes
         counts = (pair_efficiencies(scanner, pairs) > 0) * (1.0 if delayeds.counts is None else delayeds.counts)
         self.counts = np.bincount(delayeds.label, counts, len(classes))
-        widths_mm = np.array([_window_mm(item, delayeds.tof_mm, scan.events.tof_mm) for item in classes])
+        delayed_mm, prompt_mm = (_timed_positions_mm(events, classes) for events in (delayeds, scan.events))
+        widths_mm = np.array([_window_mm(item, delayed_mm, prompt_mm) for item in classes])
         if classes[0].detector_kinds is None:
             # Any pair can give any class, so all the delayeds share one fit.
             shares = (self.counts + 0.5) / (self.counts + 0.5).sum()
@@ -63,6 +66,12 @@ class Randoms:
             own += on_line * per_class.astype(np.float32)[label]
             everyone += on_line * np.float32(per_class.sum())
         return own, everyone
+
+
+def _timed_positions_mm(events: Events, classes: Sequence[TimingClass]) -> np.ndarray:
+    timed = timed_labels(classes)
+    positions_mm = events.tof_mm if len(timed) == len(classes) else events.tof_mm[np.isin(events.label, timed)]
+    return positions_mm if len(positions_mm) else np.zeros(1)
 
 
 def _modules_of(scanner: Scanner, timing: TimingClass) -> np.ndarray:
@@ -118,6 +127,8 @@ def _distance_bins(scanner: Scanner) -> np.ndarray:
 
 def _window_mm(timing: TimingClass, delayed_mm: np.ndarray, prompt_mm: np.ndarray) -> float:
     """The width of the coincidence window. Quartiles find it even if timing errors have blurred its edges."""
+    if not is_timed(timing.kernel):
+        return 1.0  # Its background is that of the whole line.
     if timing.tof_window_mm is not None:
         return timing.tof_window_mm[1] - timing.tof_window_mm[0]
     reach_mm = float(max(prompt_mm.max(), -prompt_mm.min()))

@@ -13,13 +13,13 @@ from multitof.support.arrays import check_shape
 
 
 def psnr(image: ArrayLike, truth: ArrayLike, inside: ArrayLike) -> float:
-    """Eq. (19), in dB: the truth's maximum over the root mean squared error inside the phantom."""
+    """Eq. (19), in dB: the maximum of `truth` over the root mean squared error of `image` in the region `inside`."""
     with np.errstate(divide="ignore"):
         return float(10 * np.log10(np.max(truth) ** 2 / np.float64(bias_squared(image, truth, inside))))
 
 
 def tumour_ratio(image: ArrayLike, truth: ArrayLike, tumours: Sequence[ArrayLike]) -> float:
-    """Eq. (20): the uptake of all tumours together, against their true uptake."""
+    """Eq. (20): the uptake of `image` in all the regions `tumours` together, against that of `truth`."""
     found, true = (sum(_inside(values, tumour).sum() for tumour in tumours) for values in (image, truth))
     return float(100 * found / true)
 
@@ -27,17 +27,17 @@ def tumour_ratio(image: ArrayLike, truth: ArrayLike, tumours: Sequence[ArrayLike
 def hot_contrast_recovery(
     image: ArrayLike, sphere: ArrayLike, backgrounds: Sequence[ArrayLike], true_contrast: float = 4.0
 ) -> float:
-    """Eq. (21): the sphere's contrast to the background, against the true contrast."""
+    """Eq. (21): the ratio of `image` in the region `sphere` to the regions `backgrounds`, against `true_contrast`."""
     return 100 * _contrast(image, sphere, backgrounds) / true_contrast
 
 
 def cold_contrast_recovery(image: ArrayLike, sphere: ArrayLike, backgrounds: Sequence[ArrayLike]) -> float:
-    """Eq. (22): 100 for an empty sphere, and 0 for one as bright as the background."""
+    """Eq. (22): 100 if `image` is empty in the region `sphere`, and 0 if as bright as in the regions `backgrounds`."""
     return 100 * (1 - _contrast(image, sphere, backgrounds))
 
 
 def slice_cov(image: ArrayLike, region: ArrayLike) -> np.ndarray:
-    """Eq. (23): the coefficient of variation in each plane of the region, or NaN where it has none."""
+    """Eq. (23): the coefficient of variation of `image` in each plane of `region`, or NaN where it has none."""
     planes = zip(np.asarray(image, np.float64), _mask(image, region), strict=True)
     return np.array([100 * v.std() / v.mean() if (v := plane[mask]).any() else np.nan for plane, mask in planes])
 
@@ -51,6 +51,7 @@ class SampleStatistics:
         self.summed_squares = np.zeros((), np.float64)
 
     def add(self, image: ArrayLike) -> None:
+        """Count `image` as one more sample."""
         values = np.asarray(image)
         if self.count:
             check_shape("image", values, self.mean.shape)
@@ -68,38 +69,41 @@ class SampleStatistics:
 
 
 def bias_squared(mean: ArrayLike, truth: ArrayLike, inside: ArrayLike) -> float:
-    """Eq. (25), from the mean image."""
+    """Eq. (25): the squared difference of the `mean` image from `truth`, averaged over the region `inside`."""
     return float(np.mean((_inside(mean, inside) - _inside(truth, inside)) ** 2))
 
 
 def variance(deviation: ArrayLike, inside: ArrayLike) -> float:
-    """Eq. (25), from the deviation image."""
+    """Eq. (25): the square of the `deviation` image, averaged over the region `inside`."""
     return float(np.mean(_inside(deviation, inside) ** 2))
 
 
 def rmse(bias_squared: ArrayLike, variance: ArrayLike) -> np.ndarray:
-    """Eq. (26)."""
+    """Eq. (26): the root of `bias_squared` plus `variance`."""
     return np.sqrt(np.add(bias_squared, variance))
 
 
 def likelihood_progress(log_likelihoods: ArrayLike) -> np.ndarray:
-    """Eq. (27): the gain from each iteration (the first axis) to the next."""
+    """Eq. (27): the gain in `log_likelihoods` from each iteration (the first axis) to the next."""
     return np.diff(np.asarray(log_likelihoods, np.float64), axis=0)
 
 
 def relative_progress(fast_log_likelihoods: ArrayLike, slow_log_likelihoods: ArrayLike) -> np.ndarray:
-    """Eq. (28): the fast class's progress over the slow class's."""
+    """Eq. (28): the progress of `fast_log_likelihoods` over that of `slow_log_likelihoods`, by iteration."""
     with np.errstate(divide="ignore", invalid="ignore"):
         return likelihood_progress(fast_log_likelihoods) / likelihood_progress(slow_log_likelihoods)
 
 
 def least_rmse_iteration(rmse: ArrayLike) -> int:
-    """The paper's rule for the brain. The curve starts at iteration 1."""
+    """The paper's rule for the brain: the iteration, from 1, at which the curve `rmse` is least."""
     return 1 + int(np.argmin(rmse))
 
 
 def contrast_iteration(mean_contrast_recovery: ArrayLike, share: float = 0.95) -> int:
-    """The paper's rule for the IQ phantom: the first iteration, from 1, to reach `share` of the highest."""
+    """The paper's rule for the IQ phantom.
+
+    It is the first iteration, from 1, at which the curve `mean_contrast_recovery` reaches `share` of its highest.
+    """
     curve = np.asarray(mean_contrast_recovery)
     return 1 + int(np.argmax(curve >= share * curve.max()))
 

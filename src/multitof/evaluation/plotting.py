@@ -1,5 +1,6 @@
 """What all our figures share."""
 
+import textwrap
 from collections.abc import Sequence
 from typing import Any
 
@@ -38,7 +39,9 @@ def new_figure(
 def save_figure(figure: Figure, path: PathLike, title: str = "") -> None:
     """Add the title and one legend for all labelled lines, and write a PNG."""
     if title:
-        figure.suptitle(title, parse_math=False, wrap=True)
+        # Matplotlib's own wrapping reads dollar signs as mathematics, whatever it is told.
+        shown = title.encode(errors="replace").decode()
+        figure.suptitle(textwrap.fill(shown, round(10 * figure.get_figwidth())), parse_math=False)
     lines = {str(line.get_label()): line for axes in figure.axes for line in axes.get_legend_handles_labels()[0]}
     if lines:
         columns = min(len(lines), 4, int(figure.get_figwidth() // 2.6))

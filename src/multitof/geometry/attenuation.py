@@ -10,10 +10,12 @@ from multitof.support.arrays import finite_array
 _PLAUSIBLE_PER_MM = (0.002, 0.025)
 
 
-def check_attenuation(attenuation_per_mm: Image) -> None:
+def check_attenuation(attenuation_per_mm: Image) -> Image:
+    """Returns the map without any negative values of rounding size."""
     values = finite_array("attenuation", attenuation_per_mm.values, non_negative=True)
+    checked = attenuation_per_mm if values is attenuation_per_mm.values else Image(values, attenuation_per_mm.grid)
     if not values.any():
-        return
+        return checked
     # Weighting by value ignores faint air, and the median ignores a few voxels of metal.
     ordered = np.sort(values[values > 0])
     mass = np.cumsum(ordered, dtype=np.float64)
@@ -23,3 +25,4 @@ def check_attenuation(attenuation_per_mm: Image) -> None:
             f"attenuation is typically {typical:.3g} per mm, but water is 0.0096 per mm (0.096 per cm) "
             "at 511 keV; check the map's unit"
         )
+    return checked

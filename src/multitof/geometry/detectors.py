@@ -62,14 +62,27 @@ class Detectors:
         return ImageGrid(tuple(shape), tuple(extent_mm / shape), tuple(self.centre_mm))
 
     def bore(self, grid: ImageGrid) -> np.ndarray:
-        """Marks the voxels that lie in front of all the detectors."""
-        z, y, x = (axis - middle for axis, middle in zip(grid.axes_mm(), self.centre_mm[::-1], strict=True))
-        inside = np.ones(grid.shape, bool)
-        first = np.unique(np.rint(self.normals * 10) + 0.0, axis=0, return_index=True)[1]
-        for (nx, ny, nz), point in zip(self.normals[first], self.positions_mm[first] - self.centre_mm, strict=True):
-            limit_mm = _BORE_SHARE * (point @ (nx, ny, nz)) - (z[:, None, None] * nz if abs(nz) > 1e-6 else 0.0)
-            inside &= y[:, None] * ny + x * nx < limit_mm
-        return inside
+        """Marks the voxels that lie well in front of the detectors."""
+        return in_front_of(self.positions_mm, self.normals, grid, (1 - _BORE_SHARE) * self.radius_mm)
+
+
+def in_front_of(points_mm: np.ndarray, normals: np.ndarray, grid: ImageGrid, margin_mm: float) -> np.ndarray:
+    """Marks the voxels that are `margin_mm` or more in front of the outermost point that faces each way."""
+    z, y, x = grid.axes_mm()
+    inside, groups = np.ones(grid.shape, bool), np.rint(normals * 10 + 10).astype(np.int32) @ [441, 21, 1]
+    outermost_first = np.argsort(-(points_mm * normals).sum(axis=1), kind="stable")
+    for index in outermost_first[np.unique(groups[outermost_first], return_index=True)[1]]:
+        nx, ny, nz = normals[index]
+        limit_mm = points_mm[index] @ normals[index] - margin_mm - (z[:, None, None] * nz if abs(nz) > 1e-6 else 0.0)
+        inside &= y[:, None] * ny + x * nx < limit_mm
+    return inside
+
+
+def bore_of(scanner: Scanner, grid: ImageGrid) -> np.ndarray:
+    """Marks the voxels that can hold activity. At and behind the crystals, single lines would make hot voxels."""
+    fronts_mm = scanner.positions_mm if scanner.boxes is None else scanner.boxes.fronts_mm
+    inner = slice(None) if scanner.layout is None else scanner.layout.places().layer == 0
+    return in_front_of(fronts_mm[inner], scanner.normals()[inner], grid, min(grid.voxel_size[2], scanner.spacing_mm()))
 
 
 def sinogram_pairs(layout: SinogramLayout, lines: Lines) -> np.ndarray:

@@ -1,12 +1,14 @@
 """Voxel grids, and images that know where they are."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from multitof.errors import InputError, finite, positive, whole_number
+from multitof.errors import InputError, finite, one_of, positive, whole_number
+from multitof.geometry.patient import HEAD_FIRST_SUPINE, LPS_SIGNS
 from multitof.support.arrays import check_shape, finite_array
+from multitof.support.digest import added_field
 from multitof.support.limits import MAX_COORDINATE_MM, MAX_VOXELS, MAX_VOXELS_PER_AXIS, MIN_LENGTH_MM, check_limit
 
 
@@ -18,11 +20,14 @@ class ImageGrid:
         shape: Voxels along (z, y, x).
         voxel_size: Millimetres along (z, y, x).
         centre_mm: The middle of the grid. It is a point, so (x, y, z).
+        patient_position: `"HFS"`, `"HFP"`, `"FFS"` or `"FFP"`. The axes are always the scanner's, and this says
+            where a NIfTI file has the patient's left, back and head.
     """
 
     shape: tuple[int, int, int]
     voxel_size: tuple[float, float, float]
     centre_mm: tuple[float, float, float] = (0.0, 0.0, 0.0)
+    patient_position: str = added_field(HEAD_FIRST_SUPINE, hashed=False, repr=False)
 
     def __post_init__(self) -> None:
         for name, check in (("shape", whole_number), ("voxel_size", positive), ("centre_mm", finite)):
@@ -30,6 +35,7 @@ class ImageGrid:
             if np.shape(values) != (3,):
                 raise InputError(f"{name} needs three values, not {values!r}")
             object.__setattr__(self, name, tuple(check(name, value) for value in values))
+        one_of("patient_position", self.patient_position, list(LPS_SIGNS))
         check_limit("voxels along one axis", max(self.shape), MAX_VOXELS_PER_AXIS)
         check_limit("voxels", math.prod(self.shape), MAX_VOXELS)
         check_limit("grid position in mm", max(*self.voxel_size, *map(abs, self.centre_mm)), MAX_COORDINATE_MM)
@@ -51,7 +57,7 @@ class ImageGrid:
         return z, y, x
 
     def matches(self, other: "ImageGrid") -> bool:
-        """Whether the grids are equal up to the rounding of file headers."""
+        """Whether the `other` grid equals this one, up to the rounding of file headers."""
         return (
             self.shape == other.shape
             and np.allclose(self.voxel_size, other.voxel_size, rtol=1e-4, atol=0)
@@ -67,10 +73,17 @@ class ImageGrid:
 
 @dataclass(frozen=True, eq=False)
 class Image:
-    """Finite float32 values of shape (z, y, x) on a grid."""
+    """Values that know where they are.
+
+    Attributes:
+        values: (z, y, x), finite. They are kept as float32.
+        grid: Their voxels.
+        exam: The Interfile keys that describe the scan, such as its time frame. An `.hv` file keeps them.
+    """
 
     values: np.ndarray
     grid: ImageGrid
+    exam: tuple[tuple[str, str], ...] = added_field((), hashed=False, repr=False)
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "values", finite_array("image", self.values))
@@ -84,4 +97,4 @@ class Image:
         used = [np.flatnonzero(filled.any(axis=others)) for others in ((1, 2), (0, 2), (0, 1))]
         values = self.values[tuple(slice(indices[0], indices[-1] + 1) for indices in used)]
         z, y, x = (axis[indices[[0, -1]]].mean() for axis, indices in zip(self.grid.axes_mm(), used, strict=True))
-        return Image(values, ImageGrid(values.shape, self.grid.voxel_size, (x, y, z)))
+        return Image(values, replace(self.grid, shape=values.shape, centre_mm=(x, y, z)))

@@ -105,7 +105,13 @@ class Scanner:
 
     @classmethod
     def from_layout(cls, layout: ModuleLayout, efficiencies: ArrayLike | None = None, name: str = "") -> "Scanner":
-        """A scanner of flat modules, with one efficiency per crystal (1 unless given)."""
+        """A scanner of flat modules.
+
+        Args:
+            layout: Its dimensions.
+            efficiencies: One per crystal. They are 1 unless given.
+            name: What `multitof info` calls it.
+        """
         ring, layer, side, column = layout.places()
         angle = layout.side_angles_rad()[side]
         normal = np.column_stack([np.cos(angle), np.sin(angle), np.zeros_like(angle)])
@@ -158,7 +164,7 @@ class Scanner:
         return np.where(lengths > 0, normals / np.maximum(lengths, 1e-30), np.array([0, 0, 1], np.float32))
 
     def nearest_crystals(self, points_mm: np.ndarray) -> np.ndarray:
-        """For (x, y, z) points, the crystal that each lies in or is nearest to."""
+        """For each row (x, y, z) of `points_mm`, the crystal that each lies in or is nearest to."""
         layers = 1 if self.layout is None else self.layout.layers
         if self.boxes is None or layers == 1:
             return self._tree.query(points_mm, workers=-1)[1].astype(np.int32)

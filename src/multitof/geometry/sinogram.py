@@ -9,6 +9,7 @@ import numpy as np
 from multitof.errors import InputError, finite, non_negative, whole_number
 from multitof.geometry.grid import ImageGrid
 from multitof.geometry.lines import Lines
+from multitof.support.digest import added_field
 from multitof.support.limits import (
     MAX_COORDINATE_MM,
     MAX_SEGMENT_BINS,
@@ -46,6 +47,7 @@ class SinogramLayout:
         arc_bin_mm: The spacing of arc-corrected bins, or None without arc correction.
         default_bin_mm: The voxel size of STIR's default image.
         tof_bin_mm: None without TOF.
+        bed_position_mm: (horizontal, vertical). It moves no line, but sinograms of other positions do not go together.
     """
 
     rings: int
@@ -62,6 +64,7 @@ class SinogramLayout:
     default_bin_mm: float
     tof_bins: int
     tof_bin_mm: float | None
+    bed_position_mm: tuple[float, ...] = added_field((0.0, 0.0), hashed=False)
 
     def __post_init__(self) -> None:
         for name in ("rings", "detectors_per_ring", "total_views", "tangential_bins", "tof_bins"):
@@ -105,7 +108,9 @@ class SinogramLayout:
     def require_tof(self) -> float:
         """The width of a TOF bin."""
         if self.tof_bin_mm is None:
-            raise InputError("the sinogram has no TOF bins, and a timing kernel needs time-of-flight data")
+            raise InputError(
+                "the sinogram has no TOF bins, and a timing kernel needs time-of-flight data; use the kernel None"
+            )
         return self.tof_bin_mm
 
     def check_matches(self, other: "SinogramLayout", *, may_lack_tof: bool = False) -> None:
@@ -114,7 +119,11 @@ class SinogramLayout:
         for name in (field.name for field in fields(self) if field.name not in ignored):
             ours, theirs = getattr(self, name), getattr(other, name)
             both_floats = isinstance(ours, float) and isinstance(theirs, float)
-            if not (math.isclose(ours, theirs, rel_tol=1e-4, abs_tol=1e-4) if both_floats else ours == theirs):
+            if name == "bed_position_mm":  # Headers round it to six digits.
+                is_same = bool(np.allclose(ours, theirs, rtol=1e-5, atol=1e-3))
+            else:
+                is_same = math.isclose(ours, theirs, rel_tol=1e-4, abs_tol=1e-4) if both_floats else ours == theirs
+            if not is_same:
                 raise InputError(f"the sinogram's geometry differs: {name} is {theirs!s:.80}, not {ours!s:.80}")
 
     def offsets_mm(self) -> np.ndarray:
@@ -187,13 +196,21 @@ class SinogramLayout:
         shape = (2 * self.rings - 1, across, across)
         return ImageGrid(shape, (self.ring_spacing_mm / 2, self.default_bin_mm, self.default_bin_mm))
 
-    def field_of_view(self, grid: ImageGrid) -> np.ndarray:
-        """(y, x), 1 in the cylinder that STIR's parallelproj projector keeps and 0 outside."""
-        _, ny, nx = grid.shape
-        # STIR compares a width in voxels with a radius in mm here, and we follow it.
-        rim = int(max(ny * grid.voxel_size[1] / grid.voxel_size[2] / 2 - self.inner_radius_mm, 0))
+    def field_of_view(self, grid: ImageGrid, *, as_stir: bool = False) -> np.ndarray:
+        """(y, x), 1 in the cylinder that the image is cut to and 0 outside.
+
+        STIR's parallelproj projector keeps the circle that fits the x axis, less a rim. That cuts deep into fine or
+        oblong grids, so unless it is `as_stir`, those keep the circle that fits their longer axis.
+        """
+        (_, ny, nx), (_, dy, dx) = grid.shape, grid.voxel_size
+        # STIR compares a width in voxels with a radius in mm here.
+        rim = int(max(nx / 2 - self.inner_radius_mm, 0))
         y, x = np.ogrid[-(ny // 2) : ny - ny // 2, -(nx // 2) : nx - nx // 2]
-        return (x**2 + y**2 < ((nx - 1) // 2 - rim) ** 2).astype(np.float32)
+        if as_stir or (not rim and ny == nx and math.isclose(dy, dx, rel_tol=1e-4)):
+            return (x**2 + y**2 < ((nx - 1) // 2 - rim) ** 2).astype(np.float32)
+        _, y_mm, x_mm = grid.axes_mm()
+        is_in_bore = np.hypot(y_mm[:, None], x_mm) < self.inner_radius_mm - max(dx, dy)
+        return (is_in_bore & (np.hypot(y * dy, x * dx) < max(ny * dy, nx * dx) / 2)).astype(np.float32)
 
 
 class Location(NamedTuple):

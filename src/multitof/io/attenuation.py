@@ -8,7 +8,7 @@ import numpy as np
 
 from multitof.errors import InputError, naming, one_of, warn
 from multitof.geometry.attenuation import check_attenuation
-from multitof.geometry.grid import Image, ImageGrid
+from multitof.geometry.grid import Image
 from multitof.geometry.resample import resample
 from multitof.io.dicom import is_dicom, read_ct
 from multitof.io.images import image_suffix, load_image
@@ -25,7 +25,12 @@ _CT_VOXELS_ACROSS = 200
 
 
 def load_attenuation(
-    path: PathLike, unit: str = "1/cm", *, kvp: float | None = None, centre_mm: Sequence[float] | None = None
+    path: PathLike,
+    unit: str = "1/cm",
+    *,
+    kvp: float | None = None,
+    centre_mm: Sequence[float] | None = None,
+    patient_position: str | None = None,
 ) -> Image:
     """Read an attenuation map or a CT, and return the attenuation per mm at 511 keV.
 
@@ -35,6 +40,7 @@ def load_attenuation(
         kvp: A CT's tube voltage. DICOM files give their own.
         centre_mm: The (x, y, z) point of the scanner at which to put the image's middle. By default it stays where
             its file says.
+        patient_position: As for `load_image`.
     """
     one_of("unit", unit, UNITS)
     with naming(path):
@@ -44,7 +50,7 @@ def load_attenuation(
         elif image_suffix(path) == ".hv":
             image = load_image(path)
         else:
-            image = read_nibabel(path, is_placed=centre_mm is None)
+            image = read_nibabel(path, patient_position, is_placed=centre_mm is None)
         if centre_mm is not None:
             image = Image(image.values, replace(image.grid, centre_mm=tuple(centre_mm)))  # type: ignore[arg-type]
         if unit == "HU":
@@ -55,8 +61,7 @@ def load_attenuation(
             raise InputError(f"goes down to {image.values.min():.0f}; if it is a CT, give --attenuation-unit HU")
     per_mm = Image(image.values / _MM_PER_LENGTH[unit], image.grid)
     with naming(f"{path}, read with --attenuation-unit {unit}"):
-        check_attenuation(per_mm)
-    return per_mm
+        return check_attenuation(per_mm)
 
 
 def _from_ct(ct: Image, kvp: float | None, path: PathLike) -> Image:
@@ -65,5 +70,5 @@ def _from_ct(ct: Image, kvp: float | None, path: PathLike) -> Image:
     per_mm = Image(attenuation_from_hu(ct.values, _USUAL_KVP if kvp is None else kvp), ct.grid)
     extent_mm = np.multiply(ct.grid.shape, ct.grid.voxel_size)
     shape = np.minimum(ct.grid.shape, np.ceil(extent_mm / extent_mm[1:].max() * _CT_VOXELS_ACROSS)).astype(int)
-    grid = ImageGrid(tuple(shape), tuple(extent_mm / shape), ct.grid.centre_mm)
+    grid = replace(ct.grid, shape=tuple(shape), voxel_size=tuple(extent_mm / shape))
     return per_mm if grid.shape == ct.grid.shape else Image(resample(per_mm, grid), grid)

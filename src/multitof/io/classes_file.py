@@ -12,10 +12,15 @@ from multitof.errors import InputError, naming, one_of
 from multitof.io.templates import template_or_path
 from multitof.io.toml import Section, read_toml, table_text, validate
 from multitof.model.classes import TimingClass, check_classes, check_confusion
-from multitof.model.kernels import GaussianKernel, HistogramKernel, Kernel, LaplaceKernel, MixtureKernel
+from multitof.model.kernels import GaussianKernel, HistogramKernel, Kernel, LaplaceKernel, MixtureKernel, NoTiming
 from multitof.support.atomic import PathLike, write_text
 
-_SHAPES: dict[str, Any] = {"gaussian": GaussianKernel, "laplace": LaplaceKernel, "histogram": HistogramKernel}
+_SHAPES: dict[str, Any] = {
+    "gaussian": GaussianKernel,
+    "laplace": LaplaceKernel,
+    "histogram": HistogramKernel,
+    "none": NoTiming,
+}
 
 
 class _KernelTable(Section):

@@ -9,7 +9,7 @@ from multitof.errors import InputError, naming
 from multitof.geometry.grid import Image
 from multitof.io.interfile.sinogram import open_sinogram
 from multitof.io.interfile.sinogram_header import RESOLUTION, SinogramHeader
-from multitof.model.kernels import MM_PER_PS, GaussianKernel, Kernel
+from multitof.model.kernels import MM_PER_PS, GaussianKernel, Kernel, is_timed
 from multitof.model.scan import Corrections, Scan
 
 _BARS = " .:-=+*#%@"
@@ -86,6 +86,8 @@ def describe_image(image: Image) -> Iterator[str]:
 
 
 def describe_kernel(kernel: Kernel) -> str:
+    if not is_timed(kernel):
+        return "no timing"
     if isinstance(kernel, GaussianKernel):
         return f"Gaussian, FWHM {kernel.fwhm_ps:.4g} ps" + (
             f", shifted by {kernel.shift_ps:g} ps" if kernel.shift_ps else ""

@@ -46,10 +46,9 @@ def read_ct(path: Path) -> tuple[Image, float | None]:
     lps = np.column_stack(
         [orientation[:3] * spacing_mm[1], orientation[3:] * spacing_mm[0], step_mm, corners_mm[files[0]]]
     )
-    # `from_nibabel` takes NIfTI's axes, which are the scanner's reversed.
-    affine = np.vstack([-np.array(LPS_SIGNS[position])[:, None] * lps, [0, 0, 0, 1]])
+    affine = np.vstack([-lps[0], -lps[1], lps[2], [0, 0, 0, 1]])
     volume = nibabel.spatialimages.SpatialImage(np.stack([_hounsfield(file) for file in files]).T, affine)
-    return from_nibabel(volume), float(first.KVP) if first.get("KVP") else None
+    return from_nibabel(volume, position), float(first.KVP) if first.get("KVP") else None
 
 
 def _series(path: Path) -> dict[Path, Any]:

@@ -1,5 +1,6 @@
 """What our HDF5 formats share: a name, a version, checksums and clear errors."""
 
+import io
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -12,16 +13,45 @@ from multitof.errors import InputError, naming
 from multitof.io.text import read_start
 from multitof.support.atomic import PathLike, atomic_path
 from multitof.support.limits import check_limit
+from multitof.support.memory import require_memory
 
 _MAX_COMPRESSION = 2000
 _CHUNK_ROWS = 2**14
 
 
+class _ForgivingFile(io.FileIO):
+    """HDF5 crashes when it closes a file that it could not write. So it is not told, and the error waits here."""
+
+    error: OSError | None = None
+
+    def write(self, data: Any) -> int:
+        rest = memoryview(data).cast("B")
+        size = len(rest)
+        while len(rest) and self.error is None:
+            try:
+                rest = rest[super().write(rest) :]
+            except OSError as error:
+                self.error = error
+        return size
+
+    def truncate(self, size: int | None = None) -> int:
+        try:
+            return super().truncate(size)
+        except OSError as error:
+            self.error = self.error or error
+            return size or 0
+
+
 @contextmanager
 def creating(path: PathLike, kind: str, version: int) -> Iterator[h5py.File]:
-    with atomic_path(path) as scratch, h5py.File(scratch, "w", libver=("v108", "v110")) as file:
-        file.attrs.update(format=kind, version=version)
-        yield file
+    with atomic_path(path) as scratch, _ForgivingFile(scratch, "w+") as stream:
+        try:
+            with h5py.File(stream, "w", libver=("v108", "v110")) as file:
+                file.attrs.update(format=kind, version=version)
+                yield file
+        finally:
+            if stream.error is not None:
+                raise stream.error
 
 
 @contextmanager
@@ -64,6 +94,7 @@ def get(group: h5py.Group, name: str, max_size: float, share: float = 1.0) -> np
     check_limit(f"values in {dataset.name}", math.prod(dataset.shape), max_size)
     if dataset.nbytes > 2**20 + _MAX_COMPRESSION * dataset.id.get_storage_size():
         raise InputError(f"{dataset.name} claims the shape {dataset.shape}, but the file does not hold that")
+    require_memory(share * dataset.nbytes, f"reading {dataset.name}")
     return dataset[()] if share == 1 else dataset[: round(share * len(dataset))]
 
 

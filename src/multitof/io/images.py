@@ -23,11 +23,21 @@ def beside(path: PathLike, ending: str) -> Path:
     return Path(path).with_name(Path(path).name[: -len(image_suffix(path))] + ending)
 
 
-def load_image(path: PathLike) -> Image:
-    """Read NIfTI (.nii, .nii.gz) or STIR Interfile (.hv)."""
-    return read_interfile_image(path) if image_suffix(path) == ".hv" else read_nibabel(path)
+def load_image(path: PathLike, *, patient_position: str | None = None) -> Image:
+    """Read an image onto the scanner's axes.
+
+    Args:
+        path: NIfTI (.nii, .nii.gz) or STIR Interfile (.hv).
+        patient_position: How the patient lay, for NIfTI that another program wrote; `"HFS"` unless given.
+    """
+    return read_interfile_image(path) if image_suffix(path) == ".hv" else read_nibabel(path, patient_position)
 
 
 def save_image(path: PathLike, image: Image) -> None:
-    """Write NIfTI (.nii, .nii.gz) or STIR Interfile (.hv), atomically."""
+    """Write an image, atomically.
+
+    Args:
+        path: Its suffix picks NIfTI (.nii, .nii.gz) or STIR Interfile (.hv).
+        image: What to write.
+    """
     (write_interfile_image if image_suffix(path) == ".hv" else write_nifti)(path, image)

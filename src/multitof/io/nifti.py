@@ -1,7 +1,7 @@
 """NIfTI images.
 
-Our axes are STIR's for a head-first supine patient: x towards the patient's left, y towards the back
-and z towards the feet. NIfTI's point the opposite way, to the right, the front and the head.
+Our axes are the scanner's, as in STIR. NIfTI's are the patient's, towards the right, the front and the head. For a
+patient who lies head first and supine, each is the reverse of ours.
 """
 
 import math
@@ -15,21 +15,21 @@ from nibabel.filebasedimages import ImageFileError
 from nibabel.spatialimages import HeaderDataError
 from nibabel.wrapstruct import WrapStructError
 
-from multitof.errors import InputError, naming, warn
+from multitof.errors import InputError, naming, one_of, warn
 from multitof.geometry.grid import Image, ImageGrid
+from multitof.geometry.patient import HEAD_FIRST_SUPINE, LPS_SIGNS
 from multitof.support.atomic import PathLike, atomic_path
 from multitof.support.limits import MAX_VOXELS, check_limit
 
 _MM_PER_UNIT = {"meter": 1000.0, "micron": 1e-3}
-_WRITER = b"multitof"
 _DAMAGE = (OSError, EOFError, ValueError, KeyError, OverflowError, zlib.error)
 
 
-def read_nibabel(path: PathLike, *, is_placed: bool = True) -> Image:
+def read_nibabel(path: PathLike, patient_position: str | None = None, *, is_placed: bool = True) -> Image:
     """Read a volume in any format that nibabel knows. Unless it `is_placed`, its position does not matter."""
     with naming(path):
         try:
-            image = from_nibabel(volume := nibabel.load(Path(path)))
+            image = from_nibabel(volume := nibabel.load(Path(path)), patient_position)
             if is_placed and _has_stirs_origin(volume, image.grid):
                 warn(
                     f"{path}: its first plane is at z = 0, as STIR writes NIfTI, but multitof counts z from the "
@@ -45,21 +45,40 @@ def read_nibabel(path: PathLike, *, is_placed: bool = True) -> Image:
 
 def _has_stirs_origin(volume: Any, grid: ImageGrid) -> bool:
     """STIR centres an image on the axis and starts it at z = 0, and its projectors then centre it along z too."""
-    is_ours = isinstance(volume.header, nibabel.Nifti1Header) and volume.header["descrip"].item() == _WRITER
     is_on_axis = all(
         abs(centre) <= size for centre, size in zip(grid.centre_mm[:2], grid.voxel_size[:0:-1], strict=True)
     )
-    return not is_ours and is_on_axis and grid.shape[0] > 1 and np.abs(grid.axes_mm()[0][[0, -1]]).min() < 1e-3
+    return (
+        _written_position(volume) is None
+        and is_on_axis
+        and grid.shape[0] > 1
+        and np.abs(grid.axes_mm()[0][[0, -1]]).min() < 1e-3
+    )
 
 
-def from_nibabel(volume: Any) -> Image:
-    """Reorder a volume of any axis orientation into (z, y, x)."""
+def _written_position(volume: Any) -> str | None:
+    """The patient position that a file of ours notes."""
+    note = volume.header["descrip"].item() if isinstance(volume.header, nibabel.Nifti1Header) else b""
+    return next((position for position in LPS_SIGNS if note == _note(position)), None)
+
+
+def _note(position: str) -> bytes:
+    return f"multitof {position}".encode()
+
+
+def _ras_signs(position: str) -> np.ndarray:
+    return np.multiply(LPS_SIGNS[one_of("patient_position", position, list(LPS_SIGNS))], (-1, -1, 1))[:, None]
+
+
+def from_nibabel(volume: Any, patient_position: str | None = None) -> Image:
+    """Reorder a volume of any axis orientation into the scanner's (z, y, x)."""
+    position = _written_position(volume) or patient_position or HEAD_FIRST_SUPINE
     shape = tuple(volume.shape)
     check_limit("voxels", math.prod(shape), MAX_VOXELS)
     if len(shape) < 2 or math.prod(shape[3:]) != 1:
         raise InputError(f"dim: one volume is needed, not an array of shape {shape}")
     shape = (*shape, 1)[:3]
-    affine = -np.array(volume.affine, np.float64)[:3]
+    affine = _ras_signs(position) * np.array(volume.affine, np.float64)[:3]
     if isinstance(volume.header, nibabel.Nifti1Header):
         affine *= _MM_PER_UNIT.get(volume.header.get_xyzt_units()[0], 1.0)
     steps_mm = affine[:, :3]
@@ -72,16 +91,17 @@ def from_nibabel(volume: Any) -> Image:
     values = np.flip(values, tuple(np.flatnonzero(step_mm < 0))).T
     # Headers hold float32; seven digits give back the numbers that were written.
     dx, dy, dz = (float(f"{abs(step):.7g}") for step in step_mm)
-    return Image(values, ImageGrid(values.shape, (dz, dy, dx), (round(x, 4), round(y, 4), round(z, 4))))
+    return Image(values, ImageGrid(values.shape, (dz, dy, dx), (round(x, 4), round(y, 4), round(z, 4)), position))
 
 
 def write_nifti(path: PathLike, image: Image) -> None:
-    affine = np.diag([*(-size for size in image.grid.voxel_size[::-1]), 1.0])
-    affine[:3, 3] = np.negative(image.grid.first_voxel_mm)
+    affine = np.diag([*image.grid.voxel_size[::-1], 1.0])
+    affine[:3, 3] = image.grid.first_voxel_mm
+    affine[:3] *= _ras_signs(image.grid.patient_position)
     volume = nibabel.Nifti1Image(image.values.T, affine)
     volume.set_qform(affine, code="scanner")
     volume.set_sform(affine, code="scanner")
-    volume.header["descrip"] = _WRITER
+    volume.header["descrip"] = _note(image.grid.patient_position)
     volume.header.set_xyzt_units("mm")
     with atomic_path(path) as scratch:
         nibabel.save(volume, scratch)

@@ -12,6 +12,7 @@ import numpy as np
 from multitof.geometry.boxes import CrystalBoxes
 from multitof.geometry.grid import Image, ImageGrid
 from multitof.geometry.modules import ModuleLayout
+from multitof.geometry.patient import HEAD_FIRST_SUPINE
 from multitof.geometry.scanner import Scanner
 from multitof.io.classes_file import classes_from_dict, classes_to_dict
 from multitof.io.hdf5 import creating, get, get_optional, opening, put, text
@@ -91,7 +92,10 @@ def read_scan(path: PathLike, most_events: int = MAX_EVENTS) -> Scan:
 
 
 def _read_grid(node: h5py.HLObject) -> ImageGrid:
-    return ImageGrid(*(tuple(node.attrs[name]) for name in ("shape", "voxel_size", "centre_mm")))
+    position = text(node.attrs.get("patient_position", HEAD_FIRST_SUPINE))
+    return ImageGrid(
+        tuple(node.attrs["shape"]), tuple(node.attrs["voxel_size"]), tuple(node.attrs["centre_mm"]), position
+    )
 
 
 def _read_scanner(group: h5py.Group) -> Scanner:

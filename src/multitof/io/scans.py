@@ -9,11 +9,12 @@ import h5py
 from multitof.errors import InputError, naming
 from multitof.io.foreign import refuse_foreign
 from multitof.io.gate.files import is_gate_file
-from multitof.io.petsird.read import MAGIC, read_petsird
+from multitof.io.petsird.read import read_petsird
 from multitof.io.petsird.write import write_petsird
+from multitof.io.petsird.yardl import is_yardl
 from multitof.io.scan_file import read_scan, write_scan
 from multitof.io.tables.opening import TABLE_SUFFIXES
-from multitof.io.text import plain_suffix, read_start
+from multitof.io.text import plain_suffix, read_content_start
 from multitof.model.classes import TimingClass
 from multitof.model.scan import Scan
 from multitof.support.atomic import PathLike
@@ -22,14 +23,17 @@ _WRITERS = {".h5": write_scan, ".hdf5": write_scan, ".petsird": write_petsird}
 
 
 def load(path: PathLike, *, classes: Sequence[TimingClass] | None = None, progress: bool = False) -> Scan:
-    """Read a multitof scan (.h5) or a PETSIRD file.
+    """Read a list-mode scan.
 
-    `classes` replace the file's kernels, and whatever else they give. For PETSIRD, their `detector_kinds` can also
-    assign events to classes by energy bin.
+    Args:
+        path: A multitof scan (.h5), or a PETSIRD file in its binary or NDJSON form, gzipped or not.
+        classes: They replace the file's kernels, and whatever else they give. For PETSIRD, their `detector_kinds` can
+            also assign events to classes by energy bin.
+        progress: Show a progress bar.
     """
     suffix = plain_suffix(path)
     with naming(path):
-        if read_start(path, len(MAGIC)) == MAGIC or suffix == ".petsird":
+        if is_yardl(read_content_start(path, 64)) or suffix == ".petsird":
             return read_petsird(path, classes, progress)
         if suffix in TABLE_SUFFIXES:
             raise InputError("is an event table; turn it into a scan with multitof convert")
@@ -56,6 +60,11 @@ def check_scan_name(path: PathLike) -> None:
 
 
 def save(path: PathLike, scan: Scan) -> None:
-    """Write a multitof scan (.h5) or a PETSIRD file (.petsird), atomically."""
+    """Write a list-mode scan, atomically.
+
+    Args:
+        path: Its suffix picks the format: `.h5` keeps everything, and `.petsird` warns of what it cannot keep.
+        scan: What to write.
+    """
     check_scan_name(path)
     _WRITERS[Path(path).suffix.lower()](path, scan)  # type: ignore[operator]

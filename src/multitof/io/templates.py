@@ -11,7 +11,7 @@ _FOLDER = (_PACKAGE if (_PACKAGE / "data_templates").is_dir() else _PACKAGE.pare
 
 
 def template_path(name: str) -> Path:
-    """The path of a shipped template, such as `"brain_scanner.toml"` or `"fast.hs"`."""
+    """The path of the shipped template with this `name`, such as `"brain_scanner.toml"` or `"fast.hs"`."""
     names = sorted(file.name for file in _FOLDER.iterdir())
     if name not in names:
         raise InputError(f"there is no template {name!r}; choose from {', '.join(names)}")

@@ -97,6 +97,9 @@ class EventTerm:
             parts.append(replace(self._part(rows, 1 / count, sensitivity), views=None))
         return parts
 
+    def batches(self, count: int) -> list[Callable[[Array], Array]]:
+        return [part.em_backprojection for part in replace(self, views=None).subsets(count)]
+
     def split(self, share: float, rng: np.random.Generator) -> tuple["EventTerm", "EventTerm"]:
         if self.counts is None:
             held = rng.random(len(self.engine.order), np.float32) < share

@@ -5,17 +5,18 @@ from collections.abc import Sequence
 import numpy as np
 
 from multitof.errors import InputError, warn
+from multitof.geometry.detectors import bore_of
 from multitof.geometry.grid import ImageGrid
 from multitof.geometry.pairs import pair_efficiencies
 from multitof.likelihood.events import EventTerm, event_term
 from multitof.likelihood.term import Problem, check_class_counts
-from multitof.model.classes import TimingClass, labelled_classes
+from multitof.model.classes import TimingClass, labelled_classes, recorded_mm, shared_background
 from multitof.model.events import Events
-from multitof.model.kernels import mix
+from multitof.model.kernels import is_timed, mix
 from multitof.model.scan import Scan
 from multitof.projectors.backend import DEFAULT_BACKEND, Backend
 from multitof.projectors.lines import transmission
-from multitof.projectors.profile import TofProfile
+from multitof.projectors.profile import profile_of
 from multitof.projectors.sensitivity import sensitivity_image
 from multitof.support.arrays import ratio
 
@@ -73,6 +74,7 @@ class _Builder:
     def __init__(self, scan: Scan, grid: ImageGrid, weighting: bool, backend: Backend, progress: bool) -> None:
         self.scan, self.grid, self.backend, self.progress = scan, grid, backend, progress
         self.weighting = weighting and scan.attenuation_per_mm is not None
+        self.bore = bore_of(scan.scanner, grid)
         self.usable_counts, self.undetectable = 0.0, 0
 
     def term(self, events: Events, timing: TimingClass, members: Sequence[TimingClass]) -> EventTerm:
@@ -86,14 +88,14 @@ class _Builder:
         if events.background is not None:
             background = events.class_background if timing is members[0] else None
             if background is None:
-                background = events.background * (timing.background_share or 0.0)
-            additive = ratio(background * ((timing.tof_bin_mm or 1.0) / self._scale(timing)), efficiency * escape)
+                background = events.background * shared_background(self.scan.classes, timing)
+            additive = ratio(background * (recorded_mm(timing) / self._scale(timing)), efficiency * escape)
         engine = self.backend.engine(
-            self.grid, self.scan.synchronised(events), TofProfile(timing.kernel, timing.tof_bin_mm)
+            self.grid, self.scan.synchronised(events), profile_of(timing.kernel, timing.tof_bin_mm)
         )
         order = engine.order
         self.usable_counts += len(order) if events.counts is None else events.counts[order].sum(dtype=float)
-        sensitivity = np.sum([self._sensitivity(member) for member in members], axis=0)
+        sensitivity = np.sum([self._sensitivity(member) for member in members], axis=0) * self.bore
         weights = ratio(1.0, escape) if self.weighting else None
         return event_term(engine, sensitivity, counts=events.counts, additive=additive, weights=weights)
 
@@ -114,7 +116,7 @@ class _Builder:
             pairs = self.scan.crystal_pairs(events)
             efficiency = pair_efficiencies(self.scan.scanner, pairs, timing.detector_kinds)
         covered = efficiency > 0
-        if timing.tof_window_mm is not None:
+        if timing.tof_window_mm is not None and is_timed(timing.kernel):
             covered &= (events.tof_mm >= timing.tof_window_mm[0]) & (events.tof_mm <= timing.tof_window_mm[1])
         if covered.all():
             return events, efficiency

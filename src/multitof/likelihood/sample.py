@@ -16,8 +16,9 @@ from multitof.geometry.lines import Lines
 from multitof.geometry.pairs import pair_efficiencies
 from multitof.geometry.scanner import Scanner
 from multitof.likelihood.filled_bins import FilledBins, ScanBins, read_bins
-from multitof.model.classes import TimingClass, labelled_classes
+from multitof.model.classes import TimingClass, labelled_classes, recorded_mm, shared_background
 from multitof.model.events import Events
+from multitof.model.kernels import is_timed
 from multitof.model.scan import Scan
 from multitof.model.sinograms import SinogramScan
 from multitof.projectors.lines import transmission
@@ -57,7 +58,8 @@ class Sample:
         classes: As the labels show them. Each has a fraction.
         seen: The line of each event. Its factor is that of the event's own class.
         tof_mm, label, counts: Of each event.
-        background: The randoms and scatter of each event's class, in counts per mm of TOF position.
+        background: The randoms and scatter of each event's class, in counts per mm of TOF position, or on the whole
+            line if the class has no timing.
         possible: Lines drawn from all that the scanner has. Their factors are scaled so that they sum to the true
             counts that the sample expects, of all classes.
         share: The part of the scan's counts that the sample holds.
@@ -165,7 +167,7 @@ def _of_list_mode(scan: Scan, wanted: int, lines: int, rng: np.random.Generator)
     factors = class_efficiencies(scan, classes, pairs, events.label)
     background = events.class_background
     if background is None:
-        shares = np.array([item.background_share for item in classes], np.float32)
+        shares = background_shares(classes) if events.background is not None else np.zeros(len(classes), np.float32)
         background = (
             np.zeros(len(events), np.float32) if events.background is None else events.background * shares[events.label]
         )
@@ -176,6 +178,10 @@ def _of_list_mode(scan: Scan, wanted: int, lines: int, rng: np.random.Generator)
     )  # fmt: skip
     # Events that the scanner cannot have recorded are left out, and take nothing from the others' share.
     return replace(sample.select(np.flatnonzero(factors > 0)), possible=sample.possible, share=share)
+
+
+def background_shares(classes: Sequence[TimingClass]) -> np.ndarray:
+    return np.array([shared_background(classes, item) for item in classes], np.float32)
 
 
 def class_efficiencies(scan: Scan, classes: Sequence[TimingClass], pairs: np.ndarray, label: np.ndarray) -> np.ndarray:
@@ -208,21 +214,24 @@ def _crystal_lines(scan: Scan, wanted: int, share: float, rng: np.random.Generat
 def _of_sinograms(
     scan: SinogramScan, filled: Sequence[FilledBins], wanted: int, lines: int, rng: np.random.Generator
 ) -> Sample:
-    layout, voxels_per_mm = scan.counts[0].layout, 1 / scan.grid.voxel_size[2]
-    bin_mm = layout.require_tof()
+    layout, voxels_per_mm = scan.layout, 1 / scan.grid.voxel_size[2]
+    bin_mm = layout.tof_bin_mm or 1.0
     if not (total := sum(len(bins.events) for bins in filled)):
         raise InputError("the sinograms hold no counts")
     trues = [bins.total_counts - bins.expected_background for bins in filled]
     window_mm = (-layout.tof_bins * bin_mm / 2, layout.tof_bins * bin_mm / 2)
     classes = [
-        replace(item, tof_bin_mm=bin_mm, tof_window_mm=window_mm)
+        replace(item, tof_bin_mm=bin_mm, tof_window_mm=window_mm) if is_timed(item.kernel) else item
         for item in labelled_classes(scan.classes, trues, scan.confusion)
     ]
     share, parts = min(1.0, wanted / total), []
     for label, (bins, item) in enumerate(zip(filled, classes, strict=True)):
         rows = _spread_rows(len(bins.events), math.ceil(share * len(bins.events)), rng)
         events, m = bins.events[rows], bins.factors[rows]
-        background = 0 * m if bins.additive is None else m * bins.additive[rows] / np.float32(bin_mm)
+        spread = 1 if is_timed(item.kernel) else bins.layout.tof_bins
+        background = (
+            0 * m if bins.additive is None else m * bins.additive[rows] * np.float32(spread / recorded_mm(item))
+        )
         factors = m * np.float32((item.fraction or 0.0) * voxels_per_mm)
         parts.append(
             (events.start, events.end, events.tof_mm, np.full(len(rows), label), events.counts, factors, background)
@@ -237,7 +246,7 @@ def _of_sinograms(
 
 
 def _sinogram_lines(scan: SinogramScan, wanted: int, scale: float, rng: np.random.Generator) -> Sightlines:
-    layout, factors, parts = scan.counts[0].layout, scan.mult_factors, []
+    layout, factors, parts = scan.layout, scan.mult_factors, []
     for segment in range(len(layout.segments)):
         size = math.prod(layout.block_shape(segment))
         bins = _spread_rows(size, math.ceil(wanted * size / math.prod(layout.shape[1:])), rng)

@@ -14,18 +14,23 @@ from multitof.model.classes import labelled_classes
 from multitof.model.kernels import Kernel, mix
 from multitof.model.sinograms import SinogramScan
 from multitof.projectors.backend import DEFAULT_BACKEND, Backend
-from multitof.projectors.profile import TofProfile
 from multitof.projectors.sinogram import ALL_VIEWS, SinogramProjector
 from multitof.support.arrays import total
 
 
 def sinogram_term(
-    bins: FilledBins, grid: ImageGrid, kernel: Kernel, fraction: float, backend: Backend = DEFAULT_BACKEND
+    bins: FilledBins,
+    grid: ImageGrid,
+    kernel: Kernel,
+    fraction: float,
+    backend: Backend = DEFAULT_BACKEND,
+    *,
+    as_stir: bool = False,
 ) -> DataTerm:
     """The log-likelihood includes every constant but log y!, as STIR's does."""
     layout = bins.layout
-    projector = SinogramProjector(layout, grid, kernel)
-    engine = backend.engine(grid, bins.events, TofProfile(kernel, layout.tof_bin_mm))
+    projector = SinogramProjector(layout, grid, kernel, as_stir=as_stir)
+    engine = backend.engine(grid, bins.events, projector.profile)
 
     def sensitivity(views: slice) -> np.ndarray:
         return projector.sensitivity(bins.mult_factors, views) * np.float32(fraction)

@@ -1,6 +1,6 @@
 """What an algorithm may ask of the data."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -32,6 +32,9 @@ class DataTerm(Protocol):
     def subsets(self, count: int) -> Sequence["DataTerm"]:
         """Terms that sum to this one, each with its own sensitivity."""
 
+    def batches(self, count: int) -> Sequence[Callable[[Array], Array]]:
+        """Functions that sum to `em_backprojection`. They need no sensitivities, so they are cheap to make."""
+
     def split(self, share: float, rng: np.random.Generator) -> tuple["DataTerm", "DataTerm"]:
         """Hold out each count with probability `share`. Returns the kept and the held-out term.
 
@@ -48,6 +51,7 @@ class Problem:
         fractions: The fraction of each class of the input, given or estimated.
         labels: The classes that take part.
         missed_events: Counts that cannot come from the image.
+        support: 1 where the user lets the image be other than 0.
     """
 
     terms: Sequence[DataTerm]
@@ -55,6 +59,7 @@ class Problem:
     fractions: tuple[float, ...]
     labels: Sequence[int]
     missed_events: int = 0
+    support: Array | None = None
 
 
 def thin(counts: np.ndarray, share: float, rng: np.random.Generator) -> np.ndarray:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -26,13 +26,19 @@ class FilteredTerm:
         return self.term.total_counts
 
     def em_backprojection(self, image: Array) -> Array:
-        return self.operator(self.term.em_backprojection(self.operator(image)))
+        return self._through(self.term.em_backprojection, image)
 
     def log_likelihood(self, image: Array) -> float:
         return self.term.log_likelihood(self.operator(image))
 
     def subsets(self, count: int) -> list["FilteredTerm"]:
         return [self] if count == 1 else [replace(self, term=part) for part in self.term.subsets(count)]
+
+    def batches(self, count: int) -> list[Callable[[Array], Array]]:
+        return [partial(self._through, batch) for batch in self.term.batches(count)]
+
+    def _through(self, batch: Callable[[Array], Array], image: Array) -> Array:
+        return self.operator(batch(self.operator(image)))
 
     def split(self, share: float, rng: np.random.Generator) -> tuple["FilteredTerm", "FilteredTerm"]:
         kept, held = self.term.split(share, rng)

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from multitof.errors import InputError, finite, non_negative, positive, whole_number
-from multitof.model.kernels import MM_PER_PS, Kernel, check_kernel, mix
+from multitof.model.kernels import MM_PER_PS, Kernel, is_timed, kernel_or_none, mix
 from multitof.support.arrays import finite_array
 from multitof.support.digest import added_field
 from multitof.support.limits import MAX_CLASSES, check_limit
@@ -20,7 +20,7 @@ class TimingClass:
     """One class of events. Classes are listed fastest first, and an event's label is its class's index.
 
     Attributes:
-        kernel: The class's TOF kernel.
+        kernel: The class's TOF kernel, or None if its events have no timing.
         fraction: α, its share of the true coincidences. None estimates it from the counts.
         name: For reports.
         background_share: Its share of the randoms and scatter in list mode. None takes `fraction`.
@@ -42,7 +42,7 @@ class TimingClass:
     crystal_offsets_ps: tuple[float, ...] | None = added_field(None, repr=False)
 
     def __post_init__(self) -> None:
-        check_kernel(self.kernel)
+        object.__setattr__(self, "kernel", kernel_or_none(self.kernel))
         for name, check in (
             ("fraction", non_negative),
             ("background_share", non_negative),
@@ -168,6 +168,29 @@ def estimate_fractions(label_counts: np.ndarray, confusion: np.ndarray | None) -
     return fractions / fractions.sum()
 
 
+def recorded_mm(timing: TimingClass) -> float:
+    """What turns a class's background into the counts that one of its TOF values stands for.
+
+    That background is per mm of TOF position. For a class without timing it is that of the whole line.
+    """
+    return (timing.tof_bin_mm or 1.0) if is_timed(timing.kernel) else 1.0
+
+
+def shared_background(classes: Sequence[TimingClass], timing: TimingClass) -> float:
+    """What turns the background of all `classes` into that of one of them, where events do not have their own."""
+    if is_timed(timing.kernel) or not timed_labels(classes):
+        return timing.background_share or 0.0
+    if timing.tof_window_mm is None:
+        raise InputError(
+            f"the class {timing.name} without timing needs tof_window_mm to take its share of a background per mm"
+        )
+    return (timing.background_share or 0.0) * (timing.tof_window_mm[1] - timing.tof_window_mm[0])
+
+
+def timed_labels(classes: Sequence[TimingClass]) -> list[int]:
+    return [label for label, item in enumerate(classes) if is_timed(item.kernel)]
+
+
 def mirror_labels(classes: Sequence[TimingClass]) -> np.ndarray:
     """For each label, the one that its events take when their two detectors are swapped."""
     labels, differences = nearest_mirrors(classes)
@@ -184,10 +207,12 @@ def nearest_mirrors(classes: Sequence[TimingClass], tolerance: float = 1e-6) -> 
 
     A class that is its own mirror image to within `tolerance` stays itself.
     """
-    differences = np.empty((len(classes), len(classes)))
-    for label, mirrored in enumerate(item.kernel.mirrored() for item in classes):
+    differences, timed = 1 - np.eye(len(classes)), timed_labels(classes)
+    for label, mirrored in ((k, classes[k].kernel.mirrored()) for k in timed):
         places_mm = np.linspace(mirrored.quantile_mm(1e-4), mirrored.quantile_mm(1 - 1e-4), 257)
-        differences[label] = [np.abs(other.kernel.cdf(places_mm) - mirrored.cdf(places_mm)).max() for other in classes]
+        differences[label, timed] = [
+            np.abs(classes[k].kernel.cdf(places_mm) - mirrored.cdf(places_mm)).max() for k in timed
+        ]
     own = np.arange(len(classes))
     labels = np.where(differences.diagonal() <= tolerance, own, differences.argmin(axis=1))
     return labels.astype(np.uint8), differences[own, labels]

@@ -52,7 +52,10 @@ class Events:
         background: ArrayLike | None = None,
         class_background: ArrayLike | None = None,
     ) -> "Events":
-        """Events whose (events, 2) `crystals` index their start and end in `positions_mm`."""
+        """Events whose (events, 2) `crystals` index their start and end in `positions_mm`.
+
+        `tof_mm`, `label`, `counts`, `background` and `class_background` are as for `Events`.
+        """
         points = _points("positions_mm", positions_mm)
         pairs = index_array("crystals", crystals, len(points), np.int32)
         check_shape("crystals", pairs, (len(pairs), 2))
@@ -108,7 +111,7 @@ class Events:
         return self._from_lines(self.lines.select(rows), *selected)
 
     def replace(self, **columns: ArrayLike | None) -> "Events":
-        """The same lines with another `tof_mm`, `label`, `counts`, `background` or `class_background`.
+        """The same lines with other `columns`: `tof_mm`, `label`, `counts`, `background` or `class_background`.
 
         A new `background` drops the old `class_background`.
         """
@@ -119,6 +122,7 @@ class Events:
         return self._from_lines(self.lines, *(columns.get(name, getattr(self, name)) for name in _COLUMNS))
 
     def counts_per_label(self, labels: int) -> np.ndarray:
+        """The counts of each label, where `labels` is the number of classes."""
         totals = np.zeros(labels)
         for begin in range(0, len(self), _CHUNK):
             rows = slice(begin, begin + _CHUNK)

@@ -31,14 +31,14 @@ class Kernel(ABC):
 
     @abstractmethod
     def sample_mm(self, rng: np.random.Generator, count: int) -> np.ndarray:
-        """Random timing errors."""
+        """Timing errors, `count` of them, drawn with the NumPy generator `rng`."""
 
     @abstractmethod
     def mirrored(self) -> Self:
         """The kernel of the same events with their two detectors swapped."""
 
     def quantile_mm(self, probability: float) -> float:
-        """The inverse of `cdf`."""
+        """The offset below which the measured position lies with this `probability`: the inverse of `cdf`."""
         low, high = -20 * _MAX_TIME_PS, 20 * _MAX_TIME_PS
         for _ in range(64):
             middle = (low + high) / 2
@@ -136,6 +136,8 @@ class MixtureKernel(Kernel):
     def __post_init__(self) -> None:
         object.__setattr__(self, "kernels", tuple(check_kernel(kernel) for kernel in self.kernels))
         object.__setattr__(self, "weights", _kernel_weights("weights", self.weights))
+        if not all(map(is_timed, self.kernels)):
+            raise InputError("events with timing and events without cannot share a kernel; use decomp-mlem or admm")
         if len(self.kernels) != len(self.weights):
             raise InputError(f"a mixture has {len(self.kernels)} kernels but {len(self.weights)} weights")
 
@@ -156,11 +158,31 @@ class MixtureKernel(Kernel):
         return replace(self, kernels=[kernel.mirrored() for kernel in self.kernels])
 
 
+@dataclass(frozen=True)
+class NoTiming(Kernel):
+    """Stands for the kernel None: an event says nothing about where on its line it came from."""
+
+    def cdf(self, offset_mm: ArrayLike) -> np.ndarray:
+        raise InputError("a class without timing has no kernel")
+
+    def sample_mm(self, rng: np.random.Generator, count: int) -> np.ndarray:
+        return np.zeros(count)
+
+    def mirrored(self) -> Self:
+        return self
+
+
+def is_timed(kernel: Kernel) -> bool:
+    return not isinstance(kernel, NoTiming)
+
+
 def mix(kernels: Sequence[Kernel], weights: Sequence[float]) -> Kernel:
     """The mixture of the kernels with positive weight, or the kernel itself if only one has."""
-    whole = MixtureKernel(kernels, weights)
-    used = [k for k, weight in enumerate(whole.weights) if weight > 0]
-    if len(used) == 1:
+    if len(kernels) != len(weights):
+        raise InputError(f"a mixture has {len(kernels)} kernels but {len(weights)} weights")
+    kernels = [kernel_or_none(kernel) for kernel in kernels]
+    used = [k for k, weight in enumerate(_kernel_weights("weights", weights)) if weight > 0]
+    if len(used) == 1 or not any(is_timed(kernels[k]) for k in used):
         return kernels[used[0]]
     return MixtureKernel([kernels[k] for k in used], [weights[k] for k in used])
 
@@ -210,6 +232,10 @@ def check_kernel(kernel: object) -> Kernel:
     if not isinstance(kernel, Kernel):
         raise InputError(f"expected a kernel such as GaussianKernel(fwhm_ps=400), not {kernel!r}")
     return kernel
+
+
+def kernel_or_none(kernel: object) -> Kernel:
+    return NoTiming() if kernel is None else check_kernel(kernel)
 
 
 def _kernel_weights(name: str, values: Sequence[float]) -> tuple[float, ...]:

@@ -1,13 +1,14 @@
 """A list-mode scan: all that a reconstruction needs."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from multitof.errors import InputError, positive
 from multitof.geometry.attenuation import check_attenuation
 from multitof.geometry.grid import Image, ImageGrid
+from multitof.geometry.patient import HEAD_FIRST_SUPINE
 from multitof.geometry.scanner import Scanner
 from multitof.model.classes import TimingClass, check_classes, check_confusion, check_offsets, offsets_mm
 from multitof.model.events import Events
@@ -69,7 +70,11 @@ class Scan:
             if events.crystals is not None and not np.array_equal(events.lines.starts, self.scanner.positions_mm):
                 raise InputError("the events index other crystal positions than the scanner's")
         if self.attenuation_per_mm is not None:
-            check_attenuation(self.attenuation_per_mm)
+            object.__setattr__(self, "attenuation_per_mm", check_attenuation(self.attenuation_per_mm))
+            if self.grid.patient_position == HEAD_FIRST_SUPINE:  # Only the CT may know how the patient lay.
+                object.__setattr__(
+                    self, "grid", replace(self.grid, patient_position=self.attenuation_per_mm.grid.patient_position)
+                )
         if self.confusion is not None:
             if self.classes[0].detector_kinds is not None:
                 raise InputError("a confusion matrix does not apply to classes that the detectors decide")

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from multitof.geometry.attenuation import check_attenuation
 from multitof.geometry.grid import Image, ImageGrid
 from multitof.geometry.sinogram import SinogramLayout
 from multitof.model.classes import TimingClass, check_classes, check_confusion
+from multitof.model.kernels import is_timed
 from multitof.model.scan import Corrections, Scan
 from multitof.support.arrays import add_up, check_shape, finite_array
 from multitof.support.digest import added_field
@@ -35,7 +37,14 @@ class Sinogram:
         with naming(self.name):
             block = self.block(tof_bin if self.layout.tof_bins > 1 else 0, segment)
             with naming(f"TOF bin {tof_bin}, segment {self.layout.segments[segment][:2]}"):
-                return finite_array("values", block, non_negative=True)
+                try:
+                    return finite_array("values", block, non_negative=True)
+                except InputError:  # The block may be nearly empty, and its rounding errors those of fuller ones.
+                    return finite_array("values", block, non_negative=True, peak=self._peak)
+
+    @cached_property
+    def _peak(self) -> float:
+        return max(float(np.nan_to_num(self.block(*index), posinf=0).max(initial=0)) for index in self.blocks())
 
     def blocks(self) -> Iterator[tuple[int, int]]:
         """Every (tof_bin, segment)."""
@@ -87,6 +96,7 @@ class SinogramScan:
         attenuation_per_mm: The map behind the attenuation in `mult_factors`, for `correct` and `check`.
         energy_window_kev, energy_resolution: As for a `Scanner`.
         corrections: Set by `correct`.
+        exam: The header keys that go on to the image.
     """
 
     counts: Sequence[Sinogram]
@@ -99,26 +109,33 @@ class SinogramScan:
     energy_window_kev: tuple[float, float] | None = added_field(None, hashed=False)
     energy_resolution: float | None = added_field(None, hashed=False)
     corrections: Corrections | None = added_field(None, hashed=False)
+    exam: tuple[tuple[str, str], ...] = added_field((), hashed=False)
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "classes", check_classes(self.classes))
         for name, given in (("classes", self.classes), ("additive terms", self.additive or self.counts)):
             if len(given) != len(self.counts):
                 raise InputError(f"there are {len(given)} {name} for {len(self.counts)} sinograms")
-        for sinogram in (*self.counts, *(self.additive or ()), self.mult_factors):
-            if sinogram is not None:
-                with naming(sinogram.name):
-                    is_factors = sinogram is self.mult_factors
-                    if not is_factors:
-                        sinogram.layout.require_tof()
-                    self.counts[0].layout.check_matches(sinogram.layout, may_lack_tof=is_factors)
+        for label, (counts, item) in enumerate(zip(self.counts, self.classes, strict=True)):
+            with naming(counts.name):
+                if is_timed(item.kernel):
+                    counts.layout.require_tof()
+                self.layout.check_matches(counts.layout, may_lack_tof=True)
+            for other in filter(None, (self.additive[label] if self.additive else None, self.mult_factors)):
+                with naming(other.name):
+                    counts.layout.check_matches(other.layout, may_lack_tof=other is self.mult_factors)
         if self.classes[0].crystal_offsets_ps is not None:
             warn("the crystals' offsets apply to list mode only; sinograms must have been binned with them")
             object.__setattr__(self, "classes", tuple(replace(item, crystal_offsets_ps=None) for item in self.classes))
         if self.attenuation_per_mm is not None:
-            check_attenuation(self.attenuation_per_mm)
+            object.__setattr__(self, "attenuation_per_mm", check_attenuation(self.attenuation_per_mm))
         if self.confusion is not None:
             object.__setattr__(self, "confusion", check_confusion(self.confusion, len(self.classes)))
+
+    @property
+    def layout(self) -> SinogramLayout:
+        """With the TOF bins, if any class has them."""
+        return max((counts.layout for counts in self.counts), key=lambda layout: layout.tof_bins)
 
 
 def check_is_scan(scan: object) -> None:

@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike
 
 from multitof.model.classes import TimingClass
 from multitof.model.events import Events
+from multitof.model.kernels import is_timed
 
 
 def add_timing_errors(
@@ -31,6 +32,9 @@ def add_timing_errors(
 def digitise(events: Events, classes: Sequence[TimingClass]) -> Events:
     """Apply each label's TOF window and bins. Bins start at the window's edge, or are centred on 0."""
     for label, item in enumerate(classes):
+        if not is_timed(item.kernel):
+            events = events.replace(tof_mm=np.where(events.label == label, 0, events.tof_mm))
+            continue
         if item.tof_window_mm is not None:
             low, high = item.tof_window_mm
             events = events[(events.label != label) | ((events.tof_mm >= low) & (events.tof_mm < high))]

@@ -27,8 +27,10 @@ class Backend:
             raise InputError('device="cuda" needs backend="parallelproj"')
         return cls(name, device)
 
-    def engine(self, grid: ImageGrid, events: Events, profile: TofProfile) -> Engine:
+    def engine(self, grid: ImageGrid, events: Events, profile: TofProfile | None) -> Engine:
         if self.name == "parallelproj":
+            if profile is None:
+                raise InputError('a class without timing needs backend="numba"')
             return parallelproj_engine.ParallelprojEngine.build(grid, events, profile, self.device)
         return NumbaEngine.build(grid, events.lines, events.tof_mm, profile)
 

@@ -6,9 +6,9 @@ from numpy.typing import ArrayLike
 from multitof.errors import positive
 from multitof.geometry.grid import ImageGrid
 from multitof.model.events import Events
-from multitof.model.kernels import Kernel, check_kernel
+from multitof.model.kernels import Kernel, kernel_or_none
 from multitof.projectors.backend import Backend
-from multitof.projectors.profile import TofProfile
+from multitof.projectors.profile import profile_of
 from multitof.support.arrays import Array, check_shape, finite_array
 
 
@@ -16,6 +16,9 @@ class ListModeProjector:
     """Joseph's projector for events that share one TOF kernel. Labels play no part here.
 
     Args:
+        grid: That of the images.
+        events: Their lines, TOF positions and counts.
+        kernel: The TOF kernel, or None for plain line integrals.
         tof_bin_mm: If given, each TOF value is the centre of a bin, and the kernel is integrated over it.
         backend: `"numba"` or `"parallelproj"`.
         device: `"cpu"`, or `"cuda"` to take and return CuPy arrays through parallelproj.
@@ -25,7 +28,7 @@ class ListModeProjector:
         self,
         grid: ImageGrid,
         events: Events,
-        kernel: Kernel,
+        kernel: Kernel | None,
         *,
         tof_bin_mm: float | None = None,
         backend: str | None = None,
@@ -35,7 +38,7 @@ class ListModeProjector:
         self.grid = grid
         self._device = device
         self._size = len(events)
-        self._engine = Backend.choose(backend, device).engine(grid, events, TofProfile(check_kernel(kernel), bin_mm))
+        self._engine = Backend.choose(backend, device).engine(grid, events, profile_of(kernel_or_none(kernel), bin_mm))
         order = self._engine.order
         self._counts = None if events.counts is None else self._engine.asarray(events.counts[order])
 
@@ -45,13 +48,13 @@ class ListModeProjector:
         return self._size - len(self._engine.order)
 
     def forward(self, image: ArrayLike) -> Array:
-        """The kernel-weighted line integral of each event, in the order of the events."""
+        """The kernel-weighted integral of `image` along each event, in the order of the events."""
         values = self._engine.asarray(np.zeros(self._size, np.float32))
         values[self._engine.order] = self._engine.forward(self._checked("image", image))
         return values
 
     def backward(self, values: ArrayLike) -> Array:
-        """The adjoint of `forward`."""
+        """The adjoint of `forward`: the image that `values`, one per event, back-project to."""
         check_shape("values", checked := self._checked("values", values), (self._size,))
         return self._engine.backward(checked[self._engine.order])
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.ndimage import gaussian_filter1d
 
-from multitof.model.kernels import Kernel
+from multitof.model.kernels import Kernel, is_timed
 from multitof.projectors.simd import TABLE_BITS
 
 TABLE_SIZE = 2**TABLE_BITS
@@ -39,6 +39,11 @@ class TofProfile:
     def table(self, voxel_mm: float) -> ProfileTable:
         """The table for rays that sample it once per voxel."""
         return _table(self, voxel_mm)
+
+
+def profile_of(kernel: Kernel, bin_mm: float | None = None) -> TofProfile | None:
+    """None for events without timing, whose projections are plain line integrals."""
+    return TofProfile(kernel, bin_mm) if is_timed(kernel) else None
 
 
 @lru_cache(maxsize=1024)

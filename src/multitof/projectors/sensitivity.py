@@ -5,11 +5,13 @@ from collections.abc import Iterator
 import numba
 import numpy as np
 
+from multitof.errors import warn
 from multitof.geometry.grid import Image, ImageGrid
 from multitof.geometry.lines import Lines
-from multitof.geometry.pairs import pair_efficiencies
+from multitof.geometry.pairs import pair_efficiencies, partner_sums
 from multitof.geometry.scanner import NO_COINCIDENCE, Scanner
 from multitof.model.classes import TimingClass
+from multitof.model.kernels import is_timed
 from multitof.projectors.lines import backproject_lines, transmission
 from multitof.projectors.profile import TofProfile
 from multitof.support.cache import CACHE_VERSION, cached_image
@@ -19,6 +21,7 @@ from multitof.support.progress import progress_bar
 _PAIRS_PER_CHUNK = 2**21
 _MAX_STRIDE = 7
 _END_RINGS = 18
+_SECONDS_PER_LINE, _SECONDS_PER_VOXEL, _LONG_SECONDS = 1e-7, 1.5e-9, 1200
 _MIN_SAMPLED_PAIRS = 30_000_000
 
 
@@ -41,6 +44,7 @@ def sensitivity_image(
     stride = 1 if exact else _stride(scanner, grid)
 
     def compute() -> np.ndarray:
+        _warn_if_long(scanner, grid, stride, attenuation_per_mm is not None)
         total = np.zeros(grid.shape)
         attenuation = None if attenuation_per_mm is None else attenuation_per_mm.cropped()
         for pairs, sampling in pair_chunks(scanner, stride, progress):
@@ -57,9 +61,28 @@ def sensitivity_image(
     return cached_image(key, compute)
 
 
+def _pair_count(scanner: Scanner) -> float:
+    return float(partner_sums(scanner, np.ones(scanner.crystals)).sum() / 2)
+
+
+def _warn_if_long(scanner: Scanner, grid: ImageGrid, stride: int, is_attenuated: bool) -> None:
+    lines = _pair_count(scanner) / stride
+    seconds = (
+        lines
+        * (_SECONDS_PER_LINE + _SECONDS_PER_VOXEL * max(grid.shape))
+        * (1 + is_attenuated)
+        / numba.get_num_threads()
+    )
+    if seconds > _LONG_SECONDS:
+        warn(
+            f"the sensitivity image needs {lines:.1e} lines, and will take roughly {seconds / 3600:.1f} hours. It is "
+            "cached afterwards. Voxels no finer than the crystals, or more threads, make it faster"
+        )
+
+
 def _window(scanner: Scanner, timing: TimingClass | None) -> tuple[TofProfile | None, float]:
     """The TOF window as one wide bin and its centre, or None where it cuts nothing."""
-    if timing is None or timing.tof_window_mm is None:
+    if timing is None or timing.tof_window_mm is None or not is_timed(timing.kernel):
         return None, 0.0
     low, high = timing.tof_window_mm
     window = TofProfile(timing.kernel, high - low)
@@ -77,8 +100,7 @@ def _stride(scanner: Scanner, grid: ImageGrid) -> int:
         return 1
     if min(grid.voxel_size) < 0.9 * max(layout.crystal_pitch_mm):
         return 1
-    pairs = (scanner.module_pairs != NO_COINCIDENCE).mean() * scanner.crystals**2 / 2
-    return int(np.clip(pairs // _MIN_SAMPLED_PAIRS, 1, max(1, min(_MAX_STRIDE, layout.rings // 8))))
+    return int(np.clip(_pair_count(scanner) // _MIN_SAMPLED_PAIRS, 1, max(1, min(_MAX_STRIDE, layout.rings // 8))))
 
 
 def pair_chunks(scanner: Scanner, stride: int = 1, progress: bool = False) -> Iterator[tuple[np.ndarray, np.ndarray]]:

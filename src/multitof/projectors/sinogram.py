@@ -7,7 +7,7 @@ import numpy as np
 from multitof.geometry.grid import Image, ImageGrid
 from multitof.geometry.lines import Lines
 from multitof.geometry.sinogram import SinogramLayout
-from multitof.model.kernels import Kernel
+from multitof.model.kernels import Kernel, is_timed
 from multitof.model.sinograms import Sinogram
 from multitof.projectors.lines import backproject_lines, project_lines
 from multitof.projectors.profile import TofProfile
@@ -20,14 +20,16 @@ _LINES_PER_CHUNK = 2**20
 
 class SinogramProjector:
     """The P of STIR's parallelproj projector, for any kernel: lengths are in x voxels, and the image is
-    cut to a cylinder. Without a kernel it ignores TOF.
+    cut to a cylinder. Without timing, any TOF bins share the line integral evenly.
     """
 
-    def __init__(self, layout: SinogramLayout, grid: ImageGrid, kernel: Kernel | None) -> None:
+    def __init__(
+        self, layout: SinogramLayout, grid: ImageGrid, kernel: Kernel | None, *, as_stir: bool = False
+    ) -> None:
         self.layout, self.grid = layout, grid
-        self.profile = None if kernel is None else TofProfile(kernel, layout.require_tof())
-        self.field_of_view = layout.field_of_view(grid)
-        self.voxels_per_mm = 1 / grid.voxel_size[2]
+        self.profile = TofProfile(kernel, layout.require_tof()) if kernel is not None and is_timed(kernel) else None
+        self.field_of_view = layout.field_of_view(grid, as_stir=as_stir)
+        self.voxels_per_mm = 1 / grid.voxel_size[2] / (layout.tof_bins if self.profile is None else 1)
 
     def forward(self, image: np.ndarray, views: slice = ALL_VIEWS) -> Sinogram:
         """A sinogram whose blocks are computed as they are read. Other views than `views` are 0."""
@@ -62,14 +64,15 @@ class SinogramProjector:
                 )
                 for s in range(len(self.layout.segments))
             )
-            return self._backproject(parts, window, views)
+            return self._backproject(parts, window, views) * np.float32(1 if window else self.layout.tof_bins)
 
         # The TOF bins add up to one bin as wide as the window.
         profile = self.profile
         window = (
             None if profile is None else TofProfile(profile.kernel, self.layout.tof_bins * self.layout.require_tof())
         )
-        return cached_image(digest(CACHE_VERSION, self.layout, self.grid, window, factors, repr(views)), compute)
+        key = digest(CACHE_VERSION, self.layout, self.grid, self.field_of_view, window, factors, repr(views))
+        return cached_image(key, compute)
 
     def _backproject(
         self, parts: Iterator[tuple[int, np.ndarray, float]], profile: TofProfile | None, views: slice

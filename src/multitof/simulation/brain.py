@@ -26,8 +26,11 @@ _TUMOUR_Z_MM = -20.0
 def brain_phantom(grid: ImageGrid = PAPER_GRID, anatomy: PathLike = "procedural") -> Phantom:
     """Grey matter at 1, white matter at 0.25, fluid at 0.05, and tumours at 1.5, 1.2 and 1.1.
 
-    `anatomy` is `"procedural"`, `"mni152"` or the path of a BrainWeb label volume.
     The regions are `inside` (the brain and its fluid) and `tumour_1` to `tumour_3`.
+
+    Args:
+        grid: The voxels of its images. The default is the paper's.
+        anatomy: `"procedural"`, `"mni152"` or the path of a BrainWeb label volume.
     """
     built_in = ANATOMIES.get(str(anatomy))
     return with_tracer(built_in() if built_in else brainweb_anatomy(anatomy), grid)

@@ -18,17 +18,26 @@ _SAMPLES_PER_AXIS = 4
 
 @dataclass(frozen=True, eq=False)
 class Phantom:
-    """An activity image, with an attenuation map on any grid and named masks on the activity's grid."""
+    """What the simulator images.
+
+    Attributes:
+        activity: Its units become those of the reconstruction.
+        attenuation_per_mm: At 511 keV, on any grid.
+        regions: Named masks on the activity's grid.
+    """
 
     activity: Image
     attenuation_per_mm: Image | None = None
     regions: Mapping[str, np.ndarray] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
-        if not finite_array("activity", self.activity.values, non_negative=True).any():
+        values = finite_array("activity", self.activity.values, non_negative=True)
+        if values is not self.activity.values:
+            object.__setattr__(self, "activity", Image(values, self.activity.grid))
+        if not values.any():
             raise InputError("the activity image is zero everywhere")
         if self.attenuation_per_mm is not None:
-            check_attenuation(self.attenuation_per_mm)
+            object.__setattr__(self, "attenuation_per_mm", check_attenuation(self.attenuation_per_mm))
 
 
 def ball_share(grid: ImageGrid, centre_mm: tuple[float, float, float | None], radius_mm: float) -> np.ndarray:

@@ -23,11 +23,13 @@ from multitof.simulation.phantom import Phantom
 from multitof.simulation.photons import PhotonTransport
 from multitof.simulation.randoms import add_randoms, draw_randoms
 from multitof.support.limits import MAX_EVENTS, check_limit
+from multitof.support.memory import require_memory
 from multitof.support.progress import progress_bar
 from multitof.support.threads import on_threads, thread_count
 
 # Each block has its own random stream, so the result does not depend on the thread count.
 _EVENTS_PER_BLOCK = 2**16
+_BYTES_PER_EVENT = 26
 
 
 def simulate(
@@ -66,7 +68,8 @@ def simulate(
         raise InputError(f"randoms_fraction must be below 1, not {randoms_fraction:g}")
     if delayeds and not randoms_fraction:
         raise InputError("delayeds measure the randoms, so they need a randoms fraction above 0")
-    check_limit("events", round(whole_number("events", events) / (1 - randoms_fraction)), MAX_EVENTS)
+    check_limit("events", prompts := round(whole_number("events", events) / (1 - randoms_fraction)), MAX_EVENTS)
+    require_memory(_BYTES_PER_EVENT * prompts, f"simulating {prompts:,} events")
     matrix = None if confusion is None else check_confusion(confusion, len(classes))
     trues_seed, randoms_seed = np.random.SeedSequence(whole_number("seed", seed, 0)).spawn(2)
 

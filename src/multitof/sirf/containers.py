@@ -98,7 +98,7 @@ def header_of(data: STIR.AcquisitionData) -> SinogramHeader:
 
 
 def header_kernel(data: STIR.AcquisitionData) -> GaussianKernel:
-    """The Gaussian that STIR itself would use: the one of the header's `TOF timing resolution (ps)`."""
+    """The Gaussian that STIR would use for the sinogram `data`: that of its `TOF timing resolution (ps)`."""
     check_container("data", data, STIR.AcquisitionData)
     return header_of(data).kernel()
 
@@ -128,16 +128,23 @@ def layout_of(data: STIR.AcquisitionData) -> SinogramLayout:
 
 def _views_of_subset(subset: STIR.AcquisitionData, header: SinogramHeader) -> tuple[int, ...]:
     """SIRF does not tell which views `get_subset` took, so project a random image and recognise them."""
+    if not hasattr(STIR, "AcquisitionModelUsingParallelproj"):
+        raise InputError(
+            "get_subset data need a STIR that was built with parallelproj; without one, pass the whole sinogram and "
+            "use the algorithms' own subsets"
+        )
     layout, direct = header.layout, header.layout.planes_of(0)
     probe = STIR.ImageData()
-    voxel_mm = np.abs(layout.offsets_mm()).max() / 4
+    # It lies well inside the TOF window, so the whole sinogram needs no TOF bins, and little memory.
+    voxel_mm = min(np.abs(layout.offsets_mm()).max() / 4, layout.tof_bins * (layout.tof_bin_mm or np.inf) / 24)
     probe.initialise((3, 9, 9), (layout.ring_spacing_mm * layout.rings / 3, voxel_mm, voxel_mm))
     probe.fill(np.random.default_rng(0).random((3, 9, 9)) ** 4)
     profiles = []
-    for template in (subset, blank_sinogram(header, replace(layout, segments=layout.segments[:1]))):
+    for template in (subset, blank_sinogram(header, replace(layout.without_tof(), segments=layout.segments[:1]))):
         projector = STIR.AcquisitionModelUsingParallelproj()
         projector.set_up(template, probe)
-        profiles.append(projector.forward(probe).as_array()[:, direct].sum(axis=(0, 1)))
+        profile = projector.forward(probe).as_array()[:, direct].sum(axis=(0, 1))
+        profiles.append(profile / profile.sum(axis=1, keepdims=True))
     return tuple(int(np.square(profiles[1] - view).sum(axis=1).argmin()) for view in profiles[0])
 
 
@@ -154,7 +161,7 @@ def sinogram_of(
         count = int(data.dimensions()[2])
         own = replace(own, views=layout.views if count == len(layout.views) else tuple(range(count)))
     with naming(name):
-        if not may_lack_tof:
+        if not may_lack_tof and layout.tof_bins > 1:
             own.require_tof()
         layout.check_matches(own, may_lack_tof=may_lack_tof)
     return Sinogram.from_array(own, values_of(data), name)

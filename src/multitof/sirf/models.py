@@ -13,7 +13,7 @@ from multitof.geometry.grid import ImageGrid
 from multitof.geometry.sinogram import SinogramLayout
 from multitof.io.interfile.sinogram_header import SinogramHeader
 from multitof.model.classes import check_fractions
-from multitof.model.kernels import Kernel, check_kernel, mix
+from multitof.model.kernels import Kernel, is_timed, kernel_or_none, mix
 from multitof.model.sinograms import Sinogram
 from multitof.projectors.sinogram import SinogramProjector
 from multitof.sirf.containers import check_container, filled_like, grid_of, header_of, layout_of, sinogram_of
@@ -42,15 +42,17 @@ class KernelAcquisitionModel(STIR.AcquisitionModel):
     `fraction`. S, P, a and b are SIRF's sensitivity model, image processor, additive and background terms.
 
     Args:
+        kernel: The class's TOF kernel, or None for events without timing.
+        fraction: Its share of the true coincidences.
         projector: `"multitof"`, `"stir"` for STIR's parallelproj projector, or `"auto"`, which takes
             ours for cylindrical scanners and STIR's for the rest.
     """
 
     asm: STIR.AcquisitionSensitivityModel | None
 
-    def __init__(self, kernel: Kernel, fraction: float = 1.0, *, projector: str = "auto") -> None:
+    def __init__(self, kernel: Kernel | None, fraction: float = 1.0, *, projector: str = "auto") -> None:
         super().__init__()
-        self._kernel = check_kernel(kernel)
+        self._kernel = kernel_or_none(kernel)
         self._fraction = positive("fraction", fraction)
         if self._fraction > 1 + 1e-9:
             raise InputError(f"fraction must be at most 1, not {fraction:g}")
@@ -60,8 +62,8 @@ class KernelAcquisitionModel(STIR.AcquisitionModel):
         self._factors: Sinogram | None = None
 
     @property
-    def kernel(self) -> Kernel:
-        return self._kernel
+    def kernel(self) -> Kernel | None:
+        return self._kernel if is_timed(self._kernel) else None
 
     @property
     def fraction(self) -> float:
@@ -85,7 +87,8 @@ class KernelAcquisitionModel(STIR.AcquisitionModel):
         check_container("img_templ", img_templ, STIR.ImageData)
         with naming("acq_templ"):
             header = header_of(acq_templ)
-            header.layout.require_tof()
+            if is_timed(self._kernel):
+                header.layout.require_tof()
             if self._route == "multitof" and not header.is_cylindrical:
                 raise InputError('the scanner is not cylindrical; use projector="stir"')
         layout, grid = layout_of(acq_templ), grid_of(img_templ)
@@ -99,7 +102,7 @@ class KernelAcquisitionModel(STIR.AcquisitionModel):
     ) -> SinogramProjector | StirProjector:
         if self._route == "stir" or not header.is_cylindrical:
             return StirProjector(header, layout, image, self._kernel)
-        return SinogramProjector(layout, grid_of(image), self._kernel)
+        return SinogramProjector(layout, grid_of(image), self._kernel, as_stir=True)
 
     def set_additive_term(self, at: STIR.AcquisitionData) -> None:
         self._check_settable("the additive term", at, STIR.AcquisitionData)
@@ -124,7 +127,14 @@ class KernelAcquisitionModel(STIR.AcquisitionModel):
         self, image: STIR.ImageData, subset_num: int | None = None, num_subsets: int | None = None,
         out: STIR.AcquisitionData | None = None,
     ) -> STIR.AcquisitionData | None:  # fmt: skip
-        """As in SIRF, a subset's other views hold only the constant term, and `out` makes it return None."""
+        """The expected counts.
+
+        Args:
+            image: The activity.
+            subset_num, num_subsets: Only every `num_subsets`-th view, from `subset_num` on.
+                The other views hold the constant term.
+            out: Gets the result, and None is returned, as in SIRF.
+        """
         projection = self._ready().projector.forward(
             self._process(self._image_values("image", image)), self._views(subset_num, num_subsets)
         )
@@ -136,7 +146,13 @@ class KernelAcquisitionModel(STIR.AcquisitionModel):
         self, ad: STIR.AcquisitionData, subset_num: int | None = None, num_subsets: int | None = None,
         out: STIR.ImageData | None = None,
     ) -> STIR.ImageData | None:  # fmt: skip
-        """α Pᵀ Gᵀ S `ad`. The data may name any timing resolution."""
+        """The back projection α Pᵀ Gᵀ S.
+
+        Args:
+            ad: The sinogram. It may name any timing resolution.
+            subset_num, num_subsets: Only every `num_subsets`-th view, from `subset_num` on.
+            out: Gets the result, and None is returned, as in SIRF.
+        """
         set_up = self._ready()
         weighted = data = sinogram_of("the data", ad, set_up.layout)
         if (factors := self._factors) is not None:
@@ -147,12 +163,12 @@ class KernelAcquisitionModel(STIR.AcquisitionModel):
         return _deliver(self._process(values), self.img_templ, out)
 
     def direct(self, image: STIR.ImageData, out: STIR.AcquisitionData | None = None) -> STIR.AcquisitionData:
-        """`forward` for CIL, which expects `out` back. The model must be linear."""
+        """`forward` of `image` for CIL, which expects `out` back. The model must be linear."""
         result = super().direct(image, out)
         return out if result is None else result
 
     def adjoint(self, ad: STIR.AcquisitionData, out: STIR.ImageData | None = None) -> STIR.ImageData:
-        """`backward` for CIL, which expects `out` back. The model must be linear."""
+        """`backward` of the sinogram `ad` for CIL, which expects `out` back. The model must be linear."""
         result = super().adjoint(ad, out)
         return out if result is None else result
 
@@ -182,7 +198,13 @@ class KernelAcquisitionModel(STIR.AcquisitionModel):
         return self.img_templ.get_uniform_copy(0)
 
     def norm(self, subset_num: int = 0, num_subsets: int = 1, num_iter: int = 2, verb: int = 0) -> float:
-        """The norm of the linear part, by Lanczos's method. More iterations refine it from below."""
+        """The norm of the linear part, by Lanczos's method.
+
+        Args:
+            subset_num, num_subsets: Only every `num_subsets`-th view, from `subset_num` on.
+            num_iter: More iterations refine it from below.
+            verb: Ignored; SIRF has it.
+        """
         linear, shape = self.get_linear_acquisition_model(), self._ready().grid.shape
         basis, mapped, vector = [], [], np.ones(np.prod(shape))
         for _ in range(whole_number("num_iter", num_iter) + _EXTRA_LANCZOS_STEPS):
@@ -253,7 +275,11 @@ class KernelAcquisitionModel(STIR.AcquisitionModel):
 class MixedKernelAcquisitionModel(KernelAcquisitionModel):
     """Unlabelled events of several classes, eq. (1) of Ote et al.:
 
-    y = S (Σ α_k G_k P x + a) + b
+        y = S (Σ α_k G_k P x + a) + b
+
+    Args:
+        kernels, fractions: Of each class.
+        projector: As for `KernelAcquisitionModel`.
     """
 
     def __init__(self, kernels: Sequence[Kernel], fractions: Sequence[float], *, projector: str = "auto") -> None:

@@ -44,14 +44,17 @@ def as_scan(
     if any(model.asm is not models[0].asm and digest(model._factors) != digest(factors) for model in models):
         raise InputError("the models must share their sensitivity factors")
     additive = [_constant_term(model) for model in models]
-    zero = Sinogram(set_up.layout, lambda _, segment: np.zeros(set_up.layout.block_shape(segment), np.float32))
+    layouts = [model._ready().layout for model in models]
+    zeros = [
+        Sinogram(each, lambda _, segment: np.zeros(set_up.layout.block_shape(segment), np.float32)) for each in layouts
+    ]
     whole = sum(model.fraction for model in models)
     return SinogramScan(
-        counts=[sinogram_of(f"data[{index}]", item, set_up.layout) for index, item in enumerate(data)],
-        classes=[TimingClass(model.kernel, model.fraction / whole) for model in models],
+        counts=[sinogram_of(f"data[{index}]", item, layouts[index]) for index, item in enumerate(data)],
+        classes=[TimingClass(model._kernel, model.fraction / whole) for model in models],
         grid=set_up.grid,
         mult_factors=factors,
-        additive=[term or zero for term in additive] if any(additive) else None,
+        additive=[term or zero for term, zero in zip(additive, zeros, strict=True)] if any(additive) else None,
         attenuation_per_mm=None if attenuation is None else _per_mm(attenuation),
         **header_of(data[0]).energies(),
     )
@@ -123,7 +126,7 @@ def _simulated(
 ) -> list[Sinogram]:
     check_container("activity", activity, STIR.ImageData)
     source = Image(finite_array("activity", activity.as_array(), non_negative=True), grid_of(activity))
-    model = ScatterModel(per_mm, Detectors.of_sinogram(scan.counts[0].layout), response_of(scan), multiple)
+    model = ScatterModel(per_mm, Detectors.of_sinogram(scan.layout), response_of(scan), multiple)
     return additive_with_scatter(
         scan, per_mm, model.scatter_of(source), scan.classes, np.full(len(scan.classes), scale)
     )

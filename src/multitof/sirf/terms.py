@@ -1,6 +1,6 @@
 """Data terms from SIRF data and models."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -14,8 +14,8 @@ from multitof.likelihood.filled_bins import find_filled_bins
 from multitof.likelihood.sinogram import sinogram_term
 from multitof.likelihood.term import DataTerm, Problem, thin
 from multitof.likelihood.wrappers import FilteredTerm
+from multitof.model._kernels import mix
 from multitof.model.classes import TimingClass, check_fractions, labelled_classes
-from multitof.model.kernels import mix
 from multitof.model.sinograms import Sinogram, sum_of_present, summed
 from multitof.projectors.backend import Backend
 from multitof.projectors.sinogram import SinogramProjector
@@ -63,6 +63,9 @@ class ModelTerm:
             raise InputError(f"subsets: {count} is more than the sinogram's {self.counts.shape[2]} views")
         return [self] if count == 1 else [replace(self, subset=(first, count)) for first in range(count)]
 
+    def batches(self, count: int) -> list[Callable[[np.ndarray], np.ndarray]]:
+        return [part.em_backprojection for part in self.subsets(count)]
+
     def split(self, share: float, rng: np.random.Generator) -> tuple["ModelTerm", "ModelTerm"]:
         held = thin(self.counts, share, rng)
         kept = replace(self, counts=self.counts - held, share=self.share * (1 - share))
@@ -98,6 +101,8 @@ def sirf_problem(
     if len(models) > 1 and all(isinstance(model, KernelAcquisitionModel) for model in models):
         check_fractions([model.fraction for model in models], len(models), "the models' fractions")
     if mixed:
+        if len({item.layout.tof_bins for item in counts}) > 1:
+            raise InputError("TOFMixMLEM cannot add sinograms with TOF to one without; use TOFDecompMLEM")
         terms = [_term(summed(counts), models, image, grid, backend)]
     else:
         terms = [_term(y, [model], image, grid, backend) for y, model in zip(counts, models, strict=True)]
@@ -120,20 +125,18 @@ def _common_image(models: Sequence[STIR.AcquisitionModel], image: STIR.ImageData
 
 
 def _counts(data: Sequence[STIR.AcquisitionData], models: Sequence[STIR.AcquisitionModel]) -> list[Sinogram]:
-    ours = [model._ready().layout for model in models if isinstance(model, KernelAcquisitionModel)]
-    layout = ours[0] if ours else layout_of(models[0].range_geometry())
-    for index, model in enumerate(models):
+    layouts = [
+        model._ready().layout if isinstance(model, KernelAcquisitionModel) else layout_of(model.range_geometry())
+        for model in models
+    ]
+    with_tof, counts = max(layouts, key=lambda layout: layout.tof_bins), []
+    for index, layout in enumerate(layouts):
         with naming(f"models[{index}]"):
-            layout.check_matches(
-                model._ready().layout
-                if isinstance(model, KernelAcquisitionModel)
-                else layout_of(model.range_geometry())
-            )
-    counts = []
+            with_tof.check_matches(layout, may_lack_tof=len(data) == len(models))
     for index, item in enumerate(data):
-        # A stock model may be without TOF, but then so are its data.
-        counts.append(sinogram_of(f"data[{index}]", item, layout, may_lack_tof=layout.tof_bin_mm is None))
-        if item.dimensions()[2] != header_of(item).layout.total_views and item is not models[0].acq_templ:
+        layout = layouts[index if len(data) == len(models) else 0]
+        counts.append(sinogram_of(f"data[{index}]", item, layout))
+        if item.dimensions()[2] != header_of(item).layout.total_views and all(item is not m.acq_templ for m in models):
             with naming(f"data[{index}]"):
                 layout.check_matches(layout_of(item))
     return counts
@@ -142,7 +145,7 @@ def _counts(data: Sequence[STIR.AcquisitionData], models: Sequence[STIR.Acquisit
 def _relabelled(models: Sequence[STIR.AcquisitionModel], confusion: ArrayLike) -> list[KernelAcquisitionModel]:
     if not all(isinstance(model, KernelAcquisitionModel) for model in models):
         raise InputError("a confusion matrix needs KernelAcquisitionModels, whose kernels can be mixed")
-    classes = labelled_classes([TimingClass(model.kernel, model.fraction) for model in models], [], confusion)
+    classes = labelled_classes([TimingClass(model._kernel, model.fraction) for model in models], [], confusion)
     return [model._with_class(item.kernel, item.fraction) for model, item in zip(models, classes, strict=True)]
 
 
@@ -160,7 +163,9 @@ def _term(
     first, fractions = models[0], [model.fraction for model in models]
     additive, background = zip(*(model._offsets(counts.layout) for model in models), strict=True)
     bins = find_filled_bins(counts, first._factors, sum_of_present(additive), sum_of_present(background))
-    term = sinogram_term(bins, grid, mix([model.kernel for model in models], fractions), sum(fractions), backend)
+    term = sinogram_term(
+        bins, grid, mix([model._kernel for model in models], fractions), sum(fractions), backend, as_stir=True
+    )
     if first._processor is None:
         return term
     if backend.device != "cpu":

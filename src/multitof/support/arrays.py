@@ -16,6 +16,7 @@ Array: TypeAlias = Any
 
 # Smaller values count as 0: their inverses overflow, and their products are denormal and slow.
 NEGLIGIBLE = np.float32(1e-30)
+_ROUNDING = 1e-5
 
 
 def to_numpy(array: Array) -> np.ndarray:
@@ -48,8 +49,11 @@ def take_rows(array: np.ndarray, rows: np.ndarray | slice) -> np.ndarray:
     return np.ascontiguousarray(array[rows]) if isinstance(rows, slice) else array.take(rows, axis=0)
 
 
-def finite_array(name: str, values: ArrayLike, *, non_negative: bool = False) -> np.ndarray:
-    """Return `values` as contiguous float32, or name the first entry that is not allowed."""
+def finite_array(name: str, values: ArrayLike, *, non_negative: bool = False, peak: float = 0.0) -> np.ndarray:
+    """Return `values` as contiguous float32, or name the first entry that is not allowed.
+
+    Negative values that are only rounding, beside the greatest value or `peak`, count as 0.
+    """
     try:
         if np.iscomplexobj(values):
             raise TypeError("they are complex")
@@ -64,7 +68,9 @@ def finite_array(name: str, values: ArrayLike, *, non_negative: bool = False) ->
     if not (np.isfinite(lowest) and np.isfinite(highest)):
         raise _bad_entry(name, array, ~np.isfinite(array), "must be finite")
     if non_negative and lowest < 0:
-        raise _bad_entry(name, array, array < 0, "must not be negative")
+        if lowest < (least := -_ROUNDING * max(highest, peak) - NEGLIGIBLE):
+            raise _bad_entry(name, array, array < least, "must not be negative")
+        return np.maximum(array, np.float32(0))
     return array
 
 

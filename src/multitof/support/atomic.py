@@ -16,7 +16,7 @@ PathLike: TypeAlias = str | os.PathLike[str]
 def atomic_path(path: PathLike, shown_as: PathLike | None = None) -> Iterator[Path]:
     """Yield a scratch path with the same suffix, which replaces `path` once the block succeeds."""
     target = Path(path)
-    scratch = target.with_name(f".partial-{uuid.uuid4().hex[:8]}-{target.name}")
+    scratch = target.with_name(f".partial-{uuid.uuid4().hex[:8]}-{target.name[-50:]}")
     try:
         target.parent.mkdir(parents=True, exist_ok=True)
         yield scratch

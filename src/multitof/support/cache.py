@@ -18,7 +18,7 @@ _MAX_BYTES = 2**30
 def cache_folder() -> Path:
     if folder := os.environ.get("MULTITOF_CACHE"):
         return Path(folder)
-    return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "multitof"
+    return Path(os.environ.get("XDG_CACHE_HOME") or Path(os.path.expanduser("~"), ".cache")) / "multitof"  # noqa: PTH111 (it never raises)
 
 
 def cached_image(key: str, compute: Callable[[], np.ndarray]) -> np.ndarray:

@@ -21,6 +21,7 @@ from multitof.corrections.scatter.response import Response
 from multitof.corrections.scatter.table import ScatterTable
 from multitof.geometry.grid import Image
 from multitof.likelihood.sample import Sample, Sightlines
+from multitof.model.kernels import is_timed
 from multitof.projectors.lines import project_lines
 from multitof.support.arrays import ratio, total
 
@@ -97,7 +98,7 @@ def _scaled(sample: Sample, table: ScatterTable, inside: Image) -> tuple[np.ndar
     in_tails[in_tails] = table.whole(sample.seen.pairs[in_tails]) >= least
     scatter, fractions = scatter_per_mm(sample, table), np.array([item.fraction for item in sample.classes])
     in_window = (
-        table.whole(sample.possible.pairs[tails]) if item.tof_window_mm is None
+        table.whole(sample.possible.pairs[tails]) if item.tof_window_mm is None or not is_timed(item.kernel)
         else table.through(item.kernel).whole(sample.possible.pairs[tails], item.tof_window_mm)
         for item in sample.classes
     )  # fmt: skip

@@ -10,6 +10,7 @@ from multitof.corrections.scatter.table import ScatterTable
 from multitof.geometry.detectors import sinogram_pairs
 from multitof.geometry.grid import Image
 from multitof.model.classes import TimingClass
+from multitof.model.kernels import is_timed
 from multitof.model.sinograms import Sinogram, SinogramScan, summed
 from multitof.projectors.lines import transmission
 from multitof.support.arrays import ratio
@@ -28,25 +29,25 @@ def additive_with_scatter(
 
     Blocks are computed as they are read.
     """
-    layout = scan.counts[0].layout
-    bin_mm, centres_mm = layout.require_tof(), layout.tof_centres_mm()
+    layout = scan.layout
 
     @lru_cache(maxsize=max(1, _CACHED_LINES // math.prod(layout.block_shape(0))))
     def sightlines(segment: int) -> tuple[np.ndarray, np.ndarray]:
         lines = layout.lines(segment, np.arange(math.prod(layout.block_shape(segment))))
         return sinogram_pairs(layout, lines), ratio(
-            bin_mm / scan.grid.voxel_size[2], transmission(attenuation_per_mm, lines)
+            1 / scan.grid.voxel_size[2], transmission(attenuation_per_mm, lines)
         )
 
-    def sinogram(timing: TimingClass, scale: float) -> Sinogram:
-        own = table.through(timing.kernel, bin_mm)
+    def sinogram(counts: Sinogram, timing: TimingClass, scale: float) -> Sinogram:
+        own, centres_mm = table.through(timing.kernel, layout.tof_bin_mm), counts.layout.tof_centres_mm()
+        scale *= layout.require_tof() if is_timed(timing.kernel) else 1 / len(centres_mm)
 
         def block(tof_bin: int, segment: int) -> np.ndarray:
             pairs, factors = sightlines(segment)
             values = own.at(pairs, np.full(len(pairs), centres_mm[tof_bin])) * factors
             return (values * np.float32(scale * (timing.fraction or 0))).reshape(layout.block_shape(segment))
 
-        return Sinogram(layout, block, "the scatter")
+        return Sinogram(counts.layout, block, "the scatter")
 
-    scatter = [sinogram(*pair) for pair in zip(classes, scales, strict=True)]
+    scatter = [sinogram(*each) for each in zip(scan.counts, classes, scales, strict=True)]
     return scatter if scan.additive is None else list(map(summed, zip(scatter, scan.additive, strict=True)))

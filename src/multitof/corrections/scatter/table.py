@@ -6,11 +6,11 @@ import numba
 import numpy as np
 
 from multitof.corrections.scatter.nodes import NEIGHBOURS, Nodes
-from multitof.model.kernels import Kernel
+from multitof.model.kernels import Kernel, is_timed
 from multitof.projectors.profile import TofProfile
 from multitof.support.threads import over_ranges
 
-_MAX_BINS = 128
+_MAX_BINS, _EVERYWHERE_MM = 128, 1e9
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,7 +28,9 @@ class ScatterTable:
     step_mm: float
 
     def through(self, kernel: Kernel, bin_mm: float | None = None) -> "ScatterTable":
-        """As a class with this kernel measures it, averaged over its TOF bins."""
+        """As a class with this kernel measures it, averaged over its TOF bins, or without timing, summed."""
+        if not is_timed(kernel):
+            return self._summed(None)
         earliest_mm, latest_mm = TofProfile(kernel).reach_mm()
         true_mm = self.first_mm + self.step_mm * np.arange(self.values.shape[2])
         margin_mm = self.step_mm + (bin_mm or 0) / 2
@@ -63,13 +65,17 @@ class ScatterTable:
 
     def whole(self, pairs: np.ndarray, window_mm: tuple[float, float] | None = None) -> np.ndarray:
         """Summed over the TOF positions, or over those in a window."""
+        return self._summed(window_mm).at(pairs, np.zeros(len(pairs)))
+
+    def _summed(self, window_mm: tuple[float, float] | None) -> "ScatterTable":
+        """A table that has the sums at every TOF position."""
         centres_mm = self.first_mm + self.step_mm * np.arange(self.values.shape[2])
         low, high = window_mm or (-np.inf, np.inf)
         widths_mm = np.clip(centres_mm + self.step_mm / 2, low, high) - np.clip(
             centres_mm - self.step_mm / 2, low, high
         )
         sums = np.repeat((self.values @ widths_mm.astype(np.float32))[..., None], 2, axis=2)
-        return ScatterTable(self.nodes, sums, 0.0, 1.0).at(pairs, np.zeros(len(pairs)))
+        return ScatterTable(self.nodes, sums, -_EVERYWHERE_MM, 2 * _EVERYWHERE_MM)
 
 
 @numba.njit(nogil=True, cache=True, fastmath={"contract", "reassoc"})

@@ -7,9 +7,9 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from multitof.algorithms.admm import ADMM
-from multitof.algorithms.estimates import sketch
 from multitof.algorithms.method import Method
 from multitof.algorithms.mlem import MLEM
+from multitof.algorithms.plan import Plan
 from multitof.algorithms.solver import Solver
 from multitof.algorithms.stopping import best_iteration, estimate_errors
 from multitof.evaluation import metrics
@@ -55,17 +55,17 @@ def run_sample(case: Case, number: int) -> Sample:
     scan = simulate(phantom, load_scanner(protocol.scanner), classes, events=case.events, seed=seed)
     weighting, iterations = protocol.attenuation_weighting, protocol.iterations
     problem = listmode_problem(scan, scan.grid, attenuation_weighting=weighting)
-    start = sketch(problem).start
+    admm = Plan(problem, Method(kappa=protocol.kappa))
+    start = admm.sketch.uniform
     follower = _Follower(case, problem.terms, is_first=number == 0)
 
     follower.follow("decomp-mlem", MLEM(problem.terms, start), iterations)
-    admm = Method(kappa=protocol.kappa).fitted_to(problem)
-    follower.follow("admm", admm.solver(problem.terms, start), iterations)
-    errors = estimate_errors(problem, admm, start, max_iterations=iterations)
+    follower.follow("admm", admm.solver(), iterations)
+    errors = estimate_errors(admm, max_iterations=iterations)
     follower.sample.curves["auto/stop"] = np.array([best_iteration(errors), len(errors)])
     if case.phantom_name == "brain":
-        symmetric = Method(algorithm="admm-sym", rho=admm.rho).fitted_to(problem)
-        follower.follow("admm-sym", symmetric.solver(problem.terms, start), iterations)
+        symmetric = Plan(problem, Method(algorithm="admm-sym", rho=admm.rho), admm.start)
+        follower.follow("admm-sym", symmetric.solver(), iterations)
     # These two move faster, so their best iteration comes sooner.
     follower.follow("asymmetric-mlem", AsymmetricMLEM(problem.terms, start), iterations // 2)
     single = with_single_kernel(scan, protocol.fwhm_ps, fractions)

@@ -10,17 +10,26 @@ from multitof.geometry.lines import Lines
 from multitof.geometry.pairs import pair_efficiencies
 from multitof.geometry.sinogram import SinogramLayout
 from multitof.model.classes import mirror_labels
+from multitof.model.kernels import is_timed
 from multitof.model.scan import Scan
 from multitof.model.sinograms import Sinogram
 from multitof.projectors.lines import transmission
 from multitof.projectors.sensitivity import pair_chunks
 
 _EVENTS_PER_CHUNK = 2**19
+_COARSE_BIN_SHARE = 0.5
 
 
 def histogram(scan: Scan, layout: SinogramLayout) -> list[Sinogram]:
     """One sinogram per class, each event in its nearest bin. Only the events' bin numbers are held."""
-    bin_mm, lines_per_tof_bin = layout.require_tof(), math.prod(layout.shape[1:])
+    bin_mm, lines_per_tof_bin = layout.tof_bin_mm or 1.0, math.prod(layout.shape[1:])
+    has_timing = np.array([is_timed(item.kernel) for item in scan.classes])
+    own_bins_mm, rng = np.array([item.tof_bin_mm or 0.0 for item in scan.classes]), np.random.default_rng(0)
+    if (coarse := own_bins_mm[has_timing].max(initial=0)) > _COARSE_BIN_SHARE * bin_mm:
+        warn(
+            f"the scan's TOF bins are {coarse:.3g} mm wide, and the template's {bin_mm:.3g} mm. Each event is put at "
+            "random within its own bin, which widens the kernels by that bin, and the headers allow for it"
+        )
     if scan.classes[0].detector_kinds is not None and len(scan.classes) > 1:
         raise InputError("classes that the detectors decide have no common sensitivity, so keep them in list mode")
     if scan.delayeds is not None and scan.events.background is None:
@@ -33,8 +42,11 @@ def histogram(scan: Scan, layout: SinogramLayout) -> list[Sinogram]:
         rows = slice(begin, begin + _EVENTS_PER_CHUNK)
         events = scan.synchronised(scan.events[rows])
         place = layout.locate(events.lines)
-        tof_mm = place.midpoint_mm + np.where(place.is_reversed, -events.tof_mm, events.tof_mm)
-        tof_bin = np.clip(np.rint(tof_mm / bin_mm) + layout.tof_bins // 2, -1, layout.tof_bins).astype(np.int64)
+        # Bin centres that fall unevenly into the template's bins would make rings.
+        tof_mm = events.tof_mm + own_bins_mm[events.label] * (rng.random(len(events)) - 0.5)
+        tof_mm = place.midpoint_mm + np.where(place.is_reversed, -tof_mm, tof_mm)
+        tof_bin = np.clip(np.floor(tof_mm / bin_mm + layout.tof_bins / 2), -1, layout.tof_bins).astype(np.int64)
+        tof_bin *= has_timing[events.label]
         inside = (place.bins >= 0) & (tof_bin >= 0) & (tof_bin < layout.tof_bins)
         bins[rows] = np.where(inside, tof_bin * lines_per_tof_bin + place.bins, -1)
         labels[rows] = np.where(place.is_reversed, mirrored[events.label], events.label)
@@ -42,7 +54,11 @@ def histogram(scan: Scan, layout: SinogramLayout) -> list[Sinogram]:
         warn(f"{outside:,} of {len(bins):,} events fall outside the template's bins, and are left out")
     counts = scan.events.counts
     return [
-        _sparse(layout, bins[labels == k], None if counts is None else counts[labels == k])
+        _sparse(
+            layout if has_timing[k] else layout.without_tof(),
+            bins[labels == k],
+            None if counts is None else counts[labels == k],
+        )
         for k in range(len(mirrored))
     ]
 

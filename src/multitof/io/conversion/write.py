@@ -1,18 +1,21 @@
 """The files that `multitof convert` writes."""
 
+import math
 import re
 from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from multitof.errors import InputError, naming, warn
 from multitof.io.conversion.histogram import histogram, mult_factors
+from multitof.io.interfile.header import position_entries
 from multitof.io.interfile.sinogram import write_sinogram
 from multitof.io.interfile.sinogram_header import SinogramHeader
 from multitof.io.scan_file import write_scan
-from multitof.model.classes import TimingClass
+from multitof.model.classes import TimingClass, timed_labels
 from multitof.model.events import Coincidences
-from multitof.model.kernels import GaussianKernel, Kernel, equivalent_fwhm_ps
+from multitof.model.kernels import FWHM_PER_SIGMA, MM_PER_PS, GaussianKernel, Kernel, equivalent_fwhm_ps, is_timed
 from multitof.model.scan import Scan
 from multitof.support.progress import progress_bar
 
@@ -45,13 +48,22 @@ def write_streamed_scan(path: Path, parts: Iterable[Coincidences], progress: boo
 def write_histograms(path: Path, scan: Scan, template: Path, progress: bool) -> list[Path]:
     """For `NAME.hs`, write `NAME_CLASS.hs` for each class and `NAME_mult_factors.hs`."""
     header = SinogramHeader.read(template)
-    with naming(template):
-        header.layout.require_tof()
+    exam = position_entries(scan.grid.patient_position)
+    if (window_kev := scan.scanner.energy_window_kev) is not None:
+        levels = zip(("lower", "upper"), window_kev, strict=True)
+        exam += [
+            ("number of energy windows", "1"),
+            *((f"energy window {end} level[1]", f"{kev:g}") for end, kev in levels),
+        ]
+    header = replace(header, header=header.header.with_entries(exam))
+    if timed_labels(scan.classes):
+        with naming(template):
+            header.layout.require_tof()
     if scan.confusion is not None or not all(map(_fits_header, (item.kernel for item in scan.classes))):
         warn("an Interfile header holds only a Gaussian's width; give --classes again to reconstruct")
     paths, factors_path = paths_by_class(path, scan.classes), path.with_name(f"{path.stem}_{_FACTORS}.hs")
     for target, sinogram, item in zip(paths, histogram(scan, header.layout), scan.classes, strict=True):
-        write_sinogram(target, sinogram, header, equivalent_fwhm_ps(item.kernel))
+        write_sinogram(target, sinogram, header, _binned_fwhm_ps(item))
     write_sinogram(factors_path, mult_factors(scan, header.layout, header.layout.default_grid(), progress), header)
     return [*paths, factors_path]
 
@@ -65,4 +77,12 @@ def paths_by_class(path: Path, classes: Sequence[TimingClass]) -> list[Path]:
 
 
 def _fits_header(kernel: Kernel) -> bool:
-    return isinstance(kernel, GaussianKernel) and not kernel.shift_ps
+    return not is_timed(kernel) or (isinstance(kernel, GaussianKernel) and not kernel.shift_ps)
+
+
+def _binned_fwhm_ps(timing: TimingClass) -> float | None:
+    """A TOF bin of the scan's own adds its variance twice: once in the binning, and once as `histogram` undoes it."""
+    if not is_timed(timing.kernel):
+        return None
+    bin_ps = (timing.tof_bin_mm or 0) / MM_PER_PS
+    return math.hypot(equivalent_fwhm_ps(timing.kernel), FWHM_PER_SIGMA * bin_ps / math.sqrt(6))

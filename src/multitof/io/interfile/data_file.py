@@ -1,6 +1,7 @@
 """The binary file that an Interfile header points to."""
 
 import os
+import re
 import shutil
 import unicodedata
 import uuid
@@ -13,6 +14,7 @@ from multitof.errors import InputError
 from multitof.io.interfile.header import Header
 from multitof.io.text import unreadable
 from multitof.support.atomic import atomic_path, write_text
+from multitof.support.digest import digest
 
 _KINDS = {"float": "f", "short float": "f", "long float": "f", "signed integer": "i", "unsigned integer": "u"}
 _BLOCK_BYTES = 2048
@@ -97,6 +99,9 @@ def write_pair(
     data_path = header_path.with_suffix(data_suffix)
     if "\n" in data_path.name or "\r" in data_path.name:
         raise InputError(f"{header_path}: an Interfile name cannot hold a line break")
+    # A header's readers trim spaces and quotes, and take these other signs for folders, comments or variables.
+    if (plain := re.sub(r'^[\s"]+|[\\;\ud800-\udfff]|:=|\$\{', "_", data_path.stem)) != data_path.stem:
+        data_path = data_path.with_stem(f"{plain}-{digest(os.fsencode(data_path.name))[:6]}")
     staged = data_path.with_name(f".staged-{uuid.uuid4().hex[:8]}{data_suffix}")
 
     def point_header_at(path: Path) -> None:

@@ -5,6 +5,7 @@ import re
 from collections.abc import Iterable
 
 from multitof.errors import InputError
+from multitof.geometry.patient import HEAD_FIRST_SUPINE, position_of
 from multitof.io.text import read_text
 from multitof.support.atomic import PathLike
 
@@ -15,6 +16,19 @@ _OLD_KEYS = {
     "size of timing bin (ps)": "size of unmashed tof time bins (ps)",
     "timing resolution (ps)": "tof timing resolution (ps)",
 }
+_EXAM_KEYS = re.compile(
+    r"study (date|time)|number of (time frames|energy windows|radionuclides)|image (duration|relative start time) .*"
+    r"|energy window .*|radionuclide .*|isotope name"
+)
+
+
+def position_entries(position: str) -> list[tuple[str, str]]:
+    if position == HEAD_FIRST_SUPINE:
+        return []
+    return [
+        ("patient orientation", "feet_in" if position.startswith("FF") else "head_in"),
+        ("patient rotation", "prone" if position.endswith("P") else "supine"),
+    ]
 
 
 def standard_key(key: str) -> str:
@@ -93,6 +107,18 @@ class Header:
         if not number.is_integer() or number < minimum:
             raise InputError(f"'{key}' must be a whole number of at least {minimum}, not {number:g}")
         return int(number)
+
+    def patient_position(self) -> str:
+        return position_of(self.word("patient orientation", ""), self.word("patient rotation", ""))
+
+    def exam(self) -> tuple[tuple[str, str], ...]:
+        """The entries that describe the scan itself, and so hold for its image too."""
+        return tuple((key, value) for key, value in self.entries if value and _EXAM_KEYS.fullmatch(standard_key(key)))
+
+    def with_entries(self, entries: Iterable[tuple[str, str]]) -> "Header":
+        """Any of the same keys give way."""
+        new = {standard_key(key): (key, value) for key, value in entries}
+        return Header([*(entry for entry in self.entries if standard_key(entry[0]) not in new), *new.values()])
 
     def check_pet(self) -> None:
         modality = self.word("imaging modality", "pt")

@@ -10,7 +10,7 @@ from pathlib import Path
 from multitof.errors import InputError, naming
 from multitof.geometry.grid import Image, ImageGrid
 from multitof.io.interfile.data_file import DataFile, format_entries, scale_factors, write_pair
-from multitof.io.interfile.header import Header
+from multitof.io.interfile.header import Header, position_entries
 from multitof.support.atomic import PathLike
 
 
@@ -22,7 +22,7 @@ def read_interfile_image(path: PathLike) -> Image:
         factors = scale_factors(header)
         if len(factors) not in (1, grid.shape[0]):
             raise InputError(f"'image scaling factor' has {len(factors)} values for {grid.shape[0]} planes")
-        return Image(values.reshape(grid.shape) * factors[:, None, None], grid)
+        return Image(values.reshape(grid.shape) * factors[:, None, None], grid, header.exam())
 
 
 def _grid(header: Header) -> ImageGrid:
@@ -41,12 +41,12 @@ def _grid(header: Header) -> ImageGrid:
         voxel_size.append(size_mm)
         centre_mm.append(round(offset_mm if name == "z" else offset_mm + (count - 1) / 2 * size_mm, 6))
     (nx, ny, nz), (dx, dy, dz), (x, y, z) = shape, voxel_size, centre_mm
-    return ImageGrid((nz, ny, nx), (dz, dy, dx), (x, y, z))
+    return ImageGrid((nz, ny, nx), (dz, dy, dx), (x, y, z), header.patient_position())
 
 
 def write_interfile_image(path: PathLike, image: Image) -> None:
     grid = image.grid
-    entries = [*format_entries("Image"), ("number of dimensions", "3")]
+    entries = [*format_entries("Image"), *position_entries(grid.patient_position), ("number of dimensions", "3")]
     offsets_mm = (*grid.first_voxel_mm[:2], grid.centre_mm[2])
     for axis, name in enumerate("xyz", 1):
         entries += [
@@ -55,4 +55,9 @@ def write_interfile_image(path: PathLike, image: Image) -> None:
             (f"scaling factor (mm/pixel) [{axis}]", f"{grid.voxel_size[-axis]:.10g}"),
             (f"first pixel offset (mm) [{axis}]", f"{offsets_mm[axis - 1]:.10g}"),
         ]
-    write_pair(Path(path), ".v", [*entries, ("number of time frames", "1")], [image.values])
+    write_pair(
+        Path(path),
+        ".v",
+        [*entries, *Header([("number of time frames", "1")]).with_entries(image.exam).entries],
+        [image.values],
+    )

@@ -2,15 +2,17 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from multitof.errors import InputError, naming
+from multitof.errors import InputError, naming, warn
 from multitof.io.interfile.data_file import DataFile, scale_factors, write_pair
 from multitof.io.interfile.sinogram_header import SinogramHeader
 from multitof.model.classes import TimingClass
+from multitof.model.kernels import NoTiming
 from multitof.model.sinograms import Sinogram, SinogramScan
 from multitof.support.atomic import PathLike
 
@@ -58,7 +60,14 @@ def load_sinograms(
 ) -> SinogramScan:
     """Open one Interfile sinogram of counts per class, fastest first.
 
-    Without `classes`, each has the Gaussian kernel that its header names. The grid is STIR's default.
+    The grid is STIR's default.
+
+    Args:
+        paths: The headers of the counts.
+        mult_factors: Normalisation times attenuation, with or without TOF bins.
+        additive: For each class, its randoms and scatter over `mult_factors`, as STIR has them.
+        classes: By default, each has the Gaussian kernel that its header names, or no timing if it has no TOF bins.
+        confusion: `confusion[k][l]` is the probability that an event of class k is counted in sinogram l.
     """
     if isinstance(paths, str | Path) or not paths:
         raise InputError("paths must be a list with one sinogram per class")
@@ -66,10 +75,19 @@ def load_sinograms(
         classes = []
         for path in paths:
             with naming(path):
-                classes.append(TimingClass(SinogramHeader.read(path).kernel(), name=Path(path).stem))
+                header = SinogramHeader.read(path)
+                classes.append(
+                    TimingClass(NoTiming() if header.layout.tof_bins == 1 else header.kernel(), name=Path(path).stem)
+                )
     counts = [open_sinogram(path) for path in paths]
     with naming(paths[0]):
-        grid, energies = counts[0].layout.default_grid(), SinogramHeader.read(paths[0]).energies()
+        first = SinogramHeader.read(paths[0])
+        grid = replace(first.layout.default_grid(), patient_position=first.header.patient_position())
+    for path in filter(None, [*paths[1:], *(additive or ()), mult_factors]):
+        if differences := first.differences(SinogramHeader.read(path), of_counts=path in paths):
+            warn(f"{path} and {paths[0]} may be of different scans: {'; '.join(differences)}")
+    if first.header.number("calibration factor", 0.0) > 0:
+        warn(f"{paths[0]}: its 'calibration factor' is not applied; include it in the multiplicative factors")
     return SinogramScan(
         counts=counts,
         classes=classes,
@@ -77,5 +95,6 @@ def load_sinograms(
         mult_factors=None if mult_factors is None else open_sinogram(mult_factors),
         additive=None if additive is None else [open_sinogram(path) for path in additive],
         confusion=None if confusion is None else np.asarray(confusion),
-        **energies,
+        exam=first.header.exam(),
+        **first.energies(),
     )

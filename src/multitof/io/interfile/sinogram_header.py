@@ -18,6 +18,20 @@ from multitof.support.limits import MAX_TOF_BINS, MAX_VIEWS, check_limit
 RESOLUTION = "tof timing resolution (ps)"
 GEOMETRY = "scanner geometry (blocksoncylindrical/cylindrical/generic)"
 _TOF_BINS, _TOF_BIN_PS = "maximum number of (unmashed) tof time bins", "size of unmashed tof time bins (ps)"
+_COMPARED_KEYS = (
+    "patient orientation", "patient rotation", "energy window lower level [1]", "energy window upper level [1]",
+    "maximum number of non-arc-corrected bins", "default number of arc-corrected bins", "default bin size (cm)",
+    "number of detector layers",
+    *(
+        f"number of {parts} in {direction} direction"
+        for parts in ("blocks per bucket", "crystals per block", "crystals per singles unit")
+        for direction in ("axial", "transaxial")
+    ),
+)  # fmt: skip
+_COMPARED_COUNTS_KEYS = (
+    "study date", "study time", "image duration (sec) [1]", "image relative start time (sec) [1]",
+    "radionuclide name [1]", "calibration factor",
+)  # fmt: skip
 # Keys that say how the values are stored. All the others describe the scan, and are handed on.
 _STORAGE_KEYS = re.compile(
     r"(end of )?interfile|imaging modality|name of data file|version of keys|general (image )?data|type of data"
@@ -75,6 +89,7 @@ class SinogramHeader:
 
     def kernel(self) -> GaussianKernel:
         self.layout.require_tof()
+        _require_scanner_keys(self.header, RESOLUTION)
         with naming(f"'{RESOLUTION}'"):
             return GaussianKernel(self.header.number(RESOLUTION))
 
@@ -90,6 +105,16 @@ class SinogramHeader:
             "energy_window_kev": (low, high) if 0 < low < ANNIHILATION_KEV < high else None,
             "energy_resolution": resolution if 0 < resolution < 1 else None,
         }
+
+    def differences(self, other: "SinogramHeader", *, of_counts: bool) -> list[str]:
+        """What STIR compares besides the bins. Factors and additive terms are often made without a time frame."""
+        found = []
+        for key in _COMPARED_KEYS + _COMPARED_COUNTS_KEYS * of_counts:
+            if key in self.header and key in other.header:
+                ours, theirs = self.header.word(key), other.header.word(key)
+                if not _are_same(ours, theirs) and not {ours, theirs} & {"-1", "unknown"}:
+                    found.append(f"'{key}' is {theirs} and {ours}")
+        return found
 
     def entries(self, layout: SinogramLayout | None = None, fwhm_ps: float | None = None) -> list[tuple[str, str]]:
         """The header of a file that we write, for this layout or one with fewer segments or no TOF."""
@@ -130,6 +155,13 @@ class SinogramHeader:
         return entries
 
 
+def _are_same(one: str, other: str) -> bool:
+    try:
+        return math.isclose(float(one), float(other), rel_tol=1e-3, abs_tol=1e-6)
+    except ValueError:
+        return one == other
+
+
 def _braces(numbers: list[int]) -> str:
     return "{ " + ",".join(map(str, numbers)) + "}"
 
@@ -150,21 +182,28 @@ def _segments(header: Header, axial_axis: int) -> tuple[Segment, ...]:
     return segments
 
 
+def _require_scanner_keys(header: Header, *keys: str) -> None:
+    if missing := [f"'{key}'" for key in keys if key not in header]:
+        raise InputError(
+            f"the header lacks {', '.join(missing)}. STIR takes such keys from the scanner's name, but multitof has no "
+            "list of scanners. Add them, or let STIR write the sinogram again, which does that: "
+            "STIR.AcquisitionData('old.hs').write('new.hs')"
+        )
+
+
 def _layout(header: Header, segments: tuple[Segment, ...], views: int, tof_bins: int) -> SinogramLayout:
     check_limit("views", views, MAX_VIEWS)
     tof_bin_mm = None
     if tof_bins > 1:
         mashing = header.integer("tof mashing factor", 1)
-        if tof_bins % 2 == 0 or header.integer(_TOF_BINS) // mashing != tof_bins:
-            raise InputError(
-                f"'matrix size [5]' is {tof_bins}; it must be odd, and '{_TOF_BINS}' over 'TOF mashing factor'"
-            )
+        _require_scanner_keys(header, _TOF_BINS, _TOF_BIN_PS)
+        if header.integer(_TOF_BINS) // mashing != tof_bins:
+            raise InputError(f"'matrix size [5]' is {tof_bins}; it must be '{_TOF_BINS}' over 'TOF mashing factor'")
         tof_bin_mm = mashing * header.number(_TOF_BIN_PS) * MM_PER_PS
-    if "inner ring diameter (cm)" not in header:
-        raise InputError(
-            "the key 'inner ring diameter (cm)' is missing, and multitof has no list of scanners to take it "
-            "from; let STIR write the sinogram again, which adds the scanner's parameters"
-        )
+    _require_scanner_keys(
+        header, "inner ring diameter (cm)", "number of detectors per ring", "number of rings",
+        "distance between rings (cm)", "average depth of interaction (cm)",
+    )  # fmt: skip
     radius_mm, detectors = (
         5 * header.number("inner ring diameter (cm)"),
         header.integer("number of detectors per ring"),
@@ -174,7 +213,7 @@ def _layout(header: Header, segments: tuple[Segment, ...], views: int, tof_bins:
     if default_bin_mm <= 0:
         default_bin_mm = math.pi * (radius_mm + depth_mm) / detectors
     # STIR takes data to be arc-corrected if the header does not say.
-    is_arc_corrected = "arc correct" in header.word("applied corrections", "arc correction")
+    is_arc_corrected = "arc correct" in (header.word("applied corrections", "").strip("{} ") or "arc correction")
     central_bin_mm = 10 * header.number("effective central bin size (cm)", 0.0)
     return SinogramLayout(
         rings=header.integer("number of rings"),
@@ -191,4 +230,7 @@ def _layout(header: Header, segments: tuple[Segment, ...], views: int, tof_bins:
         default_bin_mm=default_bin_mm,
         tof_bins=tof_bins,
         tof_bin_mm=tof_bin_mm,
+        bed_position_mm=tuple(
+            header.number(f"start {axis} bed position (mm)", 0.0) for axis in ("horizontal", "vertical")
+        ),
     )

@@ -1,1 +1,1 @@
-"""PETSIRD list-mode files, through the petsird package."""
+"""PETSIRD list-mode files. Writing them takes the petsird package."""

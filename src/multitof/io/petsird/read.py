@@ -4,17 +4,18 @@ PETSIRD's TOF value is (t1 − t2) c / 2, which grows towards the second detecto
 """
 
 import itertools
-import struct
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from multitof.errors import InputError, import_extra, naming, warn
+from multitof.errors import InputError, naming, warn
+from multitof.geometry.patient import position_of
 from multitof.geometry.scanner import NO_COINCIDENCE, Scanner
 from multitof.io.petsird.scanner import ModuleType, module_types, read_scanner
+from multitof.io.petsird.yardl import Schema, open_yardl
+from multitof.io.text import open_binary, unzipping
 from multitof.model.classes import TimingClass, check_classes
 from multitof.model.events import Events
 from multitof.model.kernels import MM_PER_PS, GaussianKernel
@@ -22,56 +23,77 @@ from multitof.model.scan import Scan
 from multitof.support.atomic import PathLike
 from multitof.support.progress import progress_bar
 
-MAGIC = b"yardl"
 _NO_CLASS = -1
 _WINDOWS = ("prompt_events", "delayed_events")
-_DAMAGE = (
-    EOFError,
-    ValueError,
-    IndexError,
-    TypeError,
-    RuntimeError,
-    BufferError,
-    MemoryError,
-    OverflowError,
-    struct.error,
-)
+_UNCORRECTED = {"BedMovementTimeBlock", "GantryMovementTimeBlock", "DeadTimeTimeBlock"}
+_DAMAGE = (EOFError, ValueError, LookupError, TypeError, AttributeError, RuntimeError, MemoryError, OverflowError)
+# The fields that are read, as the schemas of versions 0.9 to 0.12 have them.
+_NEEDED = {
+    "ScannerInformation": {
+        "scannerGeometry",
+        "tofBinEdges",
+        "tofResolution",
+        "eventEnergyBinEdges",
+        "promptEventPolicy",
+    },
+    "DetectionEfficiencies": {"calibrationFactor", "detectionBinEfficiencies", "modulePairSGIDLUT"},
+    "EventTimeBlock": {"promptEvents", "delayedEvents"},
+}
 
 
 def read_petsird(path: PathLike, classes: Sequence[TimingClass] | None = None, progress: bool = False) -> Scan:
     """Each pair of module types is a class, unless `classes` assigns detector kinds to classes."""
-    petsird = import_extra("petsird", "Reading PETSIRD", "petsird")
-    with naming(path), Path(path).open("rb") as file:
+    with naming(path), unzipping(), open_binary(path) as file:
         try:
-            reader = petsird.BinaryPETSIRDReader(file)
-            info = reader.read_header().scanner
-            scanner = read_scanner(info)
+            _check_schema((reader := open_yardl(file)).schema)
+            header = reader.read("header")
+            scanner = read_scanner(info := header.scanner)
             own = _type_pair_classes(info, scanner)
             classes = own if classes is None else _with_bins(classes, own, scanner)
-            with progress_bar("reading events", Path(path).stat().st_size, progress, "B") as bar:
+            with progress_bar("reading events", None, progress, "event") as bar:
                 chunks: dict[str, list] = {name: [] for name in _WINDOWS}
-                for window, chunk in _chunks(reader.read_time_blocks(), info, _label_table(classes, scanner)):
+                for window, chunk in _chunks(reader.stream("timeBlocks"), info, _label_table(classes, scanner)):
                     chunks[window].append(chunk)
-                    bar.update(file.tell() - bar.n)
+                    bar.update(len(chunk[0]))
         except InputError:
             raise
         except _DAMAGE as error:
-            raise InputError(
-                f"is truncated, damaged, or not of the installed petsird package's schema: {error!r:.200}"
-            ) from error
+            raise InputError(f"is truncated, damaged or not PETSIRD: {error!r:.200}") from error
         if not chunks["prompt_events"]:
             raise InputError("holds no prompt coincidences")
-        events, delayeds = (_joined(parts, scanner) if parts else None for parts in chunks.values())
-        assert events is not None
-        calibration = info.detection_efficiencies.calibration_factor or 1.0
+        if info.gantry_alignment is not None and not np.allclose(info.gantry_alignment.matrix, np.eye(3, 4), atol=1e-4):
+            warn(f"{path}: its gantryAlignment is not applied, so the image is in the frame of the PET gantry")
         return Scan(
-            events=events,
+            events=_joined(chunks["prompt_events"], scanner),
             classes=classes,
             scanner=scanner,
-            grid=scanner.default_grid(),
-            calibration=calibration,
-            delayeds=delayeds,
+            grid=replace(scanner.default_grid(), patient_position=_patient_position(header.exam)),
+            calibration=info.detection_efficiencies.calibration_factor or 1.0,
+            delayeds=_joined(chunks["delayed_events"], scanner) if chunks["delayed_events"] else None,
         )
+
+
+def _check_schema(schema: Schema) -> None:
+    is_known = all(names <= schema.fields(record).keys() for record, names in _NEEDED.items())
+    if (
+        schema.protocol != "PETSIRD"
+        or not is_known
+        or list(schema.fields("CoincidenceEvent")) != ["detectionBins", "tofIdx"]
+    ):
+        raise InputError(
+            "has a schema that multitof does not read; it reads those of PETSIRD 0.9 to 0.12. "
+            "Write the file again with "
+            "a converter that is built on one of them, or read it with its own version of the petsird package and "
+            "save its events as a table for multitof convert"
+        )
+
+
+def _patient_position(exam: Any) -> str:
+    """From the meanings of its DICOM codes, which version 0.9 lacks."""
+    words = repr(getattr(exam, "patient_orientation", "")).lower()
+    if "decubitus" in words:
+        return position_of("", "decubitus")
+    return position_of("feet" if "feet" in words else "head", "prone" if "prone" in words else "supine")
 
 
 def _joined(chunks: list[tuple[np.ndarray, ...]], scanner: Scanner) -> Events:
@@ -142,13 +164,16 @@ def _chunks(blocks: Any, info: Any, labels: np.ndarray) -> Iterator[tuple[str, t
     """The window, and (crystals, tof_mm, label), for each list of coincidences."""
     types, ignored, unassigned = module_types(info), set(), 0
     for block in blocks:
-        kind = type(block.value).__name__
-        if kind != "EventTimeBlock":
-            ignored |= {kind} & {"BedMovementTimeBlock", "GantryMovementTimeBlock", "DeadTimeTimeBlock"}
+        if block.kind != "EventTimeBlock":
+            ignored |= {block.kind} & _UNCORRECTED
             continue
-        for window, pair in itertools.product(_WINDOWS, _type_pairs(types)):
-            if (lists := getattr(block.value, window)) and (coincidences := lists[pair[0]][pair[1]]):
-                crystals, tof_mm, kinds = _decode(coincidences, pair, types, info)
+        # Version 0.9 has a list for each order of two module types, and later ones only for the higher type first.
+        lists = (
+            (w, (a, b), rows) for w in _WINDOWS for a, row in enumerate(getattr(block, w)) for b, rows in enumerate(row)
+        )
+        for window, pair, rows in lists:
+            if len(rows):
+                crystals, tof_mm, kinds = _decode(rows, pair, types, info)
                 label = labels[kinds[:, 0], kinds[:, 1]]
                 kept = label != _NO_CLASS
                 unassigned += int(np.count_nonzero(~kept))
@@ -159,8 +184,8 @@ def _chunks(blocks: Any, info: Any, labels: np.ndarray) -> Iterator[tuple[str, t
         warn(f"{unassigned:,} events belong to no class, and are left out")
 
 
-def _decode(events: Any, pair: tuple[int, int], types: list[ModuleType], info: Any) -> tuple[np.ndarray, ...]:
-    rows = np.array([(*event.detection_bins, event.tof_idx) for event in events], np.int64)
+def _decode(rows: np.ndarray, pair: tuple[int, int], types: list[ModuleType], info: Any) -> tuple[np.ndarray, ...]:
+    """Each row has two detection bins and a TOF bin."""
     edges_mm = np.asarray(info.tof_bin_edges[pair[0]][pair[1]].edges)
     ends = [types[index] for index in pair]
     crystals, energies = np.divmod(rows[:, :2], [kind.energy_bins for kind in ends])

@@ -31,9 +31,7 @@ def module_types(info: Any) -> list[ModuleType]:
     types, modules, crystals = [], 0, 0
     for replicated, edges in zip(info.scanner_geometry.replicated_modules, info.event_energy_bin_edges, strict=True):
         elements = len(replicated.object.detecting_elements.transforms)
-        types.append(
-            ModuleType(len(replicated.transforms), elements, max(edges.number_of_bins(), 1), modules, crystals)
-        )
+        types.append(ModuleType(len(replicated.transforms), elements, max(len(edges.edges) - 1, 1), modules, crystals))
         modules, crystals = modules + types[-1].modules, crystals + types[-1].crystals
     check_limit("modules", modules, MAX_MODULES)
     check_limit("crystals", crystals, MAX_CRYSTALS)
@@ -48,7 +46,7 @@ def read_scanner(info: Any) -> Scanner:
     energy_bins = max(kind.energy_bins for kind in types)
     efficiencies = []
     for index, kind in enumerate(types):
-        values = given.detection_bin_efficiencies[index] if len(given.detection_bin_efficiencies) else []
+        values = given.detection_bin_efficiencies[index] if len(given.detection_bin_efficiencies or ()) else []
         table = (
             np.reshape(values, (kind.crystals, kind.energy_bins))
             if len(values)
@@ -98,6 +96,12 @@ def _read_pairs(given: Any, types: list[ModuleType]) -> tuple[np.ndarray, np.nda
             for row, entries in enumerate(_entry(given.module_pair_sgidlut, first, second)):
                 groups[row, : len(entries)] = entries
             values = [table.values for table in _entry(given.module_pair_efficiencies_vectors, first, second)]
+            if first == second and (is_upper := (groups < 0) & (groups.T >= 0)).any():
+                # Version 0.9 may list a pair of modules with the lower one first.
+                groups, values = (
+                    np.where(is_upper, groups.T + len(values), groups),
+                    values + [np.transpose(v) for v in values],
+                )
             if groups.max() >= len(values) > 0:
                 raise InputError(f"module_pair_sgidlut names SGID {groups.max()}, but there are {len(values)} tables")
             rows = len(tables) + (groups if values else 0)
@@ -117,4 +121,4 @@ def _read_pairs(given: Any, types: list[ModuleType]) -> tuple[np.ndarray, np.nda
 
 def _entry(matrix: Any, first: int, second: int) -> Any:
     """An optional component's entry for a pair of module types."""
-    return matrix[first][second] if len(matrix) else []
+    return matrix[first][second] if len(matrix or ()) else []

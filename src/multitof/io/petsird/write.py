@@ -15,6 +15,7 @@ import numpy as np
 from multitof.errors import InputError, import_extra, naming, warn
 from multitof.geometry.modules import ModuleLayout
 from multitof.geometry.pairs import element_numbers, pair_efficiencies
+from multitof.geometry.patient import HEAD_FIRST_SUPINE
 from multitof.geometry.scanner import NO_COINCIDENCE, Scanner
 from multitof.model.classes import TimingClass, labelled_classes
 from multitof.model.events import Events
@@ -31,8 +32,13 @@ def write_petsird(path: PathLike, scan: Scan) -> None:
     sdk = import_extra("petsird", "Writing PETSIRD", "petsird")
     with naming(path):
         layout = _check_expressible(scan)
-    if scan.attenuation_per_mm is not None:
-        warn(f"{path}: PETSIRD has no place for the attenuation map; give it again to reconstruct")
+    lost = {
+        "the attenuation map": scan.attenuation_per_mm is not None,
+        "the grid": not scan.grid.matches(scan.scanner.default_grid()),
+        "the patient position": scan.grid.patient_position != HEAD_FIRST_SUPINE,
+    }
+    if names := [name for name, is_lost in lost.items() if is_lost]:
+        warn(f"{path}: the PETSIRD file does not keep {' or '.join(names)}; give that again to reconstruct")
     classes = labelled_classes(scan.classes, scan.events.counts_per_label(len(scan.classes)).tolist())
     edges_mm = [
         _tof_edges_mm(item, scan.events.tof_mm[scan.events.label == k], layout.radius_mm)

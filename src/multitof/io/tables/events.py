@@ -12,7 +12,7 @@ from multitof.io.tables.cells import Cells
 from multitof.io.tables.columns import Table, comparable
 from multitof.io.tables.opening import open_table, warn_of_ignored
 from multitof.io.tables.thresholds import Thresholds
-from multitof.model.classes import TimingClass
+from multitof.model.classes import TimingClass, timed_labels
 from multitof.model.events import Coincidences, Events
 from multitof.model.kernels import MM_PER_PS
 from multitof.support.atomic import PathLike
@@ -68,10 +68,9 @@ def read_event_table(
     """Stream the events of a CSV, NPZ or Parquet table. There is at least one chunk."""
     with naming(path):
         places = [form.name_of(role) for role in (*_CRYSTALS, *_COORDINATES)]
-        table = open_table(
-            path, [form.name_of("dt"), form.name_of("time1")], places, "give your own names with --column"
-        )
-        names = _names(table, form, len(classes))
+        keys = ("dt", "time1") if timed_labels(classes) else ("crystal1", "x1")
+        table = open_table(path, list(map(form.name_of, keys)), places, "give your own names with --column")
+        names = _names(table, form, classes)
         positions = [table.position(name) for name in names.values()]
         warn_of_ignored(path, table, names.values())
         is_empty = True
@@ -84,7 +83,7 @@ def read_event_table(
             raise InputError("the table has no rows")
 
 
-def _names(table: Table, form: TableFormat, class_count: int) -> dict[str, str]:
+def _names(table: Table, form: TableFormat, classes: Sequence[TimingClass]) -> dict[str, str]:
     """The table's name for each role that is read."""
 
     def is_given(role: str) -> bool:
@@ -93,11 +92,12 @@ def _names(table: Table, form: TableFormat, class_count: int) -> dict[str, str]:
     use_times = "dt" not in form.columns and any(map(is_given, _TIMES))
     if use_times and is_given("dt") and form.time_sign is not None and not form.columns.keys() & set(_TIMES):
         use_times = False
-    if not use_times and form.time_sign is None:
+    times, class_count = (_TIMES if use_times else ("dt",)) if timed_labels(classes) else (), len(classes)
+    if "dt" in times and form.time_sign is None:
         raise InputError("a table with a column dt needs --time-sign, which says whether dt is t1-t2 or t2-t1")
     use_coordinates = any(map(is_given, _COORDINATES)) and not any(map(is_given, _CRYSTALS))
     roles = [
-        *(_TIMES if use_times else ["dt"]),
+        *times,
         *(_COORDINATES if use_coordinates else _CRYSTALS),
         *filter(is_given, _OPTIONAL),
     ]
@@ -111,8 +111,10 @@ def _coincidences(cells: Cells, form: TableFormat, scanner: Scanner, classes: Se
     mm_per_unit = _mm_per_time_unit(form.time_unit)
     if "dt" in cells.columns:
         tof_mm = cells.numbers("dt") * (TIME_SIGNS[str(form.time_sign)] * mm_per_unit)
-    else:
+    elif "time1" in cells.columns:
         tof_mm = cells.difference("time1", "time2", COARSEST_TIME_MM / (mm_per_unit or 1)) * mm_per_unit
+    else:
+        tof_mm = np.zeros(len(next(iter(cells.columns.values()))))
     is_delayed = cells.flags("delayed") if "delayed" in cells.columns else None
     _check_time_unit(np.abs(tof_mm if is_delayed is None else tof_mm[~is_delayed]), form, scanner)
     amounts = {role: cells.numbers(role) for role in ("counts", "background") if role in cells.columns}

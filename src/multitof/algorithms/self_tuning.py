@@ -1,0 +1,128 @@
+"""Learn from held-out counts how to combine and filter MLEM's iterates.
+
+A long run on the held-out counts is noisy, but independent of the rest and nearly unbiased. So the rule that predicts
+it best from the kept counts is also the one that comes nearest to the truth.
+"""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+from array_api_compat import device
+
+from multitof.algorithms.estimates import Sketch
+from multitof.algorithms.mlem import MLEM
+from multitof.algorithms.solver import Solver
+from multitof.errors import InputError
+from multitof.geometry.grid import ImageGrid
+from multitof.geometry.resample import gaussian_filter
+from multitof.likelihood.term import DataTerm
+from multitof.model.kernels import FWHM_PER_SIGMA
+from multitof.support.arrays import to_numpy
+
+UPDATES, SIGMAS_VOXELS = (4, 8, 16, 40), (0.0, 0.6, 1.0, 1.6, 2.6)
+# The weights vary linearly between these values of a voxel's contrast, in noise units, and of its surroundings' level.
+CONTRAST_KNOTS, LEVEL_KNOTS = (-4.0, 0.0, 4.0), (0.0, 0.7, 1.4, 2.5)
+_HELD_SHARE, _TARGET_UPDATES = 0.25, 64
+_ONE_SPLIT_FROM_COUNTS, _LEAST_COUNTS = 3e6, 1000
+_DETAIL_SIGMA, _SURROUND_SIGMA, _REGION_SIGMA = 1.0, 2.6, 3.5
+_RESTORED_DEVIATIONS = (2.5, 4.0)
+# A smaller object cannot settle all the weights, and gets one set for every voxel.
+_VOXELS_FOR_LOCAL_WEIGHTS = 10_000
+_RIDGE, _VOXELS_PER_CHUNK = 1e-6, 2**15
+
+
+class SelfTuned(Solver):
+    """Its first iteration makes the whole image, and later ones change nothing.
+
+    Attributes:
+        choice: The weights, as (local term, update, filter), with the updates and the filters' widths.
+    """
+
+    def __init__(self, terms: Sequence[DataTerm], grid: ImageGrid, sketch: Sketch, seed: int) -> None:
+        super().__init__(terms, sketch.uniform)
+        self._grid, self._sketch, self._rng = grid, sketch, np.random.default_rng(seed)
+        self._inside = to_numpy(sketch.mask) > 0
+        self._seen = to_numpy(self.sensitivity) / sketch.sensitivity
+        self._near = (self._blur(self._inside.astype(np.float32), 1.0) > 0.02) & (to_numpy(sketch.uniform) > 0)
+        self._counts = sum(term.total_counts for term in terms)
+        if self._counts < _LEAST_COUNTS:
+            raise InputError(f"self-tuning needs at least {_LEAST_COUNTS:,} counts, but there are {self._counts:,.0f}")
+        self.choice: dict[str, list] = {}
+
+    def _update(self) -> None:
+        if self.choice:
+            return
+        weights, iterates = self._fit(), self._iterates(self.terms, UPDATES, 4)
+        image = self._blur(iterates[2], _DETAIL_SIGMA)
+        image[self._near] = np.concatenate([rows @ weights for rows in self._design(iterates)])
+        image = np.maximum(self._restored(image, iterates[-1]), 0) * (to_numpy(self._sketch.uniform) > 0)
+        self.state = [self.xp.asarray(self._sketch.activity * image, dtype=self.image.dtype, device=device(self.image))]
+        self.choice = {
+            "updates": list(UPDATES),
+            "filter_fwhm_mm": [self._fwhm_mm(sigma) for sigma in SIGMAS_VOXELS],
+            "weights": weights.reshape(-1, len(UPDATES), len(SIGMAS_VOXELS)).round(4).tolist(),
+        }
+
+    def _fit(self) -> np.ndarray:
+        """Least squares, weighted by the sensitivity."""
+        products, emphasis = np.zeros(()), np.sqrt(self._seen[self._near])
+        for _ in range(1 if self._counts >= _ONE_SPLIT_FROM_COUNTS else 2):
+            kept, held = zip(*(term.split(_HELD_SHARE, self._rng) for term in self.terms), strict=True)
+            target, done = self._iterates(held, (_TARGET_UPDATES,), 8)[0][self._near], 0
+            for rows in self._design(self._iterates(kept, UPDATES, 4)):
+                part = slice(done, done := done + len(rows))
+                both = np.column_stack([rows, target[part]]) * emphasis[part, None]
+                products = products + both.T @ both
+        normal = products[:-1, :-1]
+        return np.linalg.lstsq(normal + _RIDGE * np.diag(np.diag(normal)), products[:-1, -1], rcond=None)[0]
+
+    def _iterates(self, terms: Sequence[DataTerm], updates: Sequence[int], subsets: int) -> list[np.ndarray]:
+        """In units of the object's mean. Subsets only save time, and are not made thinner than the object allows."""
+        while subsets > 1 and sum(term.total_counts for term in terms) < 0.5 * subsets * self._inside.sum():
+            subsets //= 2
+        solver, images = MLEM(terms, self._sketch.uniform, subsets), []
+        for count in updates:
+            while solver.iteration * subsets < count:
+                solver.step()
+            images.append(to_numpy(solver.image) / self._sketch.activity)
+        return images
+
+    def _design(self, iterates: list[np.ndarray]) -> Iterator[np.ndarray]:
+        """Rows for the voxels near the object, a part at a time: each filtered iterate times each local term."""
+        filtered = np.stack([self._blur(x, sigma)[self._near] for x in iterates for sigma in SIGMAS_VOXELS], axis=1)
+        local = np.ones((len(filtered), 1))
+        if self._inside.sum() >= _VOXELS_FOR_LOCAL_WEIGHTS:
+            level = self._blur(iterates[2], _SURROUND_SIGMA)
+            contrast = self._in_deviations(self._blur(iterates[2], _DETAIL_SIGMA) - level, level)
+            # Each set of tents sums to 1, so one of them is redundant.
+            by_level = np.delete(_tents(level[self._near], LEVEL_KNOTS), 1, axis=1)
+            local = np.hstack([_tents(contrast[self._near], CONTRAST_KNOTS), by_level])
+        for begin in range(0, len(filtered), _VOXELS_PER_CHUNK):
+            part = slice(begin, begin + _VOXELS_PER_CHUNK)
+            yield (local[part, :, None] * filtered[part, None, :]).reshape(len(local[part]), -1)
+
+    def _restored(self, image: np.ndarray, unbiased: np.ndarray) -> np.ndarray:
+        """The fit serves the common voxel, and would flatten a rare lesion. So what it clearly missed is put back."""
+
+        def missed(sigma: float) -> np.ndarray:
+            return self._blur(self._seen * (unbiased - image), sigma) / (self._blur(self._seen, sigma) + 0.01)
+
+        image = image + missed(_REGION_SIGMA)
+        detail = missed(_DETAIL_SIGMA)
+        deviations = np.abs(self._in_deviations(detail, self._blur(unbiased, _SURROUND_SIGMA)))
+        return image + detail * np.interp(deviations, _RESTORED_DEVIATIONS, (0, 1))
+
+    def _in_deviations(self, difference: np.ndarray, level: np.ndarray) -> np.ndarray:
+        """Poisson noise grows with the level and falls with the sensitivity. Its scale is the object's median."""
+        scaled = difference / np.sqrt(np.maximum(level, 0.05) / np.maximum(self._seen, 0.02))
+        return scaled / (1.48 * np.median(np.abs(scaled[self._inside])) or 1.0)
+
+    def _blur(self, image: np.ndarray, sigma_voxels: float) -> np.ndarray:
+        return gaussian_filter(self._grid, self._fwhm_mm(sigma_voxels))(image.astype(np.float32))
+
+    def _fwhm_mm(self, sigma_voxels: float) -> float:
+        return FWHM_PER_SIGMA * sigma_voxels * self._grid.voxel_size[2]
+
+
+def _tents(values: np.ndarray, knots: Sequence[float]) -> np.ndarray:
+    return np.stack([np.interp(values, knots, peak) for peak in np.eye(len(knots))], axis=1)

@@ -1,0 +1,89 @@
+"""A subset method that converges: preconditioned gradient ascent with variance reduction and momentum."""
+
+import itertools
+from collections.abc import Sequence
+
+import numpy as np
+
+from multitof.algorithms.prior_block import Prior
+from multitof.algorithms.solver import Solver
+from multitof.geometry.grid import ImageGrid
+from multitof.geometry.resample import gaussian_filter
+from multitof.likelihood.term import DataTerm
+from multitof.support.arrays import Array, add_up, ratio, total
+
+_STEP, _MOMENTUM = 1.0, 0.6
+_CYCLES_PER_ANCHOR = 1
+# The scaling then stays as it is, which convergence needs.
+_ANCHORS_THAT_RESCALE = 3
+_SMOOTHING_VOXELS, _DIMMEST_SHARE = 1.5, 0.003
+_PRIOR_STIFFNESS = 1.5
+
+
+class SVRG(Solver):
+    """Maximise Σ L_k(x) − R(x) over x ≥ 0. With n batches of the counts, and an anchor x̂ that is renewed every cycle:
+
+        g = n (B_i(y) − B_i(x̂)) + B(x̂) − ω − ∇R(y),    at y = x + β (x − previous x)
+        x ← max(y + D g, 0),    D = x̃ / (ω + 1.5 x̃ ∇²R(x̃))
+
+    x̃ is the smoothed image. The noise in g vanishes at the optimum, so unlike OSEM it ends there and not in a cycle.
+
+    Attributes:
+        passes: The passes through the data so far.
+    """
+
+    def __init__(
+        self, terms: Sequence[DataTerm], initial: Array, grid: ImageGrid, subsets: int, prior: Prior | None
+    ) -> None:
+        super().__init__(terms, initial)
+        self._batches = list(zip(*(term.batches(subsets) for term in terms), strict=True))
+        self._prior, self._blur = prior, gaussian_filter(grid, _SMOOTHING_VOXELS * grid.voxel_size[2])
+        self._previous, self._rng = self.image, np.random.default_rng(0)
+        self._waiting: list[int] = []
+        self._anchors, self.passes = 0, 0.0
+
+    def _update(self) -> None:
+        """One batch. Where the anchor is due, the whole gradient takes its place."""
+        x, count = self.image, len(self._batches)
+        # A batch's gradient is unbounded where the image is 0, so momentum may only halve a voxel.
+        ahead = self.xp.maximum(x + _MOMENTUM * (x - self._previous), x / 2)
+        if self._waiting:
+            batch = self._waiting.pop()
+            gradient = count * (self._backprojection(batch, ahead) - self._at_anchor[batch]) + self._anchor_gradient
+        else:
+            gradient = self._renew_anchor(ahead)
+        if self._prior is not None:
+            gradient = gradient - self._prior.gradient(ahead)
+        stepped = ahead + self._scaling * gradient
+        self._previous, self.state = x, [self.xp.maximum(stepped, ahead / 4)]
+
+    def _backprojection(self, batch: int, image: Array) -> Array:
+        self.passes += 1 / len(self._batches)
+        return add_up(backproject(image) for backproject in self._batches[batch])
+
+    def _renew_anchor(self, image: Array) -> Array:
+        count = len(self._batches)
+        self._at_anchor = [self._backprojection(batch, image) for batch in range(count)]
+        self._anchor_gradient = add_up(self._at_anchor) - self.sensitivity
+        self._waiting = [int(i) for _ in range(_CYCLES_PER_ANCHOR * (count > 1)) for i in self._rng.permutation(count)]
+        if self._anchors < _ANCHORS_THAT_RESCALE:
+            self._scaling = self._scaling_at(image)
+        self._anchors += 1
+        return self._anchor_gradient
+
+    def _scaling_at(self, image: Array) -> Array:
+        seen = self.xp.astype(self.sensitivity > 0, image.dtype)
+        smooth = seen * (self._blur(image) + _DIMMEST_SHARE * total(image * image) / (total(image) or 1.0))
+        return _STEP * ratio(smooth, self.sensitivity + _PRIOR_STIFFNESS * smooth * self._prior_curvature(smooth))
+
+    def _prior_curvature(self, image: Array) -> Array:
+        """The Hessian's diagonal, from eight gradients. It is exact for a prior on neighbouring voxels."""
+        curvature = self.xp.zeros_like(image)
+        if self._prior is None:
+            return curvature
+        gradient = self._prior.gradient(image)
+        for corner in itertools.product((0, 1), repeat=3):
+            lattice, nudge = tuple(slice(first, None, 2) for first in corner), self.xp.zeros_like(image)
+            nudge[lattice] = 0.01 * image[lattice]
+            curvature = curvature + ratio(self._prior.gradient(image + nudge) - gradient, nudge)
+        return self.xp.abs(curvature)

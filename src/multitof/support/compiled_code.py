@@ -1,0 +1,23 @@
+"""Give Numba somewhere to keep compiled code. Without a writable place, even importing a compiled function fails."""
+
+import atexit
+import shutil
+import tempfile
+
+import numba
+
+
+def _probe() -> None:
+    """Numba looks for a place when it wraps a function, beside its source and then in the user's cache."""
+
+
+def ensure_cache_folder() -> None:
+    try:
+        numba.njit(cache=True)(_probe)
+    except RuntimeError:
+        # A folder that outlived the process could be another user's, so this one goes with it.
+        numba.config.CACHE_DIR = tempfile.mkdtemp(prefix="multitof-")
+        atexit.register(shutil.rmtree, numba.config.CACHE_DIR, ignore_errors=True)
+
+
+ensure_cache_folder()

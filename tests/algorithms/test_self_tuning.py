@@ -1,0 +1,46 @@
+import json
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+import multitof as mt
+from multitof.evaluation import psnr
+from tests import scenes, sinogram_scenes
+from tests.support import relative_error
+
+
+@pytest.fixture(scope="module")
+def scan():
+    return scenes.scan(200_000)
+
+
+def test_it_beats_every_unfiltered_iterate_without_the_truth(scan):
+    truth, scores_db = scenes.phantom().activity.values, []
+    mt.reconstruct(scan, "decomp-mlem", 15, callback=lambda _, image: scores_db.append(psnr(image, truth, truth > 0)))
+    image = mt.reconstruct(scan, self_tune=True).image
+    assert psnr(image, truth, truth > 0) > max(scores_db) and image.min() >= 0
+
+
+def test_it_scales_with_the_units_and_respects_the_support(scan):
+    support = np.ones(scan.grid.shape)
+    support[:, :5] = 0
+    image = mt.reconstruct(scan, self_tune=True, support=support, check=False).image
+    rescaled = mt.reconstruct(replace(scan, calibration=1e4 * scan.calibration), self_tune=True, support=support)
+    assert relative_error(1e4 * rescaled.image, image) < 0.01 and not image[:, :5].any()
+
+
+def test_sinograms_and_the_record_of_the_choice(cli, sinogram_case, tmp_path):
+    scan = sinogram_scenes.load_case(sinogram_case)
+    image = mt.reconstruct(scan, self_tune=True, grid=sinogram_scenes.GRID).image
+    assert image.sum() == pytest.approx(sinogram_scenes.truth().sum(), rel=0.05)
+    mt.save("scan.h5", scenes.scan())
+    cli("reconstruct", "scan.h5", "--self-tune", "--out", "x.nii")
+    choice = json.loads((tmp_path / "x.nii.json").read_text())["settings"]["self_tuning"]
+    assert np.shape(choice["weights"])[1:] == (len(choice["updates"]), len(choice["filter_fwhm_mm"]))
+
+
+@pytest.mark.parametrize("option", [{"iterations": 3}, {"subsets": 2}, {"post_filter_fwhm_mm": 4}, {"rdp_strength": 1}])
+def test_it_refuses_what_it_would_ignore(scan, option):
+    with pytest.raises(mt.InputError, match=next(iter(option))):
+        mt.reconstruct(scan, self_tune=True, **option)
