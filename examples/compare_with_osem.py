@@ -3,10 +3,11 @@
 import numpy as np
 from matplotlib.figure import Figure
 from sirf import STIR
-from sirf_simulation import filled, simulate
+from sirf_simulation import simulate
 
 from multitof.cil import TOFDecompADMM, TOFDecompMLEM, TOFMixMLEM
 from multitof.evaluation import psnr
+from multitof.sirf import filled_like
 
 ITERATIONS, OSEM_SUBSETS, OSEM_UPDATES = 20, 2, 10
 
@@ -23,7 +24,7 @@ def osem_iterates(experiment):
     model = STIR.AcquisitionModelUsingParallelproj()
     model.set_acquisition_sensitivity(STIR.AcquisitionSensitivityModel(experiment.mult_factors))
     # STIR's reconstructors use only the additive term, so the randoms go there.
-    model.set_additive_term(filled(prompts, randoms / experiment.mult_factors.as_array()))
+    model.set_additive_term(filled_like(prompts, randoms / experiment.mult_factors.as_array()))
     objective = STIR.make_Poisson_loglikelihood(prompts, acq_model=model)
     osem = STIR.OSMAPOSLReconstructor()
     osem.set_objective_function(objective)

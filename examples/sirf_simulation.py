@@ -12,7 +12,7 @@ import multitof
 from multitof.cil import AutoStop, TOFDecompADMM
 from multitof.evaluation import psnr
 from multitof.simulation import brain_phantom
-from multitof.sirf import KernelAcquisitionModel
+from multitof.sirf import KernelAcquisitionModel, filled_like
 
 KERNELS = (multitof.GaussianKernel(fwhm_ps=70), multitof.GaussianKernel(fwhm_ps=400))
 FRACTIONS = (0.25, 0.75)
@@ -26,12 +26,6 @@ class Experiment(NamedTuple):
     data: list[STIR.AcquisitionData]
 
 
-def filled(template, values):
-    container = template.get_uniform_copy(0)
-    container.fill(values)
-    return container
-
-
 def simulate(true_counts=1e6, randoms_share=0.2, seed=0):
     STIR.set_verbosity(0)
     STIR.AcquisitionData.set_storage_scheme("memory")
@@ -40,13 +34,13 @@ def simulate(true_counts=1e6, randoms_share=0.2, seed=0):
     template = STIR.AcquisitionData(str(multitof.template_path("slow.hs"))).get_uniform_copy(0)
     image = template.create_uniform_image(0)
     phantom = brain_phantom(multitof.ImageGrid(image.dimensions(), image.voxel_sizes()))
-    truth = filled(image, phantom.activity.values)
+    truth = filled_like(image, phantom.activity.values)
 
     non_tof = STIR.AcquisitionData(str(multitof.template_path("non_tof.hs"))).get_uniform_copy(0)
-    attenuation_per_cm = filled(image, 10 * phantom.attenuation_per_mm.values)
+    attenuation_per_cm = filled_like(image, 10 * phantom.attenuation_per_mm.values)
     attenuation = STIR.AcquisitionSensitivityModel(attenuation_per_cm, STIR.AcquisitionModelUsingRayTracingMatrix())
     attenuation.set_up(non_tof)
-    mult_factors = attenuation.forward(filled(non_tof, rng.uniform(0.8, 1.2, non_tof.dimensions())))
+    mult_factors = attenuation.forward(filled_like(non_tof, rng.uniform(0.8, 1.2, non_tof.dimensions())))
     # All of a line's TOF bins add up to its line integral, which sets the scale for the counts.
     plain = STIR.AcquisitionModelUsingRayTracingMatrix()
     plain.set_up(non_tof, image)
@@ -60,7 +54,7 @@ def simulate(true_counts=1e6, randoms_share=0.2, seed=0):
         model.set_background_term(template.get_uniform_copy(fraction * randoms_per_bin))
         model.set_up(template, image)
         models.append(model)
-        data.append(filled(template, rng.poisson(model.forward(truth).as_array())))
+        data.append(filled_like(template, rng.poisson(model.forward(truth).as_array())))
     return Experiment(truth, phantom.regions["inside"], mult_factors, models, data)
 
 

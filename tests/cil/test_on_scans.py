@@ -1,5 +1,7 @@
 """The CIL classes on list-mode scans, which need no SIRF."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -13,7 +15,15 @@ from cil.framework import ImageData  # noqa: E402
 from cil.optimisation.functions import L2NormSquared, OperatorCompositionFunction  # noqa: E402
 from cil.optimisation.operators import GradientOperator  # noqa: E402
 
-from multitof.cil import AutoStop, NegativeLogLikelihood, TOFDecompADMM, TOFDecompMLEM, TOFMixMLEM  # noqa: E402
+from multitof.cil import (  # noqa: E402
+    AutoStop,
+    NegativeLogLikelihood,
+    SelfTunedMLEM,
+    TOFDecompADMM,
+    TOFDecompMLEM,
+    TOFDecompSVRG,
+    TOFMixMLEM,
+)
 
 
 @pytest.mark.parametrize(
@@ -67,3 +77,28 @@ def test_admm_with_a_cil_prior_meets_the_optimality_conditions():
     gradient, x = function.gradient(algorithm.x).as_array(), algorithm.x.as_array()
     assert np.linalg.norm(x * gradient) < 0.02 * np.linalg.norm(x * prior.gradient(algorithm.x).as_array())
     assert algorithm.loss[-1] == pytest.approx(function(algorithm.x))
+
+
+def test_self_tuning_gives_the_cores_image():
+    algorithm = SelfTunedMLEM(scenes.scan())
+    algorithm.run(2, callbacks=[])
+    expected = mt.reconstruct(scenes.scan(), self_tune=True)
+    np.testing.assert_array_equal(algorithm.solution.as_array(), expected.image)
+    assert algorithm.choice == expected.settings["self_tuning"]
+
+
+def test_a_wrong_sign_is_found_unless_the_check_is_off():
+    scan = replace(scan := scenes.scan(), events=scan.events.replace(tof_mm=-scan.events.tof_mm))
+    with pytest.warns(mt.MultitofWarning, match="sign reversed"):
+        assert [finding.kind for finding in TOFDecompADMM(scan).findings] == ["tof-sign"]
+    assert not TOFDecompADMM(scan, check=False).findings
+
+
+def test_svrg_reaches_admms_optimum_in_fewer_passes():
+    geometry = TOFDecompMLEM(scenes.scan()).x.geometry
+    prior = 30 * OperatorCompositionFunction(L2NormSquared(), GradientOperator(geometry, backend="numpy"))
+    admm = TOFDecompADMM(scenes.scan(), prior=prior, update_objective_interval=0)
+    admm.run(300, callbacks=[])
+    svrg = TOFDecompSVRG(scenes.scan(), prior=prior, subsets=8)
+    svrg.run(135, callbacks=[])
+    assert svrg.passes == pytest.approx(30) and relative_error(svrg.x.as_array(), admm.x.as_array()) < 0.02

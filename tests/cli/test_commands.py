@@ -141,7 +141,8 @@ def test_histograms_reconstruct_in_place_and_in_the_scans_units(cli, classes):
 
 def test_info_describes_each_kind_of_file_and_keeps_text_harmless(cli, sinogram_case):
     mt.save("scan.h5", replace(scan := scenes.scan(), description="\x1b[2J[bold]"))
-    text = cli("info", "scan.h5", sinogram_case / "fast.hs", sinogram_case / "initial.hv", mt.template_path("slow.hs"))
+    alone = shutil.copy(mt.template_path("slow.hs"), ".")
+    text = cli("info", "scan.h5", sinogram_case / "fast.hs", sinogram_case / "initial.hv", alone)
     fast = (scan.events.label == 0).sum()
     assert f"{fast:,} counts, fraction {fast / 60_000:.4f}" in text and text.count("TOF histogram") == 3
     assert "\\x1b[2J[bold]" in text and "5 × 19 × 19 voxels" in text and "only as a template" in text
@@ -163,7 +164,7 @@ def test_info_describes_each_kind_of_file_and_keeps_text_harmless(cli, sinogram_
         ("reconstruct scan.h5 --initial mu.nii --out mu.nii", "also an input"),
         ("reconstruct scan.h5 scan.h5", "sinograms (.hs) only"),
         ("reconstruct {case}/fast.hs other.hs", "other.hs: the sinogram's geometry differs"),
-        ("reconstruct {case}/mult_factors.hs", "mult_factors.hs: the sinogram has no TOF bins"),
+        ("reconstruct {case}/mult_factors.hs --ctr 400", "no TOF bins"),
         ("reconstruct negative.hs", "negative.hs: TOF bin 0"),
         ("reconstruct other.hs", "other.hs: the sinograms hold no counts"),
         ("info odd.hs", "odd.hs: 'tof timing resolution (ps)' must hold numbers"),

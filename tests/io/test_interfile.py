@@ -123,7 +123,7 @@ def test_bins_past_2_to_the_31_are_addressed(tmp_path):
         ({"!matrix size [1]": 22}, "truncated"),
         ({"!matrix size [1]": "many"}, "'matrix size .1.' must hold numbers"),
         ({"!matrix size [1]": "1,024"}, "decimals or thousands"),
-        ({"!matrix size [5]": 10}, "must be odd"),
+        ({"!matrix size [5]": 10}, "TOF mashing factor"),
         ({"!matrix size [2]": "{2,3}"}, "2 values for 3 segments"),
         ({"Number of rings": 1}, "do not fit 1 rings"),
         ({"Inner ring diameter (cm)": "nan"}, "must be finite"),

@@ -133,3 +133,25 @@ def test_delayeds_and_a_real_layout_survive_and_give_the_same_randoms(tmp_path):
     assert stored.delayeds.counts_per_label(2).tolist() == scan.delayeds.counts_per_label(2).tolist()
     ours, theirs = (mt.reconstruct(mt.correct(item, scatter=False), "decomp-mlem", 3).image for item in (scan, stored))
     assert relative_error(theirs, ours) < 0.02
+
+
+def test_the_sample_of_version_0_9_opens_with_all_its_pairs_of_module_types(shared):
+    scan = mt.load(shared / "samples" / "petsird" / "generator_0.9.petsird.gz")
+    counts = dict(zip((item.name for item in scan.classes), scan.events.counts_per_label(3), strict=True))
+    # Its generator draws equally many events for each ordered pair of types.
+    assert counts["types-0-0"] == counts["types-1-1"] == counts["types-1-0"] / 2 > 1000
+
+
+def test_ndjson_gives_the_same_scan_and_another_schema_the_way_out(tmp_path):
+    mt.save(binary := tmp_path / "a.petsird", simulate(scenes.point(), scenes.scanner(), scenes.classes(), events=300))
+    with (
+        petsird.BinaryPETSIRDReader(str(binary)) as reader,
+        petsird.NDJsonPETSIRDWriter(str(text := tmp_path / "a.ndjson")) as writer,
+    ):
+        reader.copy_to(writer)
+    one, other = mt.load(binary), mt.load(text)
+    assert (one.events.crystals == other.events.crystals).all() and (one.events.tof_mm == other.events.tof_mm).all()
+    assert relative_error(one.scanner.positions_mm, other.scanner.positions_mm) < 1e-6
+    text.write_text(text.read_text().replace("detectionBins", "detectorIds"))
+    with pytest.raises(mt.InputError, match=r"reads those of PETSIRD 0\.9 to 0\.12\. Write the file again"):
+        mt.load(text)

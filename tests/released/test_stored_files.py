@@ -39,3 +39,17 @@ def test_a_version_1_study_record_is_reported_without_a_new_run(cli, tmp_path):
     cli("study", "protocol.toml", "--out", ".")
     assert (tmp_path / "records" / "brain-0.25.h5").read_bytes() == record
     assert "brain,0.25,admm,auto,2," in (tmp_path / "summary.csv").read_text()
+
+
+def test_version_2_files_open_whole():
+    scan, scanner = mt.load(HERE / "scan_version_2.h5"), mt.load_scanner(HERE / "scanner_version_2.toml")
+    assert scan.events.class_background.tolist() == [0.125, 0.25] and scan.delayeds.crystals.tolist() == [[1, 21]]
+    assert scan.grid.patient_position == "FFS" and scan.corrections.scatter_share == 0.125
+    assert tuple(scan.classes) == mt.load_classes(HERE / "classes_version_2.toml")[0]
+    assert scan.classes[1] == mt.TimingClass(None, 0.75, "untimed", crystal_offsets_ps=[0, 10, 20] * 48)
+    for each in (scan.scanner, scanner):
+        assert (each.crystals, each.max_ring_difference, each.layout.layers) == (144, 1, 2)
+        assert (each.energy_window_kev, each.energy_resolution) == ((400, 600), 0.15)
+    assert (
+        scan.scanner.layout == scanner.layout and relative_error(scan.scanner.positions_mm, scanner.positions_mm) < 1e-3
+    )

@@ -273,3 +273,45 @@ def test_projections_match_the_reference(stir, stir_reference, name):
         STIR.ImageData(str(stir_reference[0] / "truth.hv")),
     )
     agree(set_up(KernelAcquisitionModel(header_kernel(expected)), expected, truth).forward(truth), expected, 0.005)
+
+
+@pytest.mark.parametrize("shape", [(1, 161, 121), (1, 81, 121)])
+def test_the_field_of_view_is_stirs_on_oblong_grids_in_a_small_bore(stir, tmp_path, shape):
+    data = STIR.AcquisitionData(str(sinogram_scenes.template(tmp_path, changes={"Inner ring diameter (cm)": 8})))
+    image = STIR.ImageData()
+    image.initialise(shape, (5.0, 0.5, 0.5))
+    image.fill(1)
+    ours, theirs = set_up(KernelAcquisitionModel(SLOW), data, image), stock(data, image)
+    assert ours.forward(image).as_array().sum() == pytest.approx(theirs.forward(image).as_array().sum(), rel=0.02)
+
+
+def test_a_bed_position_with_many_digits_is_taken(stir, tmp_path):
+    path, key = sinogram_scenes.template(tmp_path), "number of time frames"
+    path.write_text(path.read_text().replace(key, f"start horizontal bed position (mm) := -1234.567\n{key}"))
+    data = STIR.AcquisitionData(str(path))
+    image, factors = data.create_uniform_image(1), STIR.AcquisitionSensitivityModel(data.get_uniform_copy(2))
+    ours, plain = (
+        set_up(KernelAcquisitionModel(SLOW), data, image, factors),
+        set_up(KernelAcquisitionModel(SLOW), data, image),
+    )
+    agree(ours.forward(image), 2 * plain.forward(image))
+
+
+def test_a_subset_needs_no_parallelproj_in_stir(in_memory, monkeypatch):
+    whole = set_up(KernelAcquisitionModel(SLOW), in_memory.slow, in_memory.image).forward(in_memory.image)
+    monkeypatch.delattr(STIR, "AcquisitionModelUsingParallelproj")
+    part = set_up(KernelAcquisitionModel(SLOW), in_memory.slow.get_subset([1, 6, 11]), in_memory.image)
+    agree(part.forward(in_memory.image), whole.get_subset([1, 6, 11]))
+
+
+def test_without_tof_it_equals_the_stock_model(in_memory):
+    data, image = in_memory.mult_factors, in_memory.image
+    ours, theirs = set_up(KernelAcquisitionModel(None), data, image), stock(data, image)
+    agree(ours.forward(image), theirs.forward(image))
+    agree(ours.backward(data), theirs.backward(data))
+
+
+@pytest.mark.parametrize("name", ["fast.hs", "slow.hs", "non_tof.hs"])
+def test_the_shipped_templates_load_as_zeros_without_a_read_error(stir, capfd, name):
+    assert not STIR.AcquisitionData(str(mt.template_path(name))).as_array().any()
+    assert "error" not in "".join(capfd.readouterr()).lower()

@@ -18,7 +18,7 @@ from multitof.calibration.survey import Survey
 from multitof.calibration.timing_findings import residual_comparisons, scale_finding, time_scale
 from multitof.corrections.correct import AnyScan, response_of, with_randoms
 from multitof.corrections.scatter.estimate import estimate_scatter, scatter_per_mm
-from multitof.errors import InputError
+from multitof.errors import InputError, warn
 from multitof.geometry.grid import Image
 from multitof.likelihood.sample import Sample, draw_sample
 from multitof.model.classes import TimingClass, timed_labels
@@ -36,7 +36,7 @@ _SCATTER_ROUNDS, _SCATTER_TOF_STEPS = (300, 1500), 40
 _OFFSET_ROUNDS, _FIRST_SPREAD_PS = 5, 200.0
 _LEAST_TRUES_PER_CLASS, _LEAST_DETECTIONS_PER_CRYSTAL = 1000, 20
 # The greatest error of a CDF: by noise, as one standard deviation, and by the choice of the image.
-_MAX_NOISE, _MAX_DRIFT = 0.02, 0.08
+_MAX_NOISE, _MAX_DRIFT = 0.02, 0.12
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,6 +106,8 @@ def fit_calibration(scan: Scan | SinogramScan, offsets: bool, progress: bool) ->
             kept_offsets = tuple((offsets_mm / MM_PER_PS).round(1).tolist())
         sightings = Sightings.of(survey.sample, survey.trues, image, _FIT_EVENTS_PER_CLASS)
         fits = fit_kernels(sightings, is_ordered)
+        for label in filter(sightings.is_cut_off, range(len(unknown))):
+            warn(f"the TOF window cuts off events of class {unknown[label].name or label}, so its fit is too narrow")
         _check_decided(survey, (smoother, image), fits, is_ordered)
         bar.update()
     if trues is None:

@@ -17,6 +17,7 @@ from multitof.support.threads import over_ranges
 
 _FAINT_LINE = 0.05
 _REACH_SPREADS = 6.0
+_WINDOW_RIM, _CROWDED_RIM = 0.1, 0.03
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,6 +98,14 @@ class Sightings:
         return np.array(
             [weighted_quantiles(self.misses_mm[rows], self.trues[rows], [0.25, 0.5, 0.75]) for rows in parts]
         )
+
+    def is_cut_off(self, label: int) -> bool:
+        """Whether so many of a class's events lie at the rim of its TOF window that its kernel looks narrower."""
+        if (window_mm := self.sample.classes[label].tof_window_mm) is None:
+            return False
+        rows = self.sample.rows_of(label)
+        at_rim = np.abs(self.sample.tof_mm[rows] - np.mean(window_mm)) > (0.5 - _WINDOW_RIM) * np.ptp(window_mm)
+        return bool(self.trues[rows][at_rim].sum() > _CROWDED_RIM * self.trues[rows].sum())
 
     def edges_mm(self, middle_mm: float, bins: int) -> np.ndarray:
         """Bins that suit all classes. They widen away from `middle_mm`, where a kernel has only smooth tails."""

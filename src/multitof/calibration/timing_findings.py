@@ -111,10 +111,10 @@ class ClassTiming:
 
 
 def fit_timing(sightings: Sightings) -> list[ClassTiming]:
-    """For the classes that have enough events."""
+    """For the classes that have enough events, and whose TOF window keeps nearly all of them."""
     fits = []
     for label, item in enumerate(sightings.sample.classes):
-        if sightings.trues[sightings.sample.label == label].sum() < _LEAST_EVENTS:
+        if sightings.trues[sightings.sample.label == label].sum() < _LEAST_EVENTS or sightings.is_cut_off(label):
             continue
         quartiles_mm = sightings.quartiles_mm[label]
         data = sightings.of_class(label, edges_mm := sightings.edges_mm(quartiles_mm[1], _BINS))

@@ -37,6 +37,7 @@ def values_of(container: Any) -> np.ndarray:
 
 
 def filled_like(template: Any, values: np.ndarray) -> Any:
+    """A new SIRF image or sinogram with the geometry of `template`, which holds the array `values`."""
     container = template.get_uniform_copy(0)
     container.fill(values)
     return container

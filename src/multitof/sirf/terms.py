@@ -14,8 +14,8 @@ from multitof.likelihood.filled_bins import find_filled_bins
 from multitof.likelihood.sinogram import sinogram_term
 from multitof.likelihood.term import DataTerm, Problem, thin
 from multitof.likelihood.wrappers import FilteredTerm
-from multitof.model._kernels import mix
 from multitof.model.classes import TimingClass, check_fractions, labelled_classes
+from multitof.model.kernels import mix
 from multitof.model.sinograms import Sinogram, sum_of_present, summed
 from multitof.projectors.backend import Backend
 from multitof.projectors.sinogram import SinogramProjector

@@ -18,7 +18,7 @@ _OLD_KEYS = {
 }
 _EXAM_KEYS = re.compile(
     r"study (date|time)|number of (time frames|energy windows|radionuclides)|image (duration|relative start time) .*"
-    r"|energy window .*|radionuclide .*|isotope name"
+    r"|energy window .*|radionuclide .*|isotope name|patient (orientation|rotation)"
 )
 
 

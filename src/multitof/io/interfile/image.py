@@ -46,7 +46,8 @@ def _grid(header: Header) -> ImageGrid:
 
 def write_interfile_image(path: PathLike, image: Image) -> None:
     grid = image.grid
-    entries = [*format_entries("Image"), *position_entries(grid.patient_position), ("number of dimensions", "3")]
+    exam = Header([("number of time frames", "1")]).with_entries(image.exam)
+    entries = [*format_entries("Image"), ("number of dimensions", "3")]
     offsets_mm = (*grid.first_voxel_mm[:2], grid.centre_mm[2])
     for axis, name in enumerate("xyz", 1):
         entries += [
@@ -58,6 +59,6 @@ def write_interfile_image(path: PathLike, image: Image) -> None:
     write_pair(
         Path(path),
         ".v",
-        [*entries, *Header([("number of time frames", "1")]).with_entries(image.exam).entries],
+        [*entries, *exam.with_entries(position_entries(grid.patient_position)).entries],
         [image.values],
     )

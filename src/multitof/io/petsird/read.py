@@ -168,9 +168,8 @@ def _chunks(blocks: Any, info: Any, labels: np.ndarray) -> Iterator[tuple[str, t
             ignored |= {block.kind} & _UNCORRECTED
             continue
         # Version 0.9 has a list for each order of two module types, and later ones only for the higher type first.
-        lists = (
-            (w, (a, b), rows) for w in _WINDOWS for a, row in enumerate(getattr(block, w)) for b, rows in enumerate(row)
-        )
+        tables = {window: _without_repeats(getattr(block, window), len(types)) for window in _WINDOWS}
+        lists = ((w, (a, b), rows) for w in tables for a, row in enumerate(tables[w]) for b, rows in enumerate(row))
         for window, pair, rows in lists:
             if len(rows):
                 crystals, tof_mm, kinds = _decode(rows, pair, types, info)
@@ -182,6 +181,17 @@ def _chunks(blocks: Any, info: Any, labels: np.ndarray) -> Iterator[tuple[str, t
         warn(f"the file's {', '.join(sorted(ignored))} are not corrected for")
     if unassigned:
         warn(f"{unassigned:,} events belong to no class, and are left out")
+
+
+def _without_repeats(rows: list[Any], types: int) -> list[Any]:
+    """The SDK's example generator writes each module type's row once for each list in it."""
+    if len(rows) <= types:
+        return rows
+    kept, at = [], 0
+    while at < len(rows):
+        kept.append(rows[at])
+        at += max(len(rows[at]), 1)
+    return kept
 
 
 def _decode(rows: np.ndarray, pair: tuple[int, int], types: list[ModuleType], info: Any) -> tuple[np.ndarray, ...]:

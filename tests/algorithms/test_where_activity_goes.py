@@ -1,0 +1,48 @@
+"""The air, the support, thin subsets, and events without timing."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+import multitof as mt
+from multitof.geometry.resample import gaussian_filter
+from multitof.simulation import brain_phantom, simulate
+from tests import scenes
+
+ALGORITHMS = ["admm", "admm-sym", "decomp-mlem", "mix-mlem"]
+
+
+@pytest.mark.parametrize("algorithm", ALGORITHMS)
+def test_the_air_holds_under_one_percent(algorithm):
+    scanner = mt.load_scanner("small")
+    phantom = brain_phantom(mt.ImageGrid((14, 64, 64), (6, 6, 6)))
+    scan = simulate(phantom, scanner, scenes.classes(), events=100_000)
+    image = mt.reconstruct(scan, algorithm, "auto" if algorithm == "admm" else 5).image
+    air = gaussian_filter(scan.grid, 12)(phantom.attenuation_per_mm.values) < 1e-4
+    _, y, x = np.meshgrid(*scan.grid.axes_mm(), indexing="ij")
+    assert image[air].sum() < 0.01 * image.sum() and not image[np.hypot(x, y) > 1.03 * scanner.layout.radius_mm].any()
+
+
+@pytest.mark.parametrize("options", [{"algorithm": name} for name in ALGORITHMS] + [{"rdp_strength": 1.0}])
+def test_the_image_is_zero_outside_the_support_even_after_filters(options):
+    support = scenes.phantom().regions["inside"]
+    image = mt.reconstruct(
+        scenes.scan(), iterations=3, support=support, psf_fwhm_mm=5, post_filter_fwhm_mm=8, **options
+    ).image
+    assert not image[~support].any() and image[scenes.phantom().regions["warm"]].mean() == pytest.approx(1, abs=0.2)
+
+
+def test_subsets_that_are_too_thin_give_a_warning():
+    with pytest.warns(mt.MultitofWarning, match="use fewer subsets"):
+        mt.reconstruct(scenes.scan(), "decomp-mlem", 1, subsets=200)
+
+
+@pytest.mark.parametrize("untimed", [[1], [0, 1]], ids=["beside TOF", "alone"])
+def test_events_without_timing_give_the_true_activity_whatever_their_times(untimed):
+    scan = scenes.scan(200_000)
+    classes = [replace(item, kernel=None) if label in untimed else item for label, item in enumerate(scan.classes)]
+    events = scan.events.replace(tof_mm=np.where(np.isin(scan.events.label, untimed), 500, scan.events.tof_mm))
+    image = mt.reconstruct(replace(scan, classes=classes, events=events), "decomp-mlem", 20).image
+    means = [image[scenes.phantom().regions[name]].mean() for name in ("warm", "hot")]
+    assert means == pytest.approx([1, 4], rel=0.08)
