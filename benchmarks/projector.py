@@ -14,7 +14,7 @@ os.environ["OMP_NUM_THREADS"] = str(numba.config.NUMBA_NUM_THREADS)
 import parallelproj
 
 EVENTS = 2_000_000
-TARGETS = {400: 25, 70: 15}
+TARGETS = {400: 45, 70: 30}
 # parallelproj's default. Our kernels reach 3.5 sigmas, so it does less work than we do.
 ITS_SIGMAS = 3.0
 

@@ -40,7 +40,7 @@ def test_compare_with_osem(frameworks, tmp_path):
     assert (tmp_path / "compare_with_osem.png").exists()
 
 
-@pytest.mark.parametrize("classes", [1, 2])
+@pytest.mark.parametrize("classes", [0, 1, 2])
 def test_the_petric_submission_meets_the_thresholds_under_the_real_harness(frameworks, tmp_path, classes):
     if not (harness := os.environ.get("PETRIC_DIR")):
         missing_framework("PETRIC_DIR does not name a clone of SyneRBI/PETRIC2")
@@ -48,3 +48,4 @@ def test_the_petric_submission_meets_the_thresholds_under_the_real_harness(frame
     run("petric/make_dataset.py", tmp_path / "data", classes, folder=tmp_path)
     outcome = json.loads(run("petric/run_harness.py", harness, tmp_path / "data", folder=tmp_path).splitlines()[-1])
     assert outcome["thresholds_met"] and outcome["iterations"] > 12  # So the start image does not meet them.
+    assert outcome["passes"] <= 15

@@ -38,13 +38,14 @@ def main(harness, dataset, submission=Path(__file__).with_name("main.py")):  # n
         module.Submission.__init__ = partialmethod(module.Submission.__init__, num_subsets=6)
 
     sys.argv = ["petric.py"]
-    names = runpy.run_path(str(harness / "petric.py"), run_name="__main__")
-    timer = names["cbk"]
+    seen = {}
+    module.submission_callbacks.insert(0, lambda algorithm: seen.update(algorithm=algorithm))
+    timer = runpy.run_path(str(harness / "petric.py"), run_name="__main__")["cbk"]
     progress, quality = timer.callbacks[0], timer.callbacks[-1]
     outcome = {
         "thresholds_met": quality.threshold_iters >= quality.threshold_window,
         "iterations": progress.pbar.n,
-        "passes": getattr(names["algo"], "passes", None),
+        "passes": getattr(seen["algorithm"], "passes", None),
         "seconds": round(quality._time_ - (timer.limit - timer._seconds), 1),
     }
     print(json.dumps(outcome | {name: round(float(value), 5) for name, value in quality._evaluate_cache.items()}))

@@ -297,11 +297,10 @@ def test_a_bed_position_with_many_digits_is_taken(stir, tmp_path):
     agree(ours.forward(image), 2 * plain.forward(image))
 
 
-def test_a_subset_needs_no_parallelproj_in_stir(in_memory, monkeypatch):
-    whole = set_up(KernelAcquisitionModel(SLOW), in_memory.slow, in_memory.image).forward(in_memory.image)
+def test_a_subset_without_parallelproj_in_stir_gets_the_way_out(in_memory, monkeypatch):
     monkeypatch.delattr(STIR, "AcquisitionModelUsingParallelproj")
-    part = set_up(KernelAcquisitionModel(SLOW), in_memory.slow.get_subset([1, 6, 11]), in_memory.image)
-    agree(part.forward(in_memory.image), whole.get_subset([1, 6, 11]))
+    with pytest.raises(mt.InputError, match="use the algorithms' own subsets"):
+        set_up(KernelAcquisitionModel(SLOW), in_memory.slow.get_subset([1, 6, 11]), in_memory.image)
 
 
 def test_without_tof_it_equals_the_stock_model(in_memory):

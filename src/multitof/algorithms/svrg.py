@@ -12,8 +12,7 @@ from multitof.geometry.resample import gaussian_filter
 from multitof.likelihood.term import DataTerm
 from multitof.support.arrays import Array, add_up, ratio, total
 
-_STEP, _MOMENTUM = 1.0, 0.6
-_CYCLES_PER_ANCHOR = 1
+_MOMENTUM, _TRUST = 0.6, 3.0
 # The scaling then stays as it is, which convergence needs.
 _ANCHORS_THAT_RESCALE = 3
 _SMOOTHING_VOXELS, _DIMMEST_SHARE = 1.5, 0.003
@@ -24,7 +23,7 @@ class SVRG(Solver):
     """Maximise Σ L_k(x) − R(x) over x ≥ 0. With n batches of the counts, and an anchor x̂ that is renewed every cycle:
 
         g = n (B_i(y) − B_i(x̂)) + B(x̂) − ω − ∇R(y),    at y = x + β (x − previous x)
-        x ← max(y + D g, 0),    D = x̃ / (ω + 1.5 x̃ ∇²R(x̃))
+        x ← y + D g, kept between x̂ / 3 and 3 x̂ + x̃,    D = x̃ / (ω + 1.5 x̃ ∇²R(x̃))
 
     x̃ is the smoothed image. The noise in g vanishes at the optimum, so unlike OSEM it ends there and not in a cycle.
 
@@ -40,22 +39,20 @@ class SVRG(Solver):
         self._prior, self._blur = prior, gaussian_filter(grid, _SMOOTHING_VOXELS * grid.voxel_size[2])
         self._previous, self._rng = self.image, np.random.default_rng(0)
         self._waiting: list[int] = []
-        self._anchors, self.passes = 0, 0.0
+        self._anchors, self.passes, self._step, self._last_gain = 0, 0.0, 1.0, float("inf")
 
     def _update(self) -> None:
         """One batch. Where the anchor is due, the whole gradient takes its place."""
         x, count = self.image, len(self._batches)
-        # A batch's gradient is unbounded where the image is 0, so momentum may only halve a voxel.
-        ahead = self.xp.maximum(x + _MOMENTUM * (x - self._previous), x / 2)
         if self._waiting:
-            batch = self._waiting.pop()
+            batch, ahead = self._waiting.pop(), self.xp.clip(x + _MOMENTUM * (x - self._previous), *self._bounds)
             gradient = count * (self._backprojection(batch, ahead) - self._at_anchor[batch]) + self._anchor_gradient
         else:
-            gradient = self._renew_anchor(ahead)
+            ahead, gradient = x, self._renew_anchor(x)
         if self._prior is not None:
             gradient = gradient - self._prior.gradient(ahead)
-        stepped = ahead + self._scaling * gradient
-        self._previous, self.state = x, [self.xp.maximum(stepped, ahead / 4)]
+        stepped = ahead + self._step * self._scaling * gradient
+        self._previous, self.state = x, [self.xp.clip(stepped, *self._bounds)]
 
     def _backprojection(self, batch: int, image: Array) -> Array:
         self.passes += 1 / len(self._batches)
@@ -65,16 +62,27 @@ class SVRG(Solver):
         count = len(self._batches)
         self._at_anchor = [self._backprojection(batch, image) for batch in range(count)]
         self._anchor_gradient = add_up(self._at_anchor) - self.sensitivity
-        self._waiting = [int(i) for _ in range(_CYCLES_PER_ANCHOR * (count > 1)) for i in self._rng.permutation(count)]
+        self._waiting = self._rng.permutation(count).tolist() if count > 1 else []
         if self._anchors < _ANCHORS_THAT_RESCALE:
-            self._scaling = self._scaling_at(image)
+            self._rescale(image)
         self._anchors += 1
+        # A batch's gradient is unbounded where the image is 0, so the anchor's stands in for it only nearby.
+        self._bounds = image / _TRUST, _TRUST * image + self._smooth
+        self._adapt_step(image)
         return self._anchor_gradient
 
-    def _scaling_at(self, image: Array) -> Array:
+    def _adapt_step(self, image: Array) -> None:
+        """With few counts in a batch, its noise can outgrow the progress. Then the step is halved."""
+        gradient = self._anchor_gradient - (0 if self._prior is None else self._prior.gradient(image))
+        gain = total(gradient * (self.xp.clip(image + self._scaling * gradient, *self._bounds) - image))
+        self._step = self._step / 2 if gain > self._last_gain else min(1.0, 1.1 * self._step)
+        self._last_gain = gain
+
+    def _rescale(self, image: Array) -> None:
         seen = self.xp.astype(self.sensitivity > 0, image.dtype)
         smooth = seen * (self._blur(image) + _DIMMEST_SHARE * total(image * image) / (total(image) or 1.0))
-        return _STEP * ratio(smooth, self.sensitivity + _PRIOR_STIFFNESS * smooth * self._prior_curvature(smooth))
+        stiffness = self.sensitivity + _PRIOR_STIFFNESS * smooth * self._prior_curvature(smooth)
+        self._smooth, self._scaling = smooth, ratio(smooth, stiffness)
 
     def _prior_curvature(self, image: Array) -> Array:
         """The Hessian's diagonal, from eight gradients. It is exact for a prior on neighbouring voxels."""
