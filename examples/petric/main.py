@@ -34,6 +34,8 @@ class Submission(TOFDecompSVRG):
     max_iteration = np.inf  # The harness reads this, and CIL 26 no longer has it.
 
     def __init__(self, data, update_objective_interval=0):
+        # STIR's prior is not threaded, and its idle OpenMP threads would spin on the projector's cores.
+        STIR.set_max_omp_threads(1)
         classes, sensitivity = timing_classes(data), STIR.AcquisitionSensitivityModel(data.mult_factors)
         super().__init__(
             data=[prompts for prompts, _, _ in classes],

@@ -64,7 +64,10 @@ def write_histograms(path: Path, scan: Scan, template: Path, progress: bool) -> 
     paths, factors_path = paths_by_class(path, scan.classes), path.with_name(f"{path.stem}_{_FACTORS}.hs")
     for target, sinogram, item in zip(paths, histogram(scan, header.layout), scan.classes, strict=True):
         write_sinogram(target, sinogram, header, _binned_fwhm_ps(item))
-    write_sinogram(factors_path, mult_factors(scan, header.layout, header.layout.default_grid(), progress), header)
+    # STIR's own models take factors only for data of the same resolution, and pooled counts have the widest.
+    widest_ps = max(filter(None, map(_binned_fwhm_ps, scan.classes)), default=None)
+    factors = mult_factors(scan, header.layout, header.layout.default_grid(), progress)
+    write_sinogram(factors_path, factors, header, widest_ps)
     return [*paths, factors_path]
 
 
