@@ -149,7 +149,9 @@ def test_ndjson_gives_the_same_scan_and_another_schema_the_way_out(tmp_path):
         petsird.NDJsonPETSIRDWriter(str(text := tmp_path / "a.ndjson")) as writer,
     ):
         reader.copy_to(writer)
+    (wide := tmp_path / "b.ndjson").write_text(text.read_text(), "utf-16")  # As PowerShell redirects it.
     one, other = mt.load(binary), mt.load(text)
+    assert (mt.load(wide).events.tof_mm == one.events.tof_mm).all()
     assert (one.events.crystals == other.events.crystals).all() and (one.events.tof_mm == other.events.tof_mm).all()
     assert relative_error(one.scanner.positions_mm, other.scanner.positions_mm) < 1e-6
     text.write_text(text.read_text().replace("detectionBins", "detectorIds"))

@@ -163,3 +163,9 @@ def test_a_quantity_per_detection_gives_the_pair_classes(cli, classes, column, l
     np.savez("t.npz", crystal1=[0] * 4, crystal2=[100] * 4, dt=[9] * 4, rise1=[1, 1, 9, 9], rise2=[1, 9, 1, 9])
     cli("convert", "t.npz", *OPTIONS[:2], *OPTIONS[4:], *classes, "--threshold-column", column, "--thresholds", 5)
     assert mt.load("scan.h5").events.label.tolist() == labels
+
+
+def test_a_spreadsheet_error_in_the_first_column_is_no_comment(cli, tmp_path):
+    (tmp_path / "e.csv").write_text("crystal1,crystal2,dt\n#DIV/0!,1596,3\n1530,1620,4\n")
+    options = ["--scanner", "small", "--time-unit", "ps", "--time-sign", "t1-t2", "--ctr", 400, "--out", "e.h5"]
+    assert "line 2" in cli("convert", "e.csv", *options, status=1)

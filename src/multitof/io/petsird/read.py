@@ -5,6 +5,7 @@ PETSIRD's TOF value is (t1 − t2) c / 2, which grows towards the second detecto
 
 import itertools
 from collections.abc import Iterator, Sequence
+from contextlib import ExitStack
 from dataclasses import replace
 from typing import Any
 
@@ -15,7 +16,7 @@ from multitof.geometry.patient import position_of
 from multitof.geometry.scanner import NO_COINCIDENCE, Scanner
 from multitof.io.petsird.scanner import ModuleType, module_types, read_scanner
 from multitof.io.petsird.yardl import Schema, open_yardl
-from multitof.io.text import open_binary, unzipping
+from multitof.io.text import unzipping
 from multitof.model.classes import TimingClass, check_classes
 from multitof.model.events import Events
 from multitof.model.kernels import MM_PER_PS, GaussianKernel
@@ -43,9 +44,9 @@ _NEEDED = {
 
 def read_petsird(path: PathLike, classes: Sequence[TimingClass] | None = None, progress: bool = False) -> Scan:
     """Each pair of module types is a class, unless `classes` assigns detector kinds to classes."""
-    with naming(path), unzipping(), open_binary(path) as file:
+    with naming(path), unzipping(), ExitStack() as stack:
         try:
-            _check_schema((reader := open_yardl(file)).schema)
+            _check_schema((reader := stack.enter_context(open_yardl(path))).schema)
             header = reader.read("header")
             scanner = read_scanner(info := header.scanner)
             own = _type_pair_classes(info, scanner)

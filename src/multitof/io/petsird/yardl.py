@@ -9,13 +9,16 @@ import json
 import math
 import re
 from collections.abc import Iterator
+from contextlib import contextmanager
 from types import SimpleNamespace
-from typing import Any, BinaryIO
+from typing import Any, BinaryIO, TextIO
 
 import numba
 import numpy as np
 
 from multitof.errors import InputError
+from multitof.io.text import open_binary, open_text
+from multitof.support.atomic import PathLike
 
 MAGIC = b"yardl"
 _RAW = {"bool": "?", "int8": "i1", "uint8": "u1", "float32": "<f4", "float64": "<f8"}
@@ -26,12 +29,17 @@ Type = Any
 
 
 def is_yardl(start: bytes) -> bool:
-    return start.startswith(MAGIC) or re.match(rb'(\xef\xbb\xbf)?\s*\{\s*"yardl"', start) is not None
+    return start.startswith(MAGIC) or re.match(rb'\W*\{\s*"yardl"', start.replace(b"\0", b"")) is not None
 
 
-def open_yardl(file: BinaryIO) -> "_BinaryReader | _JsonReader":
-    start = file.read(len(MAGIC))
-    return _BinaryReader(file) if start == MAGIC else _JsonReader(start + file.readline(_MAX_SCHEMA_BYTES), file)
+@contextmanager
+def open_yardl(path: PathLike) -> Iterator["_BinaryReader | _JsonReader"]:
+    with open_binary(path) as file:
+        if file.read(len(MAGIC)) == MAGIC:
+            yield _BinaryReader(file)
+            return
+    with open_text(path) as text:
+        yield _JsonReader(text)
 
 
 class Schema:
@@ -192,8 +200,8 @@ def _decode_varints(data: np.ndarray, at: int, values: np.ndarray) -> tuple[int,
 
 
 class _JsonReader:
-    def __init__(self, first_line: bytes, file: BinaryIO) -> None:
-        self.schema = Schema(json.loads(first_line)["yardl"]["schema"])
+    def __init__(self, file: TextIO) -> None:
+        self.schema = Schema(json.loads(file.readline(_MAX_SCHEMA_BYTES).lstrip("\ufeff"))["yardl"]["schema"])
         self._lines: Iterator[dict[str, Any]] = (json.loads(line) for line in file if line.strip())
 
     def read(self, step: str) -> Any:
