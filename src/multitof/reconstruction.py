@@ -121,7 +121,8 @@ def reconstruct(
         algorithm: `"admm"`, `"admm-sym"` (M1 = 1), `"decomp-mlem"` or `"mix-mlem"`.
         iterations: A count, or `"auto"` for the one with the least estimated error.
         self_tune: In place of one iterate, return the combination of filtered MLEM iterates that best predicts
-            held-out counts. They are decomp MLEM's, unless `algorithm` is `"mix-mlem"`. It counts as one iteration.
+            held-out counts. They are decomp MLEM's, unless `algorithm` is `"mix-mlem"`. It counts as one iteration,
+            and takes only the grid from `initial`.
         subsets: Ordered subsets. An iteration goes through all of them.
         rho: ADMM's step, in absolute units. By default it comes from the data through `kappa`.
         kappa: The dimensionless step ρ · mean(sensitivity) / mean(image), inside the object.
