@@ -12,8 +12,8 @@ from multitof.calibration.check import check_quickly
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 from tests.varied_scans import correct_scan
 
-# The check's limits were settled on the seeds from 100 to 199.
-SEEDS = range(50)
+# The check's limits were settled on the seeds from 0 to 199.
+SEEDS = range(200, 250)
 
 
 def main():

@@ -32,6 +32,8 @@ _CLOSE_UP_UPDATES = (8, 16, 32, 64)
 _TRIAL_EVENTS, _TRIAL_BINS = 25_000, 40
 _QUICK_VOXELS, _QUICK_UPDATES = 50_000, 12
 _WATER_NATS, _WATER_NATS_PER_EVENT = 40.0, 0.003
+# With fewer, the noise of the two images decides between them.
+_LEAST_TRUES_FOR_WATER = 15_000
 _COUNTS_PER_VOXEL, _LEAST_TIMED_COUNTS = 15, 1000
 _DIRECTIONS, _LEAST_PER_DIRECTION, _COMPACT = 12, 0.1, 0.04
 _LEFT_OUTSIDE = 0.003
@@ -156,7 +158,7 @@ class Survey:
 
         Attenuation does not change where on its line an event is seen, but it distorts an image without TOF.
         """
-        if self.sample.may_be_attenuated or not self.can_judge_timing:
+        if self.sample.may_be_attenuated or not self.can_judge_timing or self.trues.sum() < _LEAST_TRUES_FOR_WATER:
             return self
         outline = np.array([ndimage.binary_fill_holes(plane) for plane in self.bright], np.float32)
         # Smoothing has widened the outline by about a voxel.
