@@ -49,6 +49,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")
     with warnings.catch_warnings():
+        warnings.simplefilter("ignore", DeprecationWarning)  # Users cannot act on those of our dependencies.
         warnings.simplefilter("default", MultitofWarning)
         warnings.showwarning = lambda message, *_, **__: echo(f"warning: {printable(str(message))}", err=True)
         try:
