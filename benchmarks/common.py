@@ -39,7 +39,7 @@ def timed(work, repeats=1):
     return min(seconds), result
 
 
-class _PastThePeak(Exception):
+class PastThePeak(Exception):
     pass
 
 
@@ -50,11 +50,11 @@ def psnr_curve(scan, phantom, algorithm, at_least=1, **options):
     def score(iteration, image):
         curve.append(psnr(image, phantom.activity.values, phantom.regions["inside"]))
         if iteration >= at_least and curve[-1] < max(curve):
-            raise _PastThePeak
+            raise PastThePeak
 
     try:
         multitof.reconstruct(scan, algorithm, 200, callback=score, **options)
-    except _PastThePeak:
+    except PastThePeak:
         return curve
     raise RuntimeError("the PSNR has no peak within 200 iterations")
 

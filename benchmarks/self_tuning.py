@@ -6,7 +6,7 @@ python benchmarks/self_tuning.py BRAINWEB_LABELS
 import sys
 
 import numpy as np
-from common import PAPER_EVENTS, Targets, timed, two_class_scan
+from common import PAPER_EVENTS, PastThePeak, Targets, timed, two_class_scan
 
 import multitof
 from multitof.evaluation import psnr, tumour_ratio
@@ -16,10 +16,6 @@ from multitof.simulation.phantom import ball_share
 
 WIDTHS_MM = (0, 3, 3.5, 4, 4.5, 5, 6, 7, 8)
 LESIONS_MM = ((0, 0, -40), (-30, -40, 45), (50, 20, -30), (-10, 50, 30))
-
-
-class PastThePeak(Exception):
-    pass
 
 
 def best_filtered_mlem(scan, score):

@@ -70,8 +70,7 @@ def test_single_scatter_has_the_shape_of_stirs(stir, scene):
     simulator.set_attenuation_image(attenuation)
     simulator.set_up(plain, activity)
     theirs = simulator.forward(activity).as_array()[0]
-    print(difference := relative_error(ours / ours.sum(), theirs / theirs.sum()), ours.sum() / theirs.sum())
-    assert difference < 0.1
+    assert relative_error(ours / ours.sum(), theirs / theirs.sum()) < 0.1
 
 
 def test_the_estimate_from_counts_finds_the_scatter_that_made_them(stir, scene):

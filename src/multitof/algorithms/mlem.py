@@ -18,6 +18,12 @@ class MLEM(Solver):
         self._subsets = list(zip(*(term.subsets(subsets) for term in terms), strict=True))
         self._sensitivities = [add_up(term.sensitivity for term in parts) for parts in self._subsets]
 
+    def image_after(self, updates: int) -> Array:
+        """Go on by whole iterations, until the subsets have made at least this many updates in all."""
+        while self.iteration * len(self._subsets) < updates:
+            self.step()
+        return self.image
+
     def _update(self) -> None:
         for terms, sensitivity in zip(self._subsets, self._sensitivities, strict=True):
             x = self.image

@@ -50,8 +50,8 @@ class Plan:
 
     @property
     def rho(self) -> float | None:
-        if not self.method.is_admm or self.method.rho is not None:
-            return self.method.rho if self.method.is_admm else None
+        if self.method.is_admm and self.method.rho is not None:
+            return self.method.rho
         return self.sketch.rho(self.method.kappa) if self._splits else None
 
     @property

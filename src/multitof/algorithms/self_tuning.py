@@ -80,12 +80,8 @@ class SelfTuned(Solver):
         """In units of the object's mean. Subsets only save time, and are not made thinner than the object allows."""
         while subsets > 1 and sum(term.total_counts for term in terms) < 0.5 * subsets * self._inside.sum():
             subsets //= 2
-        solver, images = MLEM(terms, self._sketch.uniform, subsets), []
-        for count in updates:
-            while solver.iteration * subsets < count:
-                solver.step()
-            images.append(to_numpy(solver.image) / self._sketch.activity)
-        return images
+        solver = MLEM(terms, self._sketch.uniform, subsets)
+        return [to_numpy(solver.image_after(count)) / self._sketch.activity for count in updates]
 
     def _design(self, iterates: list[np.ndarray]) -> Iterator[np.ndarray]:
         """Rows for the voxels near the object, a part at a time: each filtered iterate times each local term."""

@@ -101,7 +101,7 @@ def fit_calibration(scan: Scan | SinogramScan, offsets: bool, progress: bool) ->
             for _ in range(_OFFSET_ROUNDS):
                 whole, offsets_mm = _with_better_offsets(whole, image, offsets_mm, is_ordered)
                 bar.update()
-            survey = survey.with_sample(**vars(whole.thinned(_IMAGE_EVENTS)))
+            survey = survey.with_sample(whole.thinned(_IMAGE_EVENTS))
             smoother, image = survey.best_images(_VOXELS)
             kept_offsets = tuple((offsets_mm / MM_PER_PS).round(1).tolist())
         sightings = Sightings.of(survey.sample, survey.trues, image, _FIT_EVENTS_PER_CLASS)

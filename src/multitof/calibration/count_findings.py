@@ -115,8 +115,7 @@ def ring_findings(counts: Counts) -> Iterator[Finding]:
             if sample.scanner is None
             else f"Set max_ring_difference = {last} in the scanner file",
         )
-    elif (is_off := comparison.is_off(_RING_FACTOR)).any() and _misfit_share(comparison, is_off) > _MATTERS:
-        worst = np.flatnonzero(is_off)[np.argmax(np.abs(comparison.measured - comparison.expected)[is_off])]
+    elif (worst := _worst_bin(comparison, _RING_FACTOR)) is not None:
         yield Finding(
             "ring-difference",
             f"lines with a ring difference of {worst} have {comparison.ratio[worst]:.2f} of their expected counts",
@@ -125,15 +124,16 @@ def ring_findings(counts: Counts) -> Iterator[Finding]:
         )
 
 
-def _misfit_share(comparison: Comparison, is_off: np.ndarray) -> float:
-    return float(np.abs(comparison.measured - comparison.expected)[is_off].sum() / comparison.expected.sum())
+def _worst_bin(comparison: Comparison, factor: float) -> int | None:
+    """Of the bins that are off by `factor`, if together they matter."""
+    misfits = np.abs(comparison.measured - comparison.expected) * comparison.is_off(factor)
+    return int(np.argmax(misfits)) if misfits.sum() > _MATTERS * comparison.expected.sum() else None
 
 
 def radial_findings(counts: Counts) -> Iterator[Finding]:
     """It needs the image with TOF: one without can follow any radial profile."""
     comparison = counts.by_radial_distance
-    if (is_off := comparison.is_off(_RADIAL_FACTOR)).any() and _misfit_share(comparison, is_off) > _MATTERS:
-        worst = np.flatnonzero(is_off)[np.argmax(np.abs(comparison.measured - comparison.expected)[is_off])]
+    if (worst := _worst_bin(comparison, _RADIAL_FACTOR)) is not None:
         yield Finding(
             "radial",
             f"lines {comparison.places[worst]:.0f} mm from the axis have {comparison.ratio[worst]:.2f} of their "

@@ -1,7 +1,6 @@
 """A time offset for each crystal."""
 
 import numpy as np
-from scipy.sparse.linalg import LinearOperator, cg
 
 from multitof.geometry.grid import Image
 from multitof.likelihood.sample import Sample
@@ -20,6 +19,8 @@ def improved_offsets_mm(sample: Sample, image: Image, offsets_mm: np.ndarray, sp
     The offsets are taken to be spread about 0 by `spread_mm`. That settles the combinations which the lines cannot
     tell apart, such as a delay that two opposite crystals share.
     """
+    from scipy.sparse.linalg import LinearOperator, cg
+
     scores, information = _scores(sample, image)
     (first, second), crystals = sample.seen.pairs.T.astype(np.intp), len(offsets_mm)
 

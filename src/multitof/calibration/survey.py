@@ -11,7 +11,6 @@ from multitof.calibration.fitting import fit_gaussian
 from multitof.calibration.residuals import Sightings
 from multitof.corrections.quick_image import (
     TimedModel,
-    advanced,
     bright_voxels,
     grown,
     quick_grid,
@@ -70,7 +69,7 @@ class Survey:
     @cached_property
     def image(self) -> Image:
         """Over the whole bore, without TOF."""
-        values = advanced(*untimed_solver(self.sample, self.sensitivity, self.trues), _UNTIMED_UPDATES)
+        values = untimed_solver(self.sample, self.sensitivity, self.trues).image_after(_UNTIMED_UPDATES)
         image = Image(values, self.sensitivity.grid)
         if not image.values.any():
             raise InputError("no true coincidence crosses the scanner's bore")
@@ -123,8 +122,8 @@ class Survey:
         voxel_mm3 = max(extent_mm.prod() / voxels, filled_mm3 * _COUNTS_PER_VOXEL / self.trues.sum(dtype=float))
         shape = np.ceil(extent_mm / max(voxel_mm3 ** (1 / 3), finest_mm)).astype(int)
         grid = ImageGrid(tuple(shape), tuple(extent_mm / shape), tuple((low_mm + high_mm)[::-1] / 2))
-        solver, subsets = untimed_solver(self.sample, _interpolated(self.sensitivity, grid), self.trues, 4)
-        return (Image(advanced(solver, subsets, count), grid) for count in updates)
+        solver = untimed_solver(self.sample, _interpolated(self.sensitivity, grid), self.trues, 4)
+        return (Image(solver.image_after(count), grid) for count in updates)
 
     @cached_property
     def close_up(self) -> Image:
@@ -178,9 +177,9 @@ class Survey:
             gain += with_water.log_likelihood - without.log_likelihood
         return wet if gain > 0 else self
 
-    def with_sample(self, **changes: object) -> "Survey":
+    def with_sample(self, sample: Sample) -> "Survey":
         """For other kernels, times or backgrounds, under the same sensitivity."""
-        other = Survey(replace(self.sample, **changes))  # type: ignore[arg-type]
+        other = Survey(sample)
         other.__dict__["sensitivity"] = self.sensitivity
         return other
 

@@ -107,7 +107,6 @@ class ClassTiming:
     middle_mm: float
     sigma_mm: float
     gain: float
-    log_likelihood: float
 
 
 def fit_timing(sightings: Sightings) -> list[ClassTiming]:
@@ -131,7 +130,7 @@ def fit_timing(sightings: Sightings) -> list[ClassTiming]:
             for stray in (1e-4, 3e-3, 3e-2)
         )
         _, (moved_mm,), (stretched_mm,) = family.parts(fit.parameters)
-        fits.append(ClassTiming(label, moved_mm, stretched_mm, fit.log_likelihood - named, fit.log_likelihood))
+        fits.append(ClassTiming(label, moved_mm, stretched_mm, fit.log_likelihood - named))
     return fits
 
 

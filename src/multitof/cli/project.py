@@ -33,9 +33,8 @@ def project(
     """
     record = {"command": "project", "options": dict(locals())}
     o.check_output(out, [path := template_or_path(template, ".hs")])
-    header, source = SinogramHeader.read(path), load_image(image)
-    if (position := header.header.patient_position()) != source.grid.patient_position:
-        source = load_image(image, patient_position=position)
+    header = SinogramHeader.read(path)
+    source = load_image(image, patient_position=header.header.patient_position())
     kernel: Kernel | None = None
     with naming(path):
         if (given := o.given_classes(ctr, classes_file, fractions)) is not None:

@@ -1,1 +1,1 @@
-"""Randoms, scatter, and attenuation from CT."""
+"""Randoms and scatter."""

@@ -11,7 +11,7 @@ from multitof.corrections.scatter.estimate import ROUNDS, ScatterEstimate, estim
 from multitof.corrections.scatter.response import Response, detector_response
 from multitof.corrections.scatter.sinograms import additive_with_scatter
 from multitof.errors import InputError, warn
-from multitof.likelihood.sample import Sample, background_shares, class_efficiencies, draw_sample
+from multitof.likelihood.sample import Sample, class_efficiencies, draw_sample, own_background
 from multitof.model.classes import TimingClass, estimate_fractions, timed_labels, with_fractions
 from multitof.model.kernels import NoTiming, mix
 from multitof.model.scan import Corrections, Scan
@@ -109,9 +109,8 @@ def _correct_list_mode(scan: Scan, scatter: bool, progress: bool) -> Scan:
     )
     own, everyone = np.zeros((2, len(events)), np.float32)
     if events.background is not None:
-        shares = background_shares(sample.classes)
         everyone += events.background
-        own += events.background * shares[events.label] if events.class_background is None else events.class_background
+        own += own_background(events, sample.classes)
     pairs = scan.crystal_pairs()
     chunks = [slice(begin, begin + _EVENTS_PER_CHUNK) for begin in range(0, len(events), _EVENTS_PER_CHUNK)]
     trues, report = prompts, Corrections(keeps_given_background=events.background is not None)

@@ -63,7 +63,9 @@ class TimedModel:
             additive = ratio(background[rows] * np.float32(recorded_mm(item)), sample.seen.factors[rows])
             share = self._sensitivity.values * np.float32(item.fraction or 0)
             terms.append(event_term(engine, share, counts=sample.counts[rows], additive=additive))
-        return Image(advanced(*_solver(terms, self._sensitivity, start, _MAX_SUBSETS), updates), self._sensitivity.grid)
+        return Image(
+            _solver(terms, self._sensitivity, start, _MAX_SUBSETS).image_after(updates), self._sensitivity.grid
+        )
 
     def trues(self, image: Image) -> np.ndarray:
         """The true counts per mm of TOF position that the image gives at each event."""
@@ -73,26 +75,17 @@ class TimedModel:
         return values * self._sample.seen.factors
 
 
-def untimed_solver(
-    sample: Sample, sensitivity: Image, trues: np.ndarray, most_subsets: int = _MAX_SUBSETS
-) -> tuple[MLEM, int]:
-    """For the image of each event's `trues`, without their TOF positions. Also returns its number of subsets."""
+def untimed_solver(sample: Sample, sensitivity: Image, trues: np.ndarray, most_subsets: int = _MAX_SUBSETS) -> MLEM:
+    """For the image of each event's `trues`, without their TOF positions."""
     engine = NumbaEngine.build(sensitivity.grid, sample.seen.lines)
     return _solver([event_term(engine, sensitivity.values, counts=trues)], sensitivity, None, most_subsets)
 
 
-def _solver(terms: Sequence[EventTerm], sensitivity: Image, start: Image | None, most_subsets: int) -> tuple[MLEM, int]:
+def _solver(terms: Sequence[EventTerm], sensitivity: Image, start: Image | None, most_subsets: int) -> MLEM:
     events = sum(len(term.engine.order) for term in terms)
     subsets = int(np.clip(events // _EVENTS_PER_SUBSET, 1, most_subsets))
     level = np.float32(sum(term.total_counts for term in terms) / total(sensitivity.values))
-    return MLEM(terms, np.full(sensitivity.grid.shape, level) if start is None else start.values, subsets), subsets
-
-
-def advanced(solver: MLEM, subsets: int, updates: int) -> np.ndarray:
-    """The image once the solver has made at least this many updates in all."""
-    while solver.iteration * subsets < updates:
-        solver.step()
-    return solver.image
+    return MLEM(terms, np.full(sensitivity.grid.shape, level) if start is None else start.values, subsets)
 
 
 def smoothed(image: Image, sensitivity: Image, fwhm_voxels: float = 2.0) -> np.ndarray:

@@ -166,10 +166,10 @@ class Scanner:
     def nearest_crystals(self, points_mm: np.ndarray) -> np.ndarray:
         """For each row (x, y, z) of `points_mm`, the crystal that each lies in or is nearest to."""
         layers = 1 if self.layout is None else self.layout.layers
-        if self.boxes is None or layers == 1:
-            return self._tree.query(points_mm, workers=-1)[1].astype(np.int32)
-        # The nearest centre can be that of a thinner layer.
         candidates = self._tree.query(points_mm, workers=-1)[1]
+        if self.boxes is None or layers == 1:
+            return candidates.astype(np.int32)
+        # The nearest centre can be that of a thinner layer.
         columns = self.crystals // layers // (self.rings()[-1] + 1)
         innermost = candidates - candidates // columns % layers * columns
         depth_mm = ((points_mm - self.boxes.fronts_mm[innermost]) * self.boxes.normals[innermost]).sum(axis=1)
@@ -188,6 +188,10 @@ class Scanner:
 
     def spacing_mm(self) -> float:
         """The usual distance from a crystal to its nearest neighbour."""
+        return self._spacing_mm
+
+    @cached_property
+    def _spacing_mm(self) -> float:
         from scipy.spatial import KDTree
 
         points = np.unique(self.positions_mm.astype(np.float64), axis=0)

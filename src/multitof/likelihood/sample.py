@@ -165,12 +165,7 @@ def _of_list_mode(scan: Scan, wanted: int, lines: int, rng: np.random.Generator)
     classes = labelled_classes(scan.classes, counts.tolist(), scan.confusion)
     pairs, share = scan.crystal_pairs(events), len(events) / len(scan.events)
     factors = class_efficiencies(scan, classes, pairs, events.label)
-    background = events.class_background
-    if background is None:
-        shares = background_shares(classes) if events.background is not None else np.zeros(len(classes), np.float32)
-        background = (
-            np.zeros(len(events), np.float32) if events.background is None else events.background * shares[events.label]
-        )
+    background = own_background(events, classes)
     sample = Sample(
         Detectors.of_scanner(scan.scanner), classes, _unattenuated(events.lines, pairs, factors), events.tof_mm,
         events.label, np.ones(len(events), np.float32) if events.counts is None else events.counts, background,
@@ -180,8 +175,14 @@ def _of_list_mode(scan: Scan, wanted: int, lines: int, rng: np.random.Generator)
     return replace(sample.select(np.flatnonzero(factors > 0)), possible=sample.possible, share=share)
 
 
-def background_shares(classes: Sequence[TimingClass]) -> np.ndarray:
-    return np.array([shared_background(classes, item) for item in classes], np.float32)
+def own_background(events: Events, classes: Sequence[TimingClass]) -> np.ndarray:
+    """The randoms and scatter of each event's own class."""
+    if events.class_background is not None:
+        return events.class_background
+    if events.background is None:
+        return np.zeros(len(events), np.float32)
+    shares = np.array([shared_background(classes, item) for item in classes], np.float32)
+    return events.background * shares[events.label]
 
 
 def class_efficiencies(scan: Scan, classes: Sequence[TimingClass], pairs: np.ndarray, label: np.ndarray) -> np.ndarray:

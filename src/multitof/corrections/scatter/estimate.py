@@ -5,7 +5,6 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.optimize import brentq
 
 from multitof.corrections.quick_image import (
     TimedModel,
@@ -87,6 +86,8 @@ def scatter_per_mm(sample: Sample, table: ScatterTable) -> np.ndarray:
 
 def _scaled(sample: Sample, table: ScatterTable, inside: Image) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Each event's scatter per mm, and each class's scale and scatter in all."""
+    from scipy.optimize import brentq
+
     possible_efficiency = sample.scatter_efficiency(sample.possible)
     on_line, tails = table.whole(sample.possible.pairs), _misses(sample, sample.possible, inside)
     # The far end of the tails is too steep to interpolate.
