@@ -11,9 +11,10 @@ from multitof.support.arrays import NEGLIGIBLE
 FORWARD, BACKWARD, FUSED = range(3)
 _RAYS_PER_TURN = 8192
 _FIXED_POINT = np.float32(2 ** (32 - simd.TABLE_BITS))
-# Samples are computed for several rays, then gathered for all, then scattered for all. The processor
+# Samples are computed for a few rays, then gathered for all, then scattered for all. The processor
 # can then overlap the rays, and never waits for one ray's sum and division.
-_BATCH_SAMPLES = 256
+_BATCH_RAYS = 4
+_BLOCK = 4
 
 
 @numba.njit(nogil=True, cache=True, error_model="numpy")
@@ -28,18 +29,16 @@ def project(
     `values / (projection + additive)` to `total`. Empty `rows`, `values` and `additive` stand for the
     identity, 1 and 0. `table` is the profile times its step; a single entry means no TOF.
     """
-    capacity = _BATCH_SAMPLES + planes + LANES
+    capacity = _BATCH_RAYS * (planes + LANES)
     indices, weights = np.empty(capacity, np.uint32), np.empty(4 * capacity, np.float32)
-    ends, amounts = np.zeros(_BATCH_SAMPLES + 1, np.int64), np.empty(_BATCH_SAMPLES, np.float32)
+    ends, amounts = np.zeros(_BATCH_RAYS + 1, np.int64), np.empty(_BATCH_RAYS, np.float32)
     for turn in range(begin + thread * _RAYS_PER_TURN, end, threads * _RAYS_PER_TURN):
-        event, stop = turn, min(turn + _RAYS_PER_TURN, end)
-        while event < stop:
-            batch = filled = 0
-            while filled < _BATCH_SAMPLES and event + batch < stop:
-                row = np.uint64(rows[np.uint64(event + batch)] if len(rows) else event + batch)
+        for event in range(turn, min(turn + _RAYS_PER_TURN, end), _BATCH_RAYS):
+            batch, filled = min(_BATCH_RAYS, end - event), 0
+            for k in range(batch):
+                row = np.uint64(rows[np.uint64(event + k)] if len(rows) else event + k)
                 filled = _sample(records, row, strides, table, indices, weights, filled)
-                batch += 1
-                ends[np.uint64(batch)] = filled
+                ends[np.uint64(k + 1)] = filled
             for k in range(batch):
                 ray, slot = np.uint64(k), np.uint64(event + k)
                 amount = values[slot] if len(values) and mode != FORWARD else np.float32(1)
@@ -55,7 +54,6 @@ def project(
                 for k in range(batch):
                     ray = np.uint64(k)
                     _scatter(total, indices, weights, ends[ray], ends[np.uint64(k + 1)], amounts[ray])
-            event += batch
 
 
 @numba.njit(inline="always")
@@ -63,21 +61,21 @@ def _sample(
     records: np.ndarray, row: np.uint64, strides: tuple[int, int, int], table: np.ndarray, indices: np.ndarray,
     weights: np.ndarray, filled: int,
 ) -> int:  # fmt: skip
-    """Append a ray's pair indices and bilinear weights, padded with zero weights to whole vectors."""
+    """Append a ray's pair indices and bilinear weights, padded with zero weights to whole blocks."""
     u_stride, plane_stride, size = strides
     count = np.int64(records[row, COUNT])
     t, dt = np.int64(records[row, T] * _FIXED_POINT), np.int64(records[row, DT] * _FIXED_POINT)
     u0, du = simd.splat(records[row, U]), simd.splat(records[row, DU])
     v0, dv = simd.splat(records[row, V]), simd.splat(records[row, DV])
-    length, step = simd.splat(abs(records[row, DT])), simd.to_floats(simd.lane_numbers())
-    plane = (simd.splat_int(np.int64(records[row, PLANE])) + simd.lane_numbers()) * simd.splat_int(plane_stride)
+    length, step = simd.splat(abs(records[row, DT])), simd.to_floats(simd.sample_numbers())
+    plane = (simd.splat_int(np.int64(records[row, PLANE])) + simd.sample_numbers()) * simd.splat_int(plane_stride)
     end = filled + count
     while filled < end:
         u, v = u0 + step * du, v0 + step * dv
         whole_u, whole_v = simd.truncate(u), simd.truncate(v)
         index = plane + whole_u * simd.splat_int(u_stride) + whole_v
         # This limit, and the table's wrap-around, hold whatever a record says.
-        simd.store(indices, filled, simd.at_most(index, simd.splat_int(size - 2)))
+        simd.store(indices, filled, simd.at_most(simd.in_sample_order(index), simd.splat_int(size - 2)))
         weight = simd.where_less(step, simd.splat(records[row, COUNT]), length)
         weight = weight * (simd.look_up(table, t, dt) if len(table) > 1 else simd.splat(table[0]))
         next_v = weight * (v - simd.to_floats(whole_v))
@@ -87,7 +85,7 @@ def _sample(
         simd.store_quads(weights, 4 * filled, this_v * before_u, this_v * past_u, next_v * before_u, next_v * past_u)
         step, plane = step + simd.splat(LANES), plane + simd.splat_int(LANES * plane_stride)
         t, filled = t + LANES * dt, filled + LANES
-    return filled
+    return (end + _BLOCK - 1) & -_BLOCK
 
 
 @numba.njit(inline="always")
@@ -95,10 +93,10 @@ def _gather(image: np.ndarray, indices: np.ndarray, weights: np.ndarray, begin: 
     even = odd = simd.splat(0)
     block = begin
     while block < end:
-        for k in range(4):
-            quads = simd.load_quads(image, indices[np.uint64(block + k)], indices[np.uint64(block + k + 4)])
-            even, odd = odd, even + quads * simd.load(weights, 4 * block + LANES * k)
-        block += LANES
+        for k in range(0, _BLOCK, 2):
+            quads = simd.load_quads(image, indices[np.uint64(block + k)], indices[np.uint64(block + k + 1)])
+            even, odd = odd, even + quads * simd.load(weights, 4 * (block + k))
+        block += _BLOCK
     return simd.lane_sum(even + odd)
 
 
@@ -106,7 +104,7 @@ def _gather(image: np.ndarray, indices: np.ndarray, weights: np.ndarray, begin: 
 def _scatter(total: np.ndarray, indices: np.ndarray, weights: np.ndarray, begin: int, end: int, amount: float) -> None:
     block = begin
     while block < end:
-        for k in range(4):
-            quads = simd.splat(amount) * simd.load(weights, 4 * block + LANES * k)
-            simd.add_quads(total, indices[np.uint64(block + k)], indices[np.uint64(block + k + 4)], quads)
-        block += LANES
+        for k in range(0, _BLOCK, 2):
+            quads = simd.splat(amount) * simd.load(weights, 4 * (block + k))
+            simd.add_quads(total, indices[np.uint64(block + k)], indices[np.uint64(block + k + 1)], quads)
+        block += _BLOCK

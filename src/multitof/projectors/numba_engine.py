@@ -1,6 +1,8 @@
 """The default projector: threads and buffers around the compiled loop."""
 
 import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -9,7 +11,7 @@ import numpy as np
 from multitof.geometry.grid import ImageGrid
 from multitof.geometry.lines import Lines
 from multitof.projectors import joseph
-from multitof.projectors.packing import pack, packing, unpack_add
+from multitof.projectors.packing import drain, pack, packing
 from multitof.projectors.profile import ProfileTable, TofProfile
 from multitof.projectors.rays import Rays, trace
 from multitof.support.arrays import check_shape
@@ -99,28 +101,34 @@ class NumbaEngine:
     ) -> None:  # fmt: skip
         layout = packing(self.grid.shape, axis)
         threads = thread_count(len(events), _MIN_RAYS_PER_THREAD)
-        packed, *totals = _buffers(1 + threads, 2 * layout.size)
-        if image is not None:
-            pack(image, axis, packed)
-        for begin in events[:: _MAX_RAYS_PER_SUM * threads]:
-            end = min(begin + _MAX_RAYS_PER_SUM * threads, events.stop)
+        with _scratch(2 * layout.size, threads) as (packed, totals):
+            if image is not None:
+                pack(image, axis, packed)
+            for begin in events[:: _MAX_RAYS_PER_SUM * threads]:
+                end = min(begin + _MAX_RAYS_PER_SUM * threads, events.stop)
 
-            def work(thread: int, begin: int = begin, end: int = end) -> None:
+                def work(thread: int, begin: int = begin, end: int = end) -> None:
+                    joseph.project(
+                        mode, self.rays.records, rows, begin, end, thread, threads, tuple(layout),
+                        self.grid.shape[axis], self.tables[axis], packed, totals[thread], values, additive,
+                    )  # fmt: skip
+
+                on_threads(work, threads)
                 if mode != joseph.FORWARD:
-                    totals[thread].fill(0)
-                joseph.project(
-                    mode, self.rays.records, rows, begin, end, thread, threads, tuple(layout),
-                    self.grid.shape[axis], self.tables[axis], packed, totals[thread], values, additive,
-                )  # fmt: skip
-
-            on_threads(work, threads)
-            if mode != joseph.FORWARD:
-                unpack_add(totals, axis, result)
+                    drain(totals, axis, result)
 
 
-def _buffers(count: int, floats: int) -> list[np.ndarray]:
-    """Scratch images, shared by all engines of the calling thread: fresh pages cost more than a small pass."""
-    kept = [buffer for buffer in getattr(_workspace, "buffers", []) if len(buffer) >= floats]
-    kept += [np.empty(floats, np.float32) for _ in range(count - len(kept))]
-    _workspace.buffers = kept
-    return [buffer[:floats] for buffer in kept[:count]]
+@contextmanager
+def _scratch(floats: int, threads: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Room for a packed image, and a row of zeros for each thread, which must be left as zeros.
+
+    All engines of the calling thread share them: fresh pages cost more than a small pass. An interrupted pass
+    does not hand them back.
+    """
+    packed, totals = vars(_workspace).pop("buffers", (_NONE, _NONE))
+    if len(packed) < floats:
+        packed = np.empty(floats, np.float32)
+    if len(totals) < threads * floats:
+        totals = np.zeros(threads * floats, np.float32)
+    yield packed[:floats], totals[: threads * floats].reshape(threads, floats)
+    _workspace.buffers = packed, totals

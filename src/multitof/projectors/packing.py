@@ -16,6 +16,8 @@ from multitof.support.threads import over_ranges
 PAIR_AXIS = (1, 0, 0)
 ROW_AXIS = (2, 2, 1)
 _MIN_VOXELS_PER_THREAD = 100_000
+# A row may run across the image's memory, so it is walked in pieces that stay in the cache.
+_TILE = 16
 
 
 class Packing(NamedTuple):
@@ -39,15 +41,12 @@ def pack(image: np.ndarray, axis: int, buffer: np.ndarray) -> None:
     over_ranges(lambda begin, end: _pack(voxels, pairs, begin, end), len(pairs), _min_slices(voxels))
 
 
-def unpack_add(buffers: list[np.ndarray], axis: int, image: np.ndarray) -> None:
-    """The adjoint of `pack`: add the buffers to `image`."""
+def drain(buffers: np.ndarray, axis: int, image: np.ndarray) -> None:
+    """The adjoint of `pack`: add each row of `buffers` to `image`. They are zeroed on the way, while in the cache."""
     voxels = _oriented(image, axis)
-
-    def work(begin: int, end: int) -> None:
-        for buffer in buffers:
-            _unpack_add(_as_pairs(buffer, voxels), voxels, begin, end)
-
-    over_ranges(work, len(voxels), _min_slices(voxels))
+    pairs = _as_pairs(buffers, voxels)
+    shared = over_ranges(lambda begin, end: _drain(pairs, voxels, begin, end), len(voxels), _min_slices(voxels))
+    pairs[:, [0, *shared]] = 0
 
 
 def _oriented(image: np.ndarray, axis: int) -> np.ndarray:
@@ -56,7 +55,7 @@ def _oriented(image: np.ndarray, axis: int) -> np.ndarray:
 
 def _as_pairs(buffer: np.ndarray, voxels: np.ndarray) -> np.ndarray:
     u, planes, v = voxels.shape
-    return buffer[: (u + 1) * planes * (v + 2) * 2].reshape(u + 1, planes, (v + 2) * 2)
+    return buffer.reshape(*buffer.shape[:-1], u + 1, planes, (v + 2) * 2)
 
 
 def _min_slices(voxels: np.ndarray) -> int:
@@ -69,26 +68,36 @@ def _pack(voxels: np.ndarray, pairs: np.ndarray, begin: int, end: int) -> None:
     low, high = np.zeros((planes, row + 2), np.float32), np.zeros((planes, row + 2), np.float32)
     for u in range(begin - 1, end):
         low, high = high, low
-        for plane in range(planes):
-            upper = high[plane]
-            if 0 <= u < slices:
-                source = voxels[u, plane]
-                for v in range(row):
-                    upper[v + 1] = source[v] if abs(source[v]) > NEGLIGIBLE else np.float32(0)
-            else:
-                upper[:] = 0
-            if u >= begin:
-                lower, target = low[plane], pairs[u, plane]
-                for v in range(row + 2):
-                    target[2 * v] = lower[v]
-                    target[2 * v + 1] = upper[v]
+        if 0 <= u < slices:
+            for first in range(0, row, _TILE):
+                for plane in range(planes):
+                    for v in range(first, min(first + _TILE, row)):
+                        high[plane, np.uint64(v + 1)] = voxels[u, plane, np.uint64(v)]
+        else:
+            high.fill(0)
+        if u >= begin:
+            lower, upper, target = low.ravel(), high.ravel(), pairs[u].ravel()
+            for i in range(len(lower)):
+                target[2 * i] = lower[i] if abs(lower[i]) > NEGLIGIBLE else np.float32(0)
+                target[2 * i + 1] = upper[i] if abs(upper[i]) > NEGLIGIBLE else np.float32(0)
 
 
 @numba.njit(nogil=True, cache=True)
-def _unpack_add(pairs: np.ndarray, voxels: np.ndarray, begin: int, end: int) -> None:
+def _drain(pairs: np.ndarray, voxels: np.ndarray, begin: int, end: int) -> int:
+    """The first and last slices of pairs are read by the neighbouring ranges too, and stay. Returns the last."""
     _, planes, row = voxels.shape
+    sums = np.zeros((planes, row + 2), np.float32)
+    flat = sums.ravel()
     for u in range(begin, end):
-        for plane in range(planes):
-            below, above, target = pairs[u, plane], pairs[u + 1, plane], voxels[u, plane]
-            for v in range(row):
-                target[v] += below[2 * v + 3] + above[2 * v + 2]
+        for thread in range(len(pairs)):
+            below, above = pairs[thread, u].ravel(), pairs[thread, u + 1].ravel()
+            for i in range(len(flat)):
+                flat[i] += below[2 * i + 1] + above[2 * i]
+            if u > begin:
+                below.fill(0)
+        for first in range(0, row, _TILE):
+            for plane in range(planes):
+                for v in range(first, min(first + _TILE, row)):
+                    voxels[u, plane, np.uint64(v)] += sums[plane, np.uint64(v + 1)]
+        flat.fill(0)
+    return end

@@ -19,6 +19,9 @@ _F32, _I32, _I64 = ir.FloatType(), ir.IntType(32), ir.IntType(64)
 _FLOATS, _INTS = ir.VectorType(_F32, LANES), ir.VectorType(_I32, LANES)
 _QUAD = ir.VectorType(_F32, 4)
 _FUSE = ("contract",)
+# The sample that each lane holds. In this order, `store_quads` needs no shuffle across the halves of a register.
+_SAMPLES = (0, 2, 4, 6, 1, 3, 5, 7)
+_LANE_OF_SAMPLE = [_SAMPLES.index(sample) for sample in range(LANES)]
 
 
 class _Vector(types.Type):
@@ -105,8 +108,13 @@ def splat_int(_: Any, value: Any) -> Any:
 
 
 @intrinsic
-def lane_numbers(_: Any) -> Any:
-    return _emits(ints(), lambda builder: _INTS(list(range(LANES))))
+def sample_numbers(_: Any) -> Any:
+    return _emits(ints(), lambda builder: _INTS(list(_SAMPLES)))
+
+
+@intrinsic
+def in_sample_order(_: Any, vector: Any) -> Any:
+    return _emits(ints(ints), lambda builder, x: _shuffle(builder, x, x, _LANE_OF_SAMPLE))
 
 
 @intrinsic
@@ -136,14 +144,14 @@ def where_less(_: Any, left: Any, right: Any, vector: Any) -> Any:
 
 @intrinsic
 def look_up(_: Any, table: Any, first: Any, step: Any) -> Any:
-    """Lane i is the entry at `first + i * step`, in 32-bit fixed point that wraps around the table.
+    """Sample i is the entry at `first + i * step`, in 32-bit fixed point that wraps around the table.
 
     Scalar indices keep the vector units free, and hardware gathers are slower on most processors.
     """
 
     def emit(builder: Any, data: Any, position: Any, increment: Any) -> Any:
         result = _FLOATS(ir.Undefined)
-        for lane in range(LANES):
+        for lane in _LANE_OF_SAMPLE:
             entry = builder.zext(builder.lshr(position, _I32(32 - TABLE_BITS)), _I64)
             result = builder.insert_element(result, _load(builder, data, entry, _F32), _I32(lane))
             position = builder.add(position, increment)
@@ -164,10 +172,7 @@ def load(_: Any, array: Any, index: Any) -> Any:
 
 @intrinsic
 def store_quads(_: Any, array: Any, index: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
-    """Store the quad (a[i], b[i], c[i], d[i]) of each lane, in the lane order 0, 4, 1, 5, 2, 6, 3, 7.
-
-    That order needs no shuffle across the two halves of a register.
-    """
+    """Store the quad (a[i], b[i], c[i], d[i]) of each lane, in the order of the samples."""
 
     def emit(builder: Any, data: Any, start: Any, *rows: Any) -> None:
         for lane in range(4):
