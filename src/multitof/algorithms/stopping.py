@@ -2,9 +2,10 @@
 
 Some counts are held out and reconstructed on their own. That image is noisy, but independent of the
 rest and nearly unbiased, so the squared distance to it is the true squared error plus a constant.
+Two trial runs on further samples part that error into bias and noise, and only the noise falls with the counts.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,12 +14,14 @@ from multitof.algorithms.estimates import uniform_image
 from multitof.algorithms.mlem import MLEM
 from multitof.algorithms.plan import Plan
 from multitof.errors import warn
-from multitof.support.arrays import Array, norm
+from multitof.likelihood.term import DataTerm
+from multitof.support.arrays import Array, total
 from multitof.support.progress import progress_bar
 
 MAX_ITERATIONS = 200
 # With too few counts, the reference is biased towards a smooth image, and the run stops early.
 _HELD_OUT_COUNTS, _LEAST_SHARE, _GREATEST_SHARE = 1_000_000, 0.1, 0.3
+_TRIAL_COUNTS = 2_000_000
 _REFERENCE_ITERATIONS = 40
 _PATIENCE = 3
 _LATENESS = 1.1
@@ -56,7 +59,9 @@ def estimate_errors(
         return [0.0]
     inside = plan.sketch.mask
     reference = MLEM(held, uniform_image(held))
-    trials = (plan.solver(kept, 1 - share), plan.solver(held, share))
+    trial_share = min((1 - share) / 2, max(_LEAST_SHARE, _TRIAL_COUNTS * method.subsets / counts))
+    trials = [plan.solver(terms, trial_share) for terms in _two_samples(kept, 2 * trial_share / (1 - share), rng)]
+    del kept
     errors: list[float] = []
     with progress_bar("choosing when to stop", None, progress) as bar:
         for _ in range(_REFERENCE_ITERATIONS):
@@ -65,12 +70,16 @@ def estimate_errors(
         for iteration in range(1, max_iterations + 1):
             for trial in trials:
                 trial.step()
-            on_kept, on_held = (trial.image if post_filter is None else post_filter(trial.image) for trial in trials)
-            # The second term is the noise that the run on all the counts will not have.
-            errors.append(
-                norm((on_kept - reference.image) * inside) ** 2 - (share * norm((on_kept - on_held) * inside)) ** 2
-            )
+            images = (trial.image if post_filter is None else post_filter(trial.image) for trial in trials)
+            one, other = ((image - reference.image) * inside / plan.sketch.activity for image in images)
+            errors.append(total(one * other) + trial_share * total((one - other) ** 2) / 2)
             if (iteration - 1 - np.argmin(errors)) * method.subsets >= _PATIENCE:
                 break
             bar.update()
     return errors
+
+
+def _two_samples(terms: Sequence[DataTerm], share: float, rng: np.random.Generator) -> list[Sequence[DataTerm]]:
+    """Independent, and of equal size. Together they hold `share` of the counts."""
+    sampled = (term.split(share, rng)[1] if share < 1 else term for term in terms)
+    return list(zip(*(term.split(0.5, rng) for term in sampled), strict=True))
