@@ -1,3 +1,7 @@
+import os
+import subprocess
+import sys
+
 import numba
 import numpy as np
 import pytest
@@ -8,8 +12,9 @@ from scipy.special import ndtr
 import multitof as mt
 from multitof.projectors.numba_engine import NumbaEngine
 from multitof.projectors.profile import TofProfile
+from multitof.projectors.records import unfold
 from tests import dense, scenes
-from tests.support import relative_error
+from tests.support import ROOT, relative_error
 
 GRID = mt.ImageGrid((9, 14, 11), (3.2, 3.0, 4.0), centre_mm=(2, -3, 1))
 SHAPES = {
@@ -155,10 +160,11 @@ def test_every_sample_of_an_extreme_ray_lies_inside_the_arrays(rows, fwhm_ps):
     events = mt.Events(rows[:, :3], rows[:, 3:6], rows[:, 6])
     engine = NumbaEngine.build(GRID, events.lines, events.tof_mm, TofProfile(mt.GaussianKernel(fwhm_ps)))
     axes = np.repeat([0, 1, 2], np.diff(engine.rays.bounds))
-    for axis, (plane, count, u, du, v, dv, t, dt) in zip(axes, engine.rays.records, strict=True):
+    for row, (axis, (_, u, du, v, dv, _)) in enumerate(zip(axes, engine.rays.records, strict=True)):
+        plane, count, _, t, dt = unfold(engine.rays.records.view(np.uint32), row)
         u_voxels, v_voxels = (n for other, n in enumerate(GRID.shape) if other != axis)
         assert 0 <= plane < plane + count <= GRID.shape[axis]
-        for first, step, end in ((u, du, u_voxels + 1), (v, dv, v_voxels + 1), (t, dt, 4096)):
+        for first, step, end in ((u, du, u_voxels + 1), (v, dv, v_voxels + 1), (t, dt, 2**32)):
             assert 0 <= first < end and 0 <= first + (count - 1) * step < end
     assert np.isfinite(engine.em_backprojection(np.ones(GRID.shape), None, None)).all()
 
@@ -174,3 +180,15 @@ def test_the_thread_count_changes_the_result_only_by_rounding(rng):
         numba.set_num_threads(threads)
     assert relative_error(results[0], results[1]) < 1e-5
     np.testing.assert_array_equal(results[1], results[2])
+
+
+def test_code_for_a_plain_processor_gives_the_same_projections(tmp_path):
+    code = (
+        "import sys, numpy as np, multitof as mt; from tests import scenes; rng = np.random.default_rng(0);"
+        "projector = mt.ListModeProjector(scenes.GRID, scenes.random_events(rng, 2000), mt.GaussianKernel(300));"
+        "np.save(sys.argv[1], projector.em_backprojection(0.5 + rng.random(scenes.GRID.shape)))"
+    )
+    plain = {"NUMBA_CPU_NAME": "generic", "NUMBA_CACHE_DIR": str(tmp_path)}
+    for name, settings in (("host", {}), ("plain", plain)):
+        subprocess.run([sys.executable, "-c", code, tmp_path / name], env=os.environ | settings, cwd=ROOT, check=True)
+    assert relative_error(np.load(tmp_path / "plain.npy"), np.load(tmp_path / "host.npy")) < 1e-5

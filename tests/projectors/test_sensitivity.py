@@ -67,3 +67,15 @@ def test_a_cache_that_cannot_be_written_only_warns(tmp_path, monkeypatch):
     monkeypatch.setenv("MULTITOF_CACHE", str(tmp_path / "file" / "cache"))
     with pytest.warns(mt.MultitofWarning, match="not cached"):
         assert sensitivity_image(scenes.scanner(), GRID).all()
+
+
+def test_a_second_map_reuses_the_lines_that_pass_it_by(tmp_path, monkeypatch):
+    monkeypatch.setenv("MULTITOF_CACHE", str(tmp_path))
+    scanner, grid = mt.Scanner.from_layout(LAYOUT), mt.ImageGrid((2, 3, 3), (9, 6, 6), (4, -3, 0))
+    maps = [mt.Image(np.full(grid.shape, per_mm), grid) for per_mm in (0.01, 0.05)]
+    parted = [sensitivity_image(scanner, GRID, attenuation) for attenuation in maps]
+    assert len(list(tmp_path.iterdir())) == 3
+    monkeypatch.setenv("MULTITOF_CACHE", str(tmp_path / "whole"))
+    monkeypatch.setattr(sensitivity, "_MAX_REACH_SHARE", 0)
+    for image, attenuation in zip(parted, maps, strict=True):
+        assert relative_error(image, sensitivity_image(scanner, GRID, attenuation)) < 1e-6

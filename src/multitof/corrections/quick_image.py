@@ -82,7 +82,7 @@ def untimed_solver(sample: Sample, sensitivity: Image, trues: np.ndarray, most_s
 
 
 def _solver(terms: Sequence[EventTerm], sensitivity: Image, start: Image | None, most_subsets: int) -> MLEM:
-    events = sum(len(term.engine.order) for term in terms)
+    events = sum(len(term.engine) for term in terms)
     subsets = int(np.clip(events // _EVENTS_PER_SUBSET, 1, most_subsets))
     level = np.float32(sum(term.total_counts for term in terms) / total(sensitivity.values))
     return MLEM(terms, np.full(sensitivity.grid.shape, level) if start is None else start.values, subsets)

@@ -12,6 +12,8 @@ from multitof.likelihood.term import thin
 from multitof.projectors.engine import Engine
 from multitof.support.arrays import NEGLIGIBLE, Array, to_numpy, total
 
+_CHUNK = 2**20
+
 
 @dataclass(frozen=True, eq=False)
 class Views:
@@ -54,7 +56,7 @@ class EventTerm:
 
     @cached_property
     def total_counts(self) -> float:
-        return float(len(self.engine.order)) if self._numerators is None else total(self._numerators)
+        return float(len(self.engine)) if self._numerators is None else total(self._numerators)
 
     def em_backprojection(self, image: Array) -> Array:
         return self.engine.em_backprojection(image, self._numerators, self.additive)
@@ -86,8 +88,11 @@ class EventTerm:
         if self.views is None:
             # Any event could have fallen in any subset, so each has the same share of the sensitivity.
             # The engine's order follows position and direction, so every n-th event is a balanced sample.
-            size, sensitivity = len(self.engine.order), self.sensitivity / count
-            return [self._part(np.arange(first, size, count), 1 / count, sensitivity) for first in range(count)]
+            size, sensitivity = len(self.engine), self.sensitivity / count
+            return [
+                self._part(np.arange(first, size, count, dtype=np.uint32), 1 / count, sensitivity)
+                for first in range(count)
+            ]
         if count > self.views.count:
             raise InputError(f"subsets: {count} is more than the sinogram's {self.views.count} views")
         parts = []
@@ -102,10 +107,10 @@ class EventTerm:
 
     def split(self, share: float, rng: np.random.Generator) -> tuple["EventTerm", "EventTerm"]:
         if self.counts is None:
-            held = rng.random(len(self.engine.order), np.float32) < share
+            held = _draw(len(self.engine), share, rng)
             return (
-                self._part(np.flatnonzero(~held), 1 - share, self.sensitivity * (1 - share)),
-                self._part(np.flatnonzero(held), share, self.sensitivity * share),
+                self._part(_rows_of(~held), 1 - share, self.sensitivity * (1 - share)),
+                self._part(_rows_of(held), share, self.sensitivity * share),
             )
         counts = to_numpy(self.counts)
         held = thin(counts, share, rng)
@@ -128,10 +133,26 @@ class EventTerm:
         return EventTerm(self.engine.take(rows), sensitivity, counts, additive, weights, views, self.constant * share)
 
 
+def _draw(size: int, share: float, rng: np.random.Generator) -> np.ndarray:
+    picked = np.empty(size, bool)
+    for part in np.split(picked, range(_CHUNK, size, _CHUNK)):
+        part[:] = rng.random(len(part), np.float32) < share
+    return picked
+
+
+def _rows_of(mask: np.ndarray) -> np.ndarray:
+    """`np.flatnonzero`, in half the memory."""
+    rows, filled = np.empty(np.count_nonzero(mask), np.uint32), 0
+    for begin in range(0, len(mask), _CHUNK):
+        found = np.flatnonzero(mask[begin : begin + _CHUNK])
+        rows[filled : (filled := filled + len(found))] = begin + found
+    return rows
+
+
 def event_term(engine: Engine, sensitivity: np.ndarray, **columns: np.ndarray | None) -> EventTerm:
     """Move `counts`, `additive` and `weights` from the caller's order into the engine's."""
     counts, additive, weights = (
         None if (column := columns.get(name)) is None else engine.asarray(column[engine.order])
         for name in ("counts", "additive", "weights")
     )
-    return EventTerm(engine, engine.asarray(sensitivity), counts, additive, weights)
+    return EventTerm(engine.without_order(), engine.asarray(sensitivity), counts, additive, weights)

@@ -49,7 +49,10 @@ def listmode_problem(
     if mixed:
         terms = [builder.term(scan.events, _merged(classes), [classes[k] for k in used])]
     else:
-        terms = [builder.term(_of_class(scan, k), classes[k], [classes[k]]) for k in used]
+        # A class is copied while its rays are made, so the largest goes while the other rays are not there yet.
+        by_size = sorted(used, key=lambda k: -counts[k])
+        by_label = {k: builder.term(_of_class(scan, k), classes[k], [classes[k]]) for k in by_size}
+        terms = [by_label[k] for k in used]
     if builder.undetectable:
         warn(
             f"{builder.undetectable:,} events lie on dead crystals, on pairs that are not in coincidence or outside "
@@ -79,6 +82,7 @@ class _Builder:
 
     def term(self, events: Events, timing: TimingClass, members: Sequence[TimingClass]) -> EventTerm:
         """The term of `events` under `timing`, with the sensitivity of all its `members`."""
+        sensitivity = np.sum([self._sensitivity(member) for member in members], axis=0) * self.bore
         events, efficiency = self._detectable(events, timing)
         attenuation = self.scan.attenuation_per_mm
         escape: np.ndarray | float = 1.0
@@ -90,12 +94,12 @@ class _Builder:
             if background is None:
                 background = events.background * shared_background(self.scan.classes, timing)
             additive = ratio(background * (recorded_mm(timing) / self._scale(timing)), efficiency * escape)
+        del efficiency
         engine = self.backend.engine(
             self.grid, self.scan.synchronised(events), profile_of(timing.kernel, timing.tof_bin_mm)
         )
         order = engine.order
         self.usable_counts += len(order) if events.counts is None else events.counts[order].sum(dtype=float)
-        sensitivity = np.sum([self._sensitivity(member) for member in members], axis=0) * self.bore
         weights = ratio(1.0, escape) if self.weighting else None
         return event_term(engine, sensitivity, counts=events.counts, additive=additive, weights=weights)
 

@@ -14,6 +14,11 @@ class Engine(Protocol):
     def order(self) -> np.ndarray:
         """The caller's index of each event."""
 
+    def __len__(self) -> int: ...
+
+    def without_order(self) -> "Engine":
+        """For a caller that has no more use for `order`, and would rather have its memory."""
+
     def asarray(self, values: Any) -> Array:
         """`values` as float32 on the engine's device."""
 

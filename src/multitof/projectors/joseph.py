@@ -4,17 +4,18 @@ import numba
 import numpy as np
 
 from multitof.projectors import simd
-from multitof.projectors.rays import COUNT, DT, DU, DV, PLANE, T, U, V
+from multitof.projectors.records import DU, DV, WORDS, U, V, row_of, unfold
 from multitof.projectors.simd import LANES
 from multitof.support.arrays import NEGLIGIBLE
 
 FORWARD, BACKWARD, FUSED = range(3)
 _RAYS_PER_TURN = 8192
-_FIXED_POINT = np.float32(2 ** (32 - simd.TABLE_BITS))
 # Samples are computed for a few rays, then gathered for all, then scattered for all. The processor
 # can then overlap the rays, and never waits for one ray's sum and division.
 _BATCH_RAYS = 4
 _BLOCK = 4
+# A subset's rays lie scattered in memory, so they are asked for this far ahead.
+_RAYS_AHEAD = 8
 
 
 @numba.njit(nogil=True, cache=True, error_model="numpy")
@@ -32,12 +33,14 @@ def project(
     capacity = _BATCH_RAYS * (planes + LANES)
     indices, weights = np.empty(capacity, np.uint32), np.empty(4 * capacity, np.float32)
     ends, amounts = np.zeros(_BATCH_RAYS + 1, np.int64), np.empty(_BATCH_RAYS, np.float32)
+    words = records.view(np.uint32)
     for turn in range(begin + thread * _RAYS_PER_TURN, end, threads * _RAYS_PER_TURN):
         for event in range(turn, min(turn + _RAYS_PER_TURN, end), _BATCH_RAYS):
             batch, filled = min(_BATCH_RAYS, end - event), 0
             for k in range(batch):
-                row = np.uint64(rows[np.uint64(event + k)] if len(rows) else event + k)
-                filled = _sample(records, row, strides, table, indices, weights, filled)
+                if event + k + _RAYS_AHEAD < len(rows):
+                    simd.prefetch_row(records, row_of(rows, event + k + _RAYS_AHEAD), WORDS)
+                filled = _sample(records, words, row_of(rows, event + k), strides, table, indices, weights, filled)
                 ends[np.uint64(k + 1)] = filled
             for k in range(batch):
                 ray, slot = np.uint64(k), np.uint64(event + k)
@@ -58,17 +61,16 @@ def project(
 
 @numba.njit(inline="always")
 def _sample(
-    records: np.ndarray, row: np.uint64, strides: tuple[int, int, int], table: np.ndarray, indices: np.ndarray,
-    weights: np.ndarray, filled: int,
+    records: np.ndarray, words: np.ndarray, row: np.uint64, strides: tuple[int, int, int], table: np.ndarray,
+    indices: np.ndarray, weights: np.ndarray, filled: int,
 ) -> int:  # fmt: skip
     """Append a ray's pair indices and bilinear weights, padded with zero weights to whole blocks."""
     u_stride, plane_stride, size = strides
-    count = np.int64(records[row, COUNT])
-    t, dt = np.int64(records[row, T] * _FIXED_POINT), np.int64(records[row, DT] * _FIXED_POINT)
+    first, count, entries, t, dt = unfold(words, row)
     u0, du = simd.splat(records[row, U]), simd.splat(records[row, DU])
     v0, dv = simd.splat(records[row, V]), simd.splat(records[row, DV])
-    length, step = simd.splat(abs(records[row, DT])), simd.to_floats(simd.sample_numbers())
-    plane = (simd.splat_int(np.int64(records[row, PLANE])) + simd.sample_numbers()) * simd.splat_int(plane_stride)
+    length, step = simd.splat(entries), simd.to_floats(simd.sample_numbers())
+    plane = (simd.splat_int(first) + simd.sample_numbers()) * simd.splat_int(plane_stride)
     end = filled + count
     while filled < end:
         u, v = u0 + step * du, v0 + step * dv
@@ -76,7 +78,7 @@ def _sample(
         index = plane + whole_u * simd.splat_int(u_stride) + whole_v
         # This limit, and the table's wrap-around, hold whatever a record says.
         simd.store(indices, filled, simd.at_most(simd.in_sample_order(index), simd.splat_int(size - 2)))
-        weight = simd.where_less(step, simd.splat(records[row, COUNT]), length)
+        weight = simd.where_less(step, simd.splat(np.float32(count)), length)
         weight = weight * (simd.look_up(table, t, dt) if len(table) > 1 else simd.splat(table[0]))
         next_v = weight * (v - simd.to_floats(whole_v))
         this_v = weight - next_v

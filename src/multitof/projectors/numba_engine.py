@@ -21,6 +21,7 @@ _NONE = np.empty(0, np.float32)
 _MIN_RAYS_PER_THREAD = 16_384
 # A float32 sum stops growing after some millions of terms, so accumulators are emptied this often.
 _MAX_RAYS_PER_SUM = 2**22
+_FRESH_FLOATS = 2**23
 _workspace = threading.local()
 
 
@@ -54,13 +55,16 @@ class NumbaEngine:
         return self.rays.order if self.rows is None else self.rays.order[self.rows]
 
     def __len__(self) -> int:
-        return len(self.rays.order if self.rows is None else self.rows)
+        return len(self.rays.records if self.rows is None else self.rows)
+
+    def without_order(self) -> "NumbaEngine":
+        return replace(self, rays=self.rays._replace(order=np.empty(0, np.uint32)))
 
     def asarray(self, values: Any) -> np.ndarray:
         return np.ascontiguousarray(values, dtype=np.float32)
 
     def take(self, events: np.ndarray) -> "NumbaEngine":
-        return replace(self, rows=events.astype(np.uint32) if self.rows is None else self.rows[events])
+        return replace(self, rows=events.astype(np.uint32, copy=False) if self.rows is None else self.rows[events])
 
     def forward(self, image: np.ndarray) -> np.ndarray:
         values = np.empty(len(self), np.float32)
@@ -127,8 +131,15 @@ def _scratch(floats: int, threads: int) -> Iterator[tuple[np.ndarray, np.ndarray
     """
     packed, totals = vars(_workspace).pop("buffers", (_NONE, _NONE))
     if len(packed) < floats:
-        packed = np.empty(floats, np.float32)
+        packed = _fresh_zeros(floats)
     if len(totals) < threads * floats:
-        totals = np.zeros(threads * floats, np.float32)
+        totals = _fresh_zeros(threads * floats)
     yield packed[:floats], totals[: threads * floats].reshape(threads, floats)
     _workspace.buffers = packed, totals
+
+
+def _fresh_zeros(floats: int) -> np.ndarray:
+    """Only a large block is sure to be fresh from the system, and so to get huge pages. They speed up the long rays."""
+    block = np.empty(_FRESH_FLOATS if _FRESH_FLOATS / 8 < floats < _FRESH_FLOATS else floats, np.float32)[:floats]
+    block.fill(0)
+    return block

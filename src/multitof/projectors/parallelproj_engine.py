@@ -51,6 +51,12 @@ class ParallelprojEngine:
         engine = cls(grid, order, on_device, xp, library)
         return engine.take(np.flatnonzero(to_numpy(engine.forward(np.ones(grid.shape))) > 0))
 
+    def __len__(self) -> int:
+        return len(self.order)
+
+    def without_order(self) -> "ParallelprojEngine":
+        return self
+
     def asarray(self, values: Any) -> Array:
         return self.xp.ascontiguousarray(self.xp.asarray(values, dtype=np.float32))
 

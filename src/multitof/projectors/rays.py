@@ -8,11 +8,11 @@ import numpy as np
 from multitof.geometry.grid import ImageGrid
 from multitof.geometry.lines import Lines
 from multitof.projectors.profile import TABLE_SIZE, ProfileTable
+from multitof.projectors.records import DU, DV, WORDS, U, V, fold
 from multitof.support.threads import over_ranges
 
-# A ray is eight float32: at sample i < COUNT it is in plane PLANE + i, at (U + i DU, V + i DV) in the
-# packed image and at T + i DT in the table. |DT| is the step length in table entries.
-PLANE, COUNT, U, DU, V, DV, T, DT = range(8)
+# A traced ray has the four coordinates of its record, and the values that `fold` takes.
+PLANE, COUNT, T, DT = 0, 5, 6, 7
 _BUCKETS_PER_AXIS = 2**16
 _MISS = 3 * _BUCKETS_PER_AXIS
 _MIN_LINES_PER_THREAD = 50_000
@@ -20,6 +20,8 @@ _BATCH = 256
 _LONG_RAY_SAMPLES = 24
 # Keeps float32 rounding from carrying a sample over the border of the packed image.
 _BORDER_VOXELS = 2e-3
+# The same for a record's rounding and the ends of the table.
+_BORDER_ENTRIES = 0.125
 
 
 class Rays(NamedTuple):
@@ -51,7 +53,7 @@ def trace(grid: ImageGrid, lines: Lines, tof_mm: np.ndarray | None, tables: list
     for begin, part in zip(begins, counts, strict=True):
         cursors[begin] = cursor[:-1].copy()
         cursor[:-1] += part
-    records, order = np.empty((bounds[3], 8), np.float32), np.empty(bounds[3], np.uint32)
+    records, order = np.empty((bounds[3], WORDS), np.float32), np.empty(bounds[3], np.uint32)
     over_ranges(
         lambda begin, end: _place(source, keys, cursors[begin], records, order, begin, end),
         lines.size,
@@ -119,7 +121,7 @@ def _trace_batch(points: np.ndarray, axes: np.ndarray, rays: np.ndarray, keys: n
         low, high = _clip(low, high, u, du, _BORDER_VOXELS, u_end - _BORDER_VOXELS)
         low, high = _clip(low, high, v, dv, _BORDER_VOXELS, v_end - _BORDER_VOXELS)
         if z[_TABLE_END] == TABLE_SIZE:
-            low, high = _clip(low, high, t, dt, 0.01, TABLE_SIZE - 0.01)
+            low, high = _clip(low, high, t, dt, _BORDER_ENTRIES, TABLE_SIZE - _BORDER_ENTRIES)
         first, last = np.ceil(low), np.floor(high)
         rays[PLANE * _BATCH + i], rays[COUNT * _BATCH + i] = first, last - first + 1
         rays[U * _BATCH + i], rays[DU * _BATCH + i] = u + first * du, du
@@ -183,6 +185,7 @@ def _place(
 ) -> None:
     """Tracing a second time is cheap, and saves a second copy of the rays."""
     points, rays, batch_keys = _scratch()
+    words = records.view(np.uint32)
     for start in range(begin, end, _BATCH):
         _trace_lines(source, start, min(start + _BATCH, end), points, rays, batch_keys)
         for i in range(min(_BATCH, end - start)):
@@ -191,5 +194,7 @@ def _place(
                 row = cursor[key]
                 cursor[key] += 1
                 order[row] = start + i
-                for column in range(8):
+                for column in range(U, DV + 1):
                     records[row, column] = rays[column * _BATCH + i]
+                first, count = rays[PLANE * _BATCH + i], rays[COUNT * _BATCH + i]
+                fold(words, row, first, count, rays[T * _BATCH + i], rays[DT * _BATCH + i])

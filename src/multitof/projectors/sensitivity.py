@@ -1,6 +1,7 @@
 """The sensitivity image of a scanner: the back projection of all its crystal pairs."""
 
 from collections.abc import Iterator
+from functools import partial
 
 import numba
 import numpy as np
@@ -17,10 +18,12 @@ from multitof.projectors.profile import TofProfile
 from multitof.support.cache import CACHE_VERSION, cached_image
 from multitof.support.digest import digest
 from multitof.support.progress import progress_bar
+from multitof.support.threads import two_at_a_time
 
-_PAIRS_PER_CHUNK = 2**21
+_PAIRS_PER_CHUNK = 2**20
 _MAX_STRIDE = 7
 _END_RINGS = 18
+_ALL_DISTANCES, _REACHES, _MAX_REACH_SHARE = (0.0, np.inf), 8, 0.7
 _SECONDS_PER_LINE, _SECONDS_PER_VOXEL, _LONG_SECONDS = 1e-7, 1.5e-9, 1200
 _MIN_SAMPLED_PAIRS = 30_000_000
 
@@ -43,22 +46,44 @@ def sensitivity_image(
     window, centre_mm = _window(scanner, timing)
     stride = 1 if exact else _stride(scanner, grid)
 
-    def compute() -> np.ndarray:
-        _warn_if_long(scanner, grid, stride, attenuation_per_mm is not None)
-        total = np.zeros(grid.shape)
-        attenuation = None if attenuation_per_mm is None else attenuation_per_mm.cropped()
-        for pairs, sampling in pair_chunks(scanner, stride, progress):
-            weights = sampling * pair_efficiencies(scanner, pairs, kinds)
-            if not weights.all():
-                pairs, weights = pairs[weights > 0], weights[weights > 0]
-            lines = Lines(scanner.positions_mm, scanner.positions_mm, pairs)
-            if attenuation is not None:
-                weights *= transmission(attenuation, lines)
-            total += backproject_lines(grid, lines, weights, window, centre_mm)
-        return total.astype(np.float32)
+    attenuation = None if attenuation_per_mm is None else attenuation_per_mm.cropped()
 
-    key = digest(CACHE_VERSION, scanner, grid, attenuation_per_mm, kinds, window, centre_mm, stride)
-    return cached_image(key, compute)
+    def backproject(attenuation: Image | None, chunk: tuple[np.ndarray, np.ndarray]) -> np.ndarray:
+        pairs, weights = chunk[0], chunk[1] * pair_efficiencies(scanner, chunk[0], kinds)
+        if not weights.all():
+            pairs, weights = pairs[weights > 0], weights[weights > 0]
+        lines = Lines(scanner.positions_mm, scanner.positions_mm, pairs)
+        if attenuation is not None:
+            weights *= transmission(attenuation, lines)
+        return backproject_lines(grid, lines, weights, window, centre_mm)
+
+    def summed(attenuation: Image | None, from_axis_mm: tuple[float, float] = _ALL_DISTANCES) -> np.ndarray:
+        chunks = pair_chunks(scanner, stride, progress, from_axis_mm)
+        return sum(two_at_a_time(partial(backproject, attenuation), chunks), np.zeros(grid.shape)).astype(np.float32)
+
+    def compute() -> np.ndarray:
+        _warn_if_long(scanner, grid, stride, attenuation is not None)
+        if attenuation is None or (reach_mm := _reach_mm(scanner, attenuation)) == np.inf:
+            return summed(attenuation)
+        # The lines that pass the map by are the same for the next map of about its size.
+        outer = cached_image(key(None, reach_mm), partial(summed, None, (reach_mm, np.inf)))
+        return outer + summed(attenuation, (0.0, reach_mm))
+
+    def key(attenuation: Image | None, *part: float) -> str:
+        return digest(CACHE_VERSION, scanner, grid, attenuation, kinds, window, centre_mm, stride, *part)
+
+    return cached_image(key(attenuation_per_mm), compute)
+
+
+def _reach_mm(scanner: Scanner, attenuation: Image) -> float:
+    """A distance from the axis that holds all of the map, on a coarse scale. Infinite if that saves too little."""
+    _, y, x = attenuation.grid.axes_mm()
+    distances_mm = np.hypot(y[:, None], x)[attenuation.values.any(axis=0)]
+    bore_mm = float(np.hypot(*scanner.positions_mm[:, :2].T).max())
+    share = (
+        np.ceil(_REACHES * (distances_mm.max(initial=0) + max(attenuation.grid.voxel_size) * 1.5) / bore_mm) / _REACHES
+    )
+    return float(share * bore_mm) if share <= _MAX_REACH_SHARE else np.inf
 
 
 def _pair_count(scanner: Scanner) -> float:
@@ -103,26 +128,32 @@ def _stride(scanner: Scanner, grid: ImageGrid) -> int:
     return int(np.clip(_pair_count(scanner) // _MIN_SAMPLED_PAIRS, 1, max(1, min(_MAX_STRIDE, layout.rings // 8))))
 
 
-def pair_chunks(scanner: Scanner, stride: int = 1, progress: bool = False) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """Valid pairs, lower index first, with the number of pairs that each stands for."""
+def pair_chunks(
+    scanner: Scanner, stride: int = 1, progress: bool = False, from_axis_mm: tuple[float, float] = _ALL_DISTANCES
+) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Valid pairs, lower index first, with the number of pairs that each stands for.
+
+    `from_axis_mm` keeps the lines whose distance from the axis is at least the first value, and less than the second.
+    """
     rings = scanner.layout.rings if scanner.layout is not None and stride > 1 else 1
     columns = scanner.crystals // rings
-    pairs = np.empty((_PAIRS_PER_CHUNK + rings**2, 2), np.int32)
-    sampling = np.empty(len(pairs), np.float32)
     first = second = 0
     with progress_bar("sensitivity", columns**2, progress, "pair") as bar:
         while first < columns:
+            pairs = np.empty((_PAIRS_PER_CHUNK + rings**2, 2), np.int32)
+            sampling = np.empty(len(pairs), np.float32)
             filled, first, second = _fill(
-                scanner.module, scanner.module_pairs, rings, stride, first, second, pairs, sampling
-            )
+                scanner.module, scanner.module_pairs, scanner.positions_mm, from_axis_mm, rings, stride,
+                first, second, pairs, sampling,
+            )  # fmt: skip
             yield pairs[:filled], sampling[:filled]
             bar.update(columns**2 - (columns - first) ** 2 - bar.n)
 
 
 @numba.njit(nogil=True, cache=True)
 def _fill(
-    module: np.ndarray, module_pairs: np.ndarray, rings: int, stride: int, first: int, second: int,
-    pairs: np.ndarray, sampling: np.ndarray,
+    module: np.ndarray, module_pairs: np.ndarray, positions_mm: np.ndarray, from_axis_mm: tuple[float, float],
+    rings: int, stride: int, first: int, second: int, pairs: np.ndarray, sampling: np.ndarray,
 ) -> tuple[int, int, int]:  # fmt: skip
     """List pairs from column pair (first, second) on. Returns their number and where to go on."""
     columns, filled = len(module) // rings, 0
@@ -130,7 +161,9 @@ def _fill(
         second += 1
         if second == columns:
             first, second = first + 1, first + 1
-        elif module_pairs[module[first], module[second]] != NO_COINCIDENCE:
+        elif module_pairs[module[first], module[second]] != NO_COINCIDENCE and (
+            from_axis_mm[0] <= _from_axis_mm(positions_mm, first, second) < from_axis_mm[1]
+        ):
             for ring in range(rings):
                 # Neighbouring views take different ring differences, so their errors cancel.
                 phase = (ring + first + second) % stride
@@ -144,3 +177,10 @@ def _fill(
                         filled += 1
                     phase = phase - 1 if phase else stride - 1
     return filled, first, second
+
+
+@numba.njit(inline="always")
+def _from_axis_mm(positions_mm: np.ndarray, first: int, second: int) -> float:
+    x, y = positions_mm[first, 0], positions_mm[first, 1]
+    dx, dy = positions_mm[second, 0] - x, positions_mm[second, 1] - y
+    return abs(x * dy - y * dx) / max(np.sqrt(dx * dx + dy * dy), 1e-9)

@@ -1,4 +1,4 @@
-"""Eight-lane vectors for Numba, as portable LLVM IR.
+"""Eight-lane vectors for Numba, as LLVM IR.
 
 LLVM's loop vectoriser cannot turn the projector's scattered 2 × 2 neighbourhoods into whole-vector
 loads and stores, so the projector spells them out with these. Nothing here checks bounds.
@@ -11,16 +11,17 @@ from typing import Any
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
+from numba.core.registry import cpu_target
 from numba.extending import intrinsic, models, overload, register_model
 
 LANES = 8
 TABLE_BITS = 12
-_F32, _I32, _I64 = ir.FloatType(), ir.IntType(32), ir.IntType(64)
+_F32, _I8, _I32, _I64 = ir.FloatType(), ir.IntType(8), ir.IntType(32), ir.IntType(64)
 _FLOATS, _INTS = ir.VectorType(_F32, LANES), ir.VectorType(_I32, LANES)
 _QUAD = ir.VectorType(_F32, 4)
 _FUSE = ("contract",)
 # The sample that each lane holds. In this order, `store_quads` needs no shuffle across the halves of a register.
-_SAMPLES = (0, 2, 4, 6, 1, 3, 5, 7)
+_SAMPLES = [0, 2, 4, 6, 1, 3, 5, 7]
 _LANE_OF_SAMPLE = [_SAMPLES.index(sample) for sample in range(LANES)]
 
 
@@ -109,7 +110,7 @@ def splat_int(_: Any, value: Any) -> Any:
 
 @intrinsic
 def sample_numbers(_: Any) -> Any:
-    return _emits(ints(), lambda builder: _INTS(list(_SAMPLES)))
+    return _emits(ints(), lambda builder: _INTS(_SAMPLES))
 
 
 @intrinsic
@@ -144,12 +145,9 @@ def where_less(_: Any, left: Any, right: Any, vector: Any) -> Any:
 
 @intrinsic
 def look_up(_: Any, table: Any, first: Any, step: Any) -> Any:
-    """Sample i is the entry at `first + i * step`, in 32-bit fixed point that wraps around the table.
+    """Sample i is the entry at `first + i * step`, in 32-bit fixed point that wraps around the table."""
 
-    Scalar indices keep the vector units free, and hardware gathers are slower on most processors.
-    """
-
-    def emit(builder: Any, data: Any, position: Any, increment: Any) -> Any:
+    def by_lanes(builder: Any, data: Any, position: Any, increment: Any) -> Any:
         result = _FLOATS(ir.Undefined)
         for lane in _LANE_OF_SAMPLE:
             entry = builder.zext(builder.lshr(position, _I32(32 - TABLE_BITS)), _I64)
@@ -157,7 +155,19 @@ def look_up(_: Any, table: Any, first: Any, step: Any) -> Any:
             position = builder.add(position, increment)
         return result
 
-    return _emits(floats(table, types.uint32, types.uint32), emit)
+    def at_once(builder: Any, data: Any, position: Any, increment: Any) -> Any:
+        positions = builder.add(_splat(builder, position), builder.mul(_splat(builder, increment), _INTS(_SAMPLES)))
+        entries, every_lane = builder.lshr(positions, _INTS([32 - TABLE_BITS] * LANES)), _FLOATS([-1.0] * LANES)
+        base = builder.bitcast(data, _I8.as_pointer())
+        return _call(builder, "llvm.x86.avx2.gather.d.ps.256", _FLOATS(None), base, entries, every_lane, _I8(4))
+
+    return _emits(floats(table, types.uint32, types.uint32), at_once if _has_fast_gather() else by_lanes)
+
+
+def _has_fast_gather() -> bool:
+    """Gathers are slow on AMD's processors, and on Intel's with the Downfall patch. Those with AMX are neither."""
+    *_, features = cpu_target.target_context.codegen().magic_tuple()
+    return {"+amx-tile", "+avx2"} <= set(features.split(","))
 
 
 @intrinsic
@@ -168,6 +178,20 @@ def store(_: Any, array: Any, index: Any, vector: Any) -> Any:
 @intrinsic
 def load(_: Any, array: Any, index: Any) -> Any:
     return _emits(floats(array, types.int64), lambda b, data, i: _load(b, data, i, _FLOATS))
+
+
+@intrinsic
+def prefetch_row(_: Any, array: Any, row: Any, width: Any) -> Any:
+    """Ask for the cache lines of a short row's first and last value."""
+
+    def emit(builder: Any, data: Any, number: Any, length: Any) -> None:
+        start = builder.mul(number, length)
+        for index in (start, builder.add(start, builder.sub(length, _I64(1)))):
+            address, options = _at(builder, data, index, _I8), (_I32(0), _I32(3), _I32(1))
+            kind = ir.FunctionType(ir.VoidType(), [address.type, _I32, _I32, _I32])
+            builder.call(cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch"), [address, *options])
+
+    return _emits(types.void(array, types.int64, types.int64), emit)
 
 
 @intrinsic

@@ -4,13 +4,15 @@ Plain threads, unlike Numba's `prange`, are safe under Dask workers, `fork` and 
 Their number follows `NUMBA_NUM_THREADS` and `numba.set_num_threads`.
 """
 
-from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
 from typing import TypeVar
 
 import numba
 
 T = TypeVar("T")
+Item = TypeVar("Item")
 
 
 def thread_count(items: int, min_items_per_thread: int = 1) -> int:
@@ -30,3 +32,17 @@ def over_ranges(work: Callable[[int, int], T], items: int, min_items_per_thread:
     """Cut `range(items)` into one part per thread, and call `work(begin, end)` on each."""
     threads = thread_count(items, min_items_per_thread)
     return on_threads(lambda t: work(items * t // threads, items * (t + 1) // threads), threads)
+
+
+def two_at_a_time(work: Callable[[Item], T], items: Iterable[Item]) -> Iterator[T]:
+    """`map`, with half the threads for each of two items, so that no thread waits through a serial stretch."""
+    if (threads := numba.get_num_threads()) == 1:
+        yield from map(work, items)
+        return
+    with ThreadPoolExecutor(2, initializer=numba.set_num_threads, initargs=((threads + 1) // 2,)) as pool:
+        running: deque[Future[T]] = deque()
+        for item in items:
+            running.append(pool.submit(work, item))
+            if len(running) > 2:
+                yield running.popleft().result()
+        yield from (future.result() for future in running)
