@@ -9,7 +9,7 @@ from array_api_compat import array_namespace
 from multitof.algorithms.prior_block import Prior, PriorBlock
 from multitof.algorithms.solver import Solver, without_specks
 from multitof.likelihood.term import DataTerm
-from multitof.support.arrays import Array, add_up, norm, ratio, total
+from multitof.support.arrays import NEGLIGIBLE, Array, add_up, norm, total
 
 OUTPUTS = ("x", "z", "mean")
 
@@ -19,9 +19,9 @@ def mm_step(term: DataTerm, image: Array, centre: Array, rho: float) -> Array:
     xp = array_namespace(image)
     b = centre - rho * term.sensitivity
     c = rho * (image * term.em_backprojection(image))
-    # The root (b + √(b² + 4c)) / 2 cancels where b < 0. There, the product of the two roots gives it.
-    larger_root = (xp.abs(b) + xp.sqrt(b * b + 4 * c)) / 2
-    return without_specks(xp.where(b >= 0, larger_root, ratio(c, larger_root)))
+    # The root (b + √(b² + 4c)) / 2 cancels where b < 0. This is the same, as max(b, 0) and the conjugate of the rest.
+    size = xp.abs(b)
+    return without_specks((b + size) / 2 + 2 * c / (size + xp.sqrt(b * b + 4 * c) + float(NEGLIGIBLE)))
 
 
 class Block(Protocol):

@@ -20,15 +20,18 @@ from multitof.model.kernels import FWHM_PER_SIGMA
 from multitof.support.arrays import to_numpy
 
 UPDATES, SIGMAS_VOXELS = (4, 8, 16, 40), (0.0, 0.6, 1.0, 1.6, 2.6)
-# The weights vary linearly between these values of a voxel's contrast, in noise units, and of its surroundings' level.
-CONTRAST_KNOTS, LEVEL_KNOTS = (-4.0, 0.0, 4.0), (0.0, 0.7, 1.4, 2.5)
+# The weights vary linearly between these values of a voxel's contrast, in noise units, of its surroundings' level, and
+# of the logarithm of its sensitivity.
+CONTRAST_KNOTS, LEVEL_KNOTS, SENSITIVITY_KNOTS = (-4.0, 0.0, 4.0, 12.0), (0.0, 0.7, 1.4, 2.5), (-2.3, 0.0)
 _HELD_SHARE, _TARGET_UPDATES = 0.25, 64
+_SUBSETS, _TARGET_SUBSETS = 4, 8
 _ONE_SPLIT_FROM_COUNTS, _LEAST_COUNTS = 3e6, 1000
 _DETAIL_SIGMA, _SURROUND_SIGMA, _REGION_SIGMA = 1.0, 2.6, 3.5
-_RESTORED_DEVIATIONS = (2.5, 4.0)
+_RESTORED_DEVIATIONS = (2.5, 4.5)
+_HOT_QUANTILE, _HOT_OVER_MEDIAN = 0.9, 1.3
 # A smaller object cannot settle all the weights, and gets one set for every voxel.
 _VOXELS_FOR_LOCAL_WEIGHTS = 10_000
-_RIDGE, _VOXELS_PER_CHUNK = 1e-6, 2**15
+_RIDGE, _VOXELS_PER_CHUNK = 1e-6, 2**13
 
 
 class SelfTuned(Solver):
@@ -52,10 +55,11 @@ class SelfTuned(Solver):
     def _update(self) -> None:
         if self.choice:
             return
-        weights, iterates = self._fit(), self._iterates(self.terms, UPDATES, 4)
-        image = self._blur(iterates[2], _DETAIL_SIGMA)
+        weights, iterates = self._fit(), self._iterates(self.terms, UPDATES, _SUBSETS)
+        image = self._average(iterates[2], _DETAIL_SIGMA)
         image[self._near] = np.concatenate([rows @ weights for rows in self._design(iterates)])
-        image = np.maximum(self._restored(image, iterates[-1]), 0) * (to_numpy(self._sketch.uniform) > 0)
+        image = self._with_hot_regions_refilled(self._with_lesions_restored(image, iterates[-1]), iterates[-1])
+        image = np.maximum(image, 0) * (to_numpy(self._sketch.uniform) > 0)
         self.state = [self.xp.asarray(self._sketch.activity * image, dtype=self.image.dtype, device=device(self.image))]
         self.choice = {
             "updates": list(UPDATES),
@@ -66,10 +70,10 @@ class SelfTuned(Solver):
     def _fit(self) -> np.ndarray:
         """Least squares, weighted by the sensitivity."""
         products, emphasis = np.zeros(()), np.sqrt(self._seen[self._near])
-        for _ in range(1 if self._counts >= _ONE_SPLIT_FROM_COUNTS else 2):
+        for _ in range(_splits(self._counts)):
             kept, held = zip(*(term.split(_HELD_SHARE, self._rng) for term in self.terms), strict=True)
-            target, done = self._iterates(held, (_TARGET_UPDATES,), 8)[0][self._near], 0
-            for rows in self._design(self._iterates(kept, UPDATES, 4)):
+            target, done = self._iterates(held, (_TARGET_UPDATES,), _TARGET_SUBSETS)[0][self._near], 0
+            for rows in self._design(self._iterates(kept, UPDATES, _SUBSETS)):
                 part = slice(done, done := done + len(rows))
                 both = np.column_stack([rows, target[part]]) * emphasis[part, None]
                 products = products + both.T @ both
@@ -85,28 +89,41 @@ class SelfTuned(Solver):
 
     def _design(self, iterates: list[np.ndarray]) -> Iterator[np.ndarray]:
         """Rows for the voxels near the object, a part at a time: each filtered iterate times each local term."""
-        filtered = np.stack([self._blur(x, sigma)[self._near] for x in iterates for sigma in SIGMAS_VOXELS], axis=1)
+        filtered = np.stack([self._average(x, sigma)[self._near] for x in iterates for sigma in SIGMAS_VOXELS], axis=1)
         local = np.ones((len(filtered), 1))
         if self._inside.sum() >= _VOXELS_FOR_LOCAL_WEIGHTS:
-            level = self._blur(iterates[2], _SURROUND_SIGMA)
-            contrast = self._in_deviations(self._blur(iterates[2], _DETAIL_SIGMA) - level, level)
-            # Each set of tents sums to 1, so one of them is redundant.
+            level = self._average(iterates[2], _SURROUND_SIGMA)
+            contrast = self._in_deviations(self._average(iterates[2], _DETAIL_SIGMA) - level, level)
+            # Each set of tents sums to 1, so all but the first set have one to spare.
             by_level = np.delete(_tents(level[self._near], LEVEL_KNOTS), 1, axis=1)
-            local = np.hstack([_tents(contrast[self._near], CONTRAST_KNOTS), by_level])
+            by_sensitivity = _tents(np.log(self._seen[self._near]), SENSITIVITY_KNOTS)[:, :1]
+            local = np.hstack([_tents(contrast[self._near], CONTRAST_KNOTS), by_level, by_sensitivity])
         for begin in range(0, len(filtered), _VOXELS_PER_CHUNK):
             part = slice(begin, begin + _VOXELS_PER_CHUNK)
             yield (local[part, :, None] * filtered[part, None, :]).reshape(len(local[part]), -1)
 
-    def _restored(self, image: np.ndarray, unbiased: np.ndarray) -> np.ndarray:
+    def _with_lesions_restored(self, image: np.ndarray, unbiased: np.ndarray) -> np.ndarray:
         """The fit serves the common voxel, and would flatten a rare lesion. So what it clearly missed is put back."""
-
-        def missed(sigma: float) -> np.ndarray:
-            return self._blur(self._seen * (unbiased - image), sigma) / (self._blur(self._seen, sigma) + 0.01)
-
-        image = image + missed(_REGION_SIGMA)
-        detail = missed(_DETAIL_SIGMA)
+        image = image + self._average(unbiased - image, _REGION_SIGMA, least_weight=0.01)
+        detail = self._average(unbiased - image, _DETAIL_SIGMA, least_weight=0.01)
         deviations = np.abs(self._in_deviations(detail, self._blur(unbiased, _SURROUND_SIGMA)))
-        return image + detail * np.interp(deviations, _RESTORED_DEVIATIONS, (0, 1))
+        return image + detail * np.interp(deviations, _RESTORED_DEVIATIONS, (0, 1)).astype(np.float32)
+
+    def _with_hot_regions_refilled(self, image: np.ndarray, unbiased: np.ndarray) -> np.ndarray:
+        """Filters spill a hot region's activity. Its mean has little noise, so it can be that of the late iterate."""
+        smooth = self._average(image, _DETAIL_SIGMA)
+        median, high = np.quantile(smooth[self._inside], (0.5, _HOT_QUANTILE))
+        is_hot = smooth > max(high, _HOT_OVER_MEDIAN * median)
+        return image + is_hot * self._average(unbiased - image, _REGION_SIGMA, is_hot, least_weight=0.003)
+
+    def _average(
+        self, image: np.ndarray, sigma_voxels: float, among: np.ndarray | bool = True, least_weight: float = 1e-4
+    ) -> np.ndarray:
+        """A Gaussian filter that trusts each voxel by its sensitivity, and so does not dim the scanner's ends."""
+        if not sigma_voxels:
+            return image
+        trust = self._seen * among
+        return self._blur(trust * image, sigma_voxels) / (self._blur(trust, sigma_voxels) + least_weight)
 
     def _in_deviations(self, difference: np.ndarray, level: np.ndarray) -> np.ndarray:
         """Poisson noise grows with the level and falls with the sensitivity. Its scale is the object's median."""
@@ -118,6 +135,18 @@ class SelfTuned(Solver):
 
     def _fwhm_mm(self, sigma_voxels: float) -> float:
         return FWHM_PER_SIGMA * sigma_voxels * self._grid.voxel_size[2]
+
+
+def passes_for(counts: float) -> float:
+    """The passes through the data that self-tuning takes, where the counts allow all its subsets."""
+    whole_run = UPDATES[-1] / _SUBSETS
+    return whole_run + _splits(counts) * (
+        (1 - _HELD_SHARE) * whole_run + _HELD_SHARE * _TARGET_UPDATES / _TARGET_SUBSETS
+    )
+
+
+def _splits(counts: float) -> int:
+    return 1 if counts >= _ONE_SPLIT_FROM_COUNTS else 2
 
 
 def _tents(values: np.ndarray, knots: Sequence[float]) -> np.ndarray:

@@ -43,5 +43,4 @@ class Solver(ABC):
 
 def without_specks(image: Array) -> Array:
     """Zero the values on their way to underflow."""
-    xp = array_namespace(image)
-    return xp.where(image > float(NEGLIGIBLE), image, xp.zeros_like(image))
+    return image * array_namespace(image).astype(image > float(NEGLIGIBLE), image.dtype)

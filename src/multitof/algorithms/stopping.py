@@ -20,9 +20,9 @@ from multitof.support.progress import progress_bar
 
 MAX_ITERATIONS = 200
 # With too few counts, the reference is biased towards a smooth image, and the run stops early.
-_HELD_OUT_COUNTS, _LEAST_SHARE, _GREATEST_SHARE = 1_000_000, 0.1, 0.3
-_TRIAL_COUNTS = 2_000_000
-_REFERENCE_ITERATIONS = 40
+_HELD_OUT_COUNTS, _HELD_OUT_PER_VOXEL, _LEAST_SHARE, _GREATEST_SHARE = 1_000_000, 10, 0.1, 0.3
+_TRIAL_OVER_HELD_OUT = 1.5
+_REFERENCE_UPDATES = 40
 _PATIENCE = 3
 _LATENESS = 1.1
 
@@ -51,27 +51,32 @@ def estimate_errors(
     """The squared error of each iteration plus a constant, up to just past the least."""
     problem, method = plan.problem, plan.method
     counts = sum(term.total_counts for term in problem.terms)
-    share = float(np.clip(_HELD_OUT_COUNTS / max(counts, 1), _LEAST_SHARE, _GREATEST_SHARE))
-    rng = np.random.default_rng(seed)
-    kept, held = zip(*(term.split(share, rng) for term in problem.terms), strict=True)
+    inside = plan.sketch.mask
+    ample_share = max(_HELD_OUT_COUNTS, _HELD_OUT_PER_VOXEL * total(inside)) / max(counts, 1)
+    share = float(np.clip(ample_share, _LEAST_SHARE, _GREATEST_SHARE))
+    trial_share = min((1 - share) / 2, max(_LEAST_SHARE, _TRIAL_OVER_HELD_OUT * method.subsets * ample_share))
+    rng, used_share = np.random.default_rng(seed), share + 2 * trial_share
+    used = (term if np.isclose(used_share, 1) else term.split(used_share, rng)[1] for term in problem.terms)
+    kept, held = zip(*(term.split(share / used_share, rng) for term in used), strict=True)
     if not any(term.total_counts for term in held):
         warn("there are too few counts to hold any out, so the run stops after one iteration")
         return [0.0]
-    inside = plan.sketch.mask
-    reference = MLEM(held, uniform_image(held))
-    trial_share = min((1 - share) / 2, max(_LEAST_SHARE, _TRIAL_COUNTS * method.subsets / counts))
-    trials = [plan.solver(terms, trial_share) for terms in _two_samples(kept, 2 * trial_share / (1 - share), rng)]
-    del kept
     errors: list[float] = []
     with progress_bar("choosing when to stop", None, progress) as bar:
-        for _ in range(_REFERENCE_ITERATIONS):
-            reference.step()
+        # Ample counts allow subsets.
+        subsets = [held] if share == _GREATEST_SHARE else [b for a in _halves(held, rng) for b in _halves(a, rng)]
+        reference = uniform_image(held)
+        for update in range(_REFERENCE_UPDATES):
+            reference = MLEM(subsets[update % len(subsets)], reference).image_after(1)
             bar.update()
+        del held, subsets
+        trials = [plan.solver(terms, trial_share) for terms in _halves(kept, rng)]
+        del kept
         for iteration in range(1, max_iterations + 1):
             for trial in trials:
                 trial.step()
             images = (trial.image if post_filter is None else post_filter(trial.image) for trial in trials)
-            one, other = ((image - reference.image) * inside / plan.sketch.activity for image in images)
+            one, other = ((image - reference) * inside / plan.sketch.activity for image in images)
             errors.append(total(one * other) + trial_share * total((one - other) ** 2) / 2)
             if (iteration - 1 - np.argmin(errors)) * method.subsets >= _PATIENCE:
                 break
@@ -79,7 +84,5 @@ def estimate_errors(
     return errors
 
 
-def _two_samples(terms: Sequence[DataTerm], share: float, rng: np.random.Generator) -> list[Sequence[DataTerm]]:
-    """Independent, and of equal size. Together they hold `share` of the counts."""
-    sampled = (term.split(share, rng)[1] if share < 1 else term for term in terms)
-    return list(zip(*(term.split(0.5, rng) for term in sampled), strict=True))
+def _halves(terms: Sequence[DataTerm], rng: np.random.Generator) -> list[Sequence[DataTerm]]:
+    return list(zip(*(term.split(0.5, rng) for term in terms), strict=True))

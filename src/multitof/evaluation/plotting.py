@@ -22,6 +22,7 @@ STYLES = {
     "osem": ("single-kernel OSEM", "#000000"),
     "decomp-mlem+filter": ("decomp MLEM, best post-filter", "#56B4E9"),
     "admm+filter": ("ADMM, best post-filter", "#E69F00"),
+    "self-tuned": ("self-tuned", "#009E73"),
 }
 # The image axes (0 = z, 1 = y, 2 = x) that run down and across each view.
 VIEW_AXES = {"transaxial": (1, 2), "coronal": (0, 2), "sagittal": (0, 1)}

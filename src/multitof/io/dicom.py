@@ -3,7 +3,6 @@
 from pathlib import Path
 from typing import Any
 
-import nibabel
 import numpy as np
 
 from multitof.errors import InputError, import_extra, naming
@@ -23,6 +22,8 @@ def is_dicom(path: Path) -> bool:
 
 def read_ct(path: Path) -> tuple[Image, float | None]:
     """The Hounsfield units on the scanner's axes, and the tube voltage in kVp if the files give it."""
+    from nibabel.spatialimages import SpatialImage
+
     headers = _series(path)
     first = next(iter(headers.values()))
     with naming(next(iter(headers))):
@@ -47,7 +48,7 @@ def read_ct(path: Path) -> tuple[Image, float | None]:
         [orientation[:3] * spacing_mm[1], orientation[3:] * spacing_mm[0], step_mm, corners_mm[files[0]]]
     )
     affine = np.vstack([-lps[0], -lps[1], lps[2], [0, 0, 0, 1]])
-    volume = nibabel.spatialimages.SpatialImage(np.stack([_hounsfield(file) for file in files]).T, affine)
+    volume = SpatialImage(np.stack([_hounsfield(file) for file in files]).T, affine)
     return from_nibabel(volume, position), float(first.KVP) if first.get("KVP") else None
 
 

@@ -2,6 +2,8 @@
 
 Our axes are the scanner's, as in STIR. NIfTI's are the patient's, towards the right, the front and the head. For a
 patient who lies head first and supine, each is the reverse of ours.
+
+nibabel is imported where it is used: it loads pydicom, which costs every run time and memory.
 """
 
 import math
@@ -9,11 +11,7 @@ import zlib
 from pathlib import Path
 from typing import Any
 
-import nibabel
 import numpy as np
-from nibabel.filebasedimages import ImageFileError
-from nibabel.spatialimages import HeaderDataError
-from nibabel.wrapstruct import WrapStructError
 
 from multitof.errors import InputError, naming, one_of, warn
 from multitof.geometry.grid import Image, ImageGrid
@@ -27,6 +25,11 @@ _DAMAGE = (OSError, EOFError, ValueError, KeyError, OverflowError, zlib.error)
 
 def read_nibabel(path: PathLike, patient_position: str | None = None, *, is_placed: bool = True) -> Image:
     """Read a volume in any format that nibabel knows. Unless it `is_placed`, its position does not matter."""
+    import nibabel
+    from nibabel.filebasedimages import ImageFileError
+    from nibabel.spatialimages import HeaderDataError
+    from nibabel.wrapstruct import WrapStructError
+
     with naming(path):
         try:
             image = from_nibabel(volume := nibabel.load(Path(path)), patient_position)
@@ -58,8 +61,14 @@ def _has_stirs_origin(volume: Any, grid: ImageGrid) -> bool:
 
 def _written_position(volume: Any) -> str | None:
     """The patient position that a file of ours notes."""
-    note = volume.header["descrip"].item() if isinstance(volume.header, nibabel.Nifti1Header) else b""
+    note = volume.header["descrip"].item() if _is_nifti(volume) else b""
     return next((position for position in LPS_SIGNS if note == _note(position)), None)
+
+
+def _is_nifti(volume: Any) -> bool:
+    import nibabel
+
+    return isinstance(volume.header, nibabel.Nifti1Header)
 
 
 def _note(position: str) -> bytes:
@@ -79,7 +88,7 @@ def from_nibabel(volume: Any, patient_position: str | None = None) -> Image:
         raise InputError(f"dim: one volume is needed, not an array of shape {shape}")
     shape = (*shape, 1)[:3]
     affine = _ras_signs(position) * np.array(volume.affine, np.float64)[:3]
-    if isinstance(volume.header, nibabel.Nifti1Header):
+    if _is_nifti(volume):
         affine *= _MM_PER_UNIT.get(volume.header.get_xyzt_units()[0], 1.0)
     steps_mm = affine[:, :3]
     source_axes = np.abs(steps_mm).argmax(axis=1)
@@ -95,6 +104,8 @@ def from_nibabel(volume: Any, patient_position: str | None = None) -> Image:
 
 
 def write_nifti(path: PathLike, image: Image) -> None:
+    import nibabel
+
     affine = np.diag([*image.grid.voxel_size[::-1], 1.0])
     affine[:3, 3] = image.grid.first_voxel_mm
     affine[:3] *= _ras_signs(image.grid.patient_position)

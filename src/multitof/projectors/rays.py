@@ -9,6 +9,7 @@ from multitof.geometry.grid import ImageGrid
 from multitof.geometry.lines import Lines
 from multitof.projectors.profile import TABLE_SIZE, ProfileTable
 from multitof.projectors.records import DU, DV, WORDS, U, V, fold
+from multitof.support.memory import release_freed_memory
 from multitof.support.threads import over_ranges
 
 # A traced ray has the four coordinates of its record, and the values that `fold` takes.
@@ -53,6 +54,7 @@ def trace(grid: ImageGrid, lines: Lines, tof_mm: np.ndarray | None, tables: list
     for begin, part in zip(begins, counts, strict=True):
         cursors[begin] = cursor[:-1].copy()
         cursor[:-1] += part
+    release_freed_memory(4 * WORDS * bounds[3])
     records, order = np.empty((bounds[3], WORDS), np.float32), np.empty(bounds[3], np.uint32)
     over_ranges(
         lambda begin, end: _place(source, keys, cursors[begin], records, order, begin, end),

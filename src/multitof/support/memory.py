@@ -1,5 +1,6 @@
-"""Refuse a job that cannot fit in memory, before the system ends it without a word."""
+"""Refuse a job that cannot fit in memory, before the system ends it without a word, and hand back what is free."""
 
+import ctypes
 import re
 from contextlib import suppress
 from pathlib import Path
@@ -8,6 +9,7 @@ from multitof.errors import InputError
 
 # Looking costs more than a job of this size could lose.
 _SMALL_BYTES = 2**27
+_M_ARENA_MAX = -8
 _CGROUPS = Path("/sys/fs/cgroup")
 
 
@@ -17,6 +19,22 @@ def require_memory(needed_bytes: float, job: str) -> None:
             f"{job} needs about {needed_bytes / 1e9:.1f} GB more memory, "
             f"but only {free_bytes / 1e9:.1f} GB are available"
         )
+
+
+def release_freed_memory(next_bytes: float) -> None:
+    """Call before a large allocation. glibc keeps freed blocks of middling size, which cannot serve it."""
+    if next_bytes > _SMALL_BYTES / 4:
+        _tell_glibc("malloc_trim", 0)
+
+
+def share_one_heap() -> None:
+    """glibc would give each thread a heap, and keep tens of megabytes in each. Only a process's owner may call this."""
+    _tell_glibc("mallopt", _M_ARENA_MAX, 1)
+
+
+def _tell_glibc(function: str, *arguments: int) -> None:
+    with suppress(OSError, AttributeError, TypeError):  # Other C libraries lack these.
+        getattr(ctypes.CDLL(None), function)(*arguments)
 
 
 def available_bytes() -> float:

@@ -4,10 +4,11 @@ from functools import cached_property
 
 import numpy as np
 
+from multitof.algorithms.self_tuning import passes_for
 from multitof.evaluation import metrics
 from multitof.evaluation.study.baselines import FILTER_FWHMS_MM, single_kernel
 from multitof.evaluation.study.record import Record
-from multitof.evaluation.study.sample import PAPER_METHODS
+from multitof.evaluation.study.sample import PAPER_METHODS, SELF_TUNED
 from multitof.model.kernels import GaussianKernel, Kernel, mix
 from multitof.projectors.profile import TofProfile
 from multitof.simulation.image_quality import COLD_DIAMETERS_MM, HOT_DIAMETERS_MM
@@ -72,6 +73,8 @@ class Analysis:
 
     def cost(self, method: str) -> float:
         """The length of ray that one iteration projects, over that of decomp MLEM."""
+        if method == SELF_TUNED:
+            return passes_for(self.case.events)
         fwhms_ps, fractions = self.case.protocol.fwhm_ps, (self.case.alpha, 1 - self.case.alpha)
         kernels = [GaussianKernel(fwhm_ps) for fwhm_ps in fwhms_ps]
         fast, slow = (fraction * _length_mm(kernel) for kernel, fraction in zip(kernels, fractions, strict=True))

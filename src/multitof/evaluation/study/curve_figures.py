@@ -10,6 +10,7 @@ from matplotlib.ticker import MaxNLocator
 from multitof.evaluation import metrics
 from multitof.evaluation.plotting import STYLES, new_figure
 from multitof.evaluation.study.analysis import DIAMETERS_MM, Analysis
+from multitof.evaluation.study.sample import SELF_TUNED
 from multitof.model.kernels import MM_PER_PS, GaussianKernel
 from multitof.simulation.image_quality import HOT_DIAMETERS_MM
 
@@ -151,4 +152,8 @@ def baselines(analyses: Sequence[Analysis]) -> Figure:
             panel.plot(
                 scale * stops.mean(), psnr_db, "*", color=STYLES["admm"][1], markersize=12, label="ADMM, automatic stop"
             )
+        if SELF_TUNED in analysis.methods:
+            tuned_db, (name, colour) = analysis.mean(SELF_TUNED, "psnr_db"), STYLES[SELF_TUNED]
+            column[0].axhline(tuned_db[0], color=colour, linestyle=":", label=name)
+            column[1].plot(analysis.cost(SELF_TUNED), tuned_db, "D", color=colour, label=name)
     return figure

@@ -6,7 +6,7 @@ from pathlib import Path
 import h5py
 import numpy as np
 
-from multitof.errors import InputError
+from multitof.errors import InputError, warn
 from multitof.evaluation.metrics import SampleStatistics
 from multitof.evaluation.study.protocol import Case
 from multitof.evaluation.study.sample import Sample
@@ -44,9 +44,13 @@ class Record:
         return statistics
 
     def add(self, sample: Sample) -> None:
+        # A record of release 0.1 lacks some curves, and goes on without them.
+        if lacks := self.samples and sample.curves.keys() - self.curves.keys():
+            warn(f"{self.path} was begun by release 0.1, whose ADMM starts differently; a new --out avoids the mixture")
         curves = {
             key: np.concatenate([self.curves[key], values[None]]) if self.samples else values[None]
             for key, values in sample.curves.items()
+            if not (lacks and key in lacks)
         }
         shown = self.shown or sample.shown
         with creating(self.path, _KIND, VERSION) as file:

@@ -10,6 +10,7 @@ from multitof.algorithms.admm import ADMM
 from multitof.algorithms.method import Method
 from multitof.algorithms.mlem import MLEM
 from multitof.algorithms.plan import Plan
+from multitof.algorithms.self_tuning import SelfTuned
 from multitof.algorithms.solver import Solver
 from multitof.algorithms.stopping import best_iteration, estimate_errors
 from multitof.evaluation import metrics
@@ -31,6 +32,7 @@ from multitof.simulation.image_quality import COLD_DIAMETERS_MM, HOT_CONTRAST, H
 from multitof.support.digest import digest
 
 PAPER_METHODS = ("mix-mlem", "decomp-mlem", "admm", "admm-sym")
+SELF_TUNED = "self-tuned"
 
 
 @dataclass
@@ -63,6 +65,7 @@ def run_sample(case: Case, number: int) -> Sample:
     follower.follow("admm", admm.solver(), iterations)
     errors = estimate_errors(admm, max_iterations=iterations)
     follower.sample.curves["auto/stop"] = np.array([best_iteration(errors), len(errors)])
+    follower.follow(SELF_TUNED, SelfTuned(problem.terms, problem.grid, admm.sketch, seed=0), 1)
     if case.phantom_name == "brain":
         symmetric = Plan(problem, Method(algorithm="admm-sym", rho=admm.rho), admm.start)
         follower.follow("admm-sym", symmetric.solver(), iterations)
