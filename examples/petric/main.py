@@ -34,7 +34,7 @@ class Submission(TOFDecompSVRG):
     max_iteration = np.inf  # The harness reads this, and CIL 26 no longer has it.
 
     def __init__(self, data, update_objective_interval=0):
-        # STIR's prior is not threaded, and its idle OpenMP threads would spin on the projector's cores.
+        # STIR does little here, and its idle OpenMP threads would spin on the projector's cores.
         STIR.set_max_omp_threads(1)
         classes, sensitivity = timing_classes(data), STIR.AcquisitionSensitivityModel(data.mult_factors)
         super().__init__(
@@ -42,6 +42,7 @@ class Submission(TOFDecompSVRG):
             models=[class_model(data, sensitivity, *item) for item in classes],
             initial=data.OSEM_image,
             prior=data.prior,
+            prior_kappa=data.kappa,
             support=data.FOV_mask,
             check=False,
             update_objective_interval=update_objective_interval,

@@ -160,7 +160,7 @@ def reconstruct(
     one_of("algorithm", algorithm, ALGORITHMS)
     _require_memory(scan, grid, method)
     chosen = Backend.choose(backend, device)
-    settings = {name: value for name, value in vars(method).items() if name != "prior"} | {
+    settings = {name: value for name, value in vars(method).items() if name not in ("prior", "is_svrg")} | {
         "iterations": iterations,
         "fractions": None if fractions is None else [float(fraction) for fraction in fractions],
         "grid": {name: getattr(grid, name) for name in ("shape", "voxel_size", "centre_mm")},

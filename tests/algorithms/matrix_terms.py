@@ -17,9 +17,8 @@ class MatrixEngine:
     matrix: np.ndarray
     xp: object
 
-    @property
-    def order(self):
-        return np.arange(len(self.matrix))
+    def __len__(self):
+        return len(self.matrix)
 
     def asarray(self, values):
         return self.xp.asarray(values, dtype=self.xp.float32)

@@ -73,6 +73,12 @@ def test_the_priors_gradient_is_the_derivative_of_its_value():
     assert np.vdot(prior.gradient(image), move) == pytest.approx(slope, rel=1e-5)
 
 
+def test_the_compiled_gradient_is_that_of_any_array_library():
+    image, kappa = np.random.default_rng(0).random((2, *GRID.shape), np.float32)
+    prior = RelativeDifferencePrior(GRID, 0.7, epsilon=0.01, gamma=1.5, kappa=kappa)
+    assert relative_error(prior.gradient(image), prior.gradient(np.float64(image))) < 1e-6
+
+
 @pytest.mark.parametrize(("count", "strength"), [(1, 1.0), (2, 1.0), (2, 30.0)])
 def test_admm_with_a_prior_reaches_the_optimum_that_l_bfgs_finds(count, strength):
     classes, prior = random_classes(count), RelativeDifferencePrior(GRID, strength, epsilon=0.01)

@@ -1,5 +1,8 @@
 """Our models against SIRF's own AcquisitionModelUsingParallelproj."""
 
+import subprocess
+import sys
+
 import numpy as np
 import pytest
 
@@ -314,3 +317,23 @@ def test_without_tof_it_equals_the_stock_model(in_memory):
 def test_the_shipped_templates_load_as_zeros_without_a_read_error(stir, capfd, name):
     assert not STIR.AcquisitionData(str(mt.template_path(name))).as_array().any()
     assert "error" not in "".join(capfd.readouterr()).lower()
+
+
+def test_setting_up_a_subset_takes_less_memory_than_twice_the_whole_sinogram():
+    code = """
+import resource, multitof as mt
+from sirf import STIR
+from multitof.sirf import KernelAcquisitionModel
+STIR.AcquisitionData.set_storage_scheme("memory")
+whole = STIR.AcquisitionData("Siemens mCT", span=11, max_ring_diff=5, view_mash_factor=7, tof_mash_factor=1)
+whole.fill(0)
+image, peaks_kib = whole.create_uniform_image(1).zoom_image(zooms=(1, 0.15, 0.15), size=(-1, 41, 41)), []
+for template in (whole, whole.get_subset([0, 12])):
+    KernelAcquisitionModel(mt.GaussianKernel(400)).set_up(template, image)
+    peaks_kib.append(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)
+print(1024 * (peaks_kib[1] - peaks_kib[0]) / (4 * whole.size))
+"""
+    if sys.platform != "linux":
+        pytest.skip("the peak's unit is that of Linux")
+    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True)
+    assert float(done.stdout.split()[-1]) < 2

@@ -14,7 +14,7 @@ ALGORITHMS = ("admm", "admm-sym", "decomp-mlem", "mix-mlem")
 
 @dataclass(frozen=True, kw_only=True)
 class Method:
-    """See `multitof.reconstruct` for the fields."""
+    """See `multitof.reconstruct` for the fields. `is_svrg` is for CIL alone, and takes the place of `algorithm`."""
 
     algorithm: str = "admm"
     subsets: int = 1
@@ -27,9 +27,10 @@ class Method:
     prior: Prior | None = None
     rdp_strength: float = 0.0
     self_tune: bool = False
+    is_svrg: bool = False
 
     def __post_init__(self) -> None:
-        one_of("algorithm", self.algorithm, ALGORITHMS + ("svrg",) * (self.algorithm == "svrg"))
+        one_of("algorithm", self.algorithm, ALGORITHMS)
         one_of("output", self.output, OUTPUTS)
         check_limit("subsets", whole_number("subsets", self.subsets), MAX_SUBSETS)
         if self.sub_iterations is not None:
@@ -54,7 +55,7 @@ class Method:
 
     @property
     def is_admm(self) -> bool:
-        return self.algorithm.startswith("admm") and not self.self_tune
+        return self.algorithm.startswith("admm") and not (self.self_tune or self.is_svrg)
 
     @property
     def is_mixed(self) -> bool:

@@ -40,7 +40,7 @@ class Plan:
     def start(self) -> Array:
         if self.initial is not None:
             return self.initial
-        return self.sketch.confined if self._splits or self.method.algorithm == "svrg" else self.sketch.uniform
+        return self.sketch.confined if self._splits or self.method.is_svrg else self.sketch.uniform
 
     @cached_property
     def prior(self) -> Prior | None:
@@ -73,7 +73,7 @@ class Plan:
         if method.self_tune:
             return SelfTuned(terms, self.problem.grid, self.sketch, self.seed)
         prior = self.prior if self.prior is None or share == 1 else _ScaledPrior(self.prior, share)
-        if method.algorithm == "svrg":
+        if method.is_svrg:
             return SVRG(terms, self.start, self.problem.grid, method.subsets, prior)
         steps, rho = self._sub_iterations() if method.is_admm else [], self.rho
         if not self._splits or rho is None:
@@ -82,7 +82,7 @@ class Plan:
 
     def warn_of_thin_subsets(self) -> None:
         """A multiplicative update sets a voxel that none of its subset's events cross to 0, for good."""
-        if (count := self.method.subsets) == 1 or self.method.algorithm == "svrg":
+        if (count := self.method.subsets) == 1 or self.method.is_svrg:
             return
         mask = self.sketch.mask
         crossed = add_up(term.batches(count)[0](self.sketch.uniform) for term in self.problem.terms) > 0

@@ -1,53 +1,94 @@
-"""The relative difference prior, for runs without STIR."""
+"""The relative difference prior, in any array library, and compiled for NumPy."""
 
 import itertools
 import math
 from collections.abc import Iterator
+from functools import partial
 
+import numba
+import numpy as np
 from array_api_compat import array_namespace
 
 from multitof.errors import non_negative, positive
 from multitof.geometry.grid import ImageGrid
 from multitof.support.arrays import Array, total
+from multitof.support.threads import over_ranges
 
 _Box = tuple[slice, ...]
+_OFFSETS = list(itertools.product((-1, 0, 1), repeat=3))
+_MIN_VOXELS_PER_THREAD = 50_000
 
 
 class RelativeDifferencePrior:
-    """R(x) = strength · Σ w (x_i − x_j)² / (x_i + x_j + γ |x_i − x_j| + ε), as STIR scales it.
+    """R(x) = strength · Σ w κ_i κ_j (x_i − x_j)² / (x_i + x_j + γ |x_i − x_j| + ε), as STIR scales it.
 
     The sum takes each pair among 26 neighbours once, and w is the x voxel size over their distance.
     `epsilon` has the image's units; PETRIC takes a thousandth of the image's maximum.
     """
 
-    def __init__(self, grid: ImageGrid, strength: float, *, epsilon: float, gamma: float = 2.0) -> None:
+    def __init__(
+        self, grid: ImageGrid, strength: float, *, epsilon: float, gamma: float = 2.0, kappa: Array | None = None
+    ) -> None:
         self.grid = grid
         self.strength = non_negative("strength", strength)
         self.epsilon = positive("epsilon", epsilon)
         self.gamma = non_negative("gamma", gamma)
+        self.kappa = kappa
 
     def __call__(self, image: Array) -> float:
-        return sum(weight * total(difference * relative) for *_, weight, difference, relative in self._pairs(image))
+        return sum(total(weight * difference * relative) for *_, weight, difference, relative in self._pairs(image))
 
     def gradient(self, image: Array) -> Array:
         xp = array_namespace(image)
         gradient = xp.zeros_like(image)
+        if isinstance(image, np.ndarray) and image.dtype == np.float32:
+            weights = np.array([self._weight(offset) for offset in _OFFSETS], np.float32).reshape(3, 3, 3)
+            kappa = np.ones_like(image) if self.kappa is None else self.kappa
+            work = partial(
+                _add_gradient, image, kappa, weights, np.float32(self.gamma), np.float32(self.epsilon), gradient
+            )
+            over_ranges(work, len(image), 1 + _MIN_VOXELS_PER_THREAD // image[0].size)
+            return gradient
         for here, there, weight, _, relative in self._pairs(image):
             odd, even = relative * (2 - self.gamma * xp.abs(relative)), relative * relative
             gradient[here] += weight * (odd - even)
             gradient[there] -= weight * (odd + even)
         return gradient
 
-    def _pairs(self, image: Array) -> Iterator[tuple[_Box, _Box, float, Array, Array]]:
+    def _pairs(self, image: Array) -> Iterator[tuple[_Box, _Box, Array | float, Array, Array]]:
         xp = array_namespace(image)
-        for offset in itertools.product((-1, 0, 1), repeat=3):
+        for offset in _OFFSETS:
             if offset > (0, 0, 0):
                 here, there = (self._box([sign * step for step in offset]) for sign in (-1, 1))
-                distance_mm = math.hypot(*(step * mm for step, mm in zip(offset, self.grid.voxel_size, strict=True)))
                 difference = image[here] - image[there]
                 scale = image[here] + image[there] + self.gamma * xp.abs(difference) + self.epsilon
-                weight = self.strength * self.grid.voxel_size[2] / distance_mm
+                weight = self._weight(offset) * (1 if self.kappa is None else self.kappa[here] * self.kappa[there])
                 yield here, there, weight, difference, difference / scale
+
+    def _weight(self, offset: tuple[int, ...]) -> float:
+        distance_mm = math.hypot(*(step * mm for step, mm in zip(offset, self.grid.voxel_size, strict=True)))
+        return self.strength * self.grid.voxel_size[2] / distance_mm if distance_mm else 0.0
 
     def _box(self, offset: list[int]) -> _Box:
         return tuple(slice(max(step, 0), n + min(step, 0)) for step, n in zip(offset, self.grid.shape, strict=True))
+
+
+@numba.njit(nogil=True, cache=True, error_model="numpy")
+def _add_gradient(
+    image: np.ndarray, kappa: np.ndarray, weights: np.ndarray, gamma: float, epsilon: float, gradient: np.ndarray,
+    begin: int, end: int,
+) -> None:  # fmt: skip
+    """For planes `begin` to `end`. Each voxel asks its own neighbours, so threads never write to the same one."""
+    planes, rows, columns = image.shape
+    for z in range(begin, end):
+        for y in range(rows):
+            for near_z in range(max(z - 1, 0), min(z + 2, planes)):
+                for near_y in range(max(y - 1, 0), min(y + 2, rows)):
+                    for step in range(-1, 2):
+                        weight, first = weights[near_z - z + 1, near_y - y + 1, step + 1], max(-step, 0)
+                        for i in range(columns - abs(step)):
+                            here, there = (z, y, np.uint64(first + i)), (near_z, near_y, np.uint64(first + step + i))
+                            difference = image[here] - image[there]
+                            relative = difference / (image[here] + image[there] + gamma * abs(difference) + epsilon)
+                            slope = relative * (np.float32(2) - gamma * abs(relative) - relative)
+                            gradient[here] += weight * kappa[here] * kappa[there] * slope

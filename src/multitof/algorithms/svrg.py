@@ -12,7 +12,7 @@ from multitof.geometry.resample import gaussian_filter
 from multitof.likelihood.term import DataTerm
 from multitof.support.arrays import Array, add_up, ratio, total
 
-_MOMENTUM, _TRUST = 0.6, 3.0
+_MOMENTUM, _TRUST, _AVERAGED_SHARE = 0.6, 3.0, 0.25
 # The scaling then stays as it is, which convergence needs.
 _ANCHORS_THAT_RESCALE = 3
 _SMOOTHING_VOXELS, _DIMMEST_SHARE = 1.5, 0.003
@@ -39,6 +39,7 @@ class SVRG(Solver):
         self._prior, self._blur = prior, gaussian_filter(grid, _SMOOTHING_VOXELS * grid.voxel_size[2])
         self._previous, self._rng = self.image, np.random.default_rng(0)
         self._waiting: list[int] = []
+        self._last_steps: Array = 0.0
         self._anchors, self.passes, self._step, self._last_gain = 0, 0.0, 1.0, float("inf")
 
     def _update(self) -> None:
@@ -46,13 +47,19 @@ class SVRG(Solver):
         x, count = self.image, len(self._batches)
         if self._waiting:
             batch, ahead = self._waiting.pop(), self.xp.clip(x + _MOMENTUM * (x - self._previous), *self._bounds)
-            gradient = count * (self._backprojection(batch, ahead) - self._at_anchor[batch]) + self._anchor_gradient
+            change = count * (self._backprojection(batch, ahead) - self._at_anchor[batch])
+            gradient = self._penalised(change + self._anchor_gradient, ahead)
         else:
             ahead, gradient = x, self._renew_anchor(x)
-        if self._prior is not None:
-            gradient = gradient - self._prior.gradient(ahead)
-        stepped = ahead + self._step * self._scaling * gradient
-        self._previous, self.state = x, [self.xp.clip(stepped, *self._bounds)]
+        stepped = self.xp.clip(ahead + self._step * self._scaling * gradient, *self._bounds)
+        # A cycle ends on the mean of its last steps, so that the next anchor has less of the batches' noise.
+        if self._anchors > 1 and len(self._waiting) < (averaged := int(_AVERAGED_SHARE * count)):
+            self._last_steps = self._last_steps + stepped
+            stepped = stepped if self._waiting else self._last_steps / averaged
+        self._previous, self.state = x, [stepped]
+
+    def _penalised(self, gradient: Array, image: Array) -> Array:
+        return gradient if self._prior is None else gradient - self._prior.gradient(image)
 
     def _backprojection(self, batch: int, image: Array) -> Array:
         self.passes += 1 / len(self._batches)
@@ -68,12 +75,12 @@ class SVRG(Solver):
         self._anchors += 1
         # A batch's gradient is unbounded where the image is 0, so the anchor's stands in for it only nearby.
         self._bounds = image / _TRUST, _TRUST * image + self._smooth
-        self._adapt_step(image)
-        return self._anchor_gradient
+        self._last_steps = 0.0
+        self._adapt_step(image, gradient := self._penalised(self._anchor_gradient, image))
+        return gradient
 
-    def _adapt_step(self, image: Array) -> None:
+    def _adapt_step(self, image: Array, gradient: Array) -> None:
         """With few counts in a batch, its noise can outgrow the progress. Then the step is halved."""
-        gradient = self._anchor_gradient - (0 if self._prior is None else self._prior.gradient(image))
         gain = total(gradient * (self.xp.clip(image + self._scaling * gradient, *self._bounds) - image))
         self._step = self._step / 2 if gain > self._last_gain else min(1.0, 1.1 * self._step)
         self._last_gain = gain

@@ -1,7 +1,8 @@
 """CIL algorithms: thin shells around the core's solvers."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -12,10 +13,12 @@ from numpy.typing import ArrayLike
 from multitof.algorithms.estimates import checked_start
 from multitof.algorithms.method import Method
 from multitof.algorithms.plan import Plan
+from multitof.algorithms.prior_block import Prior
 from multitof.algorithms.self_tuning import SelfTuned
 from multitof.algorithms.stopping import MAX_ITERATIONS, choose_iterations
 from multitof.algorithms.svrg import SVRG
-from multitof.cil.inputs import ContainerPrior, read_inputs
+from multitof.cil.inputs import Inputs, read_inputs
+from multitof.cil.priors import ContainerPrior, fastest_prior
 from multitof.errors import InputError, whole_number
 from multitof.likelihood.build import post_filter_of
 from multitof.support.arrays import to_numpy
@@ -34,7 +37,7 @@ class _MultiKernelAlgorithm(Algorithm):
         confusion: `confusion[k][l]` is the probability that an event of class k is in sinogram l.
         backend, device, check: As for `multitof.reconstruct`.
         update_objective_interval: How often `loss` is recorded, at a forward projection each; 0 for never.
-        method: For the subclasses, which hand over their own options in it.
+        method, prior_of: For the subclasses, which hand over their own options in them.
     """
 
     _algorithm: str
@@ -55,6 +58,7 @@ class _MultiKernelAlgorithm(Algorithm):
         check: bool = True,
         update_objective_interval: int = 1,
         method: Method | None = None,
+        prior_of: Callable[[Any, Inputs], Prior] = ContainerPrior,
     ) -> None:
         super().__init__(update_objective_interval=update_objective_interval)
         method = replace(method or Method(algorithm=self._algorithm), subsets=subsets)
@@ -64,7 +68,7 @@ class _MultiKernelAlgorithm(Algorithm):
         )  # fmt: skip
         problem, self.findings = inputs.problem, inputs.findings
         if method.prior is not None:
-            method = replace(method, prior=ContainerPrior(method.prior, inputs))
+            method = replace(method, prior=prior_of(method.prior, inputs))
         start = (
             None if initial is None else inputs.on_device(checked_start(to_numpy(inputs.unwrap(initial)), problem.grid))
         )
@@ -159,19 +163,22 @@ class TOFDecompSVRG(_MultiKernelAlgorithm):
 
     Args:
         data, models, initial: As for `TOFDecompMLEM`.
-        prior: R, a STIR prior or a differentiable CIL function, with its strength included.
+        prior: R, a STIR prior or a differentiable CIL function, with its strength included. STIR's
+            `RelativeDifferencePrior` is read once, and computed by faster code.
+        prior_kappa: That prior's κ image, if it has one, which the faster code needs.
         subsets: It keeps one image for each.
         update_objective_interval: How often `loss` is recorded, at a forward projection of all the data each.
         options: The others of `TOFDecompMLEM`.
     """
 
     def __init__(
-        self, data: Any, models: Any = None, initial: Any = None, *, prior: Any = None, subsets: int = 24,
-        update_objective_interval: int = 0, **options: Any,
+        self, data: Any, models: Any = None, initial: Any = None, *, prior: Any = None, prior_kappa: Any = None,
+        subsets: int = 24, update_objective_interval: int = 0, **options: Any,
     ) -> None:  # fmt: skip
         super().__init__(
-            data, models, initial, method=Method(algorithm="svrg", prior=prior), subsets=subsets,
-            update_objective_interval=update_objective_interval, **options,
+            data, models, initial, method=Method(is_svrg=True, prior=prior), subsets=subsets,
+            update_objective_interval=update_objective_interval, prior_of=partial(fastest_prior, kappa=prior_kappa),
+            **options,
         )  # fmt: skip
 
     @property

@@ -6,7 +6,8 @@ from typing import Any
 from cil.optimisation.functions import Function
 from numpy.typing import ArrayLike
 
-from multitof.cil.inputs import ContainerPrior, read_inputs
+from multitof.cil.inputs import read_inputs
+from multitof.cil.priors import ContainerPrior
 from multitof.errors import InputError, whole_number
 from multitof.support.arrays import add_up
 

@@ -47,26 +47,6 @@ class Inputs:
         return array_namespace(like).asarray(values, device=device(like))
 
 
-class ContainerPrior:
-    """A STIR prior or a CIL function, seen as a function of arrays."""
-
-    def __init__(self, prior: Any, inputs: Inputs) -> None:
-        if not (callable(prior) and hasattr(prior, "gradient")):
-            raise InputError("prior must be a STIR prior or a differentiable CIL function")
-        if hasattr(prior, "get_penalisation_factor"):
-            prior.set_up(inputs.template)
-        self._prior, self._inputs = prior, inputs
-        # Making a SIRF image takes longer than a small gradient does.
-        self._image, self._gradient = inputs.template.copy(), inputs.template.copy()
-
-    def __call__(self, image: Array) -> float:
-        return float(self._prior(self._inputs.wrap(image, self._image)))
-
-    def gradient(self, image: Array) -> Array:
-        result = self._prior.gradient(self._inputs.wrap(image, self._image), out=self._gradient)
-        return self._inputs.unwrap(self._gradient if result is None else result)
-
-
 def read_inputs(
     data: Any,
     models: Any,
