@@ -44,3 +44,11 @@ def test_sinograms_and_the_record_of_the_choice(cli, sinogram_case, tmp_path):
 def test_it_refuses_what_it_would_ignore(scan, option):
     with pytest.raises(mt.InputError, match=next(iter(option))):
         mt.reconstruct(scan, self_tune=True, **option)
+
+
+def test_a_hot_region_keeps_its_activity_and_the_end_planes_their_level(scan):
+    phantom, image = scenes.phantom(), mt.reconstruct(scan, self_tune=True).image
+    assert image[phantom.regions["hot"]].mean() == pytest.approx(4, rel=0.05)
+    warm = phantom.regions["warm"]
+    ends = np.flatnonzero(warm.any(axis=(1, 2)))[[0, -1]]
+    assert [image[plane][warm[plane]].mean() for plane in ends] == pytest.approx([1, 1], abs=0.1)

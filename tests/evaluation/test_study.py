@@ -52,7 +52,9 @@ def test_it_writes_every_figure_and_baseline(study):
     numbers = {path.name.split("_")[0] for path in study.glob("*.png")}
     assert numbers == {*(f"fig{n:02}" for n in range(2, 12)), "figS1", "figS2", "baselines"}
     summary = rows(study / "summary.csv", phantom="brain")
-    assert {"admm-sym", "decomp-mlem+filter", "asymmetric-mlem", "osem"} < {row["method"] for row in summary}
+    assert {"admm-sym", "decomp-mlem+filter", "asymmetric-mlem", "osem", "self-tuned"} < {
+        row["method"] for row in summary
+    }
     assert {row["rule"] for row in summary} == {"best-psnr", "least-rmse", "auto"}
 
 

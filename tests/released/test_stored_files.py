@@ -3,6 +3,8 @@
 import shutil
 from pathlib import Path
 
+import pytest
+
 import multitof as mt
 from tests import scenes
 from tests.support import relative_error
@@ -30,7 +32,11 @@ def test_a_version_1_checkpoint_resumes(tmp_path):
     checkpoint = shutil.copy(HERE / "checkpoint_version_1.h5", tmp_path)
     resumed = mt.reconstruct(scan, checkpoint=checkpoint, resume=True, callback=lambda n, _: seen.append(n), **options)
     assert seen == [3] and len(resumed.history["log_likelihood"]) == 3
-    assert relative_error(resumed.image, mt.reconstruct(scan, **options).image) < 0.01
+    # The background explains both events, so the image falls to the size of rounding. Its peak and last step are real.
+    whole = mt.reconstruct(scan, **options)
+    assert resumed.image.max() == pytest.approx(whole.image.max(), rel=0.01, abs=0)
+    for name in ("log_likelihood", "dual_residual"):
+        assert resumed.history[name] == pytest.approx(whole.history[name], rel=1e-3)
 
 
 def test_a_version_1_study_record_is_reported_without_a_new_run(cli, tmp_path):
@@ -39,6 +45,15 @@ def test_a_version_1_study_record_is_reported_without_a_new_run(cli, tmp_path):
     cli("study", "protocol.toml", "--out", ".")
     assert (tmp_path / "records" / "brain-0.25.h5").read_bytes() == record
     assert "brain,0.25,admm,auto,2," in (tmp_path / "summary.csv").read_text()
+
+
+def test_a_version_1_study_record_takes_more_samples_with_a_warning(cli, tmp_path):
+    shutil.copytree(HERE / "study_version_1", tmp_path, dirs_exist_ok=True)
+    protocol = tmp_path / "protocol.toml"
+    protocol.write_text(protocol.read_text().replace("samples = 2", "samples = 3"))
+    assert "begun by release 0.1" in cli("study", "protocol.toml", "--out", ".")
+    summary = (tmp_path / "summary.csv").read_text()
+    assert "brain,0.25,admm,auto,3," in summary and "self-tuned" not in summary
 
 
 def test_version_2_files_open_whole():

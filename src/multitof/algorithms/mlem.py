@@ -16,7 +16,6 @@ class MLEM(Solver):
     def __init__(self, terms: Sequence[DataTerm], initial: Array, subsets: int = 1) -> None:
         super().__init__(terms, initial)
         self._subsets = list(zip(*(term.subsets(subsets) for term in terms), strict=True))
-        self._sensitivities = [add_up(term.sensitivity for term in parts) for parts in self._subsets]
 
     def image_after(self, updates: int) -> Array:
         """Go on by whole iterations, until the subsets have made at least this many updates in all."""
@@ -25,8 +24,8 @@ class MLEM(Solver):
         return self.image
 
     def _update(self) -> None:
-        for terms, sensitivity in zip(self._subsets, self._sensitivities, strict=True):
-            x = self.image
+        for terms in self._subsets:
+            x, sensitivity = self.image, add_up(term.sensitivity for term in terms)
             update = ratio(x * add_up(term.em_backprojection(x) for term in terms), sensitivity)
             # A subset says nothing about the voxels that it does not see.
             self.state = [without_specks(self.xp.where(sensitivity > 0, update, x))]

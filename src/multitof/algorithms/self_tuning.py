@@ -73,6 +73,7 @@ class SelfTuned(Solver):
         for _ in range(_splits(self._counts)):
             kept, held = zip(*(term.split(_HELD_SHARE, self._rng) for term in self.terms), strict=True)
             target, done = self._iterates(held, (_TARGET_UPDATES,), _TARGET_SUBSETS)[0][self._near], 0
+            del held
             for rows in self._design(self._iterates(kept, UPDATES, _SUBSETS)):
                 part = slice(done, done := done + len(rows))
                 both = np.column_stack([rows, target[part]]) * emphasis[part, None]

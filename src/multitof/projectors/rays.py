@@ -187,7 +187,7 @@ def _place(
 ) -> None:
     """Tracing a second time is cheap, and saves a second copy of the rays."""
     points, rays, batch_keys = _scratch()
-    words = records.view(np.uint32)
+    words, has_tof = records.view(np.uint32), len(source[3]) > 0
     for start in range(begin, end, _BATCH):
         _trace_lines(source, start, min(start + _BATCH, end), points, rays, batch_keys)
         for i in range(min(_BATCH, end - start)):
@@ -199,4 +199,4 @@ def _place(
                 for column in range(U, DV + 1):
                     records[row, column] = rays[column * _BATCH + i]
                 first, count = rays[PLANE * _BATCH + i], rays[COUNT * _BATCH + i]
-                fold(words, row, first, count, rays[T * _BATCH + i], rays[DT * _BATCH + i])
+                fold(words, row, first, count, rays[T * _BATCH + i], rays[DT * _BATCH + i], has_tof)

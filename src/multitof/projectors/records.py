@@ -5,9 +5,9 @@ the table. |dt| is also the step's length, in table entries.
 
     word 0       first (12 bits), count − 1 (12 bits), the high byte of t
     words 1–4    U, DU, V and DV, as float32
-    word 5       dt as a float32, whose lowest byte gives way to the low byte of t
+    word 5       the float32 nearest to dt whose lowest byte is the low byte of t
 
-That keeps t to a sixteenth of an entry, and dt to 2 parts in 100,000.
+That keeps t to a sixteenth of an entry, and dt to 2 parts in 100,000. Without TOF there is no t, and dt is exact.
 """
 
 import numba
@@ -23,18 +23,19 @@ _PER_ENTRY, _FIXED_POINT = np.float32(2 ** (16 - TABLE_BITS)), np.float32(2 ** (
 
 
 @numba.njit(inline="always")
-def fold(words: np.ndarray, row: int, first: float, count: float, t: float, dt: float) -> None:
+def fold(words: np.ndarray, row: int, first: float, count: float, t: float, dt: float, has_tof: bool) -> None:
     """Write words 0 and 5. `words` is the records' view as uint32."""
     place = np.int64(t * _PER_ENTRY + np.float32(0.5)) & 0xFFFF
     words[row, _SPAN] = np.int64(first) | (np.int64(count) - 1) << _PLANE_BITS | (place >> 8) << 24
-    words[row, _STEP] = (np.float32(dt).view(np.uint32) + 0x80) & ~0xFF | place & 0xFF
+    step = np.int64(np.float32(dt).view(np.uint32))
+    words[row, _STEP] = step + ((place - step + 0x80) & 0xFF) - 0x80 if has_tof else step
 
 
 @numba.njit(inline="always")
 def unfold(words: np.ndarray, row: np.uint64) -> tuple:
     """`first`, `count`, |dt|, and t and dt in 32-bit fixed point, in which the table's length is 2³²."""
     span, step = np.int64(words[row, _SPAN]), np.int64(words[row, _STEP])
-    dt = np.uint32(step & ~0xFF).view(np.float32)
+    dt = np.uint32(step).view(np.float32)
     t = span & 0xFF000000 | (step & 0xFF) << 16
     return span & _PLANE_MASK, (span >> _PLANE_BITS & _PLANE_MASK) + 1, abs(dt), t, np.int64(dt * _FIXED_POINT)
 
