@@ -11,8 +11,6 @@ import multitof
 from multitof.evaluation import psnr
 from multitof.projectors.sensitivity import sensitivity_image
 from multitof.simulation import Phantom, brain_phantom, iq_phantom, simulate
-from multitof.simulation.anatomy import procedural_anatomy
-from multitof.simulation.brain import with_tracer
 from multitof.simulation.phantom import PAPER_GRID, SOFT_TISSUE_PER_MM, ball_share
 
 THREE = ("mix-mlem", "decomp-mlem", "admm")
@@ -25,7 +23,7 @@ def best(curve):
 
 def ranking():
     """The three algorithms with default settings, and with ordered subsets."""
-    phantom = brain_phantom()
+    phantom = brain_phantom(anatomy="mni152")
     for events in (2e6, PAPER_EVENTS):
         scan = two_class_scan(phantom, events)
         curves = {algorithm: psnr_curve(scan, phantom, algorithm) for algorithm in THREE}
@@ -40,15 +38,8 @@ def ranking():
             targets.check(case, max(curve) - reached[subsets], at_most=0.1)
 
 
-def thin_cortex():
-    """ADMM's gain depends on the anatomy. This cortex is a thin ribbon."""
-    phantom = with_tracer(procedural_anatomy(cortex_mm=4), PAPER_GRID)
-    scan = two_class_scan(phantom, PAPER_EVENTS)
-    print("thin cortex:", ", ".join(f"{name} {best(psnr_curve(scan, phantom, name))}" for name in THREE[1:]))
-
-
 def stopping():
-    for name, phantom in (("brain", brain_phantom()), ("iq", iq_phantom())):
+    for name, phantom in (("brain", brain_phantom(anatomy="mni152")), ("iq", iq_phantom())):
         for events, alpha in ((1e6, 0.1), (1e6, 0.75), (3e6, 0.25), (12e6, 0.1), (12e6, 0.75)):
             scan = two_class_scan(phantom, events, alpha)
             for algorithm in THREE if events < 12e6 else ("admm",):
@@ -123,7 +114,7 @@ def shifted_kernel():
     targets.check("point's error in mm without it", errors_mm[1], at_least=0.5)
 
 
-PARTS = (ranking, thin_cortex, stopping, cylinder, sensitivity, confusion, randoms, shifted_kernel)
+PARTS = (ranking, stopping, cylinder, sensitivity, confusion, randoms, shifted_kernel)
 
 if __name__ == "__main__":
     by_name = {part.__name__: part for part in PARTS}

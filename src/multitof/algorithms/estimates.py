@@ -89,5 +89,5 @@ def draw_sketch(problem: Problem) -> Sketch:
     nearby = xp.clip(blur(counts) / (blur(sensitivity) + _WELL_SEEN**2 * mean_sensitivity), _FAINT * activity, activity)
     mask = xp.where(well_seen > 0, mask, continued)
     # The mask's edge cuts the object's outermost voxels, which would be slow to fill. So the level fades past it.
-    confined = support * xp.maximum(activity * xp.maximum(mask, xp.clip(2 * blur(mask), 0, 1)), nearby)
+    confined = support * xp.maximum(activity * xp.maximum(mask, xp.clip(2 * blur(mask), 0.0, 1.0)), nearby)
     return Sketch(support * activity, confined, mask, activity, mean_sensitivity)
