@@ -1,17 +1,25 @@
 """The whole command at the paper's size, for a new attenuation map, beside one MLEM iteration of parallelproj 1.10."""
 
-import os
-import subprocess
-import sys
 import tempfile
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
-from common import PAPER_EVENTS, Targets, timed, two_class_scan
+from common import PAPER_EVENTS, Targets, in_own_process, timed, two_class_scan
 from projector import parallelproj_pass
 
 import multitof
 from multitof.simulation import brain_phantom
+
+RUNS = (("default, empty cache", []), ("default, known scanner", []), ("self-tuned, known scanner", ["--self-tune"]))
+# Linux's VmHWM starts afresh in a new program, whereas ru_maxrss would carry over this process's own peak.
+COMMAND = """
+import atexit, pathlib, re
+from multitof.cli.main import main
+peak_kib = lambda: int(re.search(r"VmHWM:\\s*(\\d+)", pathlib.Path("/proc/self/status").read_text())[1])
+atexit.register(lambda: print('{"peak_gb": %f}' % (1024e-9 * peak_kib())))
+main()
+"""
 
 
 def main():
@@ -23,12 +31,14 @@ def main():
         peer_s += timed(partial(em_pass, phantom.activity.values + 0.1))[0]
     print(f"one parallelproj iteration: {peer_s:.1f} s")
     with tempfile.TemporaryDirectory() as folder:
-        multitof.save(Path(folder, "scan.h5"), scan)
-        for name, flags in (("default", []), ("self-tuned", ["--self-tune"])):
-            command = [sys.executable, "-m", "multitof", "reconstruct", "scan.h5", "--quiet", *flags]
-            empty_cache = os.environ | {"MULTITOF_CACHE": str(Path(folder, name))}
-            seconds, _ = timed(partial(subprocess.run, command, cwd=folder, env=empty_cache, check=True))
+        path, attenuation = Path(folder, "scan.h5"), scan.attenuation_per_mm
+        for number, (name, flags) in enumerate(RUNS):
+            new_map = replace(attenuation, values=attenuation.values * (1 + number / 1000))
+            multitof.save(path, replace(scan, attenuation_per_mm=new_map))
+            arguments = ["reconstruct", path, "--out", Path(folder, "image.nii.gz"), "--quiet", *flags]
+            seconds, run = timed(partial(in_own_process, "-c", COMMAND, *arguments, MULTITOF_CACHE=folder))
             targets.check(f"{name}, {seconds:.0f} s, in parallelproj iterations", seconds / peer_s, at_most=1.5)
+            targets.check("  peak memory in GB", run["peak_gb"], at_most=0.9)
     targets.finish()
 
 

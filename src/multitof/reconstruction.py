@@ -37,7 +37,7 @@ from multitof.support.atomic import PathLike
 from multitof.support.digest import digest
 from multitof.support.memory import require_memory
 
-_BYTES_PER_EVENT, _WORKING_IMAGES = 40, 14
+_BYTES_PER_EVENT, _WORKING_IMAGES = 28, 14
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
