@@ -23,9 +23,10 @@ class SVRG(Solver):
     """Maximise Σ L_k(x) − R(x) over x ≥ 0. With n batches of the counts, and an anchor x̂ that is renewed every cycle:
 
         g = n (B_i(y) − B_i(x̂)) + B(x̂) − ω − ∇R(y),    at y = x + β (x − previous x)
-        x ← y + D g, kept between x̂ / 3 and 3 x̂ + x̃,    D = x̃ / (ω + 1.5 x̃ ∇²R(x̃))
+        x ← y + D g, kept between x̂ / 3 and 3 x̂ + x̃,    D = x̃ / (ω + σ² / ω + 1.5 x̃ ∇²R(x̃))
 
-    x̃ is the smoothed image. The noise in g vanishes at the optimum, so unlike OSEM it ends there and not in a cycle.
+    x̃ is the smoothed image, and σ² the variance of n B_i(x̂) over the batches, which shortens the steps where counts are
+    few. The noise in g vanishes at the optimum, so unlike OSEM it ends there and not in a cycle.
 
     Attributes:
         passes: The passes through the data so far.
@@ -88,7 +89,10 @@ class SVRG(Solver):
     def _rescale(self, image: Array) -> None:
         seen = self.xp.astype(self.sensitivity > 0, image.dtype)
         smooth = seen * (self._blur(image) + _DIMMEST_SHARE * total(image * image) / (total(image) or 1.0))
-        stiffness = self.sensitivity + _PRIOR_STIFFNESS * smooth * self._prior_curvature(smooth)
+        count, mean = len(self._batches), add_up(self._at_anchor)
+        variance = add_up((count * batch - mean) ** 2 for batch in self._at_anchor) / count
+        stiffness = self.sensitivity + ratio(variance, self.sensitivity)
+        stiffness = stiffness + _PRIOR_STIFFNESS * smooth * self._prior_curvature(smooth)
         self._smooth, self._scaling = smooth, ratio(smooth, stiffness)
 
     def _prior_curvature(self, image: Array) -> Array:
