@@ -25,7 +25,8 @@ def best_filtered_mlem(scan, score):
         for width_mm in WIDTHS_MM:
             if (db := score(filtered := gaussian_filter(scan.grid, width_mm)(image))) > best["db"]:
                 best.update(db=db, image=filtered, iteration=iteration)
-        if iteration > best["iteration"] + 2:
+        # A wider filter peaks later, and may then overtake.
+        if iteration > 1.5 * best["iteration"] + 4:
             raise PastThePeak
 
     try:
