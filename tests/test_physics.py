@@ -76,7 +76,10 @@ def test_automatic_stopping_works_on_sinograms(sinogram_case):
     scan, truth = sinogram_scenes.load_case(sinogram_case), 4 * sinogram_scenes.truth()
     phantom = Phantom(mt.Image(truth, sinogram_scenes.GRID), regions={"inside": truth > 2})
     curve = psnr_curve(scan, phantom, "admm", 30, grid=sinogram_scenes.GRID)
-    assert curve[mt.reconstruct(scan, grid=sinogram_scenes.GRID).iterations - 1] > curve.max() - 0.15 > curve[-1]
+    stops = [mt.reconstruct(scan, grid=sinogram_scenes.GRID, seed=seed, check=False).iterations for seed in range(5)]
+    # With only 600 voxels in the object, the stop varies with the counts that are held out.
+    losses_db = curve.max() - curve[np.subtract(stops, 1)]
+    assert np.median(losses_db) < 0.15 and losses_db.max() < 0.25 < curve.max() - curve[-1]
 
 
 @pytest.mark.parametrize("algorithm", THREE)
