@@ -15,7 +15,7 @@ from multitof.algorithms.solver import Solver
 from multitof.errors import InputError
 from multitof.geometry.grid import ImageGrid
 from multitof.geometry.resample import gaussian_filter
-from multitof.likelihood.term import DataTerm
+from multitof.likelihood.term import DataTerm, split_terms
 from multitof.model.kernels import FWHM_PER_SIGMA
 from multitof.support.arrays import to_numpy
 
@@ -71,7 +71,7 @@ class SelfTuned(Solver):
         """Least squares, weighted by the sensitivity."""
         products, emphasis = np.zeros(()), np.sqrt(self._seen[self._near])
         for _ in range(_splits(self._counts)):
-            kept, held = zip(*(term.split(_HELD_SHARE, self._rng) for term in self.terms), strict=True)
+            kept, held = split_terms(self.terms, _HELD_SHARE, self._rng)
             target, done = self._iterates(held, (_TARGET_UPDATES,), _TARGET_SUBSETS)[0][self._near], 0
             del held
             for rows in self._design(self._iterates(kept, UPDATES, _SUBSETS)):

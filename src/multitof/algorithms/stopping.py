@@ -5,7 +5,7 @@ rest and nearly unbiased, so the squared distance to it is the true squared erro
 Two trial runs on further samples part that error into bias and noise, and only the noise falls with the counts.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -14,7 +14,7 @@ from multitof.algorithms.estimates import uniform_image
 from multitof.algorithms.mlem import MLEM
 from multitof.algorithms.plan import Plan
 from multitof.errors import warn
-from multitof.likelihood.term import DataTerm
+from multitof.likelihood.term import split_terms
 from multitof.support.arrays import Array, total
 from multitof.support.progress import progress_bar
 
@@ -57,20 +57,21 @@ def estimate_errors(
     trial_share = min((1 - share) / 2, max(_LEAST_SHARE, _TRIAL_OVER_HELD_OUT * method.subsets * ample_share))
     rng, used_share = np.random.default_rng(seed), share + 2 * trial_share
     used = (term if np.isclose(used_share, 1) else term.split(used_share, rng)[1] for term in problem.terms)
-    kept, held = zip(*(term.split(share / used_share, rng) for term in used), strict=True)
+    kept, held = split_terms(used, share / used_share, rng)
     if not any(term.total_counts for term in held):
         warn("there are too few counts to hold any out, so the run stops after one iteration")
         return [0.0]
     errors: list[float] = []
     with progress_bar("choosing when to stop", None, progress) as bar:
-        # Ample counts allow subsets.
-        subsets = [held] if share == _GREATEST_SHARE else [b for a in _halves(held, rng) for b in _halves(a, rng)]
+        subsets = [held]
+        if share < _GREATEST_SHARE:  # Ample counts allow subsets.
+            subsets = [quarter for half in split_terms(held, 0.5, rng) for quarter in split_terms(half, 0.5, rng)]
         reference = uniform_image(held)
         for update in range(_REFERENCE_UPDATES):
             reference = MLEM(subsets[update % len(subsets)], reference).image_after(1)
             bar.update()
         del held, subsets
-        trials = [plan.solver(terms, trial_share) for terms in _halves(kept, rng)]
+        trials = [plan.solver(terms, trial_share) for terms in split_terms(kept, 0.5, rng)]
         del kept
         for iteration in range(1, max_iterations + 1):
             for trial in trials:
@@ -82,7 +83,3 @@ def estimate_errors(
                 break
             bar.update()
     return errors
-
-
-def _halves(terms: Sequence[DataTerm], rng: np.random.Generator) -> list[Sequence[DataTerm]]:
-    return list(zip(*(term.split(0.5, rng) for term in terms), strict=True))

@@ -1,6 +1,6 @@
 """What an algorithm may ask of the data."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -60,6 +60,14 @@ class Problem:
     labels: Sequence[int]
     missed_events: int = 0
     support: Array | None = None
+
+
+def split_terms(
+    terms: Iterable[DataTerm], share: float, rng: np.random.Generator
+) -> tuple[Sequence[DataTerm], Sequence[DataTerm]]:
+    """`DataTerm.split` on every class: the kept terms, and the held-out ones."""
+    kept, held = zip(*(term.split(share, rng) for term in terms), strict=True)
+    return kept, held
 
 
 def thin(counts: np.ndarray, share: float, rng: np.random.Generator) -> np.ndarray:

@@ -46,8 +46,6 @@ def sensitivity_image(
     window, centre_mm = _window(scanner, timing)
     stride = 1 if exact else _stride(scanner, grid)
 
-    attenuation = None if attenuation_per_mm is None else attenuation_per_mm.cropped()
-
     def backproject(attenuation: Image | None, chunk: tuple[np.ndarray, np.ndarray]) -> np.ndarray:
         pairs, weights = chunk[0], chunk[1] * pair_efficiencies(scanner, chunk[0], kinds)
         if not weights.all():
@@ -62,6 +60,7 @@ def sensitivity_image(
         return sum(two_at_a_time(partial(backproject, attenuation), chunks), np.zeros(grid.shape)).astype(np.float32)
 
     def compute() -> np.ndarray:
+        attenuation = None if attenuation_per_mm is None else attenuation_per_mm.cropped()
         _warn_if_long(scanner, grid, stride, attenuation is not None)
         if attenuation is None or (reach_mm := _reach_mm(scanner, attenuation)) == np.inf:
             return summed(attenuation)

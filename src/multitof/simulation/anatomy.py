@@ -18,6 +18,7 @@ _CSF_MM, _SKULL_MM, _SCALP_MM = 2.0, 8.0, 13.0
 _BORDER_FWHM_MM = 4.0
 _BRAINWEB_RAW_GRIDS = (ImageGrid((181, 217, 181), (1, 1, 1)), ImageGrid((362, 434, 362), (0.5, 0.5, 0.5)))
 _BRAINWEB_LAST_LABEL = 11
+_CORTEX_MM = 11.0
 
 
 class Anatomy(NamedTuple):
@@ -31,7 +32,7 @@ class Anatomy(NamedTuple):
     head: np.ndarray
 
 
-def procedural_anatomy(cortex_mm: float = 11.0) -> Anatomy:
+def procedural_anatomy() -> Anatomy:
     """A cerebrum with a folded cortex, deep nuclei and ventricles, and a cerebellum. It needs no data files.
 
     Like a population's tissue maps, it has soft borders, and a cortex that is wider than any one person's.
@@ -56,8 +57,8 @@ def procedural_anatomy(cortex_mm: float = 11.0) -> Anatomy:
     sulcus_mm, midline_mm = 7 * abs(folds), abs(x)
     csf = ((sulcus_mm < 0.7) & (depth_mm < 12)) | ((midline_mm < 1.5) & (radius > 0.45))
     csf = (csf & ~cerebellum) | (ellipsoid((9, 0, -14), (6, 28, 8)) < 1)
-    grey = (depth_mm < cortex_mm) | ((sulcus_mm < cortex_mm / 2) & (depth_mm < 22)) | cerebellum
-    grey |= (midline_mm < 1.5 + cortex_mm / 1.5) & (radius > 0.42)
+    grey = (depth_mm < _CORTEX_MM) | ((sulcus_mm < _CORTEX_MM / 2) & (depth_mm < 22)) | cerebellum
+    grey |= (midline_mm < 1.5 + _CORTEX_MM / 1.5) & (radius > 0.42)
     grey |= (ellipsoid((24, -12, 0), (7, 15, 10)) < 1) | (ellipsoid((11, 12, 2), (9, 13, 9)) < 1)
     blend = gaussian_filter(grid, _BORDER_FWHM_MM)
     grey_share, white_share = (blend((brain & ~csf & tissue).astype(np.float32)) for tissue in (grey, ~grey))

@@ -44,14 +44,13 @@ class Record:
         return statistics
 
     def add(self, sample: Sample) -> None:
-        # A record of release 0.1 lacks some curves, and goes on without them.
-        if lacks := self.samples and sample.curves.keys() - self.curves.keys():
+        if not self.samples:
+            curves = {key: values[None] for key, values in sample.curves.items()}
+        else:
+            # A record of release 0.1 lacks some curves, and goes on without them.
+            curves = {key: np.concatenate([values, sample.curves[key][None]]) for key, values in self.curves.items()}
+        if curves.keys() != sample.curves.keys():
             warn(f"{self.path} was begun by release 0.1, whose ADMM starts differently; a new --out avoids the mixture")
-        curves = {
-            key: np.concatenate([self.curves[key], values[None]]) if self.samples else values[None]
-            for key, values in sample.curves.items()
-            if not (lacks and key in lacks)
-        }
         shown = self.shown or sample.shown
         with creating(self.path, _KIND, VERSION) as file:
             file.attrs.update(settings=json.dumps(self.case.settings()), samples=self.samples + 1)
