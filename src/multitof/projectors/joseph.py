@@ -5,17 +5,18 @@ import numpy as np
 
 from multitof.projectors import simd
 from multitof.projectors.records import DU, DV, WORDS, U, V, row_of, unfold
-from multitof.projectors.simd import LANES
+from multitof.projectors.simd import LANES, QUADS
 from multitof.support.arrays import NEGLIGIBLE
 
 FORWARD, BACKWARD, FUSED = range(3)
-_RAYS_PER_TURN = 8192
+_LINES_PER_TURN = 8192
 # Samples are computed for a few rays, then gathered for all, then scattered for all. The processor
-# can then overlap the rays, and never waits for one ray's sum and division.
-_BATCH_RAYS = 4
+# can then overlap the rays, and never waits for one ray's sum and division. More samples would crowd the cache.
+_BATCH_RAYS, _BATCH_SAMPLES = 8, 72
 _BLOCK = 4
 # A subset's rays lie scattered in memory, so they are asked for this far ahead.
 _RAYS_AHEAD = 8
+_FLOATS_PER_CACHE_LINE = 16
 
 
 @numba.njit(nogil=True, cache=True, error_model="numpy")
@@ -30,18 +31,23 @@ def project(
     `values / (projection + additive)` to `total`. Empty `rows`, `values` and `additive` stand for the
     identity, 1 and 0. `table` is the profile times its step; a single entry means no TOF.
     """
-    capacity = _BATCH_RAYS * (planes + LANES)
-    indices, weights = np.empty(capacity, np.uint32), np.empty(4 * capacity, np.float32)
+    capacity = _BATCH_SAMPLES + planes + LANES
+    indices, weights = np.empty(capacity, np.uint32), np.empty(4 * capacity + _FLOATS_PER_CACHE_LINE, np.float32)
+    weights = weights[-np.int64(weights.ctypes.data // 4) % _FLOATS_PER_CACHE_LINE :]
     ends, amounts = np.zeros(_BATCH_RAYS + 1, np.int64), np.empty(_BATCH_RAYS, np.float32)
     words = records.view(np.uint32)
-    for turn in range(begin + thread * _RAYS_PER_TURN, end, threads * _RAYS_PER_TURN):
-        for event in range(turn, min(turn + _RAYS_PER_TURN, end), _BATCH_RAYS):
-            batch, filled = min(_BATCH_RAYS, end - event), 0
-            for k in range(batch):
-                if event + k + _RAYS_AHEAD < len(rows):
-                    simd.prefetch_row(records, row_of(rows, event + k + _RAYS_AHEAD), WORDS)
-                filled = _sample(records, words, row_of(rows, event + k), strides, table, indices, weights, filled)
-                ends[np.uint64(k + 1)] = filled
+    # TOF rays are about equally long, so a thread can keep to one part of the image. Whole lines are not.
+    rays_per_turn = (end - begin) // threads + 1 if len(table) > 1 else _LINES_PER_TURN
+    for turn in range(begin + thread * rays_per_turn, end, threads * rays_per_turn):
+        event, turn_end = turn, min(turn + rays_per_turn, end)
+        while event < turn_end:
+            batch = filled = 0
+            while filled < _BATCH_SAMPLES and batch < min(_BATCH_RAYS, turn_end - event):
+                if event + batch + _RAYS_AHEAD < len(rows):
+                    simd.prefetch_row(records, row_of(rows, event + batch + _RAYS_AHEAD), WORDS)
+                filled = _sample(records, words, row_of(rows, event + batch), strides, table, indices, weights, filled)
+                batch += 1
+                ends[np.uint64(batch)] = filled
             for k in range(batch):
                 ray, slot = np.uint64(k), np.uint64(event + k)
                 amount = values[slot] if len(values) and mode != FORWARD else np.float32(1)
@@ -57,6 +63,7 @@ def project(
                 for k in range(batch):
                     ray = np.uint64(k)
                     _scatter(total, indices, weights, ends[ray], ends[np.uint64(k + 1)], amounts[ray])
+            event += batch
 
 
 @numba.njit(inline="always")
@@ -95,8 +102,8 @@ def _gather(image: np.ndarray, indices: np.ndarray, weights: np.ndarray, begin: 
     even = odd = simd.splat(0)
     block = begin
     while block < end:
-        for k in range(0, _BLOCK, 2):
-            quads = simd.load_quads(image, indices[np.uint64(block + k)], indices[np.uint64(block + k + 1)])
+        for k in range(0, _BLOCK, QUADS):
+            quads = simd.load_quads(image, indices, block + k)
             even, odd = odd, even + quads * simd.load(weights, 4 * (block + k))
         block += _BLOCK
     return simd.lane_sum(even + odd)
@@ -106,7 +113,6 @@ def _gather(image: np.ndarray, indices: np.ndarray, weights: np.ndarray, begin: 
 def _scatter(total: np.ndarray, indices: np.ndarray, weights: np.ndarray, begin: int, end: int, amount: float) -> None:
     block = begin
     while block < end:
-        for k in range(0, _BLOCK, 2):
-            quads = simd.splat(amount) * simd.load(weights, 4 * (block + k))
-            simd.add_quads(total, indices[np.uint64(block + k)], indices[np.uint64(block + k + 1)], quads)
+        for k in range(0, _BLOCK, QUADS):
+            simd.add_quads(total, indices, block + k, simd.splat(amount) * simd.load(weights, 4 * (block + k)))
         block += _BLOCK

@@ -14,7 +14,7 @@ from multitof.support.threads import over_ranges
 
 # A traced ray has the four coordinates of its record, and the values that `fold` takes.
 PLANE, COUNT, T, DT = 0, 5, 6, 7
-_BUCKETS_PER_AXIS = 2**16
+_BUCKETS_PER_AXIS = 2**17
 _MISS = 3 * _BUCKETS_PER_AXIS
 _MIN_LINES_PER_THREAD = 50_000
 _BATCH = 256
@@ -134,7 +134,9 @@ def _trace_batch(points: np.ndarray, axes: np.ndarray, rays: np.ndarray, keys: n
         is_long = _pick(axis, z[_IS_LONG], y[_IS_LONG], x[_IS_LONG]) > 0
         plane = planes / 2 if is_long else (first + last) / 2
         u_tile, v_share = _bin((u + plane * du) / u_end, 32), (v + plane * dv) / v_end
-        by_line = ((_bin(0.5 + du, 32) * 32 + u_tile) * 4 + _bin(0.5 + dv / 2, 4)) * 16 + _bin(v_share, 16)
+        # Tilting a sheet of rays reaches fewer new voxels than shifting it, so the tilt changes more often.
+        sheet = (_bin((first + last) / 2 / planes, 2) * 32 + u_tile) * 32 + _bin(0.5 + du, 32)
+        by_line = (sheet * 4 + _bin(0.5 + dv / 2, 4)) * 16 + _bin(v_share, 16)
         by_place = (u_tile * 32 + _bin(plane / planes, 32)) * 16 + _bin(v_share, 16)
         key = by_line if is_long else by_place
         keys[i] = np.int32(key + axis * _BUCKETS_PER_AXIS if (first <= last) & (length_mm > 1e-6) else _MISS)

@@ -1,4 +1,4 @@
-"""Eight-lane vectors for Numba, as LLVM IR.
+"""Vectors for Numba, as LLVM IR.
 
 LLVM's loop vectoriser cannot turn the projector's scattered 2 × 2 neighbourhoods into whole-vector
 loads and stores, so the projector spells them out with these. Nothing here checks bounds.
@@ -14,14 +14,22 @@ from numba.core import cgutils
 from numba.core.registry import cpu_target
 from numba.extending import intrinsic, models, overload, register_model
 
-LANES = 8
+
+def _has_wide_vectors() -> bool:
+    """Processors with AMX run AVX-512 at full speed and gather fast, unlike AMD's and those patched for Downfall."""
+    *_, features = cpu_target.target_context.codegen().magic_tuple()
+    return {"+amx-tile", "+avx512f"} <= set(features.split(","))
+
+
+LANES = 16 if _has_wide_vectors() else 8
+QUADS = LANES // 4
 TABLE_BITS = 12
 _F32, _I8, _I32, _I64 = ir.FloatType(), ir.IntType(8), ir.IntType(32), ir.IntType(64)
 _FLOATS, _INTS = ir.VectorType(_F32, LANES), ir.VectorType(_I32, LANES)
 _QUAD = ir.VectorType(_F32, 4)
 _FUSE = ("contract",)
-# The sample that each lane holds. In this order, `store_quads` needs no shuffle across the halves of a register.
-_SAMPLES = [0, 2, 4, 6, 1, 3, 5, 7]
+# The sample that each lane holds. In this order, `store_quads` needs no shuffle across the quads of a register.
+_SAMPLES = [QUADS * (lane % 4) + lane // 4 for lane in range(LANES)]
 _LANE_OF_SAMPLE = [_SAMPLES.index(sample) for sample in range(LANES)]
 
 
@@ -29,7 +37,7 @@ class _Vector(types.Type):
     """Named by its lanes."""
 
 
-floats, ints = _Vector("float32x8"), _Vector("int32x8")
+floats, ints = _Vector(f"float32x{LANES}"), _Vector(f"int32x{LANES}")
 
 
 @register_model(_Vector)
@@ -131,7 +139,7 @@ def to_floats(_: Any, vector: Any) -> Any:
 @intrinsic
 def at_most(_: Any, vector: Any, limit: Any) -> Any:
     """The unsigned minimum, so that negative lanes become `limit` too."""
-    return _emits(ints(ints, ints), lambda builder, x, y: _call(builder, "llvm.umin.v8i32", x, y))
+    return _emits(ints(ints, ints), lambda builder, x, y: _call(builder, f"llvm.umin.v{LANES}i32", x, y))
 
 
 @intrinsic
@@ -157,17 +165,11 @@ def look_up(_: Any, table: Any, first: Any, step: Any) -> Any:
 
     def at_once(builder: Any, data: Any, position: Any, increment: Any) -> Any:
         positions = builder.add(_splat(builder, position), builder.mul(_splat(builder, increment), _INTS(_SAMPLES)))
-        entries, every_lane = builder.lshr(positions, _INTS([32 - TABLE_BITS] * LANES)), _FLOATS([-1.0] * LANES)
-        base = builder.bitcast(data, _I8.as_pointer())
-        return _call(builder, "llvm.x86.avx2.gather.d.ps.256", _FLOATS(None), base, entries, every_lane, _I8(4))
+        entries = builder.lshr(positions, _INTS([32 - TABLE_BITS] * LANES))
+        base, every_lane = builder.bitcast(data, _I8.as_pointer()), ir.VectorType(ir.IntType(1), LANES)([1] * LANES)
+        return _call(builder, "llvm.x86.avx512.mask.gather.dps.512", _FLOATS(None), base, entries, every_lane, _I32(4))
 
-    return _emits(floats(table, types.uint32, types.uint32), at_once if _has_fast_gather() else by_lanes)
-
-
-def _has_fast_gather() -> bool:
-    """Gathers are slow on AMD's processors, and on Intel's with the Downfall patch. Those with AMX are neither."""
-    *_, features = cpu_target.target_context.codegen().magic_tuple()
-    return {"+amx-tile", "+avx2"} <= set(features.split(","))
+    return _emits(floats(table, types.uint32, types.uint32), at_once if LANES == 16 else by_lanes)
 
 
 @intrinsic
@@ -200,47 +202,53 @@ def store_quads(_: Any, array: Any, index: Any, a: Any, b: Any, c: Any, d: Any) 
 
     def emit(builder: Any, data: Any, start: Any, *rows: Any) -> None:
         for lane in range(4):
-            low = 2 * (lane // 2)
-            pairs = [low, low + 8, low + 1, low + 9, low + 4, low + 12, low + 5, low + 13]
+            pairs = _in_each_quad(2 * (lane // 2), (0, LANES, 1, LANES + 1))
             ab, cd = _shuffle(builder, rows[0], rows[1], pairs), _shuffle(builder, rows[2], rows[3], pairs)
-            quads = _shuffle(builder, ab, cd, [2 * (lane % 2) + i for i in (0, 1, 8, 9, 4, 5, 12, 13)])
+            quads = _shuffle(builder, ab, cd, _in_each_quad(2 * (lane % 2), (0, 1, LANES, LANES + 1)))
             _store(builder, quads, data, builder.add(start, _I64(LANES * lane)))
 
     return _emits(types.void(array, types.int64, floats, floats, floats, floats), emit)
 
 
-def _quad_index(builder: Any, pair: Any) -> Any:
-    return builder.shl(builder.zext(pair, _I64), _I64(1))
+def _in_each_quad(first: int, lanes: tuple[int, ...]) -> list[int]:
+    return [4 * quad + first + lane for quad in range(QUADS) for lane in lanes]
+
+
+def _quad_starts(builder: Any, indices: Any, first: Any) -> list[Any]:
+    pairs = [_load(builder, indices, builder.add(first, _I64(quad)), _I32) for quad in range(QUADS)]
+    return [builder.shl(builder.zext(pair, _I64), _I64(1)) for pair in pairs]
 
 
 @intrinsic
-def load_quads(_: Any, pairs: Any, first: Any, second: Any) -> Any:
-    """The four floats at pair `first`, then the four at pair `second`."""
+def load_quads(_: Any, pairs: Any, indices: Any, first: Any) -> Any:
+    """The four floats at each of the pairs `indices[first : first + QUADS]`."""
 
-    def emit(builder: Any, data: Any, *indices: Any) -> Any:
-        low, high = (_load(builder, data, _quad_index(builder, index), _QUAD) for index in indices)
-        return _shuffle(builder, low, high, range(LANES))
+    def emit(builder: Any, data: Any, *where: Any) -> Any:
+        parts = [_load(builder, data, start, _QUAD) for start in _quad_starts(builder, *where)]
+        while len(parts) > 1:
+            lanes = range(2 * parts[0].type.count)
+            parts = [_shuffle(builder, low, high, lanes) for low, high in zip(parts[::2], parts[1::2], strict=True)]
+        return parts[0]
 
-    return _emits(floats(pairs, types.uint32, types.uint32), emit)
+    return _emits(floats(pairs, indices, types.int64), emit)
 
 
 @intrinsic
-def add_quads(_: Any, pairs: Any, first: Any, second: Any, vector: Any) -> Any:
-    """The adjoint of `load_quads`. The two quads may overlap."""
+def add_quads(_: Any, pairs: Any, indices: Any, first: Any, vector: Any) -> Any:
+    """The adjoint of `load_quads`. The quads may overlap."""
 
-    def emit(builder: Any, data: Any, low: Any, high: Any, values: Any) -> None:
-        for index, lanes in ((low, range(4)), (high, range(4, 8))):
-            start = _quad_index(builder, index)
-            total = builder.fadd(_load(builder, data, start, _QUAD), _shuffle(builder, values, values, lanes))
-            _store(builder, total, data, start)
+    def emit(builder: Any, data: Any, index_data: Any, position: Any, values: Any) -> None:
+        for quad, start in enumerate(_quad_starts(builder, index_data, position)):
+            part = _shuffle(builder, values, values, range(4 * quad, 4 * quad + 4))
+            _store(builder, builder.fadd(_load(builder, data, start, _QUAD), part), data, start)
 
-    return _emits(types.void(pairs, types.uint32, types.uint32, floats), emit)
+    return _emits(types.void(pairs, indices, types.int64, floats), emit)
 
 
 @intrinsic
 def lane_sum(_: Any, vector: Any) -> Any:
     def emit(builder: Any, values: Any) -> Any:
-        for width in (4, 2, 1):
+        while width := values.type.count // 2:
             halves = (_shuffle(builder, values, values, range(start, start + width)) for start in (0, width))
             values = builder.fadd(*halves)
         return builder.extract_element(values, _I32(0))
