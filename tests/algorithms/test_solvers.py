@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 from scipy.optimize import minimize
 
-from multitof.algorithms.admm import mm_step
+from multitof.algorithms.mm_step import mm_step
 from multitof.algorithms.method import Method
 from multitof.algorithms.plan import Plan
 from multitof.algorithms.priors import RelativeDifferencePrior

@@ -4,24 +4,13 @@ import math
 from collections.abc import Sequence
 from typing import Protocol
 
-from array_api_compat import array_namespace
-
+from multitof.algorithms.mm_step import mm_step
 from multitof.algorithms.prior_block import Prior, PriorBlock
-from multitof.algorithms.solver import Solver, without_specks
+from multitof.algorithms.solver import Solver
 from multitof.likelihood.term import DataTerm
-from multitof.support.arrays import NEGLIGIBLE, Array, add_up, norm, total
+from multitof.support.arrays import Array, add_up, norm, total
 
 OUTPUTS = ("x", "z", "mean")
-
-
-def mm_step(term: DataTerm, image: Array, centre: Array, rho: float) -> Array:
-    """Maximise the EM surrogate of `term` at `image`, less |u − centre|² / 2ρ."""
-    xp = array_namespace(image)
-    b = centre - rho * term.sensitivity
-    c = rho * (image * term.em_backprojection(image))
-    # The root (b + √(b² + 4c)) / 2 cancels where b < 0. This is the same, as max(b, 0) and the conjugate of the rest.
-    size = xp.abs(b)
-    return without_specks((b + size) / 2 + 2 * c / (size + xp.sqrt(b * b + 4 * c) + float(NEGLIGIBLE)))
 
 
 class Block(Protocol):

@@ -43,4 +43,5 @@ class Solver(ABC):
 
 def without_specks(image: Array) -> Array:
     """Zero the values on their way to underflow."""
-    return image * array_namespace(image).astype(image > float(NEGLIGIBLE), image.dtype)
+    xp = array_namespace(image)
+    return xp.where(image > float(NEGLIGIBLE), image, xp.zeros_like(image))

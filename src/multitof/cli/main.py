@@ -18,6 +18,7 @@ from multitof.cli.reconstruct import reconstruct
 from multitof.cli.simulate import simulate
 from multitof.errors import InputError, MissingDependencyError, MultitofWarning
 from multitof.io.describe import printable
+from multitof.support.compiled_code import skip_numba_extensions
 from multitof.support.memory import share_one_heap
 from multitof.support.version import __version__
 
@@ -47,6 +48,7 @@ def _multitof(
 
 def main(arguments: Sequence[str] | None = None) -> None:
     share_one_heap()
+    skip_numba_extensions()
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")

@@ -12,7 +12,7 @@ FORWARD, BACKWARD, FUSED = range(3)
 _LINES_PER_TURN = 8192
 # Samples are computed for a few rays, then gathered for all, then scattered for all. The processor
 # can then overlap the rays, and never waits for one ray's sum and division. More samples would crowd the cache.
-_BATCH_RAYS, _BATCH_SAMPLES = 8, 72
+_BATCH_RAYS, _BATCH_SAMPLES = 4, 72
 _BLOCK = 4
 # A subset's rays lie scattered in memory, so they are asked for this far ahead.
 _RAYS_AHEAD = 8

@@ -1,10 +1,11 @@
-"""Give Numba somewhere to keep compiled code. Without a writable place, even importing a compiled function fails."""
+"""Set Numba up. Without a writable place for compiled code, even importing a compiled function fails."""
 
 import atexit
 import shutil
 import tempfile
 
 import numba
+from numba.core import entrypoints
 
 
 def _probe() -> None:
@@ -18,6 +19,11 @@ def ensure_cache_folder() -> None:
         # A folder that outlived the process could be another user's, so this one goes with it.
         numba.config.CACHE_DIR = tempfile.mkdtemp(prefix="multitof-")
         atexit.register(shutil.rmtree, numba.config.CACHE_DIR, ignore_errors=True)
+
+
+def skip_numba_extensions() -> None:
+    """Numba imports every package that extends it, and Awkward alone takes 70 MB. Only a process's owner may call this."""
+    entrypoints._already_initialized = True
 
 
 ensure_cache_folder()
