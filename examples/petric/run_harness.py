@@ -46,7 +46,7 @@ def main(harness, dataset, submission=Path(__file__).with_name("main.py")):  # n
         "thresholds_met": quality.threshold_iters >= quality.threshold_window,
         "iterations": progress.pbar.n,
         "passes": getattr(seen["algorithm"], "passes", None),
-        "seconds": round(quality._time_ - (timer.limit - timer._seconds), 1),
+        "seconds": round(quality._time_ - (timer.limit - timer._seconds), 2),
     }
     print(json.dumps(outcome | {name: round(float(value), 5) for name, value in quality._evaluate_cache.items()}))
 

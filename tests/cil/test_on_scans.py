@@ -100,5 +100,5 @@ def test_svrg_reaches_admms_optimum_in_fewer_passes():
     admm = TOFDecompADMM(scenes.scan(), prior=prior, update_objective_interval=0)
     admm.run(300, callbacks=[])
     svrg = TOFDecompSVRG(scenes.scan(), prior=prior, subsets=8)
-    svrg.run(135, callbacks=[])
-    assert svrg.passes == pytest.approx(30) and relative_error(svrg.x.as_array(), admm.x.as_array()) < 0.02
+    svrg.run(162, callbacks=[])
+    assert svrg.passes == pytest.approx(20) and relative_error(svrg.x.as_array(), admm.x.as_array()) < 0.02

@@ -1,7 +1,6 @@
 """The relative difference prior, in any array library, and compiled for NumPy."""
 
 import itertools
-import math
 from collections.abc import Iterator
 from functools import partial
 
@@ -11,7 +10,7 @@ from array_api_compat import array_namespace
 
 from multitof.errors import non_negative, positive
 from multitof.geometry.grid import ImageGrid
-from multitof.support.arrays import Array, total
+from multitof.support.arrays import Array, ratio, total
 from multitof.support.threads import over_ranges
 
 _Box = tuple[slice, ...]
@@ -34,6 +33,8 @@ class RelativeDifferencePrior:
         self.epsilon = positive("epsilon", epsilon)
         self.gamma = non_negative("gamma", gamma)
         self.kappa = kappa
+        distances_mm = np.linalg.norm(np.multiply(_OFFSETS, grid.voxel_size), axis=1)
+        self._nearness = ratio(grid.voxel_size[2], distances_mm).astype(np.float32).reshape(3, 3, 3)
 
     def __call__(self, image: Array) -> float:
         return sum(total(weight * difference * relative) for *_, weight, difference, relative in self._pairs(image))
@@ -42,7 +43,7 @@ class RelativeDifferencePrior:
         xp = array_namespace(image)
         gradient = xp.zeros_like(image)
         if isinstance(image, np.ndarray) and image.dtype == np.float32:
-            weights = np.array([self._weight(offset) for offset in _OFFSETS], np.float32).reshape(3, 3, 3)
+            weights = np.float32(self.strength) * self._nearness
             kappa = np.ones_like(image) if self.kappa is None else self.kappa
             work = partial(
                 _add_gradient, image, kappa, weights, np.float32(self.gamma), np.float32(self.epsilon), gradient
@@ -62,12 +63,9 @@ class RelativeDifferencePrior:
                 here, there = (self._box([sign * step for step in offset]) for sign in (-1, 1))
                 difference = image[here] - image[there]
                 scale = image[here] + image[there] + self.gamma * xp.abs(difference) + self.epsilon
-                weight = self._weight(offset) * (1 if self.kappa is None else self.kappa[here] * self.kappa[there])
+                weight = self.strength * float(self._nearness[tuple(1 + step for step in offset)])
+                weight = weight * (1 if self.kappa is None else self.kappa[here] * self.kappa[there])
                 yield here, there, weight, difference, difference / scale
-
-    def _weight(self, offset: tuple[int, ...]) -> float:
-        distance_mm = math.hypot(*(step * mm for step, mm in zip(offset, self.grid.voxel_size, strict=True)))
-        return self.strength * self.grid.voxel_size[2] / distance_mm if distance_mm else 0.0
 
     def _box(self, offset: list[int]) -> _Box:
         return tuple(slice(max(step, 0), n + min(step, 0)) for step, n in zip(offset, self.grid.shape, strict=True))

@@ -12,21 +12,25 @@ from multitof.geometry.resample import gaussian_filter
 from multitof.likelihood.term import DataTerm
 from multitof.support.arrays import Array, add_up, ratio, total
 
-_MOMENTUM, _TRUST, _AVERAGED_SHARE = 0.6, 3.0, 0.25
-# The scaling then stays as it is, which convergence needs.
-_ANCHORS_THAT_RESCALE = 3
-_SMOOTHING_VOXELS, _DIMMEST_SHARE = 1.5, 0.003
-_PRIOR_STIFFNESS = 1.5
+_MOMENTUM, _TRUST = 0.55, 6.0
+# While the image moves fast, the remembered batches go stale within a cycle. Later, computing them anew is a waste.
+_FRESH_CYCLES = 2
+# In EM steps. Above 2 the image's mean would swing; remembered batches lag, and bear less.
+_FRESH_STEP, _LATER_STEP = 1.8, 0.7
+_SMOOTHING_VOXELS, _SMOOTH_SHARE, _DIMMEST_SHARE = 1.5, 0.25, 0.003
+_NOISE_STIFFNESS, _PRIOR_STIFFNESS = 3.0, 1.5
 
 
 class SVRG(Solver):
-    """Maximise Σ L_k(x) − R(x) over x ≥ 0. With n batches of the counts, and an anchor x̂ that is renewed every cycle:
+    """Maximise Σ L_k(x) − R(x) over x ≥ 0. With n batches of the counts, and a remembered B̂_i for each:
 
-        g = n (B_i(y) − B_i(x̂)) + B(x̂) − ω − ∇R(y),    at y = x + β (x − previous x)
-        x ← y + D g, kept between x̂ / 3 and 3 x̂ + x̃,    D = x̃ / (ω + σ² / ω + 1.5 x̃ ∇²R(x̃))
+        g = n (B_i(x) − B̂_i) + Σ B̂ − ω − ∇R(x)
+        x ← x + D g, kept between x̂ / 6 and 6 x̂ + x̃,    D = x̃ / (ω / step + 3 σ² / ω + 1.5 x̃ ∇²R(x̃))
 
-    x̃ is the smoothed image, and σ² the variance of n B_i(x̂) over the batches, which shortens the steps where counts are
-    few. The noise in g vanishes at the optimum, so unlike OSEM it ends there and not in a cycle.
+    x̂ is the image at the start of a cycle through the batches, x̃ that image partly smoothed, and σ² the variance of
+    n B̂_i, which shortens the steps where counts are few. The first two cycles start by computing every B̂_i at x̂ (SVRG).
+    From the second on, each visit renews its own (SAGA), and from the third, x̂ gets momentum. The noise in g vanishes at
+    the optimum, so unlike OSEM it ends there and not in a cycle.
 
     Attributes:
         passes: The passes through the data so far.
@@ -38,26 +42,30 @@ class SVRG(Solver):
         super().__init__(terms, initial)
         self._batches = list(zip(*(term.batches(subsets) for term in terms), strict=True))
         self._prior, self._blur = prior, gaussian_filter(grid, _SMOOTHING_VOXELS * grid.voxel_size[2])
-        self._previous, self._rng = self.image, np.random.default_rng(0)
+        self._last_start, self._rng = self.image, np.random.default_rng(0)
         self._waiting: list[int] = []
-        self._last_steps: Array = 0.0
-        self._anchors, self.passes, self._step, self._last_gain = 0, 0.0, 1.0, float("inf")
+        self._cycles, self.passes, self._damping, self._last_gain = 0, 0.0, 1.0, float("inf")
 
     def _update(self) -> None:
-        """One batch. Where the anchor is due, the whole gradient takes its place."""
-        x, count = self.image, len(self._batches)
+        """One batch. At the start of a cycle, the remembered gradient takes its place."""
         if self._waiting:
-            batch, ahead = self._waiting.pop(), self.xp.clip(x + _MOMENTUM * (x - self._previous), *self._bounds)
-            change = count * (self._backprojection(batch, ahead) - self._at_anchor[batch])
-            gradient = self._penalised(change + self._anchor_gradient, ahead)
+            x = self.image
+            gradient = self._batch_gradient(self._waiting.pop(), x)
         else:
-            ahead, gradient = x, self._renew_anchor(x)
-        stepped = self.xp.clip(ahead + self._step * self._scaling * gradient, *self._bounds)
-        # A cycle ends on the mean of its last steps, so that the next anchor has less of the batches' noise.
-        if self._anchors > 1 and len(self._waiting) < (averaged := int(_AVERAGED_SHARE * count)):
-            self._last_steps = self._last_steps + stepped
-            stepped = stepped if self._waiting else self._last_steps / averaged
-        self._previous, self.state = x, [stepped]
+            x, gradient = self._start_cycle()
+        self.state = [self._stepped(x, self._damping * gradient)]
+
+    def _stepped(self, image: Array, gradient: Array) -> Array:
+        low, high = self._bounds
+        return self.xp.minimum(self.xp.maximum(image + self._scaling * gradient, low), high)
+
+    def _batch_gradient(self, batch: int, image: Array) -> Array:
+        latest = self._backprojection(batch, image)
+        change = latest - self._remembered[batch]
+        gradient = self._penalised(len(self._batches) * change + self._remembered_gradient, image)
+        if self._cycles >= _FRESH_CYCLES:
+            self._remembered[batch], self._remembered_gradient = latest, self._remembered_gradient + change
+        return gradient
 
     def _penalised(self, gradient: Array, image: Array) -> Array:
         return gradient if self._prior is None else gradient - self._prior.gradient(image)
@@ -66,34 +74,40 @@ class SVRG(Solver):
         self.passes += 1 / len(self._batches)
         return add_up(backproject(image) for backproject in self._batches[batch])
 
-    def _renew_anchor(self, image: Array) -> Array:
-        count = len(self._batches)
-        self._at_anchor = [self._backprojection(batch, image) for batch in range(count)]
-        self._anchor_gradient = add_up(self._at_anchor) - self.sensitivity
+    def _start_cycle(self) -> tuple[Array, Array]:
+        """x̂, and the gradient that goes with it."""
+        count, x, last = len(self._batches), self.image, self._last_start
+        self._last_start = x
+        if self._cycles >= _FRESH_CYCLES:
+            x = self.xp.maximum(x + _MOMENTUM * (x - last), x / 2)
+        if self._cycles < _FRESH_CYCLES or count == 1:
+            self._remembered = [self._backprojection(batch, x) for batch in range(count)]
+        self._remembered_gradient = add_up(self._remembered) - self.sensitivity
         self._waiting = self._rng.permutation(count).tolist() if count > 1 else []
-        if self._anchors < _ANCHORS_THAT_RESCALE:
-            self._rescale(image)
-        self._anchors += 1
-        # A batch's gradient is unbounded where the image is 0, so the anchor's stands in for it only nearby.
-        self._bounds = image / _TRUST, _TRUST * image + self._smooth
-        self._last_steps = 0.0
-        self._adapt_step(image, gradient := self._penalised(self._anchor_gradient, image))
-        return gradient
+        self._rescale(x)
+        self._adapt_damping(x, gradient := self._penalised(self._remembered_gradient, x))
+        self._cycles += 1
+        return x, gradient
 
-    def _adapt_step(self, image: Array, gradient: Array) -> None:
+    def _adapt_damping(self, image: Array, gradient: Array) -> None:
         """With few counts in a batch, its noise can outgrow the progress. Then the step is halved."""
-        gain = total(gradient * (self.xp.clip(image + self._scaling * gradient, *self._bounds) - image))
-        self._step = self._step / 2 if gain > self._last_gain else min(1.0, 1.1 * self._step)
+        gain = total(gradient * (self._stepped(image, gradient) - image))
+        self._damping = self._damping / 2 if gain > self._last_gain else min(1.0, 1.1 * self._damping)
         self._last_gain = gain
 
     def _rescale(self, image: Array) -> None:
         seen = self.xp.astype(self.sensitivity > 0, image.dtype)
-        smooth = seen * (self._blur(image) + _DIMMEST_SHARE * total(image * image) / (total(image) or 1.0))
-        count, mean = len(self._batches), add_up(self._at_anchor)
-        variance = add_up((count * batch - mean) ** 2 for batch in self._at_anchor) / count
-        stiffness = self.sensitivity + ratio(variance, self.sensitivity)
-        stiffness = stiffness + _PRIOR_STIFFNESS * smooth * self._prior_curvature(smooth)
-        self._smooth, self._scaling = smooth, ratio(smooth, stiffness)
+        dimmest = _DIMMEST_SHARE * total(image * image) / (total(image) or 1.0)
+        smooth = seen * (image + _SMOOTH_SHARE * (self._blur(image) - image) + dimmest)
+        if not self._cycles:
+            self._prior_stiffness = _PRIOR_STIFFNESS * smooth * self._prior_curvature(smooth)
+        count, mean = len(self._batches), add_up(self._remembered)
+        variance = add_up((count * batch - mean) ** 2 for batch in self._remembered) / count
+        step = _FRESH_STEP if self._cycles < _FRESH_CYCLES else _LATER_STEP
+        stiffness = self.sensitivity / step + _NOISE_STIFFNESS * ratio(variance, self.sensitivity)
+        self._scaling = ratio(smooth, stiffness + self._prior_stiffness)
+        # A batch's gradient is unbounded where the image is 0, so a remembered one stands in for it only nearby.
+        self._bounds = image / _TRUST, _TRUST * image + smooth
 
     def _prior_curvature(self, image: Array) -> Array:
         """The Hessian's diagonal, from eight gradients. It is exact for a prior on neighbouring voxels."""

@@ -17,7 +17,7 @@ from multitof.algorithms.prior_block import Prior
 from multitof.algorithms.self_tuning import SelfTuned
 from multitof.algorithms.stopping import MAX_ITERATIONS, choose_iterations
 from multitof.algorithms.svrg import SVRG
-from multitof.cil.inputs import Inputs, read_inputs
+from multitof.cil.inputs import Inputs, read_inputs, view_if_any
 from multitof.cil.priors import ContainerPrior, fastest_prior
 from multitof.errors import InputError, whole_number
 from multitof.likelihood.build import post_filter_of
@@ -80,12 +80,13 @@ class _MultiKernelAlgorithm(Algorithm):
         self.configured = True
 
     def update(self) -> None:
-        current = self._inputs.unwrap(self.x)
+        x = view_if_any(self.x)
+        current = self._inputs.unwrap(x)
         if (current != self._shown).any():  # A callback has changed x.
             self._solver.state[0] = current
         self._solver.step()
         self._shown = self._solver.image
-        self._inputs.wrap(self._shown, out=self.x)
+        self._inputs.wrap(self._shown, out=x)
 
     def update_objective(self) -> None:
         """The negative log-likelihood, plus any prior."""

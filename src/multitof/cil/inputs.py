@@ -31,13 +31,17 @@ class Inputs:
 
     def wrap(self, values: Array, out: Any = None) -> Any:
         out = self.template.copy() if out is None else out
-        out.fill(to_numpy(values).reshape(out.shape))
+        if isinstance(view := view_if_any(out), np.ndarray):
+            view[...] = to_numpy(values)
+        else:
+            out.fill(to_numpy(values).reshape(out.shape))
         return out
 
     def unwrap(self, image: Any) -> Array:
         """A copy of the values, on the problem's device."""
         shape = self.problem.grid.shape
-        values = image.values if isinstance(image, Image) else image.as_array() if hasattr(image, "as_array") else image
+        values = image.values if isinstance(image, Image) else view_if_any(image)
+        values = values.as_array() if hasattr(values, "as_array") else values
         # CIL drops axes of length 1.
         check_shape("the image", values := np.squeeze(np.array(values, np.float32)), tuple(n for n in shape if n > 1))
         return self.on_device(values.reshape(shape))
@@ -45,6 +49,11 @@ class Inputs:
     def on_device(self, values: np.ndarray) -> Array:
         like = self.problem.terms[0].sensitivity
         return array_namespace(like).asarray(values, device=device(like))
+
+
+def view_if_any(container: Any) -> Any:
+    """A SIRF container's own array, or else the container. SIRF's copying takes longer than a small update does."""
+    return np.asarray(container) if getattr(container, "supports_array_view", False) else container
 
 
 def read_inputs(

@@ -14,7 +14,8 @@ from multitof.support.threads import over_ranges
 
 # A traced ray has the four coordinates of its record, and the values that `fold` takes.
 PLANE, COUNT, T, DT = 0, 5, 6, 7
-_BUCKETS_PER_AXIS = 2**17
+_KEY_BITS = 17
+_BUCKETS_PER_AXIS = 2**_KEY_BITS
 _MISS = 3 * _BUCKETS_PER_AXIS
 _MIN_LINES_PER_THREAD = 50_000
 _BATCH = 256
@@ -42,14 +43,16 @@ def trace(grid: ImageGrid, lines: Lines, tof_mm: np.ndarray | None, tables: list
     pairs = np.empty((0, 2), np.int32) if lines.pairs is None else lines.pairs
     source = (lines.starts, lines.ends, pairs, np.empty(0, np.float32) if tof_mm is None else tof_mm, axes)
     keys = np.empty(lines.size, np.int32)
+    # A few lines are sorted coarsely, since the buckets would cost more than they do.
+    dropped_bits = max(0, _KEY_BITS - max(0, lines.size.bit_length() - 3))
 
     def count(begin: int, end: int) -> tuple[int, np.ndarray]:
-        return begin, _count_keys(source, keys, begin, end)
+        return begin, _count_keys(source, keys, dropped_bits, begin, end)
 
     # A counting sort. Each part of the lines writes behind the earlier parts, so the order is stable.
     begins, counts = zip(*over_ranges(count, lines.size, _MIN_LINES_PER_THREAD), strict=True)
     cursor = np.concatenate([[0], np.cumsum(sum(counts))])
-    bounds = cursor[: _MISS + 1 : _BUCKETS_PER_AXIS].copy()
+    bounds = cursor[: len(cursor) - 1 : _BUCKETS_PER_AXIS >> dropped_bits].copy()
     cursors = {}
     for begin, part in zip(begins, counts, strict=True):
         cursors[begin] = cursor[:-1].copy()
@@ -137,7 +140,7 @@ def _trace_batch(points: np.ndarray, axes: np.ndarray, rays: np.ndarray, keys: n
         # Tilting a sheet of rays reaches fewer new voxels than shifting it, so the tilt changes more often.
         sheet = (_bin((first + last) / 2 / planes, 2) * 32 + u_tile) * 32 + _bin(0.5 + du, 32)
         by_line = (sheet * 4 + _bin(0.5 + dv / 2, 4)) * 16 + _bin(v_share, 16)
-        by_place = (u_tile * 32 + _bin(plane / planes, 32)) * 16 + _bin(v_share, 16)
+        by_place = ((u_tile * 32 + _bin(plane / planes, 32)) * 16 + _bin(v_share, 16)) * 8
         key = by_line if is_long else by_place
         keys[i] = np.int32(key + axis * _BUCKETS_PER_AXIS if (first <= last) & (length_mm > 1e-6) else _MISS)
 
@@ -172,13 +175,13 @@ def _scratch() -> tuple:
 
 
 @numba.njit(nogil=True, cache=True)
-def _count_keys(source: tuple, keys: np.ndarray, begin: int, end: int) -> np.ndarray:
-    counts = np.zeros(_MISS + 1, np.int64)
+def _count_keys(source: tuple, keys: np.ndarray, dropped_bits: int, begin: int, end: int) -> np.ndarray:
+    counts = np.zeros((_MISS >> dropped_bits) + 1, np.int64)
     points, rays, batch_keys = _scratch()
     for start in range(begin, end, _BATCH):
         _trace_lines(source, start, min(start + _BATCH, end), points, rays, batch_keys)
         for i in range(min(_BATCH, end - start)):
-            keys[start + i] = key = min(np.uint32(batch_keys[i]), np.uint32(_MISS))
+            keys[start + i] = key = min(np.uint32(batch_keys[i]), np.uint32(_MISS)) >> dropped_bits
             counts[key] += 1
     return counts
 
@@ -194,7 +197,7 @@ def _place(
         _trace_lines(source, start, min(start + _BATCH, end), points, rays, batch_keys)
         for i in range(min(_BATCH, end - start)):
             key = keys[start + i]
-            if key != _MISS:
+            if key != len(cursor) - 1:
                 row = cursor[key]
                 cursor[key] += 1
                 order[row] = start + i
