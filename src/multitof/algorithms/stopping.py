@@ -77,9 +77,13 @@ def estimate_errors(
             for trial in trials:
                 trial.step()
             images = (trial.image if post_filter is None else post_filter(trial.image) for trial in trials)
-            one, other = ((image - reference) * inside / plan.sketch.activity for image in images)
-            errors.append(total(one * other) + trial_share * total((one - other) ** 2) / 2)
+            errors.append(_error(trial_share, *((x - reference) * inside / plan.sketch.activity for x in images)))
             if (iteration - 1 - np.argmin(errors)) * method.subsets >= _PATIENCE:
                 break
             bar.update()
     return errors
+
+
+def _error(trial_share: float, one: Array, other: Array) -> float:
+    """The bias² that two trials' deviations from the reference share, plus their noise as it would be with all counts."""
+    return total(one * other) + trial_share * total((one - other) ** 2) / 2

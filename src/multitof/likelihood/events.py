@@ -88,11 +88,8 @@ class EventTerm:
         if self.views is None:
             # Any event could have fallen in any subset, so each has the same share of the sensitivity.
             # The engine's order follows position and direction, so every n-th event is a balanced sample.
-            size, sensitivity = len(self.engine), self.sensitivity / count
-            return [
-                self._part(np.arange(first, size, count, dtype=np.uint32), 1 / count, sensitivity)
-                for first in range(count)
-            ]
+            sensitivity = self.sensitivity / count
+            return [self._part(slice(first, None, count), 1 / count, sensitivity) for first in range(count)]
         if count > self.views.count:
             raise InputError(f"subsets: {count} is more than the sinogram's {self.views.count} views")
         parts = []
@@ -120,11 +117,12 @@ class EventTerm:
         term = replace(self, counts=self.engine.asarray(counts))
         return term._part(np.flatnonzero(counts), share, self.sensitivity * share)
 
-    def _part(self, rows: np.ndarray, share: float, sensitivity: Array) -> "EventTerm":
-        xp = array_namespace(sensitivity)
-        indices = xp.asarray(rows, device=device(sensitivity))
+    def _part(self, rows: np.ndarray | slice, share: float, sensitivity: Array) -> "EventTerm":
+        picked = (
+            rows if isinstance(rows, slice) else array_namespace(sensitivity).asarray(rows, device=device(sensitivity))
+        )
         counts, additive, weights = (
-            None if column is None else xp.take(column, indices)
+            None if column is None else self.engine.asarray(column[picked])
             for column in (self.counts, self.additive, self.weights)
         )
         views = self.views

@@ -29,5 +29,5 @@ class Engine(Protocol):
     def em_backprojection(self, image: Array, counts: Array | None, additive: Array | None) -> Array:
         """`backward(counts / (forward(image) + additive))`, with 0 where the divisor is 0."""
 
-    def take(self, events: np.ndarray) -> "Engine":
-        """The engine for some events, given as rising indices in this engine's order."""
+    def take(self, events: np.ndarray | slice) -> "Engine":
+        """The engine for some events, in this engine's order: rising indices, or `slice(first, None, step)`."""

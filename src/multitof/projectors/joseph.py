@@ -21,15 +21,15 @@ _FLOATS_PER_CACHE_LINE = 16
 
 @numba.njit(nogil=True, cache=True, error_model="numpy")
 def project(
-    mode: int, records: np.ndarray, rows: np.ndarray, begin: int, end: int, thread: int, threads: int,
-    strides: tuple[int, int, int], planes: int, table: np.ndarray, image: np.ndarray, total: np.ndarray,
-    values: np.ndarray, additive: np.ndarray,
+    mode: int, records: np.ndarray, rows: np.ndarray, spacing: tuple[int, int], begin: int, end: int,
+    thread: int, threads: int, strides: tuple[int, int, int], planes: int, table: np.ndarray, image: np.ndarray,
+    total: np.ndarray, values: np.ndarray, additive: np.ndarray,
 ) -> None:  # fmt: skip
-    """Do this thread's share of events `begin` to `end`, whose rays are `records[rows]`.
+    """Do this thread's share of events `begin` to `end`, whose records `row_of` finds.
 
     FORWARD writes the projection of `image` to `values`. BACKWARD adds `values` to `total`. FUSED adds
-    `values / (projection + additive)` to `total`. Empty `rows`, `values` and `additive` stand for the
-    identity, 1 and 0. `table` is the profile times its step; a single entry means no TOF.
+    `values / (projection + additive)` to `total`. Empty `values` and `additive` stand for
+    1 and 0. `table` is the profile times its step; a single entry means no TOF.
     """
     capacity = _BATCH_SAMPLES + planes + LANES
     indices, weights = np.empty(capacity, np.uint32), np.empty(4 * capacity + _FLOATS_PER_CACHE_LINE, np.float32)
@@ -43,9 +43,10 @@ def project(
         while event < turn_end:
             batch = filled = 0
             while filled < _BATCH_SAMPLES and batch < min(_BATCH_RAYS, turn_end - event):
-                if event + batch + _RAYS_AHEAD < len(rows):
-                    simd.prefetch_row(records, row_of(rows, event + batch + _RAYS_AHEAD), WORDS)
-                filled = _sample(records, words, row_of(rows, event + batch), strides, table, indices, weights, filled)
+                if event + batch + _RAYS_AHEAD < end:
+                    simd.prefetch_row(records, row_of(rows, spacing, event + batch + _RAYS_AHEAD), WORDS)
+                row = row_of(rows, spacing, event + batch)
+                filled = _sample(records, words, row, strides, table, indices, weights, filled)
                 batch += 1
                 ends[np.uint64(batch)] = filled
             for k in range(batch):

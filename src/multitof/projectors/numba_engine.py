@@ -1,9 +1,10 @@
 """The default projector: threads and buffers around the compiled loop."""
 
 import threading
+from bisect import bisect_left
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -27,12 +28,13 @@ _workspace = threading.local()
 
 @dataclass(frozen=True, eq=False)
 class NumbaEngine:
-    """See `Engine`. Parts made by `take` share the rays, and hold only their `rows`."""
+    """See `Engine`. Parts made by `take` share the rays. Their events are `rows[positions]`, or else `positions`."""
 
     grid: ImageGrid
     rays: Rays
     tables: list[np.ndarray]
-    rows: np.ndarray | None = field(default=None)
+    positions: range
+    rows: np.ndarray | None = None
 
     @classmethod
     def build(
@@ -48,14 +50,16 @@ class NumbaEngine:
         else:
             tables = [profile.table(voxel_mm) for voxel_mm in grid.voxel_size]
         scaled = [table.values * np.float32(table.step_mm) for table in tables]
-        return cls(grid, trace(grid, lines, tof_mm, tables), scaled)
+        rays = trace(grid, lines, tof_mm, tables)
+        return cls(grid, rays, scaled, range(len(rays.records)))
 
     @property
     def order(self) -> np.ndarray:
-        return self.rays.order if self.rows is None else self.rays.order[self.rows]
+        picked = slice(self.positions.start, None, self.positions.step)
+        return self.rays.order[picked if self.rows is None else self.rows[picked]]
 
     def __len__(self) -> int:
-        return len(self.rays.records if self.rows is None else self.rows)
+        return len(self.positions)
 
     def without_order(self) -> "NumbaEngine":
         return replace(self, rays=self.rays._replace(order=np.empty(0, np.uint32)))
@@ -63,8 +67,15 @@ class NumbaEngine:
     def asarray(self, values: Any) -> np.ndarray:
         return np.ascontiguousarray(values, dtype=np.float32)
 
-    def take(self, events: np.ndarray) -> "NumbaEngine":
-        return replace(self, rows=events.astype(np.uint32, copy=False) if self.rows is None else self.rows[events])
+    def take(self, events: np.ndarray | slice) -> "NumbaEngine":
+        if isinstance(events, slice):
+            return replace(self, positions=self.positions[events])
+        first, step, rows = self.positions.start, self.positions.step, events.astype(np.uint32, copy=False)
+        if self.rows is not None:
+            rows = self.rows[first::step][rows]
+        elif (first, step) != (0, 1):
+            rows = first + step * rows
+        return replace(self, positions=range(len(rows)), rows=rows)
 
     def forward(self, image: np.ndarray) -> np.ndarray:
         values = np.empty(len(self), np.float32)
@@ -85,9 +96,8 @@ class NumbaEngine:
         values, additive = (self._column(column) for column in columns)
         result = _NONE if mode == joseph.FORWARD else np.zeros(self.grid.shape, np.float32)
         rows = np.empty(0, np.uint32) if self.rows is None else self.rows
-        bounds = self.rays.bounds
-        if self.rows is not None:
-            bounds = np.searchsorted(self.rows, bounds.astype(np.uint32))
+        limits = self.rays.bounds if self.rows is None else np.searchsorted(rows, self.rays.bounds.astype(np.uint32))
+        bounds = [bisect_left(self.positions, limit) for limit in limits.tolist()]
         for axis in range(3):
             if bounds[axis] < bounds[axis + 1]:
                 self._run_axis(mode, axis, range(*bounds[axis : axis + 2]), rows, image, values, additive, result)
@@ -104,7 +114,7 @@ class NumbaEngine:
         values: np.ndarray, additive: np.ndarray, result: np.ndarray,
     ) -> None:  # fmt: skip
         layout = packing(self.grid.shape, axis)
-        threads = thread_count(len(events), _MIN_RAYS_PER_THREAD)
+        threads, spacing = thread_count(len(events), _MIN_RAYS_PER_THREAD), (self.positions.start, self.positions.step)
         with _scratch(2 * layout.size, threads) as (packed, totals):
             if image is not None:
                 pack(image, axis, packed)
@@ -113,7 +123,7 @@ class NumbaEngine:
 
                 def work(thread: int, begin: int = begin, end: int = end) -> None:
                     joseph.project(
-                        mode, self.rays.records, rows, begin, end, thread, threads, tuple(layout),
+                        mode, self.rays.records, rows, spacing, begin, end, thread, threads, tuple(layout),
                         self.grid.shape[axis], self.tables[axis], packed, totals[thread], values, additive,
                     )  # fmt: skip
 

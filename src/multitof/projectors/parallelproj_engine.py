@@ -60,8 +60,8 @@ class ParallelprojEngine:
     def asarray(self, values: Any) -> Array:
         return self.xp.ascontiguousarray(self.xp.asarray(values, dtype=np.float32))
 
-    def take(self, events: np.ndarray) -> "ParallelprojEngine":
-        rows = self.xp.asarray(events)
+    def take(self, events: np.ndarray | slice) -> "ParallelprojEngine":
+        rows = self.xp.asarray(np.arange(len(self))[events] if isinstance(events, slice) else events)
         gaussians = [_Gaussian(*g[:3], *(array[rows] for array in g[3:])) for g in self.gaussians]
         return replace(self, order=self.order[events], gaussians=gaussians)
 

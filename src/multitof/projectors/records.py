@@ -41,6 +41,7 @@ def unfold(words: np.ndarray, row: np.uint64) -> tuple:
 
 
 @numba.njit(inline="always")
-def row_of(rows: np.ndarray, event: int) -> np.uint64:
-    """Empty `rows` stand for the identity."""
-    return np.uint64(rows[np.uint64(event)] if len(rows) else event)
+def row_of(rows: np.ndarray, spacing: tuple[int, int], event: int) -> np.uint64:
+    """`rows[first::step][event]`, where `spacing` is (first, step). Empty `rows` stand for the identity."""
+    position = np.uint64(spacing[0] + spacing[1] * event)
+    return np.uint64(rows[position]) if len(rows) else position
