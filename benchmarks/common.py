@@ -2,11 +2,13 @@
 
 import json
 import os
+import re
 import resource
 import subprocess
 import sys
 import time
 from dataclasses import replace
+from pathlib import Path
 
 import multitof
 from multitof.evaluation import psnr
@@ -67,8 +69,14 @@ def in_own_process(script, *arguments, **environment):
 
 
 def hand_back(**figures):
-    unit_bytes = 1 if sys.platform == "darwin" else 1024
-    print(json.dumps(figures | {"peak_gb": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit_bytes / 1e9}))
+    print(json.dumps(figures | {"peak_gb": _peak_bytes() / 1e9}))
+
+
+def _peak_bytes():
+    if sys.platform == "darwin":
+        return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    # Linux's ru_maxrss would carry over the parent's peak.
+    return 1024 * int(re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1])
 
 
 class Targets:

@@ -71,6 +71,8 @@ def main():
     targets.check("  contrast of the lesions", tuned[lesion].mean() - 1, at_least=baseline[lesion].mean() - 1)
     plain = iq.regions["core"] & (np.abs(gaussian_filter(grid, 10)(truth) - 1) < 1e-3)
     targets.check("  brightest voxel of the plain background", tuned[plain].max(), at_most=baseline[plain].max())
+    blobs = [np.count_nonzero(image[plain] > 1.2) for image in (tuned, baseline)]
+    targets.check("  its voxels above 1.2", blobs[0], at_most=blobs[1])
     targets.check("mean gain in dB", np.mean([*gains_db, gain_db]), at_least=0.5)
     targets.finish()
 

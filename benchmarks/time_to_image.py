@@ -12,12 +12,12 @@ import multitof
 from multitof.simulation import brain_phantom
 
 RUNS = (("default, empty cache", []), ("default, known scanner", []), ("self-tuned, known scanner", ["--self-tune"]))
-# Linux's VmHWM starts afresh in a new program, whereas ru_maxrss would carry over this process's own peak.
-COMMAND = """
-import atexit, pathlib, re
+COMMAND = f"""
+import atexit, sys
+sys.path.append({str(Path(__file__).parent)!r})
+from common import hand_back
 from multitof.cli.main import main
-peak_kib = lambda: int(re.search(r"VmHWM:\\s*(\\d+)", pathlib.Path("/proc/self/status").read_text())[1])
-atexit.register(lambda: print('{"peak_gb": %f}' % (1024e-9 * peak_kib())))
+atexit.register(hand_back)
 main()
 """
 

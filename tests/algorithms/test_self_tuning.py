@@ -6,6 +6,8 @@ import pytest
 
 import multitof as mt
 from multitof.evaluation import psnr
+from multitof.simulation import Phantom, simulate
+from multitof.simulation.phantom import ball_share
 from tests import scenes, sinogram_scenes
 from tests.support import relative_error
 
@@ -52,3 +54,11 @@ def test_a_hot_region_keeps_its_activity_and_the_end_planes_their_level(scan):
     warm = phantom.regions["warm"]
     ends = np.flatnonzero(warm.any(axis=(1, 2)))[[0, -1]]
     assert [image[plane][warm[plane]].mean() for plane in ends] == pytest.approx([1, 1], abs=0.1)
+
+
+def test_pure_noise_grows_no_lesion():
+    grid = mt.ImageGrid((16, 48, 48), (3, 3, 3))
+    cylinder = Phantom(mt.Image(ball_share(grid, (0, 0, None), 60), grid))
+    scan = simulate(cylinder, mt.load_scanner("small"), scenes.classes(), events=300_000, seed=1)
+    core = ball_share(grid, (0, 0, None), 48)[3:-3] > 0.99
+    assert mt.reconstruct(scan, self_tune=True, check=False).image[3:-3][core].max() < 1.4

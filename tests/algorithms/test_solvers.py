@@ -3,8 +3,8 @@ import numpy as np
 import pytest
 from scipy.optimize import minimize
 
-from multitof.algorithms.mm_step import mm_step
 from multitof.algorithms.method import Method
+from multitof.algorithms.mm_step import mm_step
 from multitof.algorithms.plan import Plan
 from multitof.algorithms.priors import RelativeDifferencePrior
 from multitof.algorithms.stopping import estimate_errors
@@ -80,7 +80,8 @@ def test_the_compiled_gradient_is_that_of_any_array_library():
 
 
 @pytest.mark.parametrize(("count", "strength"), [(1, 1.0), (2, 1.0), (2, 30.0)])
-def test_admm_with_a_prior_reaches_the_optimum_that_l_bfgs_finds(count, strength):
+@pytest.mark.parametrize("settings", [{}, {"is_svrg": True}, {"is_svrg": True, "subsets": 4}])
+def test_admm_and_svrg_reach_the_penalised_optimum_that_l_bfgs_finds(count, strength, settings):
     classes, prior = random_classes(count), RelativeDifferencePrior(GRID, strength, epsilon=0.01)
 
     def objective(x):
@@ -89,7 +90,7 @@ def test_admm_with_a_prior_reaches_the_optimum_that_l_bfgs_finds(count, strength
 
     optimum = minimize(objective, np.ones(24), jac=True, bounds=[(0, None)] * 24, tol=1e-14).x
     assert relative_error(optimum, dense.mlem(classes, np.ones(24), 500)) > 0.03
-    assert relative_error(solve(problem_of(classes), 150, prior=prior).image.ravel(), optimum) < 2e-3
+    assert relative_error(solve(problem_of(classes), 150, prior=prior, **settings).image.ravel(), optimum) < 2e-3
 
 
 @pytest.mark.parametrize(

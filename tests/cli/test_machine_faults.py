@@ -70,3 +70,11 @@ def test_a_log_gets_whole_lines_of_progress(monkeypatch, capsys):
         bar.update()
     log = capsys.readouterr().err
     assert log.startswith("work: 50% after") and "\r" not in log
+
+
+def test_the_command_does_not_load_the_packages_that_extend_numba(tmp_path):
+    pytest.importorskip("awkward")
+    mt.save(tmp_path / "scan.h5", scenes.scan())
+    command = [sys.executable, "-X", "importtime", "-m", "multitof", "reconstruct", "scan.h5", "--iterations", "1"]
+    imported = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, check=True).stderr
+    assert "numba.core" in imported and "awkward" not in imported

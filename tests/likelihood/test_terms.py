@@ -1,3 +1,4 @@
+import itertools
 from dataclasses import replace
 
 import numpy as np
@@ -32,6 +33,19 @@ def test_subsets_sum_to_the_term(term_and_image):
     assert relative_error(sum(part.sensitivity for part in parts), term.sensitivity) < 1e-5
     assert relative_error(sum(part.em_backprojection(image) for part in parts), term.em_backprojection(image)) < 1e-5
     assert sum(part.log_likelihood(image) for part in parts) == pytest.approx(term.log_likelihood(image), rel=1e-5)
+
+
+@pytest.mark.parametrize("events", [2, 5000])
+def test_parts_of_parts_project_their_own_events(events):
+    rng = np.random.default_rng(0)
+    whole = mt.ListModeProjector(scenes.GRID, scenes.random_events(rng, events), mt.GaussianKernel(300))._engine
+    image = np.float32(rng.random(scenes.GRID.shape))
+    for kinds in itertools.product(("stride", "list"), repeat=3):
+        part, values, order = whole, whole.forward(image), whole.order
+        for step, kind in enumerate(kinds, 2):
+            rows = slice(step - 1, None, step) if kind == "stride" else np.flatnonzero(rng.random(len(part)) < 0.5)
+            part, values, order = part.take(rows), values[rows], order[rows]
+        assert part.forward(image).tolist() == values.tolist() and part.order.tolist() == order.tolist()
 
 
 def test_a_split_shares_out_the_counts_and_the_sensitivity(term_and_image):

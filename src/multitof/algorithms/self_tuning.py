@@ -27,7 +27,7 @@ _HELD_SHARE, _TARGET_UPDATES = 0.25, 64
 _SUBSETS, _TARGET_SUBSETS = 4, 8
 _ONE_SPLIT_FROM_COUNTS, _LEAST_COUNTS = 3e6, 1000
 _DETAIL_SIGMA, _SURROUND_SIGMA, _REGION_SIGMA = 1.0, 2.6, 3.5
-_RESTORED_DEVIATIONS = (2.5, 4.5)
+_FAINT_CONTRAST, _MOST_DOUBTFUL_CONTRAST, _RESTORED_DEVIATIONS = 0.07, 0.25, (4.0, 6.0)
 _HOT_QUANTILE, _HOT_OVER_MEDIAN = 0.9, 1.3
 # A smaller object cannot settle all the weights, and gets one set for every voxel.
 _VOXELS_FOR_LOCAL_WEIGHTS = 10_000
@@ -71,15 +71,20 @@ class SelfTuned(Solver):
         """Least squares, weighted by the sensitivity."""
         products, emphasis = np.zeros(()), np.sqrt(self._seen[self._near])
         for _ in range(_splits(self._counts)):
-            kept, held = split_terms(self.terms, _HELD_SHARE, self._rng)
-            target, done = self._iterates(held, (_TARGET_UPDATES,), _TARGET_SUBSETS)[0][self._near], 0
-            del held
-            for rows in self._design(self._iterates(kept, UPDATES, _SUBSETS)):
+            (target, iterates), done = self._trial(), 0
+            for rows in self._design(iterates):
                 part = slice(done, done := done + len(rows))
                 both = np.column_stack([rows, target[part]]) * emphasis[part, None]
                 products = products + both.T @ both
         normal = products[:-1, :-1]
         return np.linalg.lstsq(normal + _RIDGE * np.diag(np.diag(normal)), products[:-1, -1], rcond=None)[0]
+
+    def _trial(self) -> tuple[np.ndarray, list[np.ndarray]]:
+        """From a new split: the held-out counts' long run near the object, and the kept counts' iterates."""
+        kept, held = split_terms(self.terms, _HELD_SHARE, self._rng)
+        target = self._iterates(held, (_TARGET_UPDATES,), _TARGET_SUBSETS)[0][self._near]
+        del held
+        return target, self._iterates(kept, UPDATES, _SUBSETS)
 
     def _iterates(self, terms: Sequence[DataTerm], updates: Sequence[int], subsets: int) -> list[np.ndarray]:
         """In units of the object's mean. Subsets only save time, and are not made thinner than the object allows."""
@@ -94,7 +99,8 @@ class SelfTuned(Solver):
         local = np.ones((len(filtered), 1))
         if self._inside.sum() >= _VOXELS_FOR_LOCAL_WEIGHTS:
             level = self._average(iterates[2], _SURROUND_SIGMA)
-            contrast = self._in_deviations(self._average(iterates[2], _DETAIL_SIGMA) - level, level)
+            contrast = self._average(iterates[2], _DETAIL_SIGMA) - level
+            contrast /= self._noise(contrast, level)
             # Each set of tents sums to 1, so all but the first set have one to spare.
             by_level = np.delete(_tents(level[self._near], LEVEL_KNOTS), 1, axis=1)
             by_sensitivity = _tents(np.log(self._seen[self._near]), SENSITIVITY_KNOTS)[:, :1]
@@ -104,11 +110,21 @@ class SelfTuned(Solver):
             yield (local[part, :, None] * filtered[part, None, :]).reshape(len(local[part]), -1)
 
     def _with_lesions_restored(self, image: np.ndarray, unbiased: np.ndarray) -> np.ndarray:
-        """The fit serves the common voxel, and would flatten a rare lesion. So what it clearly missed is put back."""
+        """The fit serves the common voxel, and would flatten a rare lesion. So some of what it missed is put back.
+
+        A detail that noise could explain passes a Wiener filter, which is linear and so singles nothing out.
+        """
         image = image + self._average(unbiased - image, _REGION_SIGMA, least_weight=0.01)
         detail = self._average(unbiased - image, _DETAIL_SIGMA, least_weight=0.01)
-        deviations = np.abs(self._in_deviations(detail, self._blur(unbiased, _SURROUND_SIGMA)))
-        return image + detail * np.interp(deviations, _RESTORED_DEVIATIONS, (0, 1)).astype(np.float32)
+        level = self._blur(unbiased, _SURROUND_SIGMA)
+        signal = (_FAINT_CONTRAST * level) ** 2
+        faint = detail * signal / (signal + self._noise(detail, level) ** 2)
+        surround = self._average(image, _SURROUND_SIGMA)
+        low, high = ((1 + sign * _MOST_DOUBTFUL_CONTRAST) * surround - image for sign in (-1, 1))
+        faint = np.clip(faint, np.minimum(low, 0), np.maximum(high, 0))
+        # Poisson noise has a long upper tail, so a peak is judged by the noise at its own level.
+        deviations = np.abs(detail) / self._noise(detail, level + np.maximum(detail, 0))
+        return image + faint + (detail - faint) * np.interp(deviations, _RESTORED_DEVIATIONS, (0, 1)).astype(np.float32)
 
     def _with_hot_regions_refilled(self, image: np.ndarray, unbiased: np.ndarray) -> np.ndarray:
         """Filters spill a hot region's activity. Its mean has little noise, so it can be that of the late iterate."""
@@ -126,10 +142,10 @@ class SelfTuned(Solver):
         trust = self._seen * among
         return self._blur(trust * image, sigma_voxels) / (self._blur(trust, sigma_voxels) + least_weight)
 
-    def _in_deviations(self, difference: np.ndarray, level: np.ndarray) -> np.ndarray:
-        """Poisson noise grows with the level and falls with the sensitivity. Its scale is the object's median."""
-        scaled = difference / np.sqrt(np.maximum(level, 0.05) / np.maximum(self._seen, 0.02))
-        return scaled / (1.48 * np.median(np.abs(scaled[self._inside])) or 1.0)
+    def _noise(self, difference: np.ndarray, level: np.ndarray) -> np.ndarray:
+        """Each voxel's deviation grows with the level and falls with the sensitivity. The median sets the scale."""
+        shape = np.sqrt(np.maximum(level, 0.05) / np.maximum(self._seen, 0.02))
+        return shape * np.float32(1.48 * np.median(np.abs(difference / shape)[self._inside]) or 1.0)
 
     def _blur(self, image: np.ndarray, sigma_voxels: float) -> np.ndarray:
         return gaussian_filter(self._grid, self._fwhm_mm(sigma_voxels))(image.astype(np.float32))

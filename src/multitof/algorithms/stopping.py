@@ -85,5 +85,5 @@ def estimate_errors(
 
 
 def _error(trial_share: float, one: Array, other: Array) -> float:
-    """The bias² that two trials' deviations from the reference share, plus their noise as it would be with all counts."""
+    """The bias² that two trials' deviations share, plus their noise as it would be with all the counts."""
     return total(one * other) + trial_share * total((one - other) ** 2) / 2

@@ -29,8 +29,8 @@ class SVRG(Solver):
 
     x̂ is the image at the start of a cycle through the batches, x̃ that image partly smoothed, and σ² the variance of
     n B̂_i, which shortens the steps where counts are few. The first two cycles start by computing every B̂_i at x̂ (SVRG).
-    From the second on, each visit renews its own (SAGA), and from the third, x̂ gets momentum. The noise in g vanishes at
-    the optimum, so unlike OSEM it ends there and not in a cycle.
+    From the second on, each visit renews its own (SAGA), and from the third, x̂ gets momentum. The noise in g vanishes
+    at the optimum, so unlike OSEM it ends there and not in a cycle.
 
     Attributes:
         passes: The passes through the data so far.
@@ -44,6 +44,8 @@ class SVRG(Solver):
         self._prior, self._blur = prior, gaussian_filter(grid, _SMOOTHING_VOXELS * grid.voxel_size[2])
         self._last_start, self._rng = self.image, np.random.default_rng(0)
         self._waiting: list[int] = []
+        self._remembered: list[Array] = []
+        self._remembered_gradient: Array = 0.0
         self._cycles, self.passes, self._damping, self._last_gain = 0, 0.0, 1.0, float("inf")
 
     def _update(self) -> None:

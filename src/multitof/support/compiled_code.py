@@ -22,7 +22,7 @@ def ensure_cache_folder() -> None:
 
 
 def skip_numba_extensions() -> None:
-    """Numba imports every package that extends it, and Awkward alone takes 70 MB. Only a process's owner may call this."""
+    """Numba imports every package that extends it, at tens of megabytes each. Only a process's owner may call this."""
     entrypoints._already_initialized = True
 
 
