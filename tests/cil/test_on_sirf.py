@@ -182,11 +182,17 @@ def test_confusion_and_psf_match_the_core(case, sinogram_case):
     assert relative_error(run(TOFDecompMLEM(*case, confusion=confusion, psf_fwhm_mm=8), 3), core.image) < 1e-4
 
 
-@pytest.mark.parametrize("kind", ["auto", "stock"])
-def test_auto_stop_chooses_as_the_core_does(stir, sinogram_case, kind):
-    (algorithm := TOFDecompMLEM(*load(sinogram_case, kind=kind)[:2])).run(50, callbacks=[stop := AutoStop()])
-    core = mt.reconstruct(sinogram_scenes.load_case(sinogram_case), "decomp-mlem", grid=GRID, fractions=FRACTIONS)
-    assert algorithm.iteration == stop.iterations == pytest.approx(core.iterations, abs=1)
+def test_auto_stop_chooses_as_the_core_does(stir, sinogram_case):
+    def in_cil(kind, seed):
+        (algorithm := TOFDecompMLEM(*load(sinogram_case, kind=kind)[:2])).run(50, callbacks=[stop := AutoStop(seed)])
+        assert algorithm.iteration == stop.iterations
+        return stop.iterations
+
+    scan, options = sinogram_scenes.load_case(sinogram_case), {"grid": GRID, "fractions": FRACTIONS}
+    in_core = [mt.reconstruct(scan, "decomp-mlem", seed=seed, **options).iterations for seed in range(12)]
+    assert [in_cil("auto", seed) for seed in range(3)] == in_core[:3]
+    # A stock model holds out other counts, and on so small an object the choice varies with them.
+    assert np.mean([in_cil("stock", seed) for seed in range(4)]) == pytest.approx(np.mean(in_core), abs=1)
 
 
 def test_the_function_and_our_prior_have_stirs_sign_and_scale(stir, sinogram_case):
