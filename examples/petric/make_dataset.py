@@ -1,4 +1,4 @@
-"""Simulate a data set in PETRIC's layout: python make_dataset.py FOLDER 1|2 (the number of classes)."""
+"""Simulate a data set in PETRIC's layout: python make_dataset.py FOLDER 0|1|2 (the number of TOF classes)."""
 
 import argparse
 from pathlib import Path
