@@ -16,7 +16,7 @@ from multitof.support.arrays import Array, add_up, check_shape, finite_array, to
 
 # Voxels that are all but unseen would turn single events into spikes.
 _MIN_RELATIVE_SENSITIVITY = 1e-3
-_SKETCH_COUNTS, _SKETCH_ITERATIONS, _SKETCH_FWHM_VOXELS = 500_000, 6, 3.0
+_QUICK_COUNTS, _QUICK_ITERATIONS, _QUICK_FWHM_VOXELS = 500_000, 6, 3.0
 _OBJECT_THRESHOLD = 0.4
 _WELL_SEEN = 0.3
 _FAINT = 1e-3
@@ -40,13 +40,13 @@ def checked_start(initial: ArrayLike, grid: ImageGrid) -> np.ndarray:
     return start
 
 
-class Sketch(NamedTuple):
+class ObjectEstimate(NamedTuple):
     """The object as a quick, smoothed reconstruction shows it: its mask (0 or 1), and means inside that.
 
     Attributes:
         uniform: MLEM's start. It has the object's level over the whole field of view.
         confined: ADMM's start. Its steps are bounded, and least where the scanner sees little, so it would keep
-            much of a start in the air. This has the object's level inside it, and the sketch's own values elsewhere.
+            much of a start in the air. This has the object's level inside it, and the quick image's elsewhere.
     """
 
     uniform: Array
@@ -60,17 +60,17 @@ class Sketch(NamedTuple):
         return kappa * self.activity / self.sensitivity
 
 
-def draw_sketch(problem: Problem) -> Sketch:
+def estimate_object(problem: Problem) -> ObjectEstimate:
     terms, grid = problem.terms, problem.grid
     start = uniform_image(terms)
-    share = _SKETCH_COUNTS / sum(term.total_counts for term in terms)
+    share = _QUICK_COUNTS / sum(term.total_counts for term in terms)
     rng = np.random.default_rng(0)
     solver = MLEM([term.split(share, rng)[1] for term in terms] if share < 0.5 else terms, start)
-    for _ in range(_SKETCH_ITERATIONS):
+    for _ in range(_QUICK_ITERATIONS):
         solver.step()
     xp, sensitivity = solver.xp, add_up(term.sensitivity for term in terms)
     # Smoothing counts, not activity, keeps the noisy rim of the field of view out of the object.
-    blur = gaussian_filter(grid, _SKETCH_FWHM_VOXELS * grid.voxel_size[2])
+    blur = gaussian_filter(grid, _QUICK_FWHM_VOXELS * grid.voxel_size[2])
     counts = solver.image * sensitivity
     smooth = blur(counts) / (blur(sensitivity) + 0.02 * float(xp.max(sensitivity)))
     threshold = total(counts) / total(sensitivity) * _OBJECT_THRESHOLD
@@ -81,7 +81,7 @@ def draw_sketch(problem: Problem) -> Sketch:
         threshold = _OBJECT_THRESHOLD * activity
     support, level = xp.astype(start > 0, start.dtype), float(xp.max(start))
     if activity < _FAINT * level:  # The background explains the counts, so there is no object to find.
-        return Sketch(start, start, support, level, total(sensitivity * support) / total(support))
+        return ObjectEstimate(start, start, support, level, total(sensitivity * support) / total(support))
     mean_sensitivity = seen / total(mask)
     # Where the scanner sees too little to tell, as in its end planes, the object goes on as it is nearby.
     well_seen = xp.astype(sensitivity > _WELL_SEEN * mean_sensitivity, start.dtype)
@@ -90,4 +90,4 @@ def draw_sketch(problem: Problem) -> Sketch:
     mask = xp.where(well_seen > 0, mask, continued)
     # The mask's edge cuts the object's outermost voxels, which would be slow to fill. So the level fades past it.
     confined = support * xp.maximum(activity * xp.maximum(mask, xp.clip(2 * blur(mask), 0.0, 1.0)), nearby)
-    return Sketch(support * activity, confined, mask, activity, mean_sensitivity)
+    return ObjectEstimate(support * activity, confined, mask, activity, mean_sensitivity)

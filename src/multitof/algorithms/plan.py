@@ -7,7 +7,7 @@ from functools import cached_property
 from array_api_compat import array_namespace
 
 from multitof.algorithms.admm import ADMM
-from multitof.algorithms.estimates import Sketch, draw_sketch
+from multitof.algorithms.estimates import ObjectEstimate, estimate_object
 from multitof.algorithms.method import Method
 from multitof.algorithms.mlem import MLEM
 from multitof.algorithms.prior_block import Prior
@@ -25,7 +25,7 @@ _MAX_LOST_SHARE = 0.02
 
 @dataclass(frozen=True, eq=False)
 class Plan:
-    """Whatever the method leaves open comes from a sketch of the object, which is drawn only if it is needed."""
+    """Whatever the method leaves open comes from an estimate of the object, which is made only if it is needed."""
 
     problem: Problem
     method: Method
@@ -33,26 +33,26 @@ class Plan:
     seed: int = 0
 
     @cached_property
-    def sketch(self) -> Sketch:
-        return draw_sketch(self.problem)
+    def estimate(self) -> ObjectEstimate:
+        return estimate_object(self.problem)
 
     @property
     def start(self) -> Array:
         if self.initial is not None:
             return self.initial
-        return self.sketch.confined if self._splits or self.method.is_svrg else self.sketch.uniform
+        return self.estimate.confined if self._splits or self.method.is_svrg else self.estimate.uniform
 
     @cached_property
     def prior(self) -> Prior | None:
         if not (strength := self.method.rdp_strength):
             return self.method.prior
-        return RelativeDifferencePrior(self.problem.grid, strength, epsilon=_RDP_EPSILON_SHARE * self.sketch.activity)
+        return RelativeDifferencePrior(self.problem.grid, strength, epsilon=_RDP_EPSILON_SHARE * self.estimate.activity)
 
     @property
     def rho(self) -> float | None:
         if self.method.is_admm and self.method.rho is not None:
             return self.method.rho
-        return self.sketch.rho(self.method.kappa) if self._splits else None
+        return self.estimate.rho(self.method.kappa) if self._splits else None
 
     @property
     def _splits(self) -> bool:
@@ -71,7 +71,7 @@ class Plan:
         """For all the counts. With `terms` that hold a `share` of them, it takes the same course."""
         method, terms = self.method, terms or self.problem.terms
         if method.self_tune:
-            return SelfTuned(terms, self.problem.grid, self.sketch, self.seed)
+            return SelfTuned(terms, self.problem.grid, self.estimate, self.seed)
         prior = self.prior if self.prior is None or share == 1 else _ScaledPrior(self.prior, share)
         if method.is_svrg:
             return SVRG(terms, self.start, self.problem.grid, method.subsets, prior)
@@ -84,8 +84,8 @@ class Plan:
         """A multiplicative update sets a voxel that none of its subset's events cross to 0, for good."""
         if (count := self.method.subsets) == 1 or self.method.is_svrg:
             return
-        mask = self.sketch.mask
-        crossed = add_up(term.batches(count)[0](self.sketch.uniform) for term in self.problem.terms) > 0
+        mask = self.estimate.mask
+        crossed = add_up(term.batches(count)[0](self.estimate.uniform) for term in self.problem.terms) > 0
         missed = 1 - total(mask * array_namespace(mask).astype(crossed, mask.dtype)) / (total(mask) or 1)
         if (lost := 1 - (1 - missed) ** count) > _MAX_LOST_SHARE:
             counts = sum(term.total_counts for term in self.problem.terms) / count

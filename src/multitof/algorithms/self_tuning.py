@@ -9,7 +9,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from array_api_compat import device
 
-from multitof.algorithms.estimates import Sketch
+from multitof.algorithms.estimates import ObjectEstimate
 from multitof.algorithms.mlem import MLEM
 from multitof.algorithms.solver import Solver
 from multitof.errors import InputError
@@ -41,12 +41,12 @@ class SelfTuned(Solver):
         choice: The weights, as (local term, update, filter), with the updates and the filters' widths.
     """
 
-    def __init__(self, terms: Sequence[DataTerm], grid: ImageGrid, sketch: Sketch, seed: int) -> None:
-        super().__init__(terms, sketch.uniform)
-        self._grid, self._sketch, self._rng = grid, sketch, np.random.default_rng(seed)
-        self._inside = to_numpy(sketch.mask) > 0
-        self._seen = to_numpy(self.sensitivity) / sketch.sensitivity
-        self._near = (self._blur(self._inside.astype(np.float32), 1.0) > 0.02) & (to_numpy(sketch.uniform) > 0)
+    def __init__(self, terms: Sequence[DataTerm], grid: ImageGrid, estimate: ObjectEstimate, seed: int) -> None:
+        super().__init__(terms, estimate.uniform)
+        self._grid, self._object, self._rng = grid, estimate, np.random.default_rng(seed)
+        self._inside = to_numpy(estimate.mask) > 0
+        self._seen = to_numpy(self.sensitivity) / estimate.sensitivity
+        self._near = (self._blur(self._inside.astype(np.float32), 1.0) > 0.02) & (to_numpy(estimate.uniform) > 0)
         self._counts = sum(term.total_counts for term in terms)
         if self._counts < _LEAST_COUNTS:
             raise InputError(f"self-tuning needs at least {_LEAST_COUNTS:,} counts, but there are {self._counts:,.0f}")
@@ -57,10 +57,10 @@ class SelfTuned(Solver):
             return
         weights, iterates = self._fit(), self._iterates(self.terms, UPDATES, _SUBSETS)
         image = self._average(iterates[2], _DETAIL_SIGMA)
-        image[self._near] = np.concatenate([rows @ weights for rows in self._design(iterates)])
+        image[self._near] = np.concatenate([rows @ weights for _, rows in self._design(iterates)])
         image = self._with_hot_regions_refilled(self._with_lesions_restored(image, iterates[-1]), iterates[-1])
-        image = np.maximum(image, 0) * (to_numpy(self._sketch.uniform) > 0)
-        self.state = [self.xp.asarray(self._sketch.activity * image, dtype=self.image.dtype, device=device(self.image))]
+        image = np.maximum(image, 0) * (to_numpy(self._object.uniform) > 0)
+        self.state = [self.xp.asarray(self._object.activity * image, dtype=self.image.dtype, device=device(self.image))]
         self.choice = {
             "updates": list(UPDATES),
             "filter_fwhm_mm": [self._fwhm_mm(sigma) for sigma in SIGMAS_VOXELS],
@@ -71,9 +71,8 @@ class SelfTuned(Solver):
         """Least squares, weighted by the sensitivity."""
         products, emphasis = np.zeros(()), np.sqrt(self._seen[self._near])
         for _ in range(_splits(self._counts)):
-            (target, iterates), done = self._trial(), 0
-            for rows in self._design(iterates):
-                part = slice(done, done := done + len(rows))
+            target, iterates = self._trial()
+            for part, rows in self._design(iterates):
                 both = np.column_stack([rows, target[part]]) * emphasis[part, None]
                 products = products + both.T @ both
         normal = products[:-1, :-1]
@@ -90,10 +89,10 @@ class SelfTuned(Solver):
         """In units of the object's mean. Subsets only save time, and are not made thinner than the object allows."""
         while subsets > 1 and sum(term.total_counts for term in terms) < 0.5 * subsets * self._inside.sum():
             subsets //= 2
-        solver = MLEM(terms, self._sketch.uniform, subsets)
-        return [to_numpy(solver.image_after(count)) / self._sketch.activity for count in updates]
+        solver = MLEM(terms, self._object.uniform, subsets)
+        return [to_numpy(solver.image_after(count)) / self._object.activity for count in updates]
 
-    def _design(self, iterates: list[np.ndarray]) -> Iterator[np.ndarray]:
+    def _design(self, iterates: list[np.ndarray]) -> Iterator[tuple[slice, np.ndarray]]:
         """Rows for the voxels near the object, a part at a time: each filtered iterate times each local term."""
         filtered = np.stack([self._average(x, sigma)[self._near] for x in iterates for sigma in SIGMAS_VOXELS], axis=1)
         local = np.ones((len(filtered), 1))
@@ -107,7 +106,7 @@ class SelfTuned(Solver):
             local = np.hstack([_tents(contrast[self._near], CONTRAST_KNOTS), by_level, by_sensitivity])
         for begin in range(0, len(filtered), _VOXELS_PER_CHUNK):
             part = slice(begin, begin + _VOXELS_PER_CHUNK)
-            yield (local[part, :, None] * filtered[part, None, :]).reshape(len(local[part]), -1)
+            yield part, (local[part, :, None] * filtered[part, None, :]).reshape(len(local[part]), -1)
 
     def _with_lesions_restored(self, image: np.ndarray, unbiased: np.ndarray) -> np.ndarray:
         """The fit serves the common voxel, and would flatten a rare lesion. So some of what it missed is put back.

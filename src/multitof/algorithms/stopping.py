@@ -51,7 +51,7 @@ def estimate_errors(
     """The squared error of each iteration plus a constant, up to just past the least."""
     problem, method = plan.problem, plan.method
     counts = sum(term.total_counts for term in problem.terms)
-    inside = plan.sketch.mask
+    inside = plan.estimate.mask
     ample_share = max(_HELD_OUT_COUNTS, _HELD_OUT_PER_VOXEL * total(inside)) / max(counts, 1)
     share = float(np.clip(ample_share, _LEAST_SHARE, _GREATEST_SHARE))
     trial_share = min((1 - share) / 2, max(_LEAST_SHARE, _TRIAL_OVER_HELD_OUT * method.subsets * ample_share))
@@ -77,7 +77,7 @@ def estimate_errors(
             for trial in trials:
                 trial.step()
             images = (trial.image if post_filter is None else post_filter(trial.image) for trial in trials)
-            errors.append(_error(trial_share, *((x - reference) * inside / plan.sketch.activity for x in images)))
+            errors.append(_error(trial_share, *((x - reference) * inside / plan.estimate.activity for x in images)))
             if (iteration - 1 - np.argmin(errors)) * method.subsets >= _PATIENCE:
                 break
             bar.update()

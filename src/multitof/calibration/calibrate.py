@@ -13,8 +13,8 @@ from multitof.calibration.findings import Comparison
 from multitof.calibration.kernel_fit import KernelFits, fit_kernels
 from multitof.calibration.offsets import improved_offsets_mm
 from multitof.calibration.orientation import is_time_ordered
-from multitof.calibration.residuals import Sightings
-from multitof.calibration.survey import Survey
+from multitof.calibration.quick_images import QuickImages
+from multitof.calibration.residuals import ProjectedEvents
 from multitof.calibration.timing_findings import residual_comparisons, scale_finding, time_scale
 from multitof.corrections.correct import AnyScan, response_of, with_randoms
 from multitof.corrections.scatter.estimate import estimate_scatter, scatter_per_mm
@@ -79,7 +79,7 @@ def fit_calibration(scan: Scan | SinogramScan, offsets: bool, progress: bool) ->
     ]
     with progress_bar("calibration", 4 + offsets * _OFFSET_ROUNDS, progress, "step") as bar:
         whole = _sample_of(scan, unknown, _OFFSET_EVENTS if offsets else _IMAGE_EVENTS)
-        dry = Survey(whole.thinned(_ROUGH_EVENTS))
+        dry = QuickImages(whole.thinned(_ROUGH_EVENTS))
         _check_counts(dry, whole, offsets)
         if not dry.can_judge_timing:
             raise InputError(
@@ -93,32 +93,34 @@ def fit_calibration(scan: Scan | SinogramScan, offsets: bool, progress: bool) ->
             whole = whole.attenuated(rough.sample.attenuation_per_mm)
         whole, trues = _with_scatter(scan, _under(whole, fits.kernels), _under(rough.sample, fits.kernels))
         bar.update()
-        survey = Survey(whole.thinned(_IMAGE_EVENTS))
-        smoother, image = survey.best_images(_VOXELS)
+        quick = QuickImages(whole.thinned(_IMAGE_EVENTS))
+        smoother, image = quick.best_images(_VOXELS)
         bar.update()
         if offsets:
             offsets_mm = np.zeros(len(whole.detectors.positions_mm))
             for _ in range(_OFFSET_ROUNDS):
                 whole, offsets_mm = _with_better_offsets(whole, image, offsets_mm, is_ordered)
                 bar.update()
-            survey = survey.with_sample(whole.thinned(_IMAGE_EVENTS))
-            smoother, image = survey.best_images(_VOXELS)
+            quick = quick.with_sample(whole.thinned(_IMAGE_EVENTS))
+            smoother, image = quick.best_images(_VOXELS)
             kept_offsets = tuple((offsets_mm / MM_PER_PS).round(1).tolist())
-        sightings = Sightings.of(survey.sample, survey.trues, image, _FIT_EVENTS_PER_CLASS)
-        fits = fit_kernels(sightings, is_ordered)
-        for label in filter(sightings.is_cut_off, range(len(unknown))):
+        projected = ProjectedEvents.of(quick.sample, quick.trues, image, _FIT_EVENTS_PER_CLASS)
+        fits = fit_kernels(projected, is_ordered)
+        for label in filter(projected.is_cut_off, range(len(unknown))):
             warn(f"the TOF window cuts off events of class {unknown[label].name or label}, so its fit is too narrow")
-        _check_decided(survey, (smoother, image), fits, is_ordered)
+        _check_decided(quick, (smoother, image), fits, is_ordered)
         bar.update()
     if trues is None:
-        trues = np.bincount(survey.sample.label, survey.trues, len(unknown))
+        trues = np.bincount(quick.sample.label, quick.trues, len(unknown))
     classes = _fitted_classes(unknown, fits, trues, kept_offsets)
     if is_ordered:
-        sightings = Sightings.of(survey.sample.in_index_order(fits.mirror), survey.trues, image, _FIT_EVENTS_PER_CLASS)
+        projected = ProjectedEvents.of(
+            quick.sample.in_index_order(fits.mirror), quick.trues, image, _FIT_EVENTS_PER_CLASS
+        )
     return Calibration(
         classes,
         fits.errors,
-        residual_comparisons(sightings, _under(survey.sample, fits.kernels).classes),
+        residual_comparisons(projected, _under(quick.sample, fits.kernels).classes),
         rough is not dry,
     )
 
@@ -134,13 +136,13 @@ def _under(sample: Sample, kernels: Sequence[Kernel]) -> Sample:
     )
 
 
-def _check_counts(survey: Survey, whole: Sample, offsets: bool) -> None:
-    scale = whole.share / survey.sample.share
+def _check_counts(quick: QuickImages, whole: Sample, offsets: bool) -> None:
+    scale = whole.share / quick.sample.share
     for label, item in enumerate(whole.classes):
-        rows = survey.sample.rows_of(label)
+        rows = quick.sample.rows_of(label)
         # The prompts are counted first, since an image cannot be made of too few.
-        if scale * (count := survey.sample.counts[rows].sum()) >= _LEAST_TRUES_PER_CLASS:
-            count = survey.trues[rows].sum()
+        if scale * (count := quick.sample.counts[rows].sum()) >= _LEAST_TRUES_PER_CLASS:
+            count = quick.trues[rows].sum()
         if scale * count < _LEAST_TRUES_PER_CLASS:
             raise InputError(
                 f"class {item.name or label} has only about {scale * count:,.0f} true events, too few to fit a kernel; "
@@ -148,7 +150,7 @@ def _check_counts(survey: Survey, whole: Sample, offsets: bool) -> None:
             )
     if (
         offsets
-        and (each := 2 * scale * survey.trues.sum() / len(whole.detectors.positions_mm)) < _LEAST_DETECTIONS_PER_CRYSTAL
+        and (each := 2 * scale * quick.trues.sum() / len(whole.detectors.positions_mm)) < _LEAST_DETECTIONS_PER_CRYSTAL
     ):
         raise InputError(
             f"a crystal has only about {each:.0f} true detections, too few to fit its offset; "
@@ -156,16 +158,16 @@ def _check_counts(survey: Survey, whole: Sample, offsets: bool) -> None:
         )
 
 
-def _rough_fits(survey: Survey, is_list_mode: bool) -> tuple[bool, KernelFits]:
+def _rough_fits(quick: QuickImages, is_list_mode: bool) -> tuple[bool, KernelFits]:
     """Whether the events are ordered by time, and kernels that are good enough for the scatter estimate."""
-    sightings = Sightings.of(survey.sample, survey.trues, survey.close_up, _ROUGH_EVENTS_PER_CLASS)
-    is_ordered, judged = is_time_ordered(sightings), sightings
+    projected = ProjectedEvents.of(quick.sample, quick.trues, quick.close_up, _ROUGH_EVENTS_PER_CLASS)
+    is_ordered, judged = is_time_ordered(projected), projected
     if is_ordered:
-        turned = survey.sample.in_index_order(np.arange(len(survey.sample.classes)))
-        judged = Sightings.of(turned, survey.trues, survey.close_up, _ROUGH_EVENTS_PER_CLASS)
+        turned = quick.sample.in_index_order(np.arange(len(quick.sample.classes)))
+        judged = ProjectedEvents.of(turned, quick.trues, quick.close_up, _ROUGH_EVENTS_PER_CLASS)
     if (scale := time_scale(judged)) != 1:
         raise InputError(f"no kernel can be fitted: {scale_finding(scale, is_list_mode)}")
-    return is_ordered, fit_kernels(sightings, is_ordered, roughly=True)
+    return is_ordered, fit_kernels(projected, is_ordered, roughly=True)
 
 
 def _with_scatter(scan: Scan | SinogramScan, whole: Sample, few: Sample) -> tuple[Sample, np.ndarray | None]:
@@ -192,17 +194,17 @@ def _with_better_offsets(
     change_mm = improved_offsets_mm(sample, image, offsets_mm, spread_mm) - offsets_mm
     sample = replace(sample, tof_mm=sample.tof_mm - np.subtract(*change_mm.astype(np.float32)[sample.seen.pairs.T]))
     few = sample.thinned(_ROUGH_EVENTS)
-    sightings = Sightings.of(few, Survey(few).trues, image, _ROUGH_EVENTS_PER_CLASS)
-    return _under(sample, fit_kernels(sightings, is_ordered, roughly=True).kernels), offsets_mm + change_mm
+    projected = ProjectedEvents.of(few, QuickImages(few).trues, image, _ROUGH_EVENTS_PER_CLASS)
+    return _under(sample, fit_kernels(projected, is_ordered, roughly=True).kernels), offsets_mm + change_mm
 
 
-def _check_decided(survey: Survey, images: tuple[Image, Image], fits: KernelFits, is_ordered: bool) -> None:
+def _check_decided(quick: QuickImages, images: tuple[Image, Image], fits: KernelFits, is_ordered: bool) -> None:
     """A kernel must stand out from the noise, and be the same under two images that both fit the lines."""
-    sightings = Sightings.of(survey.sample, survey.trues, images[0], _ROUGH_EVENTS_PER_CLASS // 2)
+    projected = ProjectedEvents.of(quick.sample, quick.trues, images[0], _ROUGH_EVENTS_PER_CLASS // 2)
     one, other = (
-        fit_kernels(each, is_ordered, roughly=True).kernels for each in (sightings, sightings.against(images[1]))
+        fit_kernels(each, is_ordered, roughly=True).kernels for each in (projected, projected.against(images[1]))
     )
-    for label, item in enumerate(survey.sample.classes):
+    for label, item in enumerate(quick.sample.classes):
         places_mm = np.linspace(other[label].quantile_mm(0.01), other[label].quantile_mm(0.99), 99)
         drift = np.abs(one[label].cdf(places_mm) - other[label].cdf(places_mm)).max()
         is_unresolved = equivalent_fwhm_ps(fits.kernels[label]) * MM_PER_PS < 1.2 * min(images[1].grid.voxel_size)

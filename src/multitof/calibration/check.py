@@ -18,8 +18,8 @@ from multitof.calibration.extent_findings import (
 )
 from multitof.calibration.findings import Finding
 from multitof.calibration.orientation import is_time_ordered
-from multitof.calibration.residuals import Sightings
-from multitof.calibration.survey import Survey
+from multitof.calibration.quick_images import QuickImages
+from multitof.calibration.residuals import ProjectedEvents
 from multitof.calibration.timing_findings import fit_timing, kernel_findings, scale_finding, time_scale
 from multitof.corrections.correct import with_randoms
 from multitof.errors import InputError, warn
@@ -37,7 +37,7 @@ _EVENTS_PER_TIMED_EVENT = 12
 _BLUR_PER_COARSE_VOXEL = 0.75
 
 
-class Examination:
+class ModelCheck:
     """The comparisons for one scan. Each is made when it is first needed."""
 
     def __init__(
@@ -49,21 +49,21 @@ class Examination:
         self._is_uncorrected = isinstance(scan, Scan) and scan.delayeds is not None and scan.events.background is None
 
     @cached_property
-    def survey(self) -> Survey:
-        return Survey(with_randoms(self._sample, self.scan)[0] if self._is_uncorrected else self._sample)
+    def quick(self) -> QuickImages:
+        return QuickImages(with_randoms(self._sample, self.scan)[0] if self._is_uncorrected else self._sample)
 
     @cached_property
-    def sightings(self) -> Sightings:
-        return self._sightings_of(self.survey)
+    def projected(self) -> ProjectedEvents:
+        return self._projected_of(self.quick)
 
-    def _sightings_of(self, survey: Survey) -> Sightings:
-        image = survey.close_up
+    def _projected_of(self, quick: QuickImages) -> ProjectedEvents:
+        image = quick.close_up
         events = self._events // _EVENTS_PER_TIMED_EVENT
-        sightings = Sightings.of(survey.sample, survey.trues, image, events)
-        if not is_time_ordered(sightings):
-            return sightings
-        return Sightings.of(
-            survey.sample.in_index_order(nearest_mirrors(survey.sample.classes, 0.03)[0]), survey.trues, image, events
+        projected = ProjectedEvents.of(quick.sample, quick.trues, image, events)
+        if not is_time_ordered(projected):
+            return projected
+        return ProjectedEvents.of(
+            quick.sample.in_index_order(nearest_mirrors(quick.sample.classes, 0.03)[0]), quick.trues, image, events
         )
 
     @cached_property
@@ -89,27 +89,27 @@ class Examination:
         if self._is_uncorrected:
             seen = "the scan has delayeds but no corrections"
             yield Finding(UNCORRECTED, seen, "its randoms and scatter are not in the model", "Run multitof correct")
-        counts = Counts(self.survey, self.survey.image)
-        gross += [*module_findings(counts), *ring_findings(counts), *attenuation_findings(self.survey)]
+        counts = Counts(self.quick, self.quick.image)
+        gross += [*module_findings(counts), *ring_findings(counts), *attenuation_findings(self.quick)]
         yield from gross
         yield from grid_findings(
-            self.survey, self.grid, None if isinstance(scan, Scan) else scan.layout.field_of_view(self.grid)
+            self.quick, self.grid, None if isinstance(scan, Scan) else scan.layout.field_of_view(self.grid)
         )
-        can_judge = self.survey.can_judge_timing
-        if can_judge and (scale := time_scale(self.sightings)) != 1:
+        can_judge = self.quick.can_judge_timing
+        if can_judge and (scale := time_scale(self.projected)) != 1:
             yield scale_finding(scale, isinstance(scan, Scan))
         elif all(finding.kind == "first-crystal" for finding in gross):
-            fine = [*background_findings(self.survey, scan), *(self._timing_findings() if can_judge else ())]
+            fine = [*background_findings(self.quick, scan), *(self._timing_findings() if can_judge else ())]
             yield from fine or self._attenuation_findings()
 
     def _timing_findings(self) -> list[Finding]:
-        def found_in(sightings: Sightings) -> list[Finding]:
+        def found_in(projected: ProjectedEvents) -> list[Finding]:
             blur_mm = max(
-                *sightings.image.grid.voxel_size, _BLUR_PER_COARSE_VOXEL * self.survey.image.grid.voxel_size[2]
+                *projected.image.grid.voxel_size, _BLUR_PER_COARSE_VOXEL * self.quick.image.grid.voxel_size[2]
             )
-            return list(kernel_findings(fit_timing(sightings), sightings.sample.classes, blur_mm))
+            return list(kernel_findings(fit_timing(projected), projected.sample.classes, blur_mm))
 
-        found = found_in(self.sightings)
+        found = found_in(self.projected)
         if any(finding.kind == "ctr" for finding in found) and self._water is not None:
             return [_missing_map(self.scan), *found_in(self._water)]
         return found
@@ -118,14 +118,14 @@ class Examination:
         if self._water is not None:
             yield _missing_map(self.scan)
         elif not self._is_uncorrected:
-            yield from radial_findings(Counts(self.survey, self.survey.timed_image))
+            yield from radial_findings(Counts(self.quick, self.quick.timed_image))
 
     @cached_property
-    def _water(self) -> Sightings | None:
+    def _water(self) -> ProjectedEvents | None:
         """The events under attenuation, if the model has none and they fit clearly better with it."""
-        if (wet := self.survey.in_water_if_better()) is self.survey:
+        if (wet := self.quick.in_water_if_better()) is self.quick:
             return None
-        return self._sightings_of(wet)
+        return self._projected_of(wet)
 
 
 def _missing_map(scan: Scan | SinogramScan) -> Finding:
@@ -145,7 +145,7 @@ def check(scan: Scan | SinogramScan, *, grid: ImageGrid | None = None) -> list[F
         grid: The grid that the image will have, in place of the scan's own.
     """
     check_is_scan(scan)
-    return Examination(scan, grid).findings
+    return ModelCheck(scan, grid).findings
 
 
 def check_quickly(
@@ -157,7 +157,7 @@ def check_quickly(
         if isinstance(scan, Scan) and len(scan.events) < LEAST_EVENTS:
             findings = list(detection_findings(scan)) if len(scan.events) >= LEAST_EVENTS / 10 else []
         else:
-            findings = Examination(scan, grid, QUICK_EVENTS, bins).findings
+            findings = ModelCheck(scan, grid, QUICK_EVENTS, bins).findings
     except InputError:  # Whatever keeps an image from being made is the reconstruction's to report.
         return ()
     findings = [finding for finding in findings if finding.kind not in (TOO_FEW, *ignored)]

@@ -7,9 +7,9 @@ from functools import cached_property
 import numpy as np
 
 from multitof.calibration.findings import Comparison, Finding
-from multitof.calibration.survey import Survey
+from multitof.calibration.quick_images import QuickImages
 from multitof.geometry.grid import Image
-from multitof.likelihood.sample import Sample, Sightlines
+from multitof.likelihood.sample import Sample, WeightedLines
 from multitof.model.scan import Scan
 from multitof.projectors.lines import project_lines
 
@@ -22,19 +22,19 @@ _SILENT_BESIDE_COUNTS = 14.0
 
 @dataclass(frozen=True, eq=False)
 class Counts:
-    """The survey's true counts, beside those that `image` gives."""
+    """The quick images' true counts, beside those that `image` gives."""
 
-    survey: Survey
+    quick: QuickImages
     image: Image
 
     @cached_property
     def _expected(self) -> np.ndarray:
-        possible = self.survey.sample.possible
+        possible = self.quick.sample.possible
         return project_lines(self.image, possible.lines) * possible.factors
 
-    def _by(self, axis: str, places: np.ndarray, bins_of: Callable[[Sightlines], np.ndarray]) -> Comparison:
+    def _by(self, axis: str, places: np.ndarray, bins_of: Callable[[WeightedLines], np.ndarray]) -> Comparison:
         """`bins_of` gives each line one column for each bin that it counts in."""
-        sample, trues = self.survey.sample, self.survey.trues
+        sample, trues = self.quick.sample, self.quick.trues
         seen, possible = bins_of(sample.seen), bins_of(sample.possible)
 
         def sums(bins: np.ndarray, weights: np.ndarray) -> np.ndarray:
@@ -51,21 +51,21 @@ class Counts:
 
     @cached_property
     def by_module(self) -> Comparison:
-        module = self.survey.sample.detectors.module
+        module = self.quick.sample.detectors.module
         return self._by("module", np.arange(module.max() + 1), lambda lines: module[lines.pairs])
 
     @cached_property
     def by_ring_difference(self) -> Comparison:
-        ring = self.survey.sample.detectors.ring
+        ring = self.quick.sample.detectors.ring
         return self._by("ring difference", np.arange(ring.max() + 1), lambda lines: np.abs(np.diff(ring[lines.pairs])))
 
     @cached_property
     def by_radial_distance(self) -> Comparison:
-        detectors = self.survey.sample.detectors
+        detectors = self.quick.sample.detectors
         width_mm = detectors.radius_mm / _RADIAL_BINS
 
-        def bins_of(sightlines: Sightlines) -> np.ndarray:
-            start, end = (points[:, :2] - detectors.centre_mm[:2] for points in sightlines.lines.end_points())
+        def bins_of(weighted: WeightedLines) -> np.ndarray:
+            start, end = (points[:, :2] - detectors.centre_mm[:2] for points in weighted.lines.end_points())
             distance_mm = np.abs(start[:, 0] * end[:, 1] - start[:, 1] * end[:, 0]) / np.maximum(
                 np.hypot(*(end - start).T), 1e-6
             )
@@ -79,7 +79,7 @@ def _remedy_for_efficiencies(sample: Sample) -> str:
 
 
 def module_findings(counts: Counts) -> Iterator[Finding]:
-    comparison, sample = counts.by_module, counts.survey.sample
+    comparison, sample = counts.by_module, counts.quick.sample
     is_off = comparison.is_off(_MODULE_FACTOR)
     if not is_off.any():
         return
@@ -103,7 +103,7 @@ def module_findings(counts: Counts) -> Iterator[Finding]:
 
 
 def ring_findings(counts: Counts) -> Iterator[Finding]:
-    comparison, sample = counts.by_ring_difference, counts.survey.sample
+    comparison, sample = counts.by_ring_difference, counts.quick.sample
     last = int(np.flatnonzero(comparison.measured > 0.02 * comparison.expected).max(initial=0))
     missing, everything = comparison.expected[last + 1 :].sum(), comparison.expected.sum()
     if missing > _MATTERS * everything and missing > 6 * np.sqrt(comparison.variance[last + 1 :].sum()):

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from multitof.calibration.findings import Finding
-from multitof.calibration.survey import Survey
+from multitof.calibration.quick_images import QuickImages
 from multitof.corrections.quick_image import body_voxels, grown
 from multitof.geometry.grid import Image, ImageGrid
 from multitof.geometry.pairs import pair_efficiencies
@@ -52,13 +52,13 @@ def detection_findings(scan: Scan) -> Iterator[Finding]:
         yield Finding("detections", seen, cause, "Check the scanner's radius, and that z runs along its axis")
 
 
-def _counts(survey: Survey) -> np.ndarray:
-    return survey.placed_image.values * survey.sensitivity.values
+def _counts(quick: QuickImages) -> np.ndarray:
+    return quick.placed_image.values * quick.sensitivity.values
 
 
-def _leeway(survey: Survey) -> float:
+def _leeway(quick: QuickImages) -> float:
     """Lines from few directions leave streaks outside the object."""
-    return 1 if survey.sees_all_directions else 4
+    return 1 if quick.sees_all_directions else 4
 
 
 def _span(mask: np.ndarray, grid: ImageGrid) -> str:
@@ -70,56 +70,56 @@ def _span(mask: np.ndarray, grid: ImageGrid) -> str:
     return ", ".join(spans) + " mm"
 
 
-def _activity_span(survey: Survey) -> str:
-    counts = _counts(survey) * survey.bright
-    return _span(counts > 0.1 * np.median(counts[counts > 0]), survey.image.grid)
+def _activity_span(quick: QuickImages) -> str:
+    counts = _counts(quick) * quick.bright
+    return _span(counts > 0.1 * np.median(counts[counts > 0]), quick.image.grid)
 
 
-def grid_findings(survey: Survey, grid: ImageGrid, cylinder: np.ndarray | None) -> Iterator[Finding]:
+def grid_findings(quick: QuickImages, grid: ImageGrid, cylinder: np.ndarray | None) -> Iterator[Finding]:
     """`cylinder` marks the part of each plane that a sinogram's image is cut to."""
-    coarse, inside = survey.image.grid, []
+    coarse, inside = quick.image.grid, []
     for own_mm, own_voxel_mm, centres_mm, voxel_mm in zip(
         grid.axes_mm(), grid.voxel_size, coarse.axes_mm(), coarse.voxel_size, strict=True
     ):
         margin_mm = own_voxel_mm / 2 + _BLUR_VOXELS * voxel_mm
         inside.append((centres_mm > own_mm[0] - margin_mm) & (centres_mm < own_mm[-1] + margin_mm))
-    counts, outside = _counts(survey), ~(inside[0][:, None, None] & inside[1][:, None] & inside[2])
+    counts, outside = _counts(quick), ~(inside[0][:, None, None] & inside[1][:, None] & inside[2])
     if cylinder is not None:
         outside |= ~grown(resample(Image(np.broadcast_to(cylinder, grid.shape), grid), coarse) > 0.5).any(axis=0)
-    if (share := total(counts * (outside & survey.bright)) / total(counts)) > _OUTSIDE_GRID * _leeway(survey):
+    if (share := total(counts * (outside & quick.bright)) / total(counts)) > _OUTSIDE_GRID * _leeway(quick):
         yield Finding(
             "grid",
             f"{share:.0%} of the counts come from outside the grid, and will pile up inside it. The activity spans "
-            f"{_activity_span(survey)}, and the grid {_span(np.ones(grid.shape, bool), grid)}",
+            f"{_activity_span(quick)}, and the grid {_span(np.ones(grid.shape, bool), grid)}",
             "the grid cuts the object"
             + ("" if cylinder is None else "; for sinograms, only the circle within it is kept"),
             "Choose a grid that holds all of the activity, with --shape or --voxel-size",
         )
 
 
-def attenuation_findings(survey: Survey) -> Iterator[Finding]:
-    if (attenuation := survey.sample.attenuation_per_mm) is None or not attenuation.values.any():
+def attenuation_findings(quick: QuickImages) -> Iterator[Finding]:
+    if (attenuation := quick.sample.attenuation_per_mm) is None or not attenuation.values.any():
         return
-    counts, body = _counts(survey), grown(body_voxels(attenuation, survey.image.grid))
-    if (share := total(counts * (survey.bright & ~body)) / total(counts)) > _OUTSIDE_BODY * _leeway(survey):
+    counts, body = _counts(quick), grown(body_voxels(attenuation, quick.image.grid))
+    if (share := total(counts * (quick.bright & ~body)) / total(counts)) > _OUTSIDE_BODY * _leeway(quick):
         yield Finding(
             "attenuation-place",
             f"{share:.0%} of the counts come from where the attenuation map has air. The activity spans "
-            f"{_activity_span(survey)}, and the map's body "
+            f"{_activity_span(quick)}, and the map's body "
             f"{_span(attenuation.values > 0.1 * attenuation.values.max(), attenuation.grid)}",
             "the attenuation map is misplaced or too small, as when its z is counted from the scanner's end",
             "Place it with --attenuation-centre; the origin is the scanner's middle",
         )
 
 
-def background_findings(survey: Survey, scan: Scan | SinogramScan) -> Iterator[Finding]:
+def background_findings(quick: QuickImages, scan: Scan | SinogramScan) -> Iterator[Finding]:
     """Lines that miss the object can hold only scatter and randoms. For a model without scatter, they show the lack."""
-    sample, delayeds = survey.sample, scan.delayeds if isinstance(scan, Scan) else None
+    sample, delayeds = quick.sample, scan.delayeds if isinstance(scan, Scan) else None
     has_randoms_alone = delayeds is not None and scan.corrections is not None and not scan.corrections.scatter_share
     if sample.attenuation_per_mm is None or (sample.background.any() and not has_randoms_alone):
         return
-    grid = survey.image.grid
-    inside = Image(grown(body_voxels(sample.attenuation_per_mm, grid) | survey.bright), grid).cropped()
+    grid = quick.image.grid
+    inside = Image(grown(body_voxels(sample.attenuation_per_mm, grid) | quick.bright), grid).cropped()
     stray = sample.counts[project_lines(inside, sample.seen.lines) == 0].astype(float)
     excess, variance = stray.sum(), np.square(stray).sum()
     if delayeds is not None and isinstance(scan, Scan) and has_randoms_alone:
@@ -129,6 +129,6 @@ def background_findings(survey: Survey, scan: Scan | SinogramScan) -> Iterator[F
         )
         weights = sample.share * len(delayeds) / len(few) * counted * (1 if few.counts is None else few.counts)
         excess, variance = excess - weights.sum(), variance + np.square(weights).sum()
-    if (share := excess / total(survey.trues)) > _OFF_OBJECT and excess > 6 * np.sqrt(variance):
+    if (share := excess / total(quick.trues)) > _OFF_OBJECT and excess > 6 * np.sqrt(variance):
         seen = f"{share:.1%} of the counts lie on lines that miss the object, and the model does not expect them"
         yield Finding("background", seen, "scatter or randoms are not corrected", "Run multitof correct")

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Rectangle
 
 from multitof.calibration.calibrate import Calibration
-from multitof.calibration.check import Examination
+from multitof.calibration.check import ModelCheck
 from multitof.calibration.count_findings import Counts
 from multitof.calibration.findings import Comparison
 from multitof.calibration.timing_findings import residual_comparisons
@@ -59,29 +59,29 @@ def save_calibration_figure(path: PathLike, calibration: Calibration) -> None:
     _save(figure, path)
 
 
-def save_check_report(path: PathLike, examination: Examination, title: str) -> None:
+def save_check_report(path: PathLike, model_check: ModelCheck, title: str) -> None:
     """The findings, the quick image with the attenuation map's and the grid's outlines, and every comparison."""
-    lines = [line for finding in examination.findings for line in textwrap.wrap(f"• {finding}", 150)] or [
+    lines = [line for finding in model_check.findings for line in textwrap.wrap(f"• {finding}", 150)] or [
         "The model fits."
     ]
     comparisons: Sequence[Comparison] = []
-    if examination.has_image:
-        counts, sightings = Counts(examination.survey, examination.survey.image), examination.sightings
+    if model_check.has_image:
+        counts, projected = Counts(model_check.quick, model_check.quick.image), model_check.projected
         comparisons = [
             counts.by_module,
             counts.by_ring_difference,
-            Counts(examination.survey, examination.survey.timed_image).by_radial_distance,
-            *residual_comparisons(sightings, sightings.sample.classes)[:_MAX_CLASSES_SHOWN],
+            Counts(model_check.quick, model_check.quick.timed_image).by_radial_distance,
+            *residual_comparisons(projected, projected.sample.classes)[:_MAX_CLASSES_SHOWN],
         ]
     rows, text_inches = -(-(len(comparisons) + 2) // _COLUMNS) * bool(comparisons), 0.5 + 0.2 * len(lines)
     figure = Figure(figsize=(14, text_inches + 3.1 * rows + 0.1), layout="constrained")
     text, plots = np.ravel(np.array(figure.subfigures(2, 1, height_ratios=[text_inches, 3.1 * rows + 0.1])))
     text.text(
-        0.01, 0.95, _plain("\n".join([title, *lines])), va="top", color="darkred" if examination.findings else "black"
+        0.01, 0.95, _plain("\n".join([title, *lines])), va="top", color="darkred" if model_check.findings else "black"
     )
     if comparisons:
         panels = list(plots.subplots(rows, _COLUMNS).ravel())
-        _draw_image(panels[:2], examination)
+        _draw_image(panels[:2], model_check)
         for index, axes in enumerate(panels[2:]):
             _draw_comparison(axes, comparisons[index], is_log=index > 2) if index < len(
                 comparisons
@@ -90,10 +90,10 @@ def save_check_report(path: PathLike, examination: Examination, title: str) -> N
     _save(figure, path)
 
 
-def _draw_image(panels: Sequence[Axes], examination: Examination) -> None:
-    survey, grid = examination.survey, examination.grid
-    coarse, attenuation = survey.image.grid, survey.sample.attenuation_per_mm
-    (z, y, x), values = coarse.axes_mm(), smoothed(survey.placed_image, survey.sensitivity)
+def _draw_image(panels: Sequence[Axes], model_check: ModelCheck) -> None:
+    quick, grid = model_check.quick, model_check.grid
+    coarse, attenuation = quick.image.grid, quick.sample.attenuation_per_mm
+    (z, y, x), values = coarse.axes_mm(), smoothed(quick.placed_image, quick.sensitivity)
     extent_mm = np.multiply(grid.shape, grid.voxel_size)[::-1]
     corner_mm = grid.centre_mm - extent_mm / 2
     for axes, through, up, up_mm in zip(panels, (0, 1), (1, 2), (y, z), strict=True):

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from multitof.calibration.fitting import Fit, Gaussians, fit_gaussian, fit_histogram, maximise
-from multitof.calibration.residuals import Residuals, Sightings
+from multitof.calibration.residuals import ProjectedEvents, Residuals
 from multitof.model.classes import TimingClass
 from multitof.model.kernels import MM_PER_PS, Kernel, shifted
 
@@ -31,12 +31,12 @@ class KernelFits:
     mirror: np.ndarray
 
 
-def fit_kernels(sightings: Sightings, is_ordered: bool, *, roughly: bool = False) -> KernelFits:
+def fit_kernels(projected: ProjectedEvents, is_ordered: bool, *, roughly: bool = False) -> KernelFits:
     """Events that are ordered by time show only what is the same from both ends. `roughly` stops at two Gaussians."""
-    sample, quartiles_mm = sightings.sample, sightings.quartiles_mm
-    offset_mm = 0.0 if is_ordered else _common_offset_mm(sightings)
-    edges_mm = sightings.edges_mm(offset_mm, BINS // 2 if roughly else BINS)
-    data = [sightings.of_class(label, edges_mm) for label in range(len(sample.classes))]
+    sample, quartiles_mm = projected.sample, projected.quartiles_mm
+    offset_mm = 0.0 if is_ordered else _common_offset_mm(projected)
+    edges_mm = projected.edges_mm(offset_mm, BINS // 2 if roughly else BINS)
+    data = [projected.of_class(label, edges_mm) for label in range(len(sample.classes))]
     mirror = _mirror_classes([part.thinned(_SEARCH_EVENTS) for part in data], quartiles_mm, sample.classes, is_ordered)
     kernels, errors = {}, {}
     for label, twin in enumerate(mirror):
@@ -51,14 +51,14 @@ def fit_kernels(sightings: Sightings, is_ordered: bool, *, roughly: bool = False
     return KernelFits([kernels[k] for k in range(len(data))], [errors[k] for k in range(len(data))], mirror)
 
 
-def _common_offset_mm(sightings: Sightings) -> float:
+def _common_offset_mm(projected: ProjectedEvents) -> float:
     """The shifts of mirror classes cancel in it."""
-    edges_mm, means_mm = sightings.edges_mm(float(sightings.quartiles_mm[:, 1].mean()), BINS // 2), []
-    weights, errors_mm = np.bincount(sightings.sample.label, sightings.trues), []
-    for label, quartiles_mm in enumerate(sightings.quartiles_mm):
-        rows = sightings.sample.rows_of(label)
-        data = sightings.residuals(
-            rows[:: 1 + len(rows) // _SEARCH_EVENTS], edges_mm, sightings.sample.classes[label].tof_bin_mm
+    edges_mm, means_mm = projected.edges_mm(float(projected.quartiles_mm[:, 1].mean()), BINS // 2), []
+    weights, errors_mm = np.bincount(projected.sample.label, projected.trues), []
+    for label, quartiles_mm in enumerate(projected.quartiles_mm):
+        rows = projected.sample.rows_of(label)
+        data = projected.residuals(
+            rows[:: 1 + len(rows) // _SEARCH_EVENTS], edges_mm, projected.sample.classes[label].tof_bin_mm
         )
         family, fit = fit_gaussian(data, quartiles_mm)
         _, (mean_mm,), (sigma_mm,) = family.parts(fit.parameters)

@@ -3,15 +3,15 @@
 import numpy as np
 
 from multitof.calibration.fitting import fit_gaussian
-from multitof.calibration.residuals import Sightings, weighted_quantiles
+from multitof.calibration.residuals import ProjectedEvents, weighted_quantiles
 
 _LEAST_MIXED, _LEAST_LOPSIDED = 0.1, 0.2
 _EVENTS, _BINS = 20_000, 48
 
 
-def is_time_ordered(sightings: Sightings) -> bool:
+def is_time_ordered(projected: ProjectedEvents) -> bool:
     """If so, the TOF positions lean to one side, and look like an offset unless the two ends are treated alike."""
-    sample, trues = sightings.sample, sightings.trues
+    sample, trues = projected.sample, projected.trues
     rising = np.average(sample.seen.pairs[:, 0] < sample.seen.pairs[:, 1], weights=trues)
     lean = np.average(np.sign(sample.tof_mm), weights=trues)
     if sample.scanner is None or min(rising, 1 - rising) < _LEAST_MIXED or abs(lean) < _LEAST_LOPSIDED:
@@ -24,10 +24,10 @@ def is_time_ordered(sightings: Sightings) -> bool:
         return True  # The order is that of the measured times.
     # Simulators order by the exact times. Then each decay lies on one side of its line's middle.
     rows = np.arange(len(trues))[:: 1 + len(trues) // _EVENTS]
-    quartiles_mm = weighted_quantiles(sightings.misses_mm, trues, [0.25, 0.5, 0.75])
-    edges_mm = sightings.edges_mm(quartiles_mm[1] / 2, _BINS)
+    quartiles_mm = weighted_quantiles(projected.misses_mm, trues, [0.25, 0.5, 0.75])
+    edges_mm = projected.edges_mm(quartiles_mm[1] / 2, _BINS)
     either, ordered = (
-        fit_gaussian(sightings.residuals(rows, edges_mm, None, each), quartiles_mm)[1].log_likelihood
+        fit_gaussian(projected.residuals(rows, edges_mm, None, each), quartiles_mm)[1].log_likelihood
         for each in (0, side)
     )
     return ordered > either

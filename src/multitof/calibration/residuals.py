@@ -47,7 +47,7 @@ class Residuals:
 
 
 @dataclass(frozen=True, eq=False)
-class Sightings:
+class ProjectedEvents:
     """The events with timing of a sample, whose lines cross the activity of an image.
 
     Attributes:
@@ -62,7 +62,7 @@ class Sightings:
     centres_mm: np.ndarray
 
     @classmethod
-    def of(cls, sample: Sample, trues: np.ndarray, image: Image, events_per_class: int) -> "Sightings":
+    def of(cls, sample: Sample, trues: np.ndarray, image: Image, events_per_class: int) -> "ProjectedEvents":
         rows = np.concatenate([_evenly(sample.rows_of(k), events_per_class) for k in timed_labels(sample.classes)])
         lines = sample.seen.lines.select(rows)
         engine, moments = NumbaEngine.build(image.grid, lines), np.zeros((4, len(rows)), np.float32)
@@ -75,11 +75,11 @@ class Sightings:
         kept = np.flatnonzero(moments[0] > _FAINT_LINE * weighted_quantiles(moments[0], trues[rows], [0.5])[0])
         return cls(sample.select(rows[kept]), image, trues[rows[kept]], moments[0, kept], centres_mm[kept])
 
-    def against(self, image: Image) -> "Sightings":
+    def against(self, image: Image) -> "ProjectedEvents":
         """The same events under another image of the same object."""
         return replace(self, image=image, integrals=np.maximum(project_lines(image, self.sample.seen.lines), 1e-20))
 
-    def retimed(self, scale: float) -> "Sightings":
+    def retimed(self, scale: float) -> "ProjectedEvents":
         """With all TOF positions multiplied by `scale`."""
         sample = replace(
             self.sample, tof_mm=self.sample.tof_mm * np.float32(scale), background=self.sample.background / abs(scale)

@@ -9,7 +9,7 @@ import numpy as np
 
 from multitof.calibration.findings import Comparison, Finding
 from multitof.calibration.fitting import fit_gaussian, log_likelihood, maximise
-from multitof.calibration.residuals import Sightings, along_lines, weighted_quantiles
+from multitof.calibration.residuals import ProjectedEvents, along_lines, weighted_quantiles
 from multitof.model.classes import TimingClass, timed_labels
 from multitof.model.kernels import FWHM_PER_SIGMA, MM_PER_PS, equivalent_fwhm_ps, is_timed, middle_and_sigma_mm
 
@@ -23,23 +23,23 @@ _PS_PER_SIGMA_MM = FWHM_PER_SIGMA / MM_PER_PS
 _CALIBRATE = "multitof calibrate fits the kernels from the scan"
 
 
-def time_scale(sightings: Sightings) -> float:
+def time_scale(projected: ProjectedEvents) -> float:
     """The factor that the TOF positions need to follow the activity. It is 1 unless another fits clearly better.
 
     An object that looks the same from both ends of every line cannot show a reversed sign, and is not harmed by one.
     """
-    tof_mm, centres_mm, trues = sightings.sample.tof_mm, sightings.centres_mm, sightings.trues
+    tof_mm, centres_mm, trues = projected.sample.tof_mm, projected.centres_mm, projected.trues
     rows = np.arange(len(trues))[:: 1 + len(trues) // _SCALE_EVENTS]
     low, high = weighted_quantiles(tof_mm, trues, [0.01, 0.99])
     (_, slope), (_, spread) = np.cov(tof_mm.clip(low, high), centres_mm, aweights=trues + 1e-9)
     candidates = [-1.0]
-    if slope and spread > (0.5 * sightings.image.grid.voxel_size[2]) ** 2:
+    if slope and spread > (0.5 * projected.image.grid.voxel_size[2]) ** 2:
         candidates.append(spread / slope)
     if (own_spread_mm := np.ptp(weighted_quantiles(tof_mm, trues, [0.16, 0.84])) / 2) > 0:
-        candidates.append(_expected_spread_mm(sightings, rows) / own_spread_mm)
+        candidates.append(_expected_spread_mm(projected, rows) / own_spread_mm)
 
     def score(scale: float) -> float:
-        scaled = sightings.retimed(scale)
+        scaled = projected.retimed(scale)
         quartiles_mm = weighted_quantiles(scaled.misses_mm, trues, [0.25, 0.5, 0.75])
         data = scaled.residuals(rows, scaled.edges_mm(quartiles_mm[1], _BINS), None)
         # Classes of different widths are pooled here, so one Gaussian would not do.
@@ -60,25 +60,25 @@ def time_scale(sightings: Sightings) -> float:
     return -1.0 if best < 0 and abs(math.log(-best)) < math.log(_SCALE_FACTOR) else float(best)
 
 
-def _expected_spread_mm(sightings: Sightings, rows: np.ndarray) -> float:
+def _expected_spread_mm(projected: ProjectedEvents, rows: np.ndarray) -> float:
     """The standard deviation of the TOF positions that the image and the kernels give."""
-    reach_mm = float(np.linalg.norm(np.multiply(sightings.image.grid.shape, sightings.image.grid.voxel_size))) / 2
+    reach_mm = float(np.linalg.norm(np.multiply(projected.image.grid.shape, projected.image.grid.voxel_size))) / 2
     edges_mm = np.linspace(-reach_mm, reach_mm, _BINS + 1)
-    shares = _profile_shares(sightings, rows, edges_mm)
+    shares = _profile_shares(projected, rows, edges_mm)
     kernels = sum(
         (item.fraction or 0) * middle_and_sigma_mm(item.kernel)[1] ** 2
-        for item in sightings.sample.classes
+        for item in projected.sample.classes
         if is_timed(item.kernel)
     )
-    centres = np.cov(sightings.centres_mm, aweights=sightings.trues + 1e-9)
+    centres = np.cov(projected.centres_mm, aweights=projected.trues + 1e-9)
     return math.sqrt(shares @ np.square((edges_mm[1:] + edges_mm[:-1]) / 2) + centres + kernels)
 
 
-def _profile_shares(sightings: Sightings, rows: np.ndarray, edges_mm: np.ndarray) -> np.ndarray:
+def _profile_shares(projected: ProjectedEvents, rows: np.ndarray, edges_mm: np.ndarray) -> np.ndarray:
     """The share of the decays in each of some even bins, measured from the centre of their line's activity."""
-    lines = sightings.sample.seen.lines.select(rows)
-    profiles = along_lines(sightings.image, lines, sightings.centres_mm[rows], edges_mm)[:, :-1]
-    shares = (sightings.trues[rows] / sightings.integrals[rows]) @ profiles
+    lines = projected.sample.seen.lines.select(rows)
+    profiles = along_lines(projected.image, lines, projected.centres_mm[rows], edges_mm)[:, :-1]
+    shares = (projected.trues[rows] / projected.integrals[rows]) @ profiles
     return shares / (shares.sum() or 1)
 
 
@@ -109,14 +109,14 @@ class ClassTiming:
     gain: float
 
 
-def fit_timing(sightings: Sightings) -> list[ClassTiming]:
+def fit_timing(projected: ProjectedEvents) -> list[ClassTiming]:
     """For the classes that have enough events, and whose TOF window keeps nearly all of them."""
     fits = []
-    for label, item in enumerate(sightings.sample.classes):
-        if sightings.trues[sightings.sample.label == label].sum() < _LEAST_EVENTS or sightings.is_cut_off(label):
+    for label, item in enumerate(projected.sample.classes):
+        if projected.trues[projected.sample.label == label].sum() < _LEAST_EVENTS or projected.is_cut_off(label):
             continue
-        quartiles_mm = sightings.quartiles_mm[label]
-        data = sightings.of_class(label, edges_mm := sightings.edges_mm(quartiles_mm[1], _BINS))
+        quartiles_mm = projected.quartiles_mm[label]
+        data = projected.of_class(label, edges_mm := projected.edges_mm(quartiles_mm[1], _BINS))
         family, gaussian = fit_gaussian(data, quartiles_mm)
         middle_mm, sigma_mm = middle_and_sigma_mm(item.kernel)
 
@@ -182,18 +182,18 @@ def kernel_findings(fits: Sequence[ClassTiming], classes: Sequence[TimingClass],
         )
 
 
-def residual_comparisons(sightings: Sightings, classes: Sequence[TimingClass]) -> list[Comparison]:
+def residual_comparisons(projected: ProjectedEvents, classes: Sequence[TimingClass]) -> list[Comparison]:
     """For each class, how far its TOF positions lie from the centre of their lines' activity."""
     comparisons = []
     for label, item in ((k, classes[k]) for k in timed_labels(classes)):
-        rows, (low, middle, high) = sightings.sample.rows_of(label), sightings.quartiles_mm[label]
+        rows, (low, middle, high) = projected.sample.rows_of(label), projected.quartiles_mm[label]
         reach_mm = abs(middle) + 3.5 * max(high - low, middle_and_sigma_mm(item.kernel)[1], 1.0)
         edges_mm = np.linspace(-reach_mm, reach_mm, 81)
         centres_mm = (edges_mm[1:] + edges_mm[:-1]) / 2
-        measured = np.histogram(sightings.misses_mm[rows], edges_mm, weights=sightings.trues[rows])[0]
+        measured = np.histogram(projected.misses_mm[rows], edges_mm, weights=projected.trues[rows])[0]
         within_mm = np.linspace(-0.4, 0.4, 5) * (item.tof_bin_mm or edges_mm[1] - edges_mm[0])
         blur = np.diff(item.kernel.cdf(edges_mm[:, None, None] - centres_mm[:, None] + within_mm).mean(axis=2), axis=0)
-        expected = blur @ _profile_shares(sightings, rows, edges_mm) * sightings.trues[rows].sum()
+        expected = blur @ _profile_shares(projected, rows, edges_mm) * projected.trues[rows].sum()
         comparisons.append(
             Comparison(f"class {item.name or label}: TOF residual (ps)", centres_mm / MM_PER_PS, measured, expected)
         )

@@ -6,7 +6,7 @@ from typing import Annotated
 from typer import Exit, Option, echo
 
 from multitof.calibration.calibrate import fit_calibration
-from multitof.calibration.check import Examination
+from multitof.calibration.check import ModelCheck
 from multitof.cli import options as o
 from multitof.errors import InputError, naming
 from multitof.io.classes_file import save_classes
@@ -81,8 +81,8 @@ def check(
     given_map, name = o.GivenAttenuation(attenuation, unit, kvp, centre), ", ".join(map(str, inputs))
     scan = o.given_data(inputs, o.given_classes(ctr, classes_file), given_map, mult_factors, additive, not quiet)
     with naming(name):
-        examination = Examination(scan, o.given_grid(scan.grid, shape, voxel_size))
-        findings = examination.findings
+        model_check = ModelCheck(scan, o.given_grid(scan.grid, shape, voxel_size))
+        findings = model_check.findings
     echo(f"{printable(name)}: the model {'is in doubt' if findings else 'fits the data'}")
     for finding in findings:
         echo(f"\n[{finding.kind}]")
@@ -91,7 +91,7 @@ def check(
     if report is not None:
         from multitof.calibration.figures import save_check_report
 
-        save_check_report(report, examination, name)
+        save_check_report(report, model_check, name)
         echo(f"wrote {report}")
     if findings:
         raise Exit(1)

@@ -143,7 +143,8 @@ def _rows_of(mask: np.ndarray) -> np.ndarray:
     rows, filled = np.empty(np.count_nonzero(mask), np.uint32), 0
     for begin in range(0, len(mask), _CHUNK):
         found = np.flatnonzero(mask[begin : begin + _CHUNK])
-        rows[filled : (filled := filled + len(found))] = begin + found
+        rows[filled : filled + len(found)] = begin + found
+        filled += len(found)
     return rows
 
 

@@ -28,7 +28,7 @@ _MAX_DRAWS_PER_LINE = 200
 
 
 @dataclass(frozen=True, eq=False)
-class Sightlines:
+class WeightedLines:
     """Lines, and the counts that each gives.
 
     Attributes:
@@ -42,8 +42,8 @@ class Sightlines:
     factors: np.ndarray
     escape: np.ndarray
 
-    def __getitem__(self, rows: np.ndarray) -> "Sightlines":
-        return Sightlines(self.lines.select(rows), self.pairs[rows], self.factors[rows], self.escape[rows])
+    def __getitem__(self, rows: np.ndarray) -> "WeightedLines":
+        return WeightedLines(self.lines.select(rows), self.pairs[rows], self.factors[rows], self.escape[rows])
 
     @property
     def efficiency(self) -> np.ndarray:
@@ -69,12 +69,12 @@ class Sample:
 
     detectors: Detectors
     classes: Sequence[TimingClass]
-    seen: Sightlines
+    seen: WeightedLines
     tof_mm: np.ndarray
     label: np.ndarray
     counts: np.ndarray
     background: np.ndarray
-    possible: Sightlines
+    possible: WeightedLines
     share: float
     attenuation_per_mm: Image | None = None
     scanner: Scanner | None = None
@@ -83,12 +83,12 @@ class Sample:
     def rows_of(self, label: int) -> np.ndarray:
         return np.flatnonzero(self.label == label)
 
-    def scatter_efficiency(self, sightlines: Sightlines) -> np.ndarray:
+    def scatter_efficiency(self, weighted: WeightedLines) -> np.ndarray:
         """The counts for the values of a scatter table."""
         if self.scanner is None or self.scanner.boxes is None:
-            return sightlines.efficiency
-        flat, deep = (pair_efficiencies(each, sightlines.pairs) for each in (self.scanner.flattened(), self.scanner))
-        return sightlines.efficiency * ratio(flat, deep)
+            return weighted.efficiency
+        flat, deep = (pair_efficiencies(each, weighted.pairs) for each in (self.scanner.flattened(), self.scanner))
+        return weighted.efficiency * ratio(flat, deep)
 
     def select(self, rows: np.ndarray) -> "Sample":
         """Some of the events, picked without regard to their lines."""
@@ -120,7 +120,7 @@ class Sample:
     def attenuated(self, attenuation_per_mm: Image, *, is_in_factors: bool = False) -> "Sample":
         """The sample under another attenuation map. A sinogram's factors may hold that already."""
 
-        def under_map(old: Sightlines) -> Sightlines:
+        def under_map(old: WeightedLines) -> WeightedLines:
             escape = transmission(attenuation_per_mm, old.lines)
             return replace(old, factors=old.factors if is_in_factors else old.efficiency * escape, escape=escape)
 
@@ -154,8 +154,8 @@ def _spread_rows(count: int, wanted: int, rng: np.random.Generator) -> np.ndarra
     return rng.integers(edges[:-1], edges[1:])
 
 
-def _unattenuated(lines: Lines, pairs: np.ndarray, factors: np.ndarray) -> Sightlines:
-    return Sightlines(lines, pairs, factors.astype(np.float32), np.ones(len(pairs), np.float32))
+def _unattenuated(lines: Lines, pairs: np.ndarray, factors: np.ndarray) -> WeightedLines:
+    return WeightedLines(lines, pairs, factors.astype(np.float32), np.ones(len(pairs), np.float32))
 
 
 def _of_list_mode(scan: Scan, wanted: int, lines: int, rng: np.random.Generator) -> Sample:
@@ -196,7 +196,7 @@ def class_efficiencies(scan: Scan, classes: Sequence[TimingClass], pairs: np.nda
     return factors * np.float32(scan.calibration)
 
 
-def _crystal_lines(scan: Scan, wanted: int, share: float, rng: np.random.Generator) -> Sightlines:
+def _crystal_lines(scan: Scan, wanted: int, share: float, rng: np.random.Generator) -> WeightedLines:
     scanner, kinds = scan.scanner, tuple(pair for item in scan.classes for pair in item.detector_kinds or ())
     parts: list[tuple[np.ndarray, np.ndarray]] = []
     drawn, batch = 0, wanted // 2 + 1
@@ -246,7 +246,7 @@ def _of_sinograms(
     )
 
 
-def _sinogram_lines(scan: SinogramScan, wanted: int, scale: float, rng: np.random.Generator) -> Sightlines:
+def _sinogram_lines(scan: SinogramScan, wanted: int, scale: float, rng: np.random.Generator) -> WeightedLines:
     layout, factors, parts = scan.layout, scan.mult_factors, []
     for segment in range(len(layout.segments)):
         size = math.prod(layout.block_shape(segment))

@@ -19,7 +19,7 @@ from multitof.corrections.scatter.model import HISTORIES, TOF_STEPS, ScatterMode
 from multitof.corrections.scatter.response import Response
 from multitof.corrections.scatter.table import ScatterTable
 from multitof.geometry.grid import Image
-from multitof.likelihood.sample import Sample, Sightlines
+from multitof.likelihood.sample import Sample, WeightedLines
 from multitof.model.kernels import is_timed
 from multitof.projectors.lines import project_lines
 from multitof.support.arrays import ratio, total
@@ -142,8 +142,8 @@ def _trusted(fitted: float, tails_share: float) -> float:
     return fitted ** (doubt / (1 + doubt))
 
 
-def _misses(sample: Sample, sightlines: Sightlines, inside: Image) -> np.ndarray:
+def _misses(sample: Sample, weighted: WeightedLines, inside: Image) -> np.ndarray:
     """Marks the lines that no true coincidence can lie on. Short chords are simulated too coarsely to count."""
-    start, end = sightlines.lines.end_points()
+    start, end = weighted.lines.end_points()
     is_long = np.hypot(*(end - start)[:, :2].T) > _LEAST_CHORD_PER_RADIUS * sample.detectors.radius_mm
-    return is_long & (project_lines(inside.cropped(), sightlines.lines) == 0)
+    return is_long & (project_lines(inside.cropped(), weighted.lines) == 0)

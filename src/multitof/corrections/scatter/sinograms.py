@@ -32,7 +32,7 @@ def additive_with_scatter(
     layout = scan.layout
 
     @lru_cache(maxsize=max(1, _CACHED_LINES // math.prod(layout.block_shape(0))))
-    def sightlines(segment: int) -> tuple[np.ndarray, np.ndarray]:
+    def lines_of(segment: int) -> tuple[np.ndarray, np.ndarray]:
         lines = layout.lines(segment, np.arange(math.prod(layout.block_shape(segment))))
         return sinogram_pairs(layout, lines), ratio(
             1 / scan.grid.voxel_size[2], transmission(attenuation_per_mm, lines)
@@ -43,7 +43,7 @@ def additive_with_scatter(
         scale *= layout.require_tof() if is_timed(timing.kernel) else 1 / len(centres_mm)
 
         def block(tof_bin: int, segment: int) -> np.ndarray:
-            pairs, factors = sightlines(segment)
+            pairs, factors = lines_of(segment)
             values = own.at(pairs, np.full(len(pairs), centres_mm[tof_bin])) * factors
             return (values * np.float32(scale * (timing.fraction or 0))).reshape(layout.block_shape(segment))
 

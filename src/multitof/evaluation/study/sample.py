@@ -58,14 +58,14 @@ def run_sample(case: Case, number: int) -> Sample:
     weighting, iterations = protocol.attenuation_weighting, protocol.iterations
     problem = listmode_problem(scan, scan.grid, attenuation_weighting=weighting)
     admm = Plan(problem, Method(kappa=protocol.kappa))
-    start = admm.sketch.uniform
+    start = admm.estimate.uniform
     follower = _Follower(case, problem.terms, is_first=number == 0)
 
     follower.follow("decomp-mlem", MLEM(problem.terms, start), iterations)
     follower.follow("admm", admm.solver(), iterations)
     errors = estimate_errors(admm, max_iterations=iterations)
     follower.sample.curves["auto/stop"] = np.array([best_iteration(errors), len(errors)])
-    follower.follow(SELF_TUNED, SelfTuned(problem.terms, problem.grid, admm.sketch, seed=0), 1)
+    follower.follow(SELF_TUNED, SelfTuned(problem.terms, problem.grid, admm.estimate, seed=0), 1)
     if case.phantom_name == "brain":
         symmetric = Plan(problem, Method(algorithm="admm-sym", rho=admm.rho), admm.start)
         follower.follow("admm-sym", symmetric.solver(), iterations)

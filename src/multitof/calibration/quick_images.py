@@ -8,7 +8,7 @@ import numpy as np
 from scipy import ndimage
 
 from multitof.calibration.fitting import fit_gaussian
-from multitof.calibration.residuals import Sightings
+from multitof.calibration.residuals import ProjectedEvents
 from multitof.corrections.quick_image import (
     TimedModel,
     bright_voxels,
@@ -39,7 +39,7 @@ _LEFT_OUTSIDE = 0.003
 
 
 @dataclass(frozen=True, eq=False)
-class Survey:
+class QuickImages:
     """A sample, and the quick images of it. Each is made when it is first needed."""
 
     sample: Sample
@@ -136,7 +136,7 @@ class Survey:
         A blurred image makes kernels seem narrow, and a noisy one wide. The two nearly cancel in the second.
         """
         images = self.close_ups(voxels)
-        trial = Sightings.of(self.sample, self.trues, best := next(images), _TRIAL_EVENTS)
+        trial = ProjectedEvents.of(self.sample, self.trues, best := next(images), _TRIAL_EVENTS)
         label = int(np.argmin(np.where(trial.quartiles_mm.any(axis=1), np.ptp(trial.quartiles_mm, axis=1), np.inf)))
         edges_mm = trial.edges_mm(trial.quartiles_mm[label, 1], _TRIAL_BINS)
 
@@ -152,7 +152,7 @@ class Survey:
             best, best_score = image, reached
         return best, image
 
-    def in_water_if_better(self) -> "Survey":
+    def in_water_if_better(self) -> "QuickImages":
         """With the activity's outline filled with water, if the model has no attenuation and that fits better.
 
         Attenuation does not change where on its line an event is seen, but it distorts an image without TOF.
@@ -166,9 +166,9 @@ class Survey:
             return self
         # An empty plane at each end says that nothing is known to lie beyond.
         padded = np.pad(outline, ((1, 1), (0, 0), (0, 0))) * WATER_PER_MM
-        wet = Survey(self.sample.attenuated(Image(padded, replace(self.image.grid, shape=padded.shape))))
+        wet = QuickImages(self.sample.attenuated(Image(padded, replace(self.image.grid, shape=padded.shape))))
         wet.__dict__["trues"] = self.trues
-        trial = Sightings.of(self.sample, self.trues, self.close_up, _TRIAL_EVENTS // len(self.sample.classes))
+        trial = ProjectedEvents.of(self.sample, self.trues, self.close_up, _TRIAL_EVENTS // len(self.sample.classes))
         gain = -_WATER_NATS - _WATER_NATS_PER_EVENT * trial.trues.sum()
         for label in np.flatnonzero(trial.quartiles_mm.any(axis=1)).tolist():
             dry = trial.of_class(label, edges_mm := trial.edges_mm(trial.quartiles_mm[label, 1], _TRIAL_BINS))
@@ -177,9 +177,9 @@ class Survey:
             gain += with_water.log_likelihood - without.log_likelihood
         return wet if gain > 0 else self
 
-    def with_sample(self, sample: Sample) -> "Survey":
+    def with_sample(self, sample: Sample) -> "QuickImages":
         """For other kernels, times or backgrounds, under the same sensitivity."""
-        other = Survey(sample)
+        other = QuickImages(sample)
         other.__dict__["sensitivity"] = self.sensitivity
         return other
 
