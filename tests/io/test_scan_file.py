@@ -5,7 +5,10 @@ import numpy as np
 import pytest
 
 import multitof as mt
+from multitof.io.scan_file import read_scan
+from multitof.model.events import COLUMNS
 from multitof.simulation import simulate
+from multitof.support.arrays import finite_array
 from multitof.support.digest import digest
 from tests import scenes
 
@@ -75,3 +78,28 @@ def test_bad_content_names_the_file_and_the_field(path, damage, cause):
         damage(file)
     with pytest.raises(mt.InputError, match=f"scan.h5: .*{cause}"):
         mt.load(path)
+
+
+def test_chunks_of_a_file_join_into_the_whole_scan(tmp_path):
+    scan = simulate(
+        scenes.phantom(), scenes.scanner(), scenes.classes(), events=1000, randoms_fraction=0.3, delayeds=True
+    )
+    mt.save(tmp_path / "scan.h5", scan)
+    parts = [read_scan(tmp_path / "scan.h5", slice(first, first + 333)) for first in range(0, len(scan.events), 333)]
+    assert len(parts[1].events) == 333
+    for name in ("events", "delayeds"):
+        joined = np.concatenate([getattr(part, name).tof_mm for part in parts])
+        np.testing.assert_array_equal(joined, getattr(scan, name).tof_mm)
+
+
+def test_a_column_that_joins_the_schema_is_selected_stored_and_hashed(tmp_path, monkeypatch):
+    plain = scenes.scan(2000)
+    before = digest(plain.events)
+    monkeypatch.setitem(COLUMNS, "time_s", finite_array)
+    events = mt.Events.from_crystals(
+        plain.scanner.positions_mm, plain.events.crystals, plain.events.tof_mm, plain.events.label
+    )
+    timed = events.replace(time_s=np.arange(2000))
+    mt.save(tmp_path / "scan.h5", replace(plain, events=timed))
+    assert mt.load(tmp_path / "scan.h5").events[5:8].time_s.tolist() == [5, 6, 7]
+    assert digest(events) == before != digest(timed)

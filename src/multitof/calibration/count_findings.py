@@ -10,6 +10,7 @@ from multitof.calibration.findings import Comparison, Finding
 from multitof.calibration.quick_images import QuickImages
 from multitof.geometry.grid import Image
 from multitof.likelihood.sample import Sample, WeightedLines
+from multitof.model.events import chunks_of
 from multitof.model.scan import Scan
 from multitof.projectors.lines import project_lines
 
@@ -156,8 +157,8 @@ def crystal_findings(scan: Scan, sample: Sample) -> Iterator[Finding]:
     if pairs is None:
         return
     hits = np.zeros(scanner.crystals)
-    for begin in range(0, len(pairs), 2**20):
-        hits += np.bincount(pairs[begin : begin + 2**20].ravel(), minlength=scanner.crystals)
+    for rows, _ in chunks_of(scan.events):
+        hits += np.bincount(pairs[rows].ravel(), minlength=scanner.crystals)
     efficiency = scanner.efficiencies.sum(axis=1)
     if not len(silent := np.flatnonzero((hits == 0) & (efficiency > 0))):
         return

@@ -11,11 +11,11 @@ from typer import Argument, Option, echo
 from multitof.calibration.check import QUICK_EVENTS, check_raw
 from multitof.cli import options as o
 from multitof.errors import InputError, naming, whole_number
-from multitof.io.conversion.write import write_histograms, write_streamed_scan
+from multitof.io.conversion.write import write_histograms
 from multitof.io.foreign import refuse_foreign
 from multitof.io.gate.events import GateOptions, GateReader
 from multitof.io.gate.files import is_gate_file
-from multitof.io.scan_file import read_scan
+from multitof.io.scan_file import read_scan, write_streamed_scan
 from multitof.io.scanner_file import load_scanner
 from multitof.io.scans import check_scan_name, save
 from multitof.io.tables.events import TableFormat, read_event_table
@@ -159,7 +159,7 @@ def convert(
     )  # fmt: skip
     echo(f"wrote {out}: {prompts:,} events" + (f" and {delayeds:,} delayeds" if delayeds else ""))
     if check:
-        check_raw(read_scan(out, QUICK_EVENTS), sources[0])
+        check_raw(read_scan(out, slice(QUICK_EVENTS)), sources[0])
     for reason, count in (+reader.left_out).items() if reader else ():
         echo(f"left out {count:,} that {reason}")
 

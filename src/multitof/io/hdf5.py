@@ -86,16 +86,16 @@ def put(group: h5py.Group, name: str, array: np.ndarray | None, growing: bool = 
         group.create_dataset(name, data=array, fletcher32=array.size > 0)
 
 
-def get(group: h5py.Group, name: str, max_size: float, share: float = 1.0) -> np.ndarray:
-    """Read a dataset or its first `share`, after checking that it is within the limit and that the file holds it."""
+def get(group: h5py.Group, name: str, max_size: float, stretch: tuple[float, float] = (0, 1)) -> np.ndarray:
+    """Read a dataset, or the rows between two shares of it, if it is within the limit and the file holds it."""
     if name not in group:
         raise InputError(f"the dataset {group.name.rstrip('/')}/{name} is missing")
     dataset = group[name]
     check_limit(f"values in {dataset.name}", math.prod(dataset.shape), max_size)
     if dataset.nbytes > 2**20 + _MAX_COMPRESSION * dataset.id.get_storage_size():
         raise InputError(f"{dataset.name} claims the shape {dataset.shape}, but the file does not hold that")
-    require_memory(share * dataset.nbytes, f"reading {dataset.name}")
-    return dataset[()] if share == 1 else dataset[: round(share * len(dataset))]
+    require_memory((stretch[1] - stretch[0]) * dataset.nbytes, f"reading {dataset.name}")
+    return dataset[()] if stretch == (0, 1) else dataset[slice(*(round(share * len(dataset)) for share in stretch))]
 
 
 def get_optional(group: h5py.Group, name: str, max_size: float) -> np.ndarray | None:

@@ -1,7 +1,7 @@
 """The HDF5 scan file. docs/formats.md describes it."""
 
 import json
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import asdict, fields
 from itertools import chain
 from typing import Any
@@ -9,6 +9,7 @@ from typing import Any
 import h5py
 import numpy as np
 
+from multitof.errors import InputError
 from multitof.geometry.boxes import CrystalBoxes
 from multitof.geometry.grid import Image, ImageGrid
 from multitof.geometry.modules import ModuleLayout
@@ -16,15 +17,15 @@ from multitof.geometry.patient import HEAD_FIRST_SUPINE
 from multitof.geometry.scanner import Scanner
 from multitof.io.classes_file import classes_from_dict, classes_to_dict
 from multitof.io.hdf5 import creating, get, get_optional, opening, put, text
-from multitof.model.events import Coincidences, Events
+from multitof.model.events import COLUMNS, Coincidences, Events, columns_of
 from multitof.model.scan import Corrections, Scan
 from multitof.support.atomic import PathLike
 from multitof.support.limits import MAX_CRYSTALS, MAX_EVENTS, MAX_PAIR_TABLE_VALUES, MAX_VOXELS
+from multitof.support.progress import progress_bar
 
 _KIND, VERSION = "multitof scan", 2
 _SCANNER_ARRAYS = ("positions_mm", "efficiencies", "module", "module_pairs")
 _OPTIONAL_SCANNER_ARRAYS = ("pair_tables", "faces_mm2", "module_type")
-_OPTIONAL_EVENT_ARRAYS = ("label", "counts", "background", "class_background")
 _SCANNER_SETTINGS = ("max_ring_difference", "energy_window_kev", "energy_resolution")
 
 
@@ -59,24 +60,48 @@ def _write_scanner(group: h5py.Group, scanner: Scanner) -> None:
 
 
 def _append_events(group: h5py.Group, events: Events) -> None:
-    for name in (*(("start", "end") if events.crystals is None else ("crystals",)), "tof_mm", *_OPTIONAL_EVENT_ARRAYS):
+    lines = {"start": events.start, "end": events.end} if events.crystals is None else {"crystals": events.crystals}
+    columns = lines | columns_of(events)
+    if len(group) and group.keys() != columns.keys():
+        raise InputError("the tables differ in their columns, so they cannot be joined")
+    for name, column in columns.items():
         if name not in group:
-            put(group, name, getattr(events, name), growing=True)
+            put(group, name, column, growing=True)
         elif len(events):
             dataset = group[name]
             dataset.resize(len(dataset) + len(events), axis=0)
-            dataset[-len(events) :] = getattr(events, name)
+            dataset[-len(events) :] = column
 
 
-def read_scan(path: PathLike, most_events: int = MAX_EVENTS) -> Scan:
-    """Of a longer scan, it reads the first `most_events`, and the same share of the delayeds."""
+def write_streamed_scan(path: PathLike, parts: Iterable[Coincidences], progress: bool, **model: Any) -> tuple[int, int]:
+    """Stream events into a scan file whose other fields are `model`. Returns the numbers of prompts and delayeds."""
+    totals = [0, 0]
+
+    def counted() -> Iterator[Coincidences]:
+        for part in parts:
+            totals[0] += len(part.prompts)
+            totals[1] += len(part.delayeds or ())
+            bar.update(sum(totals) - bar.n)
+            yield part
+        if not totals[0]:
+            raise InputError("no prompt coincidence is left to write")
+
+    with progress_bar("converting", None, progress, "event") as bar:
+        first = next(stream := counted())
+        write_scan(path, Scan(events=first.prompts, delayeds=first.delayeds, **model), stream)
+    return totals[0], totals[1]
+
+
+def read_scan(path: PathLike, rows: slice = slice(None)) -> Scan:
+    """The scan with these `rows` of its prompts, and the delayeds of the same stretch. No others are read."""
     with opening(path, _KIND, VERSION) as file:
-        share = min(1.0, most_events / max(len(file["events"].get("tof_mm", ())), 1))
+        prompts = len(file["events"].get("tof_mm", ()))
+        stretch = (rows.indices(prompts)[0] / prompts, rows.indices(prompts)[1] / prompts) if prompts else (0.0, 1.0)
         scanner = _read_scanner(file["scanner"])
         classes, confusion = classes_from_dict(json.loads(file["classes"][()]))
         attenuation = get_optional(file, "attenuation_per_mm", MAX_VOXELS)
         return Scan(
-            events=_read_events(file["events"], scanner, share),
+            events=_read_events(file["events"], scanner, stretch),
             classes=classes,
             scanner=scanner,
             grid=_read_grid(file["grid"]),
@@ -86,7 +111,7 @@ def read_scan(path: PathLike, most_events: int = MAX_EVENTS) -> Scan:
             calibration=file.attrs.get("calibration", 1.0),
             confusion=confusion,
             description=text(file.attrs.get("description", "")),
-            delayeds=_read_events(file["delayeds"], scanner, share) if "delayeds" in file else None,
+            delayeds=_read_events(file["delayeds"], scanner, stretch) if "delayeds" in file else None,
             corrections=Corrections(**json.loads(file.attrs["corrections"])) if "corrections" in file.attrs else None,
         )
 
@@ -108,11 +133,12 @@ def _read_scanner(group: h5py.Group) -> Scanner:
     return Scanner(name=text(group.attrs.get("name", "")), layout=layout, **arrays, **settings)
 
 
-def _read_events(group: h5py.Group, scanner: Scanner, share: float) -> Events:
+def _read_events(group: h5py.Group, scanner: Scanner, stretch: tuple[float, float]) -> Events:
     def column(name: str, width: int = 1) -> np.ndarray:
-        return get(group, name, width * MAX_EVENTS, share)
+        return get(group, name, width * MAX_EVENTS, stretch)
 
-    columns = {name: column(name) for name in _OPTIONAL_EVENT_ARRAYS if name in group}
     if "crystals" in group:
-        return Events.from_crystals(scanner.positions_mm, column("crystals", 2), column("tof_mm"), **columns)
-    return Events(column("start", 3), column("end", 3), column("tof_mm"), **columns)
+        events = Events.from_crystals(scanner.positions_mm, column("crystals", 2), column("tof_mm"))
+    else:
+        events = Events(column("start", 3), column("end", 3), column("tof_mm"))
+    return events.replace(**{name: column(name) for name in COLUMNS if name in group and name != "tof_mm"})

@@ -1,5 +1,7 @@
 """Labelled list-mode events."""
 
+from collections.abc import Callable, Iterator
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -9,6 +11,18 @@ from multitof.errors import InputError
 from multitof.geometry.lines import Lines
 from multitof.support.arrays import check_shape, finite_array, index_array, take_rows
 from multitof.support.limits import MAX_CLASSES, MAX_COORDINATE_MM, MAX_EVENTS, check_limit
+
+_amounts = partial(finite_array, non_negative=True)
+COLUMNS: dict[str, Callable[[str, ArrayLike], np.ndarray]] = {
+    "tof_mm": finite_array,
+    "label": partial(index_array, count=MAX_CLASSES, dtype=np.uint8),
+    "counts": _amounts,
+    "background": _amounts,
+    "class_background": _amounts,
+}
+"""What an event has besides its line, each with its check. Selecting, hashing and the scan file all follow this."""
+_VERSION_1_COLUMNS = ("tof_mm", "label", "counts", "background")
+_EVENTS_PER_CHUNK = 2**20
 
 
 class Events:
@@ -25,6 +39,12 @@ class Events:
             class takes a fixed share.
     """
 
+    tof_mm: np.ndarray
+    label: np.ndarray
+    counts: np.ndarray | None
+    background: np.ndarray | None
+    class_background: np.ndarray | None
+
     def __init__(
         self,
         start: ArrayLike,
@@ -38,20 +58,15 @@ class Events:
     ) -> None:
         lines = Lines(_points("start", start), _points("end", end))
         check_shape("end", lines.ends, lines.starts.shape)
-        self._set(lines, tof_mm, label, counts, background, class_background)
+        self._set(
+            lines, tof_mm=tof_mm, label=label, counts=counts, background=background, class_background=class_background
+        )
 
     @classmethod
     def from_crystals(
-        cls,
-        positions_mm: ArrayLike,
-        crystals: ArrayLike,
-        tof_mm: ArrayLike,
-        label: ArrayLike | None = None,
-        *,
-        counts: ArrayLike | None = None,
-        background: ArrayLike | None = None,
-        class_background: ArrayLike | None = None,
-    ) -> "Events":
+        cls, positions_mm: ArrayLike, crystals: ArrayLike, tof_mm: ArrayLike, label: ArrayLike | None = None, *,
+        counts: ArrayLike | None = None, background: ArrayLike | None = None, class_background: ArrayLike | None = None,
+    ) -> "Events":  # fmt: skip
         """Events whose (events, 2) `crystals` index their start and end in `positions_mm`.
 
         `tof_mm`, `label`, `counts`, `background` and `class_background` are as for `Events`.
@@ -59,31 +74,32 @@ class Events:
         points = _points("positions_mm", positions_mm)
         pairs = index_array("crystals", crystals, len(points), np.int32)
         check_shape("crystals", pairs, (len(pairs), 2))
-        return cls._from_lines(Lines(points, points, pairs), tof_mm, label, counts, background, class_background)
+        lines = Lines(points, points, pairs)
+        return cls._on(
+            lines, tof_mm=tof_mm, label=label, counts=counts, background=background, class_background=class_background
+        )
 
     @classmethod
-    def _from_lines(cls, lines: Lines, *columns: ArrayLike | None) -> "Events":
+    def _on(cls, lines: Lines, /, **columns: ArrayLike | None) -> "Events":
         events = cls.__new__(cls)
-        events._set(lines, *columns)
+        events._set(lines, **columns)
         return events
 
-    def _set(self, lines: Lines, *columns: ArrayLike | None) -> None:
-        tof_mm, label, counts, background, class_background = columns
+    def _set(self, lines: Lines, /, **columns: ArrayLike | None) -> None:
         check_limit("events", lines.size, MAX_EVENTS)
-        if tof_mm is None:
+        if unknown := columns.keys() - COLUMNS.keys():
+            raise InputError(f"{unknown.pop()} is not one of {', '.join(COLUMNS)}")
+        if columns.get("tof_mm") is None:
             raise InputError("tof_mm is missing: multitof needs time-of-flight data")
+        if columns.get("label") is None:
+            columns["label"] = np.zeros(lines.size, np.uint8)
         self.lines = lines
-        self.tof_mm = finite_array("tof_mm", tof_mm)
-        label = np.zeros(lines.size, np.uint8) if label is None else label
-        self.label = index_array("label", label, MAX_CLASSES, np.uint8)
-        self.counts = _amounts("counts", counts)
-        self.background = _amounts("background", background)
-        self.class_background = _amounts("class_background", class_background)
-        if background is None and class_background is not None:
+        for name, check in COLUMNS.items():
+            if (column := columns.get(name)) is not None:
+                check_shape(name, column := check(name, column), (lines.size,))
+            setattr(self, name, column)
+        if self.background is None and self.class_background is not None:
             raise InputError("class_background is a part of background, so it needs that too")
-        for name in _COLUMNS:
-            if (column := getattr(self, name)) is not None:
-                check_shape(name, column, (lines.size,))
 
     @property
     def start(self) -> np.ndarray:
@@ -106,9 +122,8 @@ class Events:
         if not isinstance(rows, slice) and (rows := np.atleast_1d(rows)).dtype == bool:
             check_shape("the mask", rows, (len(self),))
             rows = np.flatnonzero(rows)
-        columns = (getattr(self, name) for name in _COLUMNS)
-        selected = (None if column is None else take_rows(column, rows) for column in columns)
-        return self._from_lines(self.lines.select(rows), *selected)
+        selected = {name: take_rows(column, rows) for name, column in columns_of(self).items()}
+        return self._on(self.lines.select(rows), **selected)
 
     def replace(self, **columns: ArrayLike | None) -> "Events":
         """The same lines with other `columns`: `tof_mm`, `label`, `counts`, `background` or `class_background`.
@@ -117,21 +132,15 @@ class Events:
         """
         if "background" in columns:
             columns.setdefault("class_background", None)
-        if unknown := columns.keys() - set(_COLUMNS):
-            raise InputError(f"{unknown.pop()} is not one of {', '.join(_COLUMNS)}")
-        return self._from_lines(self.lines, *(columns.get(name, getattr(self, name)) for name in _COLUMNS))
+        return self._on(self.lines, **(columns_of(self) | columns))
 
     def counts_per_label(self, labels: int) -> np.ndarray:
         """The counts of each label, where `labels` is the number of classes."""
-        totals = np.zeros(labels)
-        for begin in range(0, len(self), _CHUNK):
-            rows = slice(begin, begin + _CHUNK)
-            totals += np.bincount(self.label[rows], None if self.counts is None else self.counts[rows], labels)
-        return totals
+        return sum((np.bincount(part.label, part.counts, labels) for _, part in chunks_of(self)), np.zeros(labels))
 
     def content(self) -> dict[str, object]:
-        """For `digest`. An absent `class_background` is left out, as in version 1 of the formats."""
-        return {name: value for name, value in vars(self).items() if name != "class_background" or value is not None}
+        """For `digest`. A later column counts only where it is present, so old checkpoints still fit their scans."""
+        return {"lines": self.lines, **dict.fromkeys(_VERSION_1_COLUMNS), **columns_of(self)}
 
     def __repr__(self) -> str:
         return f"<{len(self):,} events>"
@@ -144,12 +153,16 @@ class Coincidences(NamedTuple):
     delayeds: Events | None = None
 
 
-_COLUMNS = ("tof_mm", "label", "counts", "background", "class_background")
-_CHUNK = 2**20
+def columns_of(events: Events) -> dict[str, np.ndarray]:
+    """Those that are present."""
+    return {name: column for name in COLUMNS if (column := getattr(events, name)) is not None}
 
 
-def _amounts(name: str, values: ArrayLike | None) -> np.ndarray | None:
-    return None if values is None else finite_array(name, values, non_negative=True)
+def chunks_of(events: Events) -> Iterator[tuple[slice, Events]]:
+    """The rows of each chunk, and its events. Work that goes this way takes little memory of its own."""
+    for begin in range(0, len(events), _EVENTS_PER_CHUNK):
+        rows = slice(begin, begin + _EVENTS_PER_CHUNK)
+        yield rows, events[rows]
 
 
 def _points(name: str, values: ArrayLike) -> np.ndarray:

@@ -2,47 +2,20 @@
 
 import math
 import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
-from multitof.errors import InputError, naming, warn
+from multitof.errors import naming, warn
 from multitof.io.conversion.histogram import histogram, mult_factors
 from multitof.io.interfile.header import position_entries
 from multitof.io.interfile.sinogram import write_sinogram
 from multitof.io.interfile.sinogram_header import SinogramHeader
-from multitof.io.scan_file import write_scan
 from multitof.model.classes import TimingClass, timed_labels
-from multitof.model.events import Coincidences
 from multitof.model.kernels import FWHM_PER_SIGMA, MM_PER_PS, GaussianKernel, Kernel, equivalent_fwhm_ps, is_timed
 from multitof.model.scan import Scan
-from multitof.support.progress import progress_bar
 
 _FACTORS = "mult_factors"
-
-
-def write_streamed_scan(path: Path, parts: Iterable[Coincidences], progress: bool, **model: Any) -> tuple[int, int]:
-    """Stream events into a scan file whose other fields are `model`. Returns the numbers of prompts and delayeds."""
-    totals = [0, 0]
-
-    def counted() -> Iterator[Coincidences]:
-        columns = set()
-        for part in parts:
-            columns.add(tuple(getattr(part.prompts, name) is None for name in ("crystals", "counts", "background")))
-            if len(columns) > 1:
-                raise InputError("the tables differ in their columns, so they cannot be joined")
-            totals[0] += len(part.prompts)
-            totals[1] += len(part.delayeds or ())
-            bar.update(sum(totals) - bar.n)
-            yield part
-        if not totals[0]:
-            raise InputError("no prompt coincidence is left to write")
-
-    with progress_bar("converting", None, progress, "event") as bar:
-        first = next(stream := counted())
-        write_scan(path, Scan(events=first.prompts, delayeds=first.delayeds, **model), stream)
-    return totals[0], totals[1]
 
 
 def write_histograms(path: Path, scan: Scan, template: Path, progress: bool) -> list[Path]:
