@@ -4,14 +4,14 @@ import numpy as np
 import pytest
 
 import multitof as mt
-from multitof.model.classes import check_classes, labelled_classes, mirror_labels
+from multitof.model.classes import check_classes, mirror_labels, resolve_classes
 from tests import scenes
 
 CONFUSION = [[0.8, 0.2], [0.1, 0.9]]
 
 
 def test_confusion_turns_each_label_into_the_mixture_that_bayes_gives():
-    fast, slow = labelled_classes(scenes.classes(0.25), [], CONFUSION)
+    fast, slow = resolve_classes(scenes.classes(0.25), [], CONFUSION)
     assert (fast.fraction, slow.fraction) == pytest.approx((0.275, 0.725))
     assert fast.kernel.shares == pytest.approx([0.2 / 0.275, 0.075 / 0.275])
     assert slow.kernel.shares == pytest.approx([0.05 / 0.725, 0.675 / 0.725])
@@ -19,9 +19,9 @@ def test_confusion_turns_each_label_into_the_mixture_that_bayes_gives():
 
 def test_fractions_are_estimated_through_the_confusion():
     unknown = [replace(item, fraction=None) for item in scenes.classes()]
-    assert labelled_classes(unknown, [275, 725], CONFUSION)[0].kernel.shares[0] == pytest.approx(0.2 / 0.275)
+    assert resolve_classes(unknown, [275, 725], CONFUSION)[0].kernel.shares[0] == pytest.approx(0.2 / 0.275)
     with pytest.raises(mt.InputError, match="singular"):
-        labelled_classes(unknown, [1, 1], [[0.5, 0.5], [0.5, 0.5]])
+        resolve_classes(unknown, [1, 1], [[0.5, 0.5], [0.5, 0.5]])
 
 
 @pytest.mark.parametrize(
@@ -36,7 +36,7 @@ def test_fractions_are_estimated_through_the_confusion():
 )
 def test_a_confusion_matrix_must_be_stochastic(matrix, cause):
     with pytest.raises(mt.InputError, match=cause):
-        labelled_classes(scenes.classes(), [], matrix)
+        resolve_classes(scenes.classes(), [], matrix)
 
 
 def test_fractions_must_sum_to_one_and_be_given_for_all():

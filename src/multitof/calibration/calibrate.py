@@ -21,7 +21,7 @@ from multitof.corrections.scatter.estimate import estimate_scatter, scatter_per_
 from multitof.errors import InputError, warn
 from multitof.geometry.grid import Image
 from multitof.likelihood.sample import Sample, draw_sample
-from multitof.model.classes import TimingClass, timed_labels
+from multitof.model.classes import TimingClass, crystal_offsets_ps, timed_labels
 from multitof.model.kernels import MM_PER_PS, GaussianKernel, Kernel, equivalent_fwhm_ps
 from multitof.model.scan import Scan
 from multitof.model.sinograms import SinogramScan, check_is_scan
@@ -72,7 +72,7 @@ def fit_calibration(scan: Scan | SinogramScan, offsets: bool, progress: bool) ->
         raise InputError(
             f"class {scan.classes[untimed].name or untimed} has no timing; calibrate a scan of the other classes"
         )
-    kept_offsets = None if offsets else scan.classes[0].crystal_offsets_ps
+    kept_offsets = None if offsets else crystal_offsets_ps(scan.classes)
     unknown = [
         replace(item, kernel=_START, fraction=None, background_share=None, crystal_offsets_ps=kept_offsets)
         for item in scan.classes

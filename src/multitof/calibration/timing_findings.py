@@ -66,7 +66,7 @@ def _expected_spread_mm(projected: ProjectedEvents, rows: np.ndarray) -> float:
     edges_mm = np.linspace(-reach_mm, reach_mm, _BINS + 1)
     shares = _profile_shares(projected, rows, edges_mm)
     kernels = sum(
-        (item.fraction or 0) * middle_and_sigma_mm(item.kernel)[1] ** 2
+        item.fraction * middle_and_sigma_mm(item.kernel)[1] ** 2
         for item in projected.sample.classes
         if is_timed(item.kernel)
     )

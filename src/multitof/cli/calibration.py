@@ -11,7 +11,7 @@ from multitof.cli import options as o
 from multitof.errors import InputError, naming
 from multitof.io.classes_file import save_classes
 from multitof.io.describe import describe_kernel, printable
-from multitof.model.classes import TimingClass
+from multitof.model.classes import TimingClass, crystal_offsets_ps
 from multitof.model.kernels import GaussianKernel
 
 _PICTURE_SUFFIXES = (".png", ".pdf", ".svg")
@@ -53,7 +53,7 @@ def calibrate(
     for item, error in zip(found.classes, found.errors, strict=True):
         share = "" if item.fraction is None else f"fraction {item.fraction:.3f}, "
         echo(f"{printable(item.name)}: {share}{describe_kernel(item.kernel)}; noise of its CDF {error:.3f}")
-    if offsets and (offsets_ps := found.classes[0].crystal_offsets_ps):
+    if offsets and (offsets_ps := crystal_offsets_ps(found.classes)):
         echo(f"the crystals' offsets are {(sum(ps * ps for ps in offsets_ps) / len(offsets_ps)) ** 0.5:.0f} ps RMS")
     echo(f"wrote {out} and {figure}")
 

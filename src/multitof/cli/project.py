@@ -12,8 +12,8 @@ from multitof.io.interfile.sinogram import write_sinogram
 from multitof.io.interfile.sinogram_header import SinogramHeader
 from multitof.io.settings import write_settings
 from multitof.io.templates import template_or_path
-from multitof.model.classes import labelled_classes
-from multitof.model.kernels import GaussianKernel, Kernel, mix
+from multitof.model.classes import given_fractions, mixed_kernel, resolve_classes
+from multitof.model.kernels import GaussianKernel, Kernel
 from multitof.model.sinograms import with_progress
 from multitof.projectors.sinogram import SinogramProjector
 
@@ -38,10 +38,9 @@ def project(
     kernel: Kernel | None = None
     with naming(path):
         if (given := o.given_classes(ctr, classes_file, fractions)) is not None:
-            if len(given[0]) > 1 and given[0][0].fraction is None:
+            if len(given[0]) > 1 and not given_fractions(given[0]):
                 raise InputError("several classes need --fractions to be mixed")
-            classes = labelled_classes(given[0], [1.0])
-            kernel = mix([item.kernel for item in classes], [item.fraction or 0.0 for item in classes])
+            kernel = mixed_kernel(resolve_classes(given[0], [1.0]))
         elif fractions is not None:
             raise InputError("--fractions needs --ctr or --classes")
         elif header.layout.tof_bin_mm is not None:

@@ -12,7 +12,15 @@ from multitof.corrections.scatter.response import Response, detector_response
 from multitof.corrections.scatter.sinograms import additive_with_scatter
 from multitof.errors import InputError, warn
 from multitof.likelihood.sample import Sample, class_efficiencies, draw_sample, own_background
-from multitof.model.classes import TimingClass, estimate_fractions, timed_labels, with_fractions
+from multitof.model.classes import (
+    ResolvedClass,
+    TimingClass,
+    are_decided_by_detectors,
+    estimate_fractions,
+    given_fractions,
+    timed_labels,
+    with_fractions,
+)
 from multitof.model.kernels import NoTiming, mix
 from multitof.model.scan import Corrections, Scan
 from multitof.model.sinograms import SinogramScan, check_is_scan
@@ -82,7 +90,7 @@ def _estimate(scan: Scan | SinogramScan, sample: Sample, progress: bool) -> tupl
     with progress_bar("scatter", len(ROUNDS), progress, "round") as bar:
         found = estimate_scatter(sample, scan.attenuation_per_mm, response_of(scan), after_round=bar.update)
     trues, scatter, randoms = found.counts.sum(axis=1).tolist()
-    scale = float(np.average(found.scales, weights=[item.fraction or 0 for item in sample.classes]))
+    scale = float(np.average(found.scales, weights=[item.fraction for item in sample.classes]))
     if not _PLAUSIBLE_SCALES[0] <= scale <= _PLAUSIBLE_SCALES[1]:
         warn(
             f"the lines that miss the object hold {scale:.2f} times the simulated scatter, and it is scaled to them; "
@@ -93,7 +101,7 @@ def _estimate(scan: Scan | SinogramScan, sample: Sample, progress: bool) -> tupl
 
 def _with_fractions(scan: Scan | SinogramScan, trues: np.ndarray) -> Sequence[TimingClass]:
     """Missing fractions are those of the trues. Later on, only the prompts could give them."""
-    if scan.classes[0].fraction is not None or scan.classes[0].detector_kinds is not None or not (trues > 0).all():
+    if given_fractions(scan.classes) or are_decided_by_detectors(scan.classes) or not (trues > 0).all():
         return scan.classes
     return with_fractions(scan.classes, estimate_fractions(trues, scan.confusion).tolist())
 
@@ -130,11 +138,11 @@ def _correct_list_mode(scan: Scan, scatter: bool, progress: bool) -> Scan:
 
 
 def _add_scatter(
-    scan: Scan, classes: Sequence[TimingClass], found: ScatterEstimate, pairs: np.ndarray, chunks: list[slice],
+    scan: Scan, classes: Sequence[ResolvedClass], found: ScatterEstimate, pairs: np.ndarray, chunks: list[slice],
     own: np.ndarray, everyone: np.ndarray,
 ) -> None:  # fmt: skip
     """Add to each event the scatter of its own class, and that of all classes, which mix MLEM needs."""
-    events, weights = scan.synchronised(scan.events), found.scales * [item.fraction or 0 for item in classes]
+    events, weights = scan.synchronised(scan.events), found.scales * [item.fraction for item in classes]
     if not weights.any():
         return
     flat = replace(scan, scanner=scan.scanner.flattened())

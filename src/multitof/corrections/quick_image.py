@@ -11,7 +11,6 @@ from multitof.geometry.grid import Image, ImageGrid
 from multitof.geometry.resample import gaussian_filter, resample
 from multitof.likelihood.events import EventTerm, event_term
 from multitof.likelihood.sample import Sample
-from multitof.model.classes import recorded_mm
 from multitof.physics.materials import WATER_PER_MM
 from multitof.projectors.lines import backproject_lines
 from multitof.projectors.numba_engine import NumbaEngine
@@ -60,8 +59,8 @@ class TimedModel:
         """After about this many MLEM updates, under each event's `background` per mm."""
         sample, terms = self._sample, []
         for item, rows, engine in self._parts:
-            additive = ratio(background[rows] * np.float32(recorded_mm(item)), sample.seen.factors[rows])
-            share = self._sensitivity.values * np.float32(item.fraction or 0)
+            additive = item.additive(background[rows], sample.seen.factors[rows])
+            share = self._sensitivity.values * np.float32(item.fraction)
             terms.append(event_term(engine, share, counts=sample.counts[rows], additive=additive))
         return Image(
             _solver(terms, self._sensitivity, start, _MAX_SUBSETS).image_after(updates), self._sensitivity.grid
@@ -71,7 +70,7 @@ class TimedModel:
         """The true counts per mm of TOF position that the image gives at each event."""
         values = np.zeros(len(self._sample.counts), np.float32)
         for item, rows, engine in self._parts:
-            values[rows[engine.order]] = engine.forward(image.values) / np.float32(recorded_mm(item))
+            values[rows[engine.order]] = engine.forward(image.values) / np.float32(item.recorded_mm)
         return values * self._sample.seen.factors
 
 

@@ -14,7 +14,7 @@ import numpy as np
 
 from multitof.geometry.pairs import pair_efficiencies, partner_sums
 from multitof.geometry.scanner import NO_COINCIDENCE, Scanner
-from multitof.model.classes import TimingClass, timed_labels
+from multitof.model.classes import TimingClass, are_decided_by_detectors, timed_labels
 from multitof.model.events import Events
 from multitof.model.kernels import is_timed
 from multitof.model.scan import Scan
@@ -48,7 +48,7 @@ class Randoms:
         self.counts = np.bincount(delayeds.label, counts, len(classes))
         delayed_mm, prompt_mm = (_timed_positions_mm(events, classes) for events in (delayeds, scan.events))
         widths_mm = np.array([_window_mm(item, delayed_mm, prompt_mm) for item in classes])
-        if classes[0].detector_kinds is None:
+        if not are_decided_by_detectors(classes):
             # Any pair can give any class, so all the delayeds share one fit.
             shares = (self.counts + 0.5) / (self.counts + 0.5).sum()
             self._fits = [(_fit(scanner, pairs, counts, scanner.module_pairs != NO_COINCIDENCE), shares / widths_mm)]

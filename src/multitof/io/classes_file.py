@@ -11,7 +11,7 @@ from pydantic import Field
 from multitof.errors import InputError, naming, one_of
 from multitof.io.templates import template_or_path
 from multitof.io.toml import Section, read_toml, table_text, validate
-from multitof.model.classes import TimingClass, check_classes, check_confusion
+from multitof.model.classes import TimingClass, check_classes, check_confusion, crystal_offsets_ps
 from multitof.model.kernels import GaussianKernel, HistogramKernel, Kernel, LaplaceKernel, MixtureKernel, NoTiming
 from multitof.support.atomic import PathLike, write_text
 
@@ -74,11 +74,12 @@ def classes_from_dict(table: Any) -> ClassesAndConfusion:
 
 def classes_to_dict(classes: Sequence[TimingClass], confusion: np.ndarray | None) -> dict[str, Any]:
     tables = [{**vars(item), "kernel": _kernel_to_dict(item.kernel)} for item in classes]
-    offsets_ps = [table.pop("crystal_offsets_ps") for table in tables][0]  # noqa: RUF015 (each table loses its own)
+    for table in tables:
+        del table["crystal_offsets_ps"]
     return {
         "class": tables,
         "confusion": None if confusion is None else confusion.tolist(),
-        "crystal_offsets_ps": offsets_ps,
+        "crystal_offsets_ps": crystal_offsets_ps(classes),
     }
 
 

@@ -10,9 +10,9 @@ from multitof.geometry.grid import ImageGrid
 from multitof.geometry.pairs import pair_efficiencies
 from multitof.likelihood.events import EventTerm, event_term
 from multitof.likelihood.term import Problem, check_class_counts
-from multitof.model.classes import TimingClass, labelled_classes, recorded_mm, shared_background
+from multitof.model.classes import ResolvedClass, mixed_kernel, resolve_classes, shared_background
 from multitof.model.events import Events
-from multitof.model.kernels import is_timed, mix
+from multitof.model.kernels import is_timed
 from multitof.model.scan import Scan
 from multitof.projectors.backend import DEFAULT_BACKEND, Backend
 from multitof.projectors.lines import transmission
@@ -43,7 +43,7 @@ def listmode_problem(
             f"the scan has {len(scan.delayeds):,} delayeds but no corrections, so its randoms and scatter will show as "
             "activity; run multitof correct on it first"
         )
-    classes = labelled_classes(scan.classes, counts.tolist(), scan.confusion)
+    classes = resolve_classes(scan.classes, counts.tolist(), scan.confusion)
     used = check_class_counts(classes, counts)
     builder = _Builder(scan, grid, attenuation_weighting, backend, progress)
     if mixed:
@@ -58,7 +58,7 @@ def listmode_problem(
             f"{builder.undetectable:,} events lie on dead crystals, on pairs that are not in coincidence or outside "
             "the TOF window, and are left out"
         )
-    fractions = tuple(item.fraction or 0.0 for item in classes)
+    fractions = tuple(item.fraction for item in classes)
     return Problem(terms, grid, fractions, used, round(counts.sum() - builder.usable_counts))
 
 
@@ -66,11 +66,11 @@ def _of_class(scan: Scan, label: int) -> Events:
     return scan.events if len(scan.classes) == 1 else scan.events[scan.events.label == label]
 
 
-def _merged(classes: Sequence[TimingClass]) -> TimingClass:
-    kernel = mix([item.kernel for item in classes], [item.fraction or 0.0 for item in classes])
+def _merged(classes: Sequence[ResolvedClass]) -> ResolvedClass:
+    kernel = mixed_kernel(classes)
     widths_mm = [item.tof_bin_mm for item in classes if item.tof_bin_mm is not None]
     kinds = tuple(pair for item in classes for pair in item.detector_kinds or ())
-    return TimingClass(kernel, 1.0, "", 1.0, max(widths_mm, default=None), None, kinds or None)
+    return ResolvedClass(kernel, 1.0, "", 1.0, max(widths_mm, default=None), None, kinds or None)
 
 
 class _Builder:
@@ -80,7 +80,7 @@ class _Builder:
         self.bore = bore_of(scan.scanner, grid)
         self.usable_counts, self.undetectable = 0.0, 0
 
-    def term(self, events: Events, timing: TimingClass, members: Sequence[TimingClass]) -> EventTerm:
+    def term(self, events: Events, timing: ResolvedClass, members: Sequence[ResolvedClass]) -> EventTerm:
         """The term of `events` under `timing`, with the sensitivity of all its `members`."""
         sensitivity = np.sum([self._sensitivity(member) for member in members], axis=0) * self.bore
         events, efficiency = self._detectable(events, timing)
@@ -93,7 +93,7 @@ class _Builder:
             background = events.class_background if timing is members[0] else None
             if background is None:
                 background = events.background * shared_background(self.scan.classes, timing)
-            additive = ratio(background * (recorded_mm(timing) / self._scale(timing)), efficiency * escape)
+            additive = ratio(background * (timing.recorded_mm / self._scale(timing)), efficiency * escape)
         del efficiency
         engine = self.backend.engine(
             self.grid, self.scan.synchronised(events), profile_of(timing.kernel, timing.tof_bin_mm)
@@ -103,16 +103,15 @@ class _Builder:
         weights = ratio(1.0, escape) if self.weighting else None
         return event_term(engine, sensitivity, counts=events.counts, additive=additive, weights=weights)
 
-    def _scale(self, timing: TimingClass) -> float:
-        fraction = 1.0 if timing.detector_kinds is not None else timing.fraction or 0.0
-        return fraction * self.scan.calibration
+    def _scale(self, timing: ResolvedClass) -> float:
+        return timing.efficiency_share * self.scan.calibration
 
-    def _sensitivity(self, timing: TimingClass) -> np.ndarray:
+    def _sensitivity(self, timing: ResolvedClass) -> np.ndarray:
         attenuation = None if self.weighting else self.scan.attenuation_per_mm
         image = sensitivity_image(self.scan.scanner, self.grid, attenuation, timing, progress=self.progress)
         return image * np.float32(self._scale(timing))
 
-    def _detectable(self, events: Events, timing: TimingClass) -> tuple[Events, np.ndarray]:
+    def _detectable(self, events: Events, timing: ResolvedClass) -> tuple[Events, np.ndarray]:
         """Drop the events that the sensitivity image does not cover, which would bias the image."""
         if events.crystals is None and events.background is None:
             efficiency = np.ones(len(events), np.float32)

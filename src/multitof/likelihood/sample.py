@@ -16,7 +16,12 @@ from multitof.geometry.lines import Lines
 from multitof.geometry.pairs import pair_efficiencies
 from multitof.geometry.scanner import Scanner
 from multitof.likelihood.filled_bins import FilledBins, ScanBins, read_bins
-from multitof.model.classes import TimingClass, labelled_classes, recorded_mm, shared_background
+from multitof.model.classes import (
+    ResolvedClass,
+    are_decided_by_detectors,
+    resolve_classes,
+    shared_background,
+)
 from multitof.model.events import Events
 from multitof.model.kernels import is_timed
 from multitof.model.scan import Scan
@@ -68,7 +73,7 @@ class Sample:
     """
 
     detectors: Detectors
-    classes: Sequence[TimingClass]
+    classes: Sequence[ResolvedClass]
     seen: WeightedLines
     tof_mm: np.ndarray
     label: np.ndarray
@@ -162,7 +167,7 @@ def _of_list_mode(scan: Scan, wanted: int, lines: int, rng: np.random.Generator)
     events = scan.synchronised(scan.events[_spread_rows(len(scan.events), wanted, rng)])
     if not (counts := events.counts_per_label(len(scan.classes))).any():
         raise InputError("the scan holds no events")
-    classes = labelled_classes(scan.classes, counts.tolist(), scan.confusion)
+    classes = resolve_classes(scan.classes, counts.tolist(), scan.confusion)
     pairs, share = scan.crystal_pairs(events), len(events) / len(scan.events)
     factors = class_efficiencies(scan, classes, pairs, events.label)
     background = own_background(events, classes)
@@ -175,7 +180,7 @@ def _of_list_mode(scan: Scan, wanted: int, lines: int, rng: np.random.Generator)
     return replace(sample.select(np.flatnonzero(factors > 0)), possible=sample.possible, share=share)
 
 
-def own_background(events: Events, classes: Sequence[TimingClass]) -> np.ndarray:
+def own_background(events: Events, classes: Sequence[ResolvedClass]) -> np.ndarray:
     """The randoms and scatter of each event's own class."""
     if events.class_background is not None:
         return events.class_background
@@ -185,9 +190,11 @@ def own_background(events: Events, classes: Sequence[TimingClass]) -> np.ndarray
     return events.background * shares[events.label]
 
 
-def class_efficiencies(scan: Scan, classes: Sequence[TimingClass], pairs: np.ndarray, label: np.ndarray) -> np.ndarray:
+def class_efficiencies(
+    scan: Scan, classes: Sequence[ResolvedClass], pairs: np.ndarray, label: np.ndarray
+) -> np.ndarray:
     """Each event's factor without the attenuation."""
-    if classes[0].detector_kinds is None:
+    if not are_decided_by_detectors(classes):
         fractions = np.array([item.fraction for item in classes], np.float32)
         return pair_efficiencies(scan.scanner, pairs) * fractions[label] * np.float32(scan.calibration)
     factors = np.zeros(len(pairs), np.float32)
@@ -223,17 +230,15 @@ def _of_sinograms(
     window_mm = (-layout.tof_bins * bin_mm / 2, layout.tof_bins * bin_mm / 2)
     classes = [
         replace(item, tof_bin_mm=bin_mm, tof_window_mm=window_mm) if is_timed(item.kernel) else item
-        for item in labelled_classes(scan.classes, trues, scan.confusion)
+        for item in resolve_classes(scan.classes, trues, scan.confusion)
     ]
     share, parts = min(1.0, wanted / total), []
     for label, (bins, item) in enumerate(zip(filled, classes, strict=True)):
         rows = _spread_rows(len(bins.events), math.ceil(share * len(bins.events)), rng)
         events, m = bins.events[rows], bins.factors[rows]
         spread = 1 if is_timed(item.kernel) else bins.layout.tof_bins
-        background = (
-            0 * m if bins.additive is None else m * bins.additive[rows] * np.float32(spread / recorded_mm(item))
-        )
-        factors = m * np.float32((item.fraction or 0.0) * voxels_per_mm)
+        background = 0 * m if bins.additive is None else m * bins.additive[rows] * np.float32(spread / item.recorded_mm)
+        factors = m * np.float32(item.fraction * voxels_per_mm)
         parts.append(
             (events.start, events.end, events.tof_mm, np.full(len(rows), label), events.counts, factors, background)
         )

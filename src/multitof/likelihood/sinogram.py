@@ -10,7 +10,7 @@ from multitof.likelihood.events import Views, event_term
 from multitof.likelihood.filled_bins import FilledBins, ScanBins
 from multitof.likelihood.term import DataTerm, Problem, check_class_counts
 from multitof.likelihood.wrappers import FilteredTerm
-from multitof.model.classes import labelled_classes
+from multitof.model.classes import resolve_classes
 from multitof.model.kernels import Kernel, mix
 from multitof.model.sinograms import SinogramScan
 from multitof.projectors.backend import DEFAULT_BACKEND, Backend
@@ -64,8 +64,8 @@ def sinogram_problem(
     if dead_counts := sum(item.dead_counts for item in filled):
         warn(f"{dead_counts:,.0f} counts lie in bins whose multiplicative factor is 0, and are left out")
     trues = [item.total_counts - item.expected_background for item in filled]
-    classes = labelled_classes(scan.classes, trues, scan.confusion)
-    used, fractions = check_class_counts(classes, counts), tuple(item.fraction or 0.0 for item in classes)
+    classes = resolve_classes(scan.classes, trues, scan.confusion)
+    used, fractions = check_class_counts(classes, counts), tuple(item.fraction for item in classes)
     if mixed:
         kernel = mix([item.kernel for item in classes], fractions)
         terms = [sinogram_term(bins.mixed or filled[0], grid, kernel, 1.0, backend)]

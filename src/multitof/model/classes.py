@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from multitof.errors import InputError, finite, non_negative, positive, whole_number
 from multitof.model.kernels import MM_PER_PS, Kernel, is_timed, kernel_or_none, mix
-from multitof.support.arrays import finite_array
+from multitof.support.arrays import finite_array, ratio
 from multitof.support.digest import added_field
 from multitof.support.limits import MAX_CLASSES, check_limit
 
@@ -21,7 +21,7 @@ class TimingClass:
 
     Attributes:
         kernel: The class's TOF kernel, or None if its events have no timing.
-        fraction: α, its share of the true coincidences. None estimates it from the counts.
+        fraction: α, its share of the true coincidences. None takes it from the counts.
         name: For reports.
         background_share: Its share of the randoms and scatter in list mode. None takes `fraction`.
         tof_bin_mm: The bin width if its list-mode TOF values are bin centres, None if they are continuous.
@@ -68,6 +68,41 @@ class TimingClass:
             )
 
 
+@dataclass(frozen=True)
+class ResolvedClass(TimingClass):
+    """A class as its label shows it, with nothing left open. See `resolve_classes`."""
+
+    fraction: float = 1.0
+    background_share: float = 1.0
+
+    @property
+    def efficiency_share(self) -> float:
+        """The factor on a pair's efficiency. Where the detectors decide the class, their efficiencies hold it."""
+        return self.fraction if self.detector_kinds is None else 1.0
+
+    @property
+    def recorded_mm(self) -> float:
+        """The stretch of TOF positions that one event stands for. Without timing it is the whole line, as one unit."""
+        return (self.tof_bin_mm or 1.0) if is_timed(self.kernel) else 1.0
+
+    def additive(self, background_per_mm: np.ndarray, factors: np.ndarray) -> np.ndarray:
+        """The background in the units of a projection, for events with these `factors` m α."""
+        return ratio(background_per_mm * np.float32(self.recorded_mm), factors)
+
+
+def given_fractions(classes: Sequence[TimingClass]) -> list[float] | None:
+    return [item.fraction for item in classes if item.fraction is not None] or None
+
+
+def crystal_offsets_ps(classes: Sequence[TimingClass]) -> tuple[float, ...] | None:
+    """They belong to the scanner, so every class has the same."""
+    return classes[0].crystal_offsets_ps
+
+
+def are_decided_by_detectors(classes: Sequence[TimingClass]) -> bool:
+    return any(item.detector_kinds is not None for item in classes)
+
+
 def check_fractions(fractions: Sequence[float], count: int, name: str = "fractions") -> np.ndarray:
     """Return one share per class, rid of the rounding in values such as 0.3333."""
     shares = np.array([non_negative(name, fraction) for fraction in fractions])
@@ -100,14 +135,14 @@ def check_classes(classes: Sequence[TimingClass]) -> tuple[TimingClass, ...]:
 
 def offsets_mm(classes: Sequence[TimingClass], pairs: np.ndarray) -> np.ndarray | float:
     """What the crystals' offsets add to the TOF positions of events on these pairs."""
-    if classes[0].crystal_offsets_ps is None:
+    if (offsets_ps := crystal_offsets_ps(classes)) is None:
         return 0.0
-    late_mm = np.array(classes[0].crystal_offsets_ps, np.float32) * np.float32(MM_PER_PS)
+    late_mm = np.array(offsets_ps, np.float32) * np.float32(MM_PER_PS)
     return late_mm[pairs[:, 0]] - late_mm[pairs[:, 1]]
 
 
 def check_offsets(classes: Sequence[TimingClass], crystals: int) -> None:
-    if (offsets_ps := classes[0].crystal_offsets_ps) is not None and len(offsets_ps) != crystals:
+    if (offsets_ps := crystal_offsets_ps(classes)) is not None and len(offsets_ps) != crystals:
         raise InputError(
             f"crystal_offsets_ps has {len(offsets_ps):,} values, but the scanner has {crystals:,} crystals"
         )
@@ -129,33 +164,31 @@ def check_confusion(confusion: ArrayLike, count: int) -> np.ndarray:
     return np.array([check_fractions(row, count, f"confusion row {k}") for k, row in enumerate(matrix)])
 
 
-def labelled_classes(
-    classes: Sequence[TimingClass], true_counts: Sequence[float], confusion: ArrayLike | None = None
-) -> tuple[TimingClass, ...]:
-    """The classes as their labels show them, each with a fraction and a background share.
+def resolve_classes(
+    classes: Sequence[TimingClass], true_counts: ArrayLike = (), confusion: ArrayLike | None = None
+) -> tuple[ResolvedClass, ...]:
+    """`true_counts` holds the true coincidences under each label, and gives any missing fractions.
 
-    `true_counts` holds the true coincidences under each label, and gives any missing fractions.
     Under a confusion matrix, a label's kernel is the mixture of the classes that end up there.
     """
     matrix = np.eye(len(classes)) if confusion is None else check_confusion(confusion, len(classes))
-    if classes[0].fraction is None:
-        fractions = estimate_fractions(np.maximum(true_counts, 0.0), matrix)
-    else:
-        fractions = np.array([item.fraction for item in classes])
-    has_shares = classes[0].background_share is not None
-    background = np.array([item.background_share for item in classes]) if has_shares else fractions
-    kernels = [item.kernel for item in classes]
-    labelled = []
+    fractions = np.array(given_fractions(classes) or estimate_fractions(np.maximum(true_counts, 0.0), matrix))
+    shares = np.array([item.background_share for item in classes if item.background_share is not None] or fractions)
+    resolved = []
     for item, column in zip(classes, matrix.T, strict=True):
         weights = fractions * column
-        kernel = mix(kernels, weights.tolist()) if weights.any() else item.kernel
-        labelled.append(replace(item, kernel=kernel, fraction=weights.sum(), background_share=background @ column))
-    return tuple(labelled)
+        kernel = mix([each.kernel for each in classes], weights.tolist()) if weights.any() else item.kernel
+        recording = (item.tof_bin_mm, item.tof_window_mm, item.detector_kinds)
+        resolved.append(ResolvedClass(kernel, weights.sum(), item.name, shares @ column, *recording))
+    return tuple(resolved)
+
+
+def mixed_kernel(classes: Sequence[ResolvedClass]) -> Kernel:
+    return mix([item.kernel for item in classes], [item.fraction for item in classes])
 
 
 def estimate_fractions(label_counts: np.ndarray, confusion: np.ndarray | None) -> np.ndarray:
     """Each class's share, from the true counts under each label."""
-
     if not label_counts.any():
         raise InputError("the data hold no true coincidences to estimate the class fractions from")
     if confusion is None or np.array_equal(confusion, np.eye(len(confusion))):
@@ -168,23 +201,15 @@ def estimate_fractions(label_counts: np.ndarray, confusion: np.ndarray | None) -
     return fractions / fractions.sum()
 
 
-def recorded_mm(timing: TimingClass) -> float:
-    """What turns a class's background into the counts that one of its TOF values stands for.
-
-    That background is per mm of TOF position. For a class without timing it is that of the whole line.
-    """
-    return (timing.tof_bin_mm or 1.0) if is_timed(timing.kernel) else 1.0
-
-
-def shared_background(classes: Sequence[TimingClass], timing: TimingClass) -> float:
+def shared_background(classes: Sequence[TimingClass], timing: ResolvedClass) -> float:
     """What turns the background of all `classes` into that of one of them, where events do not have their own."""
     if is_timed(timing.kernel) or not timed_labels(classes):
-        return timing.background_share or 0.0
+        return timing.background_share
     if timing.tof_window_mm is None:
         raise InputError(
             f"the class {timing.name} without timing needs tof_window_mm to take its share of a background per mm"
         )
-    return (timing.background_share or 0.0) * (timing.tof_window_mm[1] - timing.tof_window_mm[0])
+    return timing.background_share * (timing.tof_window_mm[1] - timing.tof_window_mm[0])
 
 
 def timed_labels(classes: Sequence[TimingClass]) -> list[int]:

@@ -10,7 +10,15 @@ from multitof.geometry.attenuation import check_attenuation
 from multitof.geometry.grid import Image, ImageGrid
 from multitof.geometry.patient import HEAD_FIRST_SUPINE
 from multitof.geometry.scanner import Scanner
-from multitof.model.classes import TimingClass, check_classes, check_confusion, check_offsets, offsets_mm
+from multitof.model.classes import (
+    TimingClass,
+    are_decided_by_detectors,
+    check_classes,
+    check_confusion,
+    check_offsets,
+    crystal_offsets_ps,
+    offsets_mm,
+)
 from multitof.model.events import Events
 from multitof.support.digest import added_field
 
@@ -76,13 +84,13 @@ class Scan:
                     self, "grid", replace(self.grid, patient_position=self.attenuation_per_mm.grid.patient_position)
                 )
         if self.confusion is not None:
-            if self.classes[0].detector_kinds is not None:
+            if are_decided_by_detectors(self.classes):
                 raise InputError("a confusion matrix does not apply to classes that the detectors decide")
             object.__setattr__(self, "confusion", check_confusion(self.confusion, len(self.classes)))
 
     def synchronised(self, events: Events) -> Events:
         """Some of the scan's events, with the crystals' offsets taken off their TOF positions."""
-        if self.classes[0].crystal_offsets_ps is None:
+        if crystal_offsets_ps(self.classes) is None:
             return events
         return events.replace(tof_mm=events.tof_mm - offsets_mm(self.classes, self.crystal_pairs(events)))
 

@@ -11,7 +11,7 @@ from multitof.errors import InputError, naming, warn
 from multitof.geometry.attenuation import check_attenuation
 from multitof.geometry.grid import Image, ImageGrid
 from multitof.geometry.sinogram import SinogramLayout
-from multitof.model.classes import TimingClass, check_classes, check_confusion
+from multitof.model.classes import TimingClass, check_classes, check_confusion, crystal_offsets_ps
 from multitof.model.kernels import is_timed
 from multitof.model.scan import Corrections, Scan
 from multitof.support.arrays import add_up, check_shape, finite_array
@@ -124,7 +124,7 @@ class SinogramScan:
             for other in filter(None, (self.additive[label] if self.additive else None, self.mult_factors)):
                 with naming(other.name):
                     counts.layout.check_matches(other.layout, may_lack_tof=other is self.mult_factors)
-        if self.classes[0].crystal_offsets_ps is not None:
+        if crystal_offsets_ps(self.classes) is not None:
             warn("the crystals' offsets apply to list mode only; sinograms must have been binned with them")
             object.__setattr__(self, "classes", tuple(replace(item, crystal_offsets_ps=None) for item in self.classes))
         if self.attenuation_per_mm is not None:

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
-from multitof.model.classes import TimingClass
+from multitof.model.classes import TimingClass, resolve_classes
 from multitof.model.events import Events
 from multitof.model.kernels import is_timed
 
@@ -19,7 +19,7 @@ def add_timing_errors(
 ) -> np.ndarray:
     """Draw each event's class unless it is given, add its timing error in place, and return the labels."""
     if true_class is None:
-        true_class = draw_labels(rng, [item.fraction or 0 for item in classes], len(tof_mm))
+        true_class = draw_labels(rng, [item.fraction for item in resolve_classes(classes)], len(tof_mm))
     members = [np.flatnonzero(true_class == k) for k in range(len(classes))]
     for item, rows in zip(classes, members, strict=True):
         tof_mm[rows] += item.kernel.sample_mm(rng, len(rows))

@@ -7,19 +7,19 @@ import numpy as np
 from multitof.errors import InputError
 from multitof.geometry.pairs import pair_efficiencies, partner_sums
 from multitof.geometry.scanner import Scanner
-from multitof.model.classes import TimingClass
+from multitof.model.classes import ResolvedClass
 from multitof.model.events import Events
 from multitof.model.timing_draws import draw_labels
 
 
-def draw_randoms(scanner: Scanner, classes: Sequence[TimingClass], count: int, rng: np.random.Generator) -> Events:
+def draw_randoms(scanner: Scanner, classes: Sequence[ResolvedClass], count: int, rng: np.random.Generator) -> Events:
     crystals, tof_mm = random_pairs(scanner, rng, count), rng.uniform(*_window_mm(scanner, classes), count)
-    labels = draw_labels(rng, [item.background_share or 0 for item in classes], count)
+    labels = draw_labels(rng, [item.background_share for item in classes], count)
     return Events.from_crystals(scanner.positions_mm, crystals, tof_mm, labels)
 
 
 def add_randoms(
-    events: Events, scanner: Scanner, classes: Sequence[TimingClass], count: int, rng: np.random.Generator
+    events: Events, scanner: Scanner, classes: Sequence[ResolvedClass], count: int, rng: np.random.Generator
 ) -> Events:
     """Mix in `count` randoms, and give every event their exact rate as its background."""
     parts, (low, high) = (events, draw_randoms(scanner, classes, count, rng)), _window_mm(scanner, classes)
@@ -32,11 +32,11 @@ def add_randoms(
     return mixed[rng.permutation(len(mixed))]
 
 
-def _window_mm(scanner: Scanner, classes: Sequence[TimingClass]) -> tuple[float, float]:
-    if len({item.tof_window_mm for item in classes}) > 1:
+def _window_mm(scanner: Scanner, classes: Sequence[ResolvedClass]) -> tuple[float, float]:
+    if len(windows_mm := {item.tof_window_mm for item in classes}) > 1:
         raise InputError("randoms can be simulated only if all classes have the same tof_window_mm")
     half_line_mm = float(np.linalg.norm(scanner.positions_mm, axis=1).max())
-    return classes[0].tof_window_mm or (-half_line_mm, half_line_mm)
+    return windows_mm.pop() or (-half_line_mm, half_line_mm)
 
 
 def random_pairs(scanner: Scanner, rng: np.random.Generator, count: int) -> np.ndarray:

@@ -13,8 +13,9 @@ from multitof.model.classes import (
     check_classes,
     check_confusion,
     check_offsets,
-    labelled_classes,
+    given_fractions,
     offsets_mm,
+    resolve_classes,
 )
 from multitof.model.events import Events
 from multitof.model.scan import Scan
@@ -62,7 +63,7 @@ def simulate(
     """
     classes = check_classes(classes)
     check_offsets(classes, scanner.crystals)
-    if classes[0].fraction is None:
+    if not given_fractions(classes):
         raise InputError("every class needs a fraction to be simulated")
     if non_negative("randoms_fraction", randoms_fraction) >= 1:
         raise InputError(f"randoms_fraction must be below 1, not {randoms_fraction:g}")
@@ -77,7 +78,7 @@ def simulate(
     detected, decays = _coincidences(transport, scanner, classes, matrix, events, trues_seed, progress)
     delayed = None
     if randoms := round(len(detected) * randoms_fraction / (1 - randoms_fraction)):
-        labelled, rng = labelled_classes(classes, [], matrix), np.random.default_rng(randoms_seed)
+        labelled, rng = resolve_classes(classes, [], matrix), np.random.default_rng(randoms_seed)
         detected = add_randoms(detected, scanner, labelled, randoms, rng)
         if delayeds:
             detected = detected.replace(background=None)

@@ -13,7 +13,7 @@ from multitof.errors import InputError, naming
 from multitof.geometry.attenuation import check_attenuation
 from multitof.geometry.detectors import Detectors
 from multitof.geometry.grid import Image
-from multitof.model.classes import TimingClass
+from multitof.model.classes import TimingClass, resolve_classes
 from multitof.model.sinograms import Sinogram, SinogramScan, sum_of_present
 from multitof.physics.materials import check_energy_resolution, check_energy_window
 from multitof.sirf.containers import as_list, check_container, filled_like, grid_of, header_of, sinogram_of
@@ -128,5 +128,5 @@ def _simulated(
     source = Image(finite_array("activity", activity.as_array(), non_negative=True), grid_of(activity))
     model = ScatterModel(per_mm, Detectors.of_sinogram(scan.layout), response_of(scan), multiple)
     return additive_with_scatter(
-        scan, per_mm, model.scatter_of(source), scan.classes, np.full(len(scan.classes), scale)
+        scan, per_mm, model.scatter_of(source), resolve_classes(scan.classes), np.full(len(scan.classes), scale)
     )

@@ -14,7 +14,7 @@ from multitof.likelihood.filled_bins import find_filled_bins
 from multitof.likelihood.sinogram import sinogram_term
 from multitof.likelihood.term import DataTerm, Problem, thin
 from multitof.likelihood.wrappers import FilteredTerm
-from multitof.model.classes import TimingClass, check_fractions, labelled_classes
+from multitof.model.classes import TimingClass, check_fractions, resolve_classes
 from multitof.model.kernels import mix
 from multitof.model.sinograms import Sinogram, sum_of_present, summed
 from multitof.projectors.backend import Backend
@@ -145,7 +145,7 @@ def _counts(data: Sequence[STIR.AcquisitionData], models: Sequence[STIR.Acquisit
 def _relabelled(models: Sequence[STIR.AcquisitionModel], confusion: ArrayLike) -> list[KernelAcquisitionModel]:
     if not all(isinstance(model, KernelAcquisitionModel) for model in models):
         raise InputError("a confusion matrix needs KernelAcquisitionModels, whose kernels can be mixed")
-    classes = labelled_classes([TimingClass(model._kernel, model.fraction) for model in models], [], confusion)
+    classes = resolve_classes([TimingClass(model._kernel, model.fraction) for model in models], [], confusion)
     return [model._with_class(item.kernel, item.fraction) for model, item in zip(models, classes, strict=True)]
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from multitof.corrections.scatter.table import ScatterTable
 from multitof.geometry.detectors import sinogram_pairs
 from multitof.geometry.grid import Image
-from multitof.model.classes import TimingClass
+from multitof.model.classes import ResolvedClass
 from multitof.model.kernels import is_timed
 from multitof.model.sinograms import Sinogram, SinogramScan, summed
 from multitof.projectors.lines import transmission
@@ -22,7 +22,7 @@ def additive_with_scatter(
     scan: SinogramScan,
     attenuation_per_mm: Image,
     table: ScatterTable,
-    classes: Sequence[TimingClass],
+    classes: Sequence[ResolvedClass],
     scales: np.ndarray,
 ) -> list[Sinogram]:
     """Each class's additive term plus its scatter, which STIR places before the attenuation.
@@ -38,14 +38,14 @@ def additive_with_scatter(
             1 / scan.grid.voxel_size[2], transmission(attenuation_per_mm, lines)
         )
 
-    def sinogram(counts: Sinogram, timing: TimingClass, scale: float) -> Sinogram:
+    def sinogram(counts: Sinogram, timing: ResolvedClass, scale: float) -> Sinogram:
         own, centres_mm = table.through(timing.kernel, layout.tof_bin_mm), counts.layout.tof_centres_mm()
         scale *= layout.require_tof() if is_timed(timing.kernel) else 1 / len(centres_mm)
 
         def block(tof_bin: int, segment: int) -> np.ndarray:
             pairs, factors = lines_of(segment)
             values = own.at(pairs, np.full(len(pairs), centres_mm[tof_bin])) * factors
-            return (values * np.float32(scale * (timing.fraction or 0))).reshape(layout.block_shape(segment))
+            return (values * np.float32(scale * timing.fraction)).reshape(layout.block_shape(segment))
 
         return Sinogram(counts.layout, block, "the scatter")
 

@@ -16,7 +16,7 @@ from multitof.io.gate.files import choose_collections
 from multitof.io.gate.truth import are_true, truth_roles
 from multitof.io.tables.cells import Cells
 from multitof.io.tables.thresholds import Thresholds
-from multitof.model.classes import TimingClass, check_offsets, offsets_mm
+from multitof.model.classes import TimingClass, check_offsets, given_fractions, offsets_mm
 from multitof.model.events import Coincidences, Events
 from multitof.model.kernels import FWHM_PER_SIGMA
 from multitof.model.timing_draws import add_timing_errors, digitise
@@ -159,7 +159,7 @@ def _check_labelling(options: GateOptions, classes: Sequence[TimingClass]) -> No
             f"GATE does not say which of the {len(classes)} classes an event is in; give --draw-timing to draw them, "
             "or --threshold-column to take them from a branch"
         )
-    if classes[0].fraction is None:
+    if not given_fractions(classes):
         raise InputError("--draw-timing needs each class's fraction; give --fractions")
 
 

@@ -17,7 +17,7 @@ from multitof.geometry.modules import ModuleLayout
 from multitof.geometry.pairs import element_numbers, pair_efficiencies
 from multitof.geometry.patient import HEAD_FIRST_SUPINE
 from multitof.geometry.scanner import NO_COINCIDENCE, Scanner
-from multitof.model.classes import TimingClass, labelled_classes
+from multitof.model.classes import ResolvedClass, TimingClass, crystal_offsets_ps, resolve_classes
 from multitof.model.events import Events
 from multitof.model.kernels import MM_PER_PS, GaussianKernel
 from multitof.model.scan import Scan
@@ -39,7 +39,7 @@ def write_petsird(path: PathLike, scan: Scan) -> None:
     }
     if names := [name for name, is_lost in lost.items() if is_lost]:
         warn(f"{path}: the PETSIRD file does not keep {' or '.join(names)}; give that again to reconstruct")
-    classes = labelled_classes(scan.classes, scan.events.counts_per_label(len(scan.classes)).tolist())
+    classes = resolve_classes(scan.classes, scan.events.counts_per_label(len(scan.classes)))
     edges_mm = [
         _tof_edges_mm(item, scan.events.tof_mm[scan.events.label == k], layout.radius_mm)
         for k, item in enumerate(classes)
@@ -59,7 +59,7 @@ def _check_expressible(scan: Scan) -> ModuleLayout:
         "kernels other than centred Gaussians": any(
             not isinstance(item.kernel, GaussianKernel) or item.kernel.shift_ps for item in scan.classes
         ),
-        "crystal offsets": scan.classes[0].crystal_offsets_ps is not None,
+        "crystal offsets": crystal_offsets_ps(scan.classes) is not None,
         "a confusion matrix": scan.confusion is not None,
         "counts or a background per event": scan.events.counts is not None or scan.events.background is not None,
         "events given as coordinates": scan.events.crystals is None,
@@ -88,7 +88,7 @@ def _scanner_information(
     sdk: ModuleType,
     scan: Scan,
     layout: ModuleLayout,
-    classes: tuple[TimingClass, ...],
+    classes: tuple[ResolvedClass, ...],
     edges_mm: list[np.ndarray],
 ) -> Any:
     scanner, count = scan.scanner, len(classes)
@@ -116,7 +116,7 @@ def _scanner_information(
         detection_efficiencies=sdk.DetectionEfficiencies(
             method_description="multitof: solid angle, crystal efficiency and class fraction",
             calibration_factor=scan.calibration,
-            detection_bin_efficiencies=[(efficiencies * math.sqrt(item.fraction or 0)).tolist() for item in classes],
+            detection_bin_efficiencies=[(efficiencies * math.sqrt(item.fraction)).tolist() for item in classes],
             module_pair_sgidlut=per_pair(lambda _: groups, never),
             module_pair_efficiencies_vectors=per_pair(lambda _: tables, []),
         ),
