@@ -12,9 +12,9 @@ from multitof.geometry.grid import Image, ImageGrid
 from multitof.geometry.resample import gaussian_filter
 from multitof.likelihood.filled_bins import ScanBins, read_bins
 from multitof.likelihood.listmode import listmode_problem
+from multitof.likelihood.operators import masking, self_adjoint
 from multitof.likelihood.sinogram import sinogram_problem
 from multitof.likelihood.term import Problem
-from multitof.likelihood.wrappers import FilteredTerm
 from multitof.model.classes import with_fractions
 from multitof.model.scan import Scan
 from multitof.model.sinograms import SinogramScan
@@ -58,7 +58,7 @@ def with_psf(problem: Problem, psf_fwhm_mm: float) -> Problem:
     if not non_negative("psf_fwhm_mm", psf_fwhm_mm):
         return problem
     blur = gaussian_filter(problem.grid, psf_fwhm_mm)
-    return replace(problem, terms=[FilteredTerm(term, blur) for term in problem.terms])
+    return replace(problem, terms=[term.through(self_adjoint(blur)) for term in problem.terms])
 
 
 def with_support(problem: Problem, support: Image | ArrayLike | None) -> Problem:
@@ -74,9 +74,7 @@ def with_support(problem: Problem, support: Image | ArrayLike | None) -> Problem
     mask = array_namespace(like).asarray((values != 0).astype(np.float32), device=device(like))
     if not any(total(term.sensitivity * mask) for term in problem.terms):
         raise InputError("support holds no voxel that the scanner sees")
-    return replace(
-        problem, terms=[FilteredTerm(term, lambda image: image * mask) for term in problem.terms], support=mask
-    )
+    return replace(problem, terms=[term.through(masking(mask)) for term in problem.terms], support=mask)
 
 
 def post_filter_of(problem: Problem, fwhm_mm: float) -> Callable[[Array], Array]:

@@ -8,6 +8,7 @@ import numpy as np
 from array_api_compat import array_namespace, device
 
 from multitof.errors import InputError
+from multitof.likelihood.operators import IDENTITY, ImageOperator
 from multitof.likelihood.term import thin
 from multitof.projectors.engine import Engine
 from multitof.support.arrays import NEGLIGIBLE, Array, to_numpy, total
@@ -38,6 +39,7 @@ class EventTerm:
     Attributes:
         counts, additive, weights: y, a / α and the paper's 1 / A, in the engine's order; None for 1, 0 and 1.
         constant: The part of the log-likelihood that does not depend on the image.
+        operator: It acts on the image before the engine does. `sensitivity` has been through its adjoint.
     """
 
     engine: Engine
@@ -47,6 +49,7 @@ class EventTerm:
     weights: Array | None = None
     views: Views | None = None
     constant: float = 0.0
+    operator: ImageOperator = IDENTITY
 
     @cached_property
     def _numerators(self) -> Array | None:
@@ -59,7 +62,11 @@ class EventTerm:
         return float(len(self.engine)) if self._numerators is None else total(self._numerators)
 
     def em_backprojection(self, image: Array) -> Array:
-        return self.engine.em_backprojection(image, self._numerators, self.additive)
+        image = self.operator.forward(image)
+        return self.operator.adjoint(self.engine.em_backprojection(image, self._numerators, self.additive))
+
+    def through(self, operator: ImageOperator) -> "EventTerm":
+        return replace(self, sensitivity=operator.adjoint(self.sensitivity), operator=self.operator.after(operator))
 
     def log_likelihood(self, image: Array) -> float:
         xp = array_namespace(image)
@@ -72,7 +79,7 @@ class EventTerm:
         return total(logs) - total(self.sensitivity * image) + self.constant
 
     def _expected(self, image: Array) -> Array:
-        projection = self.engine.forward(image)
+        projection = self.engine.forward(self.operator.forward(image))
         return projection if self.additive is None else projection + self.additive
 
     @cached_property
@@ -96,7 +103,7 @@ class EventTerm:
         for first in range(count):
             sensitivity = self.engine.asarray(self.views.share * self.views.sensitivity(slice(first, None, count)))
             rows = np.flatnonzero(self.views.of_event % count == first)
-            parts.append(replace(self._part(rows, 1 / count, sensitivity), views=None))
+            parts.append(replace(self._part(rows, 1 / count, self.operator.adjoint(sensitivity)), views=None))
         return parts
 
     def batches(self, count: int) -> list[Callable[[Array], Array]]:
@@ -128,7 +135,8 @@ class EventTerm:
         views = self.views
         if views is not None:
             views = replace(views, of_event=views.of_event[rows], share=views.share * share)
-        return EventTerm(self.engine.take(rows), sensitivity, counts, additive, weights, views, self.constant * share)
+        engine, constant = self.engine.take(rows), self.constant * share
+        return EventTerm(engine, sensitivity, counts, additive, weights, views, constant, self.operator)
 
 
 def _draw(size: int, share: float, rng: np.random.Generator) -> np.ndarray:

@@ -9,6 +9,7 @@ from multitof.geometry.detectors import bore_of
 from multitof.geometry.grid import ImageGrid
 from multitof.geometry.pairs import pair_efficiencies
 from multitof.likelihood.events import EventTerm, event_term
+from multitof.likelihood.operators import masking
 from multitof.likelihood.term import Problem, check_class_counts
 from multitof.model.classes import ResolvedClass, mixed_kernel, resolve_classes, shared_background
 from multitof.model.events import Events
@@ -82,7 +83,7 @@ class _Builder:
 
     def term(self, events: Events, timing: ResolvedClass, members: Sequence[ResolvedClass]) -> EventTerm:
         """The term of `events` under `timing`, with the sensitivity of all its `members`."""
-        sensitivity = np.sum([self._sensitivity(member) for member in members], axis=0) * self.bore
+        sensitivity = np.sum([self._sensitivity(member) for member in members], axis=0)
         events, efficiency = self._detectable(events, timing)
         attenuation = self.scan.attenuation_per_mm
         escape: np.ndarray | float = 1.0
@@ -101,7 +102,8 @@ class _Builder:
         order = engine.order
         self.usable_counts += len(order) if events.counts is None else events.counts[order].sum(dtype=float)
         weights = ratio(1.0, escape) if self.weighting else None
-        return event_term(engine, sensitivity, counts=events.counts, additive=additive, weights=weights)
+        term = event_term(engine, sensitivity, counts=events.counts, additive=additive, weights=weights)
+        return term.through(masking(engine.asarray(self.bore)))
 
     def _scale(self, timing: ResolvedClass) -> float:
         return timing.efficiency_share * self.scan.calibration

@@ -8,8 +8,8 @@ from multitof.errors import InputError, warn
 from multitof.geometry.grid import ImageGrid
 from multitof.likelihood.events import Views, event_term
 from multitof.likelihood.filled_bins import FilledBins, ScanBins
+from multitof.likelihood.operators import masking
 from multitof.likelihood.term import DataTerm, Problem, check_class_counts
-from multitof.likelihood.wrappers import FilteredTerm
 from multitof.model.classes import resolve_classes
 from multitof.model.kernels import Kernel, mix
 from multitof.model.sinograms import SinogramScan
@@ -49,8 +49,7 @@ def sinogram_term(
         views=Views(bins.views[engine.order], len(layout.views), sensitivity),
         constant=constant + bins.dead_log_likelihood - bins.expected_background,
     )
-    field_of_view = engine.asarray(projector.field_of_view)
-    return FilteredTerm(term, lambda image: image * field_of_view)
+    return term.through(masking(engine.asarray(projector.field_of_view)))
 
 
 def sinogram_problem(

@@ -8,12 +8,16 @@ import numpy as np
 
 from multitof.errors import InputError, warn
 from multitof.geometry.grid import ImageGrid
+from multitof.likelihood.operators import ImageOperator
 from multitof.model.classes import TimingClass
 from multitof.support.arrays import Array
 
 
 class DataTerm(Protocol):
-    """The Poisson log-likelihood of one class, whose counts y have the mean ȳ = m (α P x + a)."""
+    """The Poisson log-likelihood of one class, whose counts y have the mean ȳ = m (α P x + a).
+
+    Only images and numbers pass through it, so its counts may be in memory, in a file or on another machine.
+    """
 
     @property
     def sensitivity(self) -> Array:
@@ -28,6 +32,9 @@ class DataTerm(Protocol):
 
     def log_likelihood(self, image: Array) -> float:
         """Σ y log ȳ − ȳ, up to a constant."""
+
+    def through(self, operator: ImageOperator) -> "DataTerm":
+        """The term whose P is this one's P times `operator`, in the sensitivity and in both projections."""
 
     def subsets(self, count: int) -> Sequence["DataTerm"]:
         """Terms that sum to this one, each with its own sensitivity."""

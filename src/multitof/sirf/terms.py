@@ -11,9 +11,9 @@ from sirf import STIR
 from multitof.errors import InputError, naming
 from multitof.geometry.grid import ImageGrid
 from multitof.likelihood.filled_bins import find_filled_bins
+from multitof.likelihood.operators import IDENTITY, ImageOperator, self_adjoint
 from multitof.likelihood.sinogram import sinogram_term
 from multitof.likelihood.term import DataTerm, Problem, thin
-from multitof.likelihood.wrappers import FilteredTerm
 from multitof.model.classes import TimingClass, check_fractions, resolve_classes
 from multitof.model.kernels import mix
 from multitof.model.sinograms import Sinogram, sum_of_present, summed
@@ -34,6 +34,7 @@ class ModelTerm:
     image: STIR.ImageData
     subset: tuple[int, int] = (0, 1)
     share: float = 1.0
+    operator: ImageOperator = IDENTITY
 
     @cached_property
     def sensitivity(self) -> np.ndarray:
@@ -58,6 +59,9 @@ class ModelTerm:
         means = self.share * self._forward(image)[:, :, self._views]
         return total(self.counts[:, :, self._views] * np.log(np.where(means > 0, means, 1)) - means)
 
+    def through(self, operator: ImageOperator) -> "ModelTerm":
+        return replace(self, operator=self.operator.after(operator))
+
     def subsets(self, count: int) -> list["ModelTerm"]:
         if count > self.counts.shape[2]:
             raise InputError(f"subsets: {count} is more than the sinogram's {self.counts.shape[2]} views")
@@ -72,14 +76,12 @@ class ModelTerm:
         return kept, replace(self, counts=held, share=self.share * share)
 
     def _forward(self, image: np.ndarray) -> np.ndarray:
-        source = filled_like(self.image, image)
+        source = filled_like(self.image, self.operator.forward(image))
         return add_up(model.forward(source, *self.subset).as_array() for model in self.models)
 
     def _backward(self, values: np.ndarray) -> np.ndarray:
-        return add_up(
-            model.backward(filled_like(model.range_geometry(), values), *self.subset).as_array()
-            for model in self.models
-        )
+        images = (model.backward(filled_like(model.range_geometry(), values), *self.subset) for model in self.models)
+        return self.operator.adjoint(add_up(image.as_array() for image in images))
 
 
 def sirf_problem(
@@ -170,7 +172,7 @@ def _term(
         return term
     if backend.device != "cpu":
         raise InputError("a SIRF image processor runs on the CPU; use psf_fwhm_mm on a GPU")
-    return FilteredTerm(term, first._process)
+    return term.through(self_adjoint(first._process))
 
 
 def _has_fast_route(models: Sequence[STIR.AcquisitionModel]) -> bool:
