@@ -15,7 +15,7 @@ import multitof
 from multitof.algorithms.estimates import uniform_image
 from multitof.algorithms.mlem import MLEM
 from multitof.calibration.check import check_quickly
-from multitof.likelihood.build import build_problem
+from multitof.forward.build import forward_model
 from multitof.simulation import brain_phantom, simulate
 
 ALGORITHMS = ("mix-mlem", "decomp-mlem", "admm")
@@ -45,7 +45,7 @@ def correct(path):
 def at_the_papers_size(targets, path, phantom):
     raw, found = multitof.load(path), in_own_process(__file__, path)
     # The unit is an iteration on the trues alone, which is the paper's size.
-    problem = build_problem(trues := two_class_scan(phantom, PAPER_EVENTS))
+    problem = forward_model(trues := two_class_scan(phantom, PAPER_EVENTS)).problem(trues.grid)
     iteration_s, _ = timed(MLEM(problem.terms, uniform_image(problem.terms)).step, 3)
     print(f"one MLEM iteration: {iteration_s:.2f} s")
     print(f"scatter's share: {found['found']:.3f} found, {found['true']:.3f} simulated")
@@ -57,7 +57,7 @@ def at_the_papers_size(targets, path, phantom):
     print("  its CDFs' errors:", np.round(cdf_errors(fitted.classes, raw.classes), 3))
     corrected = multitof.correct(raw)
     for name, scan in (("trues", trues), ("corrected", corrected)):
-        seconds, _ = timed(lambda scan=scan: check_quickly(scan), 3)
+        seconds, _ = timed(lambda scan=scan: check_quickly(forward_model(scan)), 3)
         targets.check(f"automatic check, {name} ({seconds:.2f} s) in iterations", seconds / iteration_s, at_most=2)
     best = {}
     for name, scan in (("trues alone", trues), ("uncorrected", replace(raw, delayeds=None)), ("corrected", corrected)):

@@ -8,6 +8,7 @@ from common import Targets
 
 import multitof
 from multitof.calibration.check import check_quickly
+from multitof.forward.build import forward_model
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 from tests.varied_scans import correct_scan
@@ -21,7 +22,7 @@ def main():
     targets, alarms = Targets(), 0
     for seed in SEEDS:
         scan = correct_scan(seed)
-        if findings := multitof.check(scan) or check_quickly(scan):
+        if findings := multitof.check(scan) or check_quickly(forward_model(scan)):
             alarms += 1
             print(f"seed {seed}, {len(scan.events):,} events:", *findings)
     targets.check(f"scans with an alarm, of {len(SEEDS)}", alarms, at_most=0)

@@ -8,7 +8,7 @@ from common import PAPER_EVENTS, Targets, hand_back, in_own_process, timed, two_
 import multitof
 from multitof.algorithms.estimates import uniform_image
 from multitof.algorithms.mlem import MLEM
-from multitof.likelihood.build import build_problem
+from multitof.forward.build import forward_model
 from multitof.projectors.sensitivity import sensitivity_image
 from multitof.simulation import brain_phantom
 
@@ -19,7 +19,7 @@ def measure(events):
     multitof.reconstruct(warm_up, iterations=1, grid=multitof.ImageGrid((1, 2, 2), (99, 99, 99)))
     simulation_s, scan = timed(lambda: two_class_scan(phantom, events))
     sensitivity_s, _ = timed(lambda: sensitivity_image(scan.scanner, scan.grid, scan.attenuation_per_mm))
-    preparation_s, problem = timed(lambda: build_problem(scan))
+    preparation_s, problem = timed(lambda: forward_model(scan).problem(scan.grid))
     iteration_s, _ = timed(MLEM(problem.terms, uniform_image(problem.terms)).step, 3)
     del problem
     # The run that needs most memory: ADMM with subsets and automatic stopping.

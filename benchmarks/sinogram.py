@@ -13,7 +13,7 @@ from common import Targets, hand_back, in_own_process, timed
 
 import multitof
 from multitof.algorithms.mlem import MLEM
-from multitof.likelihood.build import build_problem
+from multitof.forward.build import forward_model
 
 FILLED_SHARE = 0.02
 
@@ -53,7 +53,9 @@ def make(folder):
 
 def ours(folder):
     start = multitof.load_image(folder / "initial.hv")
-    set_up_s, problem = timed(lambda: build_problem(multitof.load_sinograms([folder / "prompts.hs"]), start.grid))
+    set_up_s, problem = timed(
+        lambda: forward_model(multitof.load_sinograms([folder / "prompts.hs"])).problem(start.grid)
+    )
     solver = MLEM(problem.terms, start.values)
     solver.step()
     np.save(folder / "ours.npy", solver.image)

@@ -8,8 +8,6 @@ from pathlib import Path
 from typing import Any, Literal
 
 import numpy as np
-from array_api_compat import array_namespace
-from array_api_compat import device as device_of
 from numpy.typing import ArrayLike
 
 from multitof.algorithms.estimates import checked_start
@@ -22,15 +20,15 @@ from multitof.algorithms.stopping import choose_iterations
 from multitof.calibration.check import check_quickly
 from multitof.calibration.findings import Finding
 from multitof.errors import InputError, non_negative, one_of, warn, whole_number
+from multitof.forward.build import forward_model
+from multitof.forward.image_space import in_image_space, post_filter_of
+from multitof.forward.model import ForwardModel
 from multitof.geometry.grid import Image, ImageGrid
 from multitof.geometry.patient import HEAD_FIRST_SUPINE
 from multitof.io.checkpoint import read_checkpoint, write_checkpoint
 from multitof.io.images import save_image
-from multitof.likelihood.build import build_problem, post_filter_of, with_psf, with_support
-from multitof.likelihood.filled_bins import read_bins
-from multitof.likelihood.term import Problem
-from multitof.model.scan import Scan
-from multitof.model.sinograms import SinogramScan, check_is_scan
+from multitof.model.classes import with_fractions
+from multitof.model.sinograms import AnyScan
 from multitof.projectors.backend import Backend
 from multitof.support.arrays import Array, to_numpy
 from multitof.support.atomic import PathLike
@@ -82,7 +80,7 @@ def summary(result: Result) -> dict[str, Any]:
 
 
 def reconstruct(
-    scan: Scan | SinogramScan,
+    scan: AnyScan,
     algorithm: str = "admm",
     iterations: int | Literal["auto"] = "auto",
     *,
@@ -148,8 +146,8 @@ def reconstruct(
         check: Run a quick form of `multitof.check`, and warn of what it finds.
         progress: Show progress bars.
     """
-    check_is_scan(scan)
     method = Method.among(locals())
+    model = forward_model(scan, mixed=method.is_mixed, progress=progress)
     if iterations != "auto":
         whole_number('iterations (or "auto")', iterations)
     if self_tune:
@@ -158,7 +156,6 @@ def reconstruct(
     grid, start = _grid_and_start(grid, initial, scan.grid)
     non_negative("post_filter_fwhm_mm", post_filter_fwhm_mm)
     one_of("algorithm", algorithm, ALGORITHMS)
-    _require_memory(scan, grid, method)
     chosen = Backend.choose(backend, device)
     settings = {name: value for name, value in vars(method).items() if name not in ("prior", "is_svrg")} | {
         "iterations": iterations,
@@ -188,23 +185,21 @@ def reconstruct(
     if callback is not None:
         actions.append(lambda run: callback(run.solver.iteration, run.solver.image))
 
-    bins = read_bins(scan, mixed=method.is_mixed, progress=progress) if isinstance(scan, SinogramScan) else None
-    findings = check_quickly(scan, grid, bins) if check else ()
-
-    def problem_of(mixed: bool) -> Problem:
-        problem = build_problem(
-            scan, grid, mixed=mixed, fractions=fractions, attenuation_weighting=attenuation_weighting,
-            backend=chosen, progress=progress, bins=bins,
-        )  # fmt: skip
-        return with_support(with_psf(problem, psf_fwhm_mm), support)
-
-    problem = problem_of(method.is_mixed)
-    recorded_terms = (problem_of(mixed=False) if method.is_mixed else problem).terms if record else ()
-    bins = None  # The terms hold all that the run needs of them.
-    like = problem.terms[0].sensitivity
+    if fractions is not None:
+        with_given = replace(scan, classes=with_fractions(scan.classes, fractions))
+        model = forward_model(with_given, mixed=method.is_mixed, progress=progress)
+    _require_memory(model, grid, method)
+    findings, exam = check_quickly(model, grid) if check else (), model.exam
+    problem_of = partial(model.problem, grid, chosen, attenuation_weighting=attenuation_weighting)
+    problem = in_image_space(problem_of(), psf_fwhm_mm, support)
+    recorded = (
+        in_image_space(problem_of(by_class=True), psf_fwhm_mm, support) if record and method.is_mixed else problem
+    )
+    recorded_terms = recorded.terms if record else ()
+    del model, problem_of  # The terms hold all that the run needs of it.
     if saved is not None:
         method, iterations = replace(method, rho=saved.rho), saved.iterations
-    first = None if start is None else array_namespace(like).asarray(start, device=device_of(like))
+    first = None if start is None else problem.on_device(start)
     plan = Plan(problem, method, first, seed)
     plan.warn_of_thin_subsets()
     post_filter = post_filter_of(problem, post_filter_fwhm_mm)
@@ -226,7 +221,7 @@ def reconstruct(
         history=run.history_arrays(),
         settings=settings,
         findings=findings,
-        exam=scan.exam if isinstance(scan, SinogramScan) else (),
+        exam=exam,
     )
 
 
@@ -235,9 +230,9 @@ def _refuse_for_self_tuning(**given: Any) -> None:
         raise InputError(f"self-tuning chooses for itself, so leave out {names[0]}")
 
 
-def _require_memory(scan: Scan | SinogramScan, grid: ImageGrid, method: Method) -> None:
-    """The least that a run takes. A sinogram's filled bins are not known before it is read."""
-    events, classes = len(scan.events) if isinstance(scan, Scan) else 0, len(scan.classes)
+def _require_memory(model: ForwardModel[Any], grid: ImageGrid, method: Method) -> None:
+    """The least that a run takes."""
+    events, classes = model.event_count, len(model.scan.classes)
     images = _WORKING_IMAGES + 2 * classes + (method.subsets if method.subsets > 1 else 0)
     require_memory(_BYTES_PER_EVENT * events + 4 * images * math.prod(grid.shape), f"a reconstruction on {grid}")
 

@@ -8,7 +8,7 @@ from multitof.algorithms.mm_step import mm_step
 from multitof.algorithms.plan import Plan
 from multitof.algorithms.priors import RelativeDifferencePrior
 from multitof.algorithms.stopping import estimate_errors
-from multitof.likelihood.build import with_psf
+from multitof.forward.image_space import in_image_space
 from tests import dense
 from tests.algorithms.matrix_terms import GRID, problem_of, random_classes
 from tests.support import relative_error
@@ -99,7 +99,7 @@ def test_admm_and_svrg_reach_the_penalised_optimum_that_l_bfgs_finds(count, stre
 def test_solvers_and_terms_keep_to_the_array_api(settings):
     results = []
     for xp in (np, array_api_strict):
-        problem = with_psf(problem_of(random_classes(3), xp), 3.0)
+        problem = in_image_space(problem_of(random_classes(3), xp), 3.0)
         start = Plan(problem, Method(**settings)).start
         solver = solve(problem, 3, start, **settings)
         errors = estimate_errors(Plan(problem, Method(**settings), start), max_iterations=2)

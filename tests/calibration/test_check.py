@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import multitof as mt
-from multitof.io.conversion.histogram import histogram, mult_factors
+from multitof.forward.histogram import histogram, mult_factors
 from multitof.io.interfile.sinogram_header import SinogramHeader
 from multitof.model.kernels import MM_PER_PS
 from multitof.model.sinograms import Sinogram, SinogramScan

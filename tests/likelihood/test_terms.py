@@ -5,10 +5,17 @@ import numpy as np
 import pytest
 
 import multitof as mt
-from multitof.likelihood.build import build_problem, with_psf
+from multitof.forward.build import forward_model
+from multitof.forward.image_space import in_image_space
+from multitof.model.classes import with_fractions
 from multitof.projectors.sinogram import SinogramProjector
 from tests import scenes, sinogram_scenes
 from tests.support import relative_error
+
+
+def build_problem(scan, grid=None, fractions=None):
+    scan = scan if fractions is None else replace(scan, classes=with_fractions(scan.classes, fractions))
+    return forward_model(scan).problem(grid or scan.grid)
 
 
 @pytest.fixture(params=["list mode", "sinogram", "psf"])
@@ -16,7 +23,7 @@ def term_and_image(request, sinogram_case):
     if request.param == "sinogram":
         problem = build_problem(sinogram_scenes.load_case(sinogram_case), sinogram_scenes.GRID)
     else:
-        problem = with_psf(build_problem(scenes.scan()), 8.0 * (request.param == "psf"))
+        problem = in_image_space(build_problem(scenes.scan()), 8.0 * (request.param == "psf"))
     return problem.terms[1], np.float32(np.random.default_rng(0).uniform(1, 2, problem.grid.shape))
 
 

@@ -14,9 +14,8 @@ from multitof.algorithms.mlem import MLEM
 from multitof.algorithms.solver import Solver
 from multitof.errors import InputError
 from multitof.geometry.grid import ImageGrid
-from multitof.geometry.resample import gaussian_filter
+from multitof.geometry.resample import FWHM_PER_SIGMA, gaussian_filter
 from multitof.likelihood.term import DataTerm, split_terms
-from multitof.model.kernels import FWHM_PER_SIGMA
 from multitof.support.arrays import to_numpy
 
 UPDATES, SIGMAS_VOXELS = (4, 8, 16, 40), (0.0, 0.6, 1.0, 1.6, 2.6)

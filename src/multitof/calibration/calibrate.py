@@ -6,6 +6,7 @@ into the measured TOF positions.
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -16,15 +17,17 @@ from multitof.calibration.orientation import is_time_ordered
 from multitof.calibration.quick_images import QuickImages
 from multitof.calibration.residuals import ProjectedEvents
 from multitof.calibration.timing_findings import residual_comparisons, scale_finding, time_scale
-from multitof.corrections.correct import AnyScan, response_of, with_randoms
+from multitof.corrections.correct import response_of
+from multitof.corrections.randoms import sample_with_randoms
 from multitof.corrections.scatter.estimate import estimate_scatter, scatter_per_mm
 from multitof.errors import InputError, warn
+from multitof.forward.build import forward_model
+from multitof.forward.model import ForwardModel, ScanT
+from multitof.forward.sample import Sample
 from multitof.geometry.grid import Image
-from multitof.likelihood.sample import Sample, draw_sample
 from multitof.model.classes import TimingClass, crystal_offsets_ps, timed_labels
 from multitof.model.kernels import MM_PER_PS, GaussianKernel, Kernel, equivalent_fwhm_ps
-from multitof.model.scan import Scan
-from multitof.model.sinograms import SinogramScan, check_is_scan
+from multitof.model.sinograms import AnyScan
 from multitof.support.progress import progress_bar
 
 _START = GaussianKernel(700)
@@ -49,7 +52,7 @@ class Calibration:
     assumes_water: bool
 
 
-def calibrate(scan: AnyScan, offsets: bool = False, *, progress: bool = False) -> AnyScan:
+def calibrate(scan: ScanT, offsets: bool = False, *, progress: bool = False) -> ScanT:
     """Fit each class's kernel and fraction, and return the scan with these as its `classes`.
 
     The kernels that the scan names play no part. Randoms and scatter are allowed for. If the data cannot decide the
@@ -63,9 +66,8 @@ def calibrate(scan: AnyScan, offsets: bool = False, *, progress: bool = False) -
     return replace(scan, classes=fit_calibration(scan, offsets, progress).classes, confusion=None)  # type: ignore[return-value]
 
 
-def fit_calibration(scan: Scan | SinogramScan, offsets: bool, progress: bool) -> Calibration:
-    check_is_scan(scan)
-    if offsets and isinstance(scan, SinogramScan):
+def fit_calibration(scan: AnyScan, offsets: bool, progress: bool) -> Calibration:
+    if not forward_model(scan).detectors.are_crystals and offsets:
         raise InputError("sinograms do not tell the crystals apart, so only their kernels can be fitted")
     if len(timed := timed_labels(scan.classes)) < len(scan.classes):
         untimed = min(set(range(len(scan.classes))) - set(timed))
@@ -78,7 +80,8 @@ def fit_calibration(scan: Scan | SinogramScan, offsets: bool, progress: bool) ->
         for item in scan.classes
     ]
     with progress_bar("calibration", 4 + offsets * _OFFSET_ROUNDS, progress, "step") as bar:
-        whole = _sample_of(scan, unknown, _OFFSET_EVENTS if offsets else _IMAGE_EVENTS)
+        model = forward_model(replace(scan, classes=unknown, confusion=None))
+        whole = sample_with_randoms(model.sample(_OFFSET_EVENTS if offsets else _IMAGE_EVENTS, _LINES), model.scan)
         dry = QuickImages(whole.thinned(_ROUGH_EVENTS))
         _check_counts(dry, whole, offsets)
         if not dry.can_judge_timing:
@@ -87,11 +90,11 @@ def fit_calibration(scan: Scan | SinogramScan, offsets: bool, progress: bool) ->
                 "place an extended object; use a point or line source"
             )
         rough = dry.in_water_if_better()
-        is_ordered, fits = _rough_fits(rough, isinstance(scan, Scan))
+        is_ordered, fits = _rough_fits(rough)
         bar.update()
         if rough is not dry and rough.sample.attenuation_per_mm is not None:
             whole = whole.attenuated(rough.sample.attenuation_per_mm)
-        whole, trues = _with_scatter(scan, _under(whole, fits.kernels), _under(rough.sample, fits.kernels))
+        whole, trues = _with_scatter(model, _under(whole, fits.kernels), _under(rough.sample, fits.kernels))
         bar.update()
         quick = QuickImages(whole.thinned(_IMAGE_EVENTS))
         smoother, image = quick.best_images(_VOXELS)
@@ -125,11 +128,6 @@ def fit_calibration(scan: Scan | SinogramScan, offsets: bool, progress: bool) ->
     )
 
 
-def _sample_of(scan: Scan | SinogramScan, classes: Sequence[TimingClass], events: int) -> Sample:
-    sample = draw_sample(replace(scan, classes=classes, confusion=None), events, _LINES)
-    return with_randoms(sample, scan)[0]
-
-
 def _under(sample: Sample, kernels: Sequence[Kernel]) -> Sample:
     return replace(
         sample, classes=[replace(item, kernel=kernel) for item, kernel in zip(sample.classes, kernels, strict=True)]
@@ -158,7 +156,7 @@ def _check_counts(quick: QuickImages, whole: Sample, offsets: bool) -> None:
         )
 
 
-def _rough_fits(quick: QuickImages, is_list_mode: bool) -> tuple[bool, KernelFits]:
+def _rough_fits(quick: QuickImages) -> tuple[bool, KernelFits]:
     """Whether the events are ordered by time, and kernels that are good enough for the scatter estimate."""
     projected = ProjectedEvents.of(quick.sample, quick.trues, quick.close_up, _ROUGH_EVENTS_PER_CLASS)
     is_ordered, judged = is_time_ordered(projected), projected
@@ -166,24 +164,20 @@ def _rough_fits(quick: QuickImages, is_list_mode: bool) -> tuple[bool, KernelFit
         turned = quick.sample.in_index_order(np.arange(len(quick.sample.classes)))
         judged = ProjectedEvents.of(turned, quick.trues, quick.close_up, _ROUGH_EVENTS_PER_CLASS)
     if (scale := time_scale(judged)) != 1:
-        raise InputError(f"no kernel can be fitted: {scale_finding(scale, is_list_mode)}")
+        raise InputError(f"no kernel can be fitted: {scale_finding(scale)}")
     return is_ordered, fit_kernels(projected, is_ordered, roughly=True)
 
 
-def _with_scatter(scan: Scan | SinogramScan, whole: Sample, few: Sample) -> tuple[Sample, np.ndarray | None]:
+def _with_scatter(model: ForwardModel[Any], whole: Sample, few: Sample) -> tuple[Sample, np.ndarray | None]:
     """The sample with its scatter in its background, and each class's trues if that took an estimate."""
-    has_it = scan.corrections is not None and scan.corrections.keeps_given_background
+    has_it = model.scan.corrections is not None and model.scan.delayeds is None
     if few.attenuation_per_mm is None or not few.attenuation_per_mm.values.any() or has_it:
         return whole, None
-    found = estimate_scatter(
-        few,
-        few.attenuation_per_mm,
-        response_of(scan, quietly=True),
-        rounds=_SCATTER_ROUNDS,
+    found, counts = estimate_scatter(
+        few, few.attenuation_per_mm, response_of(model, quietly=True), rounds=_SCATTER_ROUNDS,
         tof_steps=_SCATTER_TOF_STEPS,
-    )
-    scatter = scatter_per_mm(whole, found.table) * found.scales.astype(np.float32)[whole.label]
-    return replace(whole, background=whole.background + scatter), found.counts[0]
+    )  # fmt: skip
+    return replace(whole, background=whole.background + scatter_per_mm(whole, found)), counts[0]
 
 
 def _with_better_offsets(

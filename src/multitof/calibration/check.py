@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Iterator
 from functools import cached_property
+from typing import Any
 
 from multitof.calibration.count_findings import (
     Counts,
@@ -21,14 +22,13 @@ from multitof.calibration.orientation import is_time_ordered
 from multitof.calibration.quick_images import QuickImages
 from multitof.calibration.residuals import ProjectedEvents
 from multitof.calibration.timing_findings import fit_timing, kernel_findings, scale_finding, time_scale
-from multitof.corrections.correct import with_randoms
+from multitof.corrections.randoms import sample_with_randoms
 from multitof.errors import InputError, warn
+from multitof.forward.build import forward_model
+from multitof.forward.model import ForwardModel
 from multitof.geometry.grid import ImageGrid
-from multitof.likelihood.filled_bins import ScanBins
-from multitof.likelihood.sample import draw_sample
 from multitof.model.classes import nearest_mirrors
-from multitof.model.scan import Scan
-from multitof.model.sinograms import SinogramScan, check_is_scan
+from multitof.model.sinograms import AnyScan
 
 QUICK_EVENTS, THOROUGH_EVENTS = 250_000, 1_000_000
 LEAST_EVENTS = 2000
@@ -40,17 +40,14 @@ _BLUR_PER_COARSE_VOXEL = 0.75
 class ModelCheck:
     """The comparisons for one scan. Each is made when it is first needed."""
 
-    def __init__(
-        self, scan: Scan | SinogramScan, grid: ImageGrid | None = None, events: int = THOROUGH_EVENTS,
-        bins: ScanBins | None = None,
-    ) -> None:  # fmt: skip
-        self.scan, self.grid, self._events = scan, grid or scan.grid, events
-        self._sample = draw_sample(scan, events, 3 * events // 2, bins)
-        self._is_uncorrected = isinstance(scan, Scan) and scan.delayeds is not None and scan.events.background is None
+    def __init__(self, model: ForwardModel[Any], grid: ImageGrid | None = None, events: int = THOROUGH_EVENTS) -> None:
+        self.model, self.grid, self._events = model, grid or model.scan.grid, events
+        self._sample = model.sample(events, 3 * events // 2)
+        self._is_uncorrected = model.scan.delayeds is not None and not model.has_background
 
     @cached_property
     def quick(self) -> QuickImages:
-        return QuickImages(with_randoms(self._sample, self.scan)[0] if self._is_uncorrected else self._sample)
+        return QuickImages(sample_with_randoms(self._sample, self.model.scan) if self._is_uncorrected else self._sample)
 
     @cached_property
     def projected(self) -> ProjectedEvents:
@@ -76,11 +73,11 @@ class ModelCheck:
 
     def _find(self) -> Iterator[Finding]:
         """A gross fault upsets the finer comparisons too, so those are made only where there is none."""
-        scan, sample = self.scan, self._sample
-        if isinstance(scan, Scan) and (misplaced := list(detection_findings(scan))):
+        model, sample = self.model, self._sample
+        if misplaced := list(detection_findings(model)):
             yield from misplaced
             return
-        gross = list(crystal_findings(scan, sample)) if isinstance(scan, Scan) else []
+        gross = list(crystal_findings(model, sample))
         if (events := min(len(sample.counts), sample.counts.sum())) < LEAST_EVENTS:
             seen = f"the scan has only {events:,.0f} usable events"
             yield from gross
@@ -89,17 +86,15 @@ class ModelCheck:
         if self._is_uncorrected:
             seen = "the scan has delayeds but no corrections"
             yield Finding(UNCORRECTED, seen, "its randoms and scatter are not in the model", "Run multitof correct")
-        counts = Counts(self.quick, self.quick.image)
+        counts = Counts(self.quick)
         gross += [*module_findings(counts), *ring_findings(counts), *attenuation_findings(self.quick)]
         yield from gross
-        yield from grid_findings(
-            self.quick, self.grid, None if isinstance(scan, Scan) else scan.layout.field_of_view(self.grid)
-        )
+        yield from grid_findings(self.quick, self.grid, model.field_of_view(self.grid))
         can_judge = self.quick.can_judge_timing
         if can_judge and (scale := time_scale(self.projected)) != 1:
-            yield scale_finding(scale, isinstance(scan, Scan))
+            yield scale_finding(scale)
         elif all(finding.kind == "first-crystal" for finding in gross):
-            fine = [*background_findings(self.quick, scan), *(self._timing_findings() if can_judge else ())]
+            fine = [*background_findings(self.quick, model.scan), *(self._timing_findings() if can_judge else ())]
             yield from fine or self._attenuation_findings()
 
     def _timing_findings(self) -> list[Finding]:
@@ -111,14 +106,14 @@ class ModelCheck:
 
         found = found_in(self.projected)
         if any(finding.kind == "ctr" for finding in found) and self._water is not None:
-            return [_missing_map(self.scan), *found_in(self._water)]
+            return [_missing_map(), *found_in(self._water)]
         return found
 
     def _attenuation_findings(self) -> Iterator[Finding]:
         if self._water is not None:
-            yield _missing_map(self.scan)
+            yield _missing_map()
         elif not self._is_uncorrected:
-            yield from radial_findings(Counts(self.quick, self.quick.timed_image))
+            yield from radial_findings(Counts(self.quick, is_timed=True))
 
     @cached_property
     def _water(self) -> ProjectedEvents | None:
@@ -128,36 +123,35 @@ class ModelCheck:
         return self._projected_of(wet)
 
 
-def _missing_map(scan: Scan | SinogramScan) -> Finding:
+def _missing_map() -> Finding:
     return Finding(
         NO_ATTENUATION,
         "the TOF positions fit clearly better if the object is taken to be water",
         "the model has no attenuation, so the image's middle will be too low",
-        "Give the attenuation map with --attenuation" if isinstance(scan, Scan) else "Include it in --mult-factors",
+        "Give the attenuation map with --attenuation, or for sinograms include it in --mult-factors",
     )
 
 
-def check(scan: Scan | SinogramScan, *, grid: ImageGrid | None = None) -> list[Finding]:
+def check(scan: AnyScan, *, grid: ImageGrid | None = None) -> list[Finding]:
     """Tell where the model does not fit the data. An empty list says that it fits.
 
     Args:
         scan: List mode or sinograms.
         grid: The grid that the image will have, in place of the scan's own.
     """
-    check_is_scan(scan)
-    return ModelCheck(scan, grid).findings
+    return ModelCheck(forward_model(scan), grid).findings
 
 
 def check_quickly(
-    scan: Scan | SinogramScan, grid: ImageGrid | None = None, bins: ScanBins | None = None,
-    *, source: object = None, ignored: Collection[str] = (),
+    model: ForwardModel[Any], grid: ImageGrid | None = None, *, source: object = None, ignored: Collection[str] = (),
 ) -> tuple[Finding, ...]:  # fmt: skip
     """The check on fewer events, with a warning for each finding. What it cannot judge passes."""
+    count = model.event_count
     try:
-        if isinstance(scan, Scan) and len(scan.events) < LEAST_EVENTS:
-            findings = list(detection_findings(scan)) if len(scan.events) >= LEAST_EVENTS / 10 else []
+        if count < LEAST_EVENTS:
+            findings = list(detection_findings(model)) if count >= LEAST_EVENTS / 10 else []
         else:
-            findings = ModelCheck(scan, grid, QUICK_EVENTS, bins).findings
+            findings = ModelCheck(model, grid, QUICK_EVENTS).findings
     except InputError:  # Whatever keeps an image from being made is the reconstruction's to report.
         return ()
     findings = [finding for finding in findings if finding.kind not in (TOO_FEW, *ignored)]
@@ -167,6 +161,8 @@ def check_quickly(
     return tuple(findings)
 
 
-def check_raw(scan: Scan, source: object) -> None:
+def check_raw(scan: AnyScan, source: object) -> None:
     """For a scan whose attenuation map, corrections and grid may still be to come."""
-    check_quickly(scan, source=source, ignored=(UNCORRECTED, NO_ATTENUATION, "background", "radial", "grid"))
+    check_quickly(
+        forward_model(scan), source=source, ignored=(UNCORRECTED, NO_ATTENUATION, "background", "radial", "grid")
+    )

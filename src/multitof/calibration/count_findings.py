@@ -3,15 +3,14 @@
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from multitof.calibration.findings import Comparison, Finding
 from multitof.calibration.quick_images import QuickImages
-from multitof.geometry.grid import Image
-from multitof.likelihood.sample import Sample, WeightedLines
-from multitof.model.events import chunks_of
-from multitof.model.scan import Scan
+from multitof.forward.model import ForwardModel
+from multitof.forward.sample import Sample, WeightedLines
 from multitof.projectors.lines import project_lines
 
 _MODULE_FACTOR, _RING_FACTOR, _RADIAL_FACTOR = 1.5, 1.3, 1.15
@@ -23,15 +22,17 @@ _SILENT_BESIDE_COUNTS = 14.0
 
 @dataclass(frozen=True, eq=False)
 class Counts:
-    """The quick images' true counts, beside those that `image` gives."""
+    """The sample's true counts, beside those that the image with TOF or the one without gives."""
 
     quick: QuickImages
-    image: Image
+    is_timed: bool = False
 
     @cached_property
     def _expected(self) -> np.ndarray:
-        possible = self.quick.sample.possible
-        return project_lines(self.image, possible.lines) * possible.factors
+        quick, possible = self.quick, self.quick.sample.possible
+        if self.is_timed:
+            return quick.timed_model.trues_on_lines(quick.timed_image)
+        return project_lines(quick.image, possible.lines) * possible.factors
 
     def _by(self, axis: str, places: np.ndarray, bins_of: Callable[[WeightedLines], np.ndarray]) -> Comparison:
         """`bins_of` gives each line one column for each bin that it counts in."""
@@ -75,10 +76,6 @@ class Counts:
         return self._by("radial distance (mm)", (np.arange(_RADIAL_BINS) + 0.5) * width_mm, bins_of)
 
 
-def _remedy_for_efficiencies(sample: Sample) -> str:
-    return "Set the bins' multiplicative factors" if sample.scanner is None else "Set efficiencies in the scanner file"
-
-
 def module_findings(counts: Counts) -> Iterator[Finding]:
     comparison, sample = counts.by_module, counts.quick.sample
     is_off = comparison.is_off(_MODULE_FACTOR)
@@ -90,7 +87,7 @@ def module_findings(counts: Counts) -> Iterator[Finding]:
     worst = named[np.argmax(np.abs(np.log(comparison.ratio[named] + 1e-3)))]
     share = comparison.ratio[worst]
     x, y, z = sample.detectors.positions_mm[sample.detectors.module == worst].mean(axis=0)
-    noun = "sector" if sample.scanner is None else "module"
+    noun = "module" if sample.detectors.are_crystals else "sector"
     others = f", and {len(named) - 1} more {noun}s are off too" if named[1:].size else ""
     cause = "a dead module" if share < 0.15 else "a module that is partly dead, or not normalised"
     if len(named) > len(comparison.places) / 4:
@@ -99,12 +96,12 @@ def module_findings(counts: Counts) -> Iterator[Finding]:
         "module",
         f"{noun} {worst}, at ({x:.0f}, {y:.0f}, {z:.0f}) mm, has {share:.2f} of its expected counts{others}",
         cause,
-        f"{_remedy_for_efficiencies(sample)}, to 0 where nothing is counted",
+        "Set efficiencies in the scanner file, or a sinogram's multiplicative factors, to 0 where nothing is counted",
     )
 
 
 def ring_findings(counts: Counts) -> Iterator[Finding]:
-    comparison, sample = counts.by_ring_difference, counts.quick.sample
+    comparison = counts.by_ring_difference
     last = int(np.flatnonzero(comparison.measured > 0.02 * comparison.expected).max(initial=0))
     missing, everything = comparison.expected[last + 1 :].sum(), comparison.expected.sum()
     if missing > _MATTERS * everything and missing > 6 * np.sqrt(comparison.variance[last + 1 :].sum()):
@@ -112,9 +109,7 @@ def ring_findings(counts: Counts) -> Iterator[Finding]:
             "ring-difference",
             f"no counts have a ring difference above {last}, where {missing / everything:.0%} are expected",
             "the acquisition had a maximum ring difference",
-            "Leave out the empty segments, or set their factors to 0"
-            if sample.scanner is None
-            else f"Set max_ring_difference = {last} in the scanner file",
+            f"Set max_ring_difference = {last} in the scanner file, or leave out a sinogram's empty segments",
         )
     elif (worst := _worst_bin(comparison, _RING_FACTOR)) is not None:
         yield Finding(
@@ -144,21 +139,18 @@ def radial_findings(counts: Counts) -> Iterator[Finding]:
         )
 
 
-def crystal_findings(scan: Scan, sample: Sample) -> Iterator[Finding]:
+def crystal_findings(model: ForwardModel[Any], sample: Sample) -> Iterator[Finding]:
     """These need all the events, but no image."""
-    scanner, pairs = scan.scanner, scan.events.crystals
-    if (lost := 1 - len(sample.counts) / (sample.share * len(scan.events))) > _MATTERS:
+    if (lost := sample.lost_share) > _MATTERS:
         yield Finding(
             "pairs",
             f"{lost:.0%} of the events lie on crystals or pairs that the scanner does not have in coincidence",
             "the scanner file is not that of these data, or the crystals are numbered in another order",
             "Check the crystal indices, min_side_separation, max_ring_difference and the efficiencies",
         )
-    if pairs is None:
+    if (counted := model.crystal_hits()) is None:
         return
-    hits = np.zeros(scanner.crystals)
-    for rows, _ in chunks_of(scan.events):
-        hits += np.bincount(pairs[rows].ravel(), minlength=scanner.crystals)
+    scanner, hits = counted
     efficiency = scanner.efficiencies.sum(axis=1)
     if not len(silent := np.flatnonzero((hits == 0) & (efficiency > 0))):
         return

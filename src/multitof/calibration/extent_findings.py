@@ -1,17 +1,18 @@
 """Compare where the detections and the activity are with the scanner, the attenuation map and the grid."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
 from multitof.calibration.findings import Finding
 from multitof.calibration.quick_images import QuickImages
 from multitof.corrections.quick_image import body_voxels, grown
+from multitof.forward.model import ForwardModel
 from multitof.geometry.grid import Image, ImageGrid
 from multitof.geometry.pairs import pair_efficiencies
 from multitof.geometry.resample import resample
-from multitof.model.scan import Scan
-from multitof.model.sinograms import SinogramScan
+from multitof.model.sinograms import AnyScan
 from multitof.projectors.lines import project_lines
 from multitof.support.arrays import total
 
@@ -23,14 +24,10 @@ _DETECTIONS = 5000
 _BLUR_VOXELS = 0.75
 
 
-def detection_findings(scan: Scan) -> Iterator[Finding]:
-    """For events that are given as coordinates."""
-    if scan.events.crystals is not None:
+def detection_findings(model: ForwardModel[Any]) -> Iterator[Finding]:
+    if (detections := model.detections_mm(_DETECTIONS)) is None:
         return
-    scanner, points = (
-        scan.scanner,
-        np.concatenate(scan.events[:: 1 + len(scan.events) // _DETECTIONS].lines.end_points()),
-    )
+    scanner, points = detections
     nearest = scanner.nearest_crystals(points)
     apart_mm = points - scanner.positions_mm[nearest]
     deep_mm = (apart_mm * scanner.normals()[nearest]).sum(axis=1)
@@ -75,8 +72,7 @@ def _activity_span(quick: QuickImages) -> str:
     return _span(counts > 0.1 * np.median(counts[counts > 0]), quick.image.grid)
 
 
-def grid_findings(quick: QuickImages, grid: ImageGrid, cylinder: np.ndarray | None) -> Iterator[Finding]:
-    """`cylinder` marks the part of each plane that a sinogram's image is cut to."""
+def grid_findings(quick: QuickImages, grid: ImageGrid, field_of_view: np.ndarray) -> Iterator[Finding]:
     coarse, inside = quick.image.grid, []
     for own_mm, own_voxel_mm, centres_mm, voxel_mm in zip(
         grid.axes_mm(), grid.voxel_size, coarse.axes_mm(), coarse.voxel_size, strict=True
@@ -84,15 +80,13 @@ def grid_findings(quick: QuickImages, grid: ImageGrid, cylinder: np.ndarray | No
         margin_mm = own_voxel_mm / 2 + _BLUR_VOXELS * voxel_mm
         inside.append((centres_mm > own_mm[0] - margin_mm) & (centres_mm < own_mm[-1] + margin_mm))
     counts, outside = _counts(quick), ~(inside[0][:, None, None] & inside[1][:, None] & inside[2])
-    if cylinder is not None:
-        outside |= ~grown(resample(Image(np.broadcast_to(cylinder, grid.shape), grid), coarse) > 0.5).any(axis=0)
+    outside |= ~grown(resample(Image(np.broadcast_to(field_of_view == 0, grid.shape), grid), coarse) < 0.5)
     if (share := total(counts * (outside & quick.bright)) / total(counts)) > _OUTSIDE_GRID * _leeway(quick):
         yield Finding(
             "grid",
             f"{share:.0%} of the counts come from outside the grid, and will pile up inside it. The activity spans "
             f"{_activity_span(quick)}, and the grid {_span(np.ones(grid.shape, bool), grid)}",
-            "the grid cuts the object"
-            + ("" if cylinder is None else "; for sinograms, only the circle within it is kept"),
+            "the grid cuts the object; for sinograms, only the circle within it is kept",
             "Choose a grid that holds all of the activity, with --shape or --voxel-size",
         )
 
@@ -112,17 +106,20 @@ def attenuation_findings(quick: QuickImages) -> Iterator[Finding]:
         )
 
 
-def background_findings(quick: QuickImages, scan: Scan | SinogramScan) -> Iterator[Finding]:
+def background_findings(quick: QuickImages, scan: AnyScan) -> Iterator[Finding]:
     """Lines that miss the object can hold only scatter and randoms. For a model without scatter, they show the lack."""
-    sample, delayeds = quick.sample, scan.delayeds if isinstance(scan, Scan) else None
-    has_randoms_alone = delayeds is not None and scan.corrections is not None and not scan.corrections.scatter_share
+    sample = quick.sample
+    has_randoms_alone = (
+        scan.delayeds is not None and scan.corrections is not None and not scan.corrections.scatter_share
+    )
     if sample.attenuation_per_mm is None or (sample.background.any() and not has_randoms_alone):
         return
     grid = quick.image.grid
     inside = Image(grown(body_voxels(sample.attenuation_per_mm, grid) | quick.bright), grid).cropped()
     stray = sample.counts[project_lines(inside, sample.seen.lines) == 0].astype(float)
     excess, variance = stray.sum(), np.square(stray).sum()
-    if delayeds is not None and isinstance(scan, Scan) and has_randoms_alone:
+    if scan.delayeds is not None and has_randoms_alone:
+        delayeds = scan.delayeds
         few = delayeds[:: 1 + len(delayeds) // len(sample.counts)]
         counted = (project_lines(inside, few.lines) == 0) & (
             pair_efficiencies(scan.scanner, scan.crystal_pairs(few)) > 0

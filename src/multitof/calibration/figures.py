@@ -66,11 +66,11 @@ def save_check_report(path: PathLike, model_check: ModelCheck, title: str) -> No
     ]
     comparisons: Sequence[Comparison] = []
     if model_check.has_image:
-        counts, projected = Counts(model_check.quick, model_check.quick.image), model_check.projected
+        counts, projected = Counts(model_check.quick), model_check.projected
         comparisons = [
             counts.by_module,
             counts.by_ring_difference,
-            Counts(model_check.quick, model_check.quick.timed_image).by_radial_distance,
+            Counts(model_check.quick, is_timed=True).by_radial_distance,
             *residual_comparisons(projected, projected.sample.classes)[:_MAX_CLASSES_SHOWN],
         ]
     rows, text_inches = -(-(len(comparisons) + 2) // _COLUMNS) * bool(comparisons), 0.5 + 0.2 * len(lines)

@@ -7,7 +7,8 @@ import numpy as np
 from scipy.special import expit, ndtr, softmax
 
 from multitof.calibration.residuals import Residuals
-from multitof.model.kernels import FWHM_PER_SIGMA, MM_PER_PS, GaussianKernel, HistogramKernel, Kernel, mix
+from multitof.geometry.resample import FWHM_PER_SIGMA
+from multitof.model.kernels import MM_PER_PS, GaussianKernel, HistogramKernel, Kernel, mix
 
 _MAX_STEPS, _DONE_NATS = 40, 0.05
 _STRAY_LOGIT = -6.0

@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from multitof.forward.sample import Sample
 from multitof.geometry.grid import Image
-from multitof.likelihood.sample import Sample
 from multitof.model.kernels import middle_and_sigma_mm
 from multitof.projectors.numba_engine import NumbaEngine
 from multitof.projectors.profile import TofProfile

@@ -14,7 +14,7 @@ def is_time_ordered(projected: ProjectedEvents) -> bool:
     sample, trues = projected.sample, projected.trues
     rising = np.average(sample.seen.pairs[:, 0] < sample.seen.pairs[:, 1], weights=trues)
     lean = np.average(np.sign(sample.tof_mm), weights=trues)
-    if sample.scanner is None or min(rising, 1 - rising) < _LEAST_MIXED or abs(lean) < _LEAST_LOPSIDED:
+    if not sample.detectors.are_crystals or min(rising, 1 - rising) < _LEAST_MIXED or abs(lean) < _LEAST_LOPSIDED:
         return False
     side = int(np.sign(lean))
     if (

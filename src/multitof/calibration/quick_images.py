@@ -10,17 +10,17 @@ from scipy import ndimage
 from multitof.calibration.fitting import fit_gaussian
 from multitof.calibration.residuals import ProjectedEvents
 from multitof.corrections.quick_image import (
-    TimedModel,
     bright_voxels,
     grown,
     quick_grid,
-    sampled_sensitivity,
     smoothed,
+    timed_image,
     untimed_solver,
 )
 from multitof.errors import InputError
+from multitof.forward.sample import Sample
+from multitof.forward.sample_model import SampleModel, sampled_sensitivity
 from multitof.geometry.grid import Image, ImageGrid
-from multitof.likelihood.sample import Sample
 from multitof.model.classes import timed_labels
 from multitof.physics.materials import WATER_PER_MM
 from multitof.support.arrays import ratio
@@ -49,13 +49,12 @@ class QuickImages:
         return sampled_sensitivity(self.sample, quick_grid(self.sample))
 
     @cached_property
-    def _timed(self) -> tuple[TimedModel, Image]:
-        model = TimedModel(self.sample, self.sensitivity)
-        return model, model.image(self.sample.background, _TIMED_UPDATES)
+    def timed_model(self) -> SampleModel:
+        return SampleModel(self.sample, self.sensitivity)
 
-    @property
+    @cached_property
     def timed_image(self) -> Image:
-        return self._timed[1]
+        return timed_image(self.timed_model, self.sample.background, _TIMED_UPDATES)
 
     @cached_property
     def trues(self) -> np.ndarray:
@@ -63,8 +62,8 @@ class QuickImages:
         sample = self.sample
         if not sample.background.any():
             return sample.counts
-        model, image = self._timed
-        return sample.counts * (1 - ratio(sample.background, model.trues(image) + sample.background))
+        trues = self.timed_model.trues(self.timed_image)
+        return sample.counts * (1 - ratio(sample.background, trues + sample.background))
 
     @cached_property
     def image(self) -> Image:

@@ -6,9 +6,9 @@ from functools import cached_property
 import numba
 import numpy as np
 
+from multitof.forward.sample import Sample
 from multitof.geometry.grid import Image
 from multitof.geometry.lines import Lines
-from multitof.likelihood.sample import Sample
 from multitof.model.classes import timed_labels
 from multitof.projectors.lines import project_lines
 from multitof.projectors.numba_engine import NumbaEngine

@@ -10,8 +10,9 @@ import numpy as np
 from multitof.calibration.findings import Comparison, Finding
 from multitof.calibration.fitting import fit_gaussian, log_likelihood, maximise
 from multitof.calibration.residuals import ProjectedEvents, along_lines, weighted_quantiles
+from multitof.geometry.resample import FWHM_PER_SIGMA
 from multitof.model.classes import TimingClass, timed_labels
-from multitof.model.kernels import FWHM_PER_SIGMA, MM_PER_PS, equivalent_fwhm_ps, is_timed, middle_and_sigma_mm
+from multitof.model.kernels import MM_PER_PS, equivalent_fwhm_ps, is_timed, middle_and_sigma_mm
 
 _BINS = 44
 _LEAST_EVENTS = 300
@@ -37,6 +38,8 @@ def time_scale(projected: ProjectedEvents) -> float:
         candidates.append(spread / slope)
     if (own_spread_mm := np.ptp(weighted_quantiles(tof_mm, trues, [0.16, 0.84])) / 2) > 0:
         candidates.append(_expected_spread_mm(projected, rows) / own_spread_mm)
+    if any(map(projected.is_cut_off, timed_labels(projected.sample.classes))):
+        candidates = [-1.0]  # A window that cuts the positions off narrows them, as a wrong unit would.
 
     def score(scale: float) -> float:
         scaled = projected.retimed(scale)
@@ -82,20 +85,20 @@ def _profile_shares(projected: ProjectedEvents, rows: np.ndarray, edges_mm: np.n
     return shares / (shares.sum() or 1)
 
 
-def scale_finding(scale: float, is_list_mode: bool) -> Finding:
+def scale_finding(scale: float) -> Finding:
     if scale == -1:
         return Finding(
             "tof-sign",
             "the events fit clearly better with the TOF sign reversed",
             "the time difference has the wrong sign; a positive one must mean nearer to the second detector",
-            "Convert with the other --time-sign" if is_list_mode else "Reverse the order of the TOF bins",
+            "Convert with the other --time-sign, or reverse the order of a sinogram's TOF bins",
         )
     return Finding(
         "tof-unit",
         f"the events fit clearly better with their times multiplied by about {scale:.3g}",
         "the times are in another unit, such as TDC ticks taken for ps"
         + (", and their sign is reversed" if scale < 0 else ""),
-        "Give the tick's length as --time-unit, such as 13ps" if is_list_mode else "Check the header's TOF bin size",
+        "Give the tick's length as --time-unit, such as 13ps, or check a sinogram's TOF bin size",
     )
 
 

@@ -17,11 +17,10 @@ from multitof.algorithms.prior_block import Prior
 from multitof.algorithms.self_tuning import SelfTuned
 from multitof.algorithms.stopping import MAX_ITERATIONS, choose_iterations
 from multitof.algorithms.svrg import SVRG
-from multitof.cil.inputs import Inputs, read_inputs, view_if_any
+from multitof.cil.inputs import Inputs, read_inputs, values_of, view_if_any
 from multitof.cil.priors import ContainerPrior, fastest_prior
 from multitof.errors import InputError, whole_number
-from multitof.likelihood.build import post_filter_of
-from multitof.support.arrays import to_numpy
+from multitof.forward.image_space import post_filter_of
 
 
 class _MultiKernelAlgorithm(Algorithm):
@@ -70,7 +69,9 @@ class _MultiKernelAlgorithm(Algorithm):
         if method.prior is not None:
             method = replace(method, prior=prior_of(method.prior, inputs))
         start = (
-            None if initial is None else inputs.on_device(checked_start(to_numpy(inputs.unwrap(initial)), problem.grid))
+            None
+            if initial is None
+            else problem.on_device(checked_start(values_of(initial, problem.grid), problem.grid))
         )
         self._plan = Plan(problem, method, start)
         self._plan.warn_of_thin_subsets()

@@ -4,19 +4,17 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from array_api_compat import array_namespace, device
 from cil.framework import ImageGeometry
 from numpy.typing import ArrayLike
 
 from multitof.calibration.check import check_quickly
 from multitof.calibration.findings import Finding
 from multitof.errors import InputError, naming
+from multitof.forward.build import forward_model
+from multitof.forward.image_space import in_image_space
 from multitof.geometry.grid import Image, ImageGrid
-from multitof.likelihood.build import build_problem, with_psf, with_support
-from multitof.likelihood.filled_bins import read_bins
 from multitof.likelihood.term import Problem
-from multitof.model.scan import Scan
-from multitof.model.sinograms import SinogramScan
+from multitof.model.sinograms import AnyScan
 from multitof.projectors.backend import Backend
 from multitof.support.arrays import Array, check_shape, to_numpy
 
@@ -39,16 +37,14 @@ class Inputs:
 
     def unwrap(self, image: Any) -> Array:
         """A copy of the values, on the problem's device."""
-        shape = self.problem.grid.shape
-        values = image.values if isinstance(image, Image) else view_if_any(image)
-        values = values.as_array() if hasattr(values, "as_array") else values
-        # CIL drops axes of length 1.
-        check_shape("the image", values := np.squeeze(np.array(values, np.float32)), tuple(n for n in shape if n > 1))
-        return self.on_device(values.reshape(shape))
+        return self.problem.on_device(values_of(image, self.problem.grid))
 
-    def on_device(self, values: np.ndarray) -> Array:
-        like = self.problem.terms[0].sensitivity
-        return array_namespace(like).asarray(values, device=device(like))
+
+def values_of(image: Any, grid: ImageGrid) -> np.ndarray:
+    values = image.values if isinstance(image, Image) else view_if_any(image)
+    values = np.squeeze(np.array(values.as_array() if hasattr(values, "as_array") else values, np.float32))
+    check_shape("the image", values, tuple(n for n in grid.shape if n > 1))  # CIL drops axes of length 1.
+    return values.reshape(grid.shape)
 
 
 def view_if_any(container: Any) -> Any:
@@ -70,15 +66,14 @@ def read_inputs(
     check: bool = True,
 ) -> Inputs:
     chosen = Backend.choose(backend, device)
-    if isinstance(data, Scan | SinogramScan):
+    if isinstance(data, AnyScan):
         if models is not None:
             raise InputError("a scan carries its own model, so leave models out")
         if confusion is not None:
             data = replace(data, confusion=np.asarray(confusion))
-        grid = _grid_of(image) or data.grid
-        bins = read_bins(data, mixed=mixed) if isinstance(data, SinogramScan) else None
-        findings = check_quickly(data, grid, bins) if check else ()
-        problem = build_problem(data, grid, mixed=mixed, backend=chosen, bins=bins)
+        model, grid = forward_model(data, mixed=mixed), _grid_of(image) or data.grid
+        findings = check_quickly(model, grid) if check else ()
+        problem = model.problem(grid, chosen)
         template = image if hasattr(image, "as_array") else _cil_image(grid)
     else:
         from multitof.sirf.containers import as_list
@@ -89,12 +84,9 @@ def read_inputs(
         data, models = as_list(data), as_list(models)
         problem, template = sirf_problem(data, models, image, mixed=mixed, confusion=confusion, backend=chosen)
         findings = _check_sirf(data, models, confusion) if check else ()
-    inputs = Inputs(with_psf(problem, psf_fwhm_mm), template.copy(), findings)
-    if support is None:
-        return inputs
     with naming("support"):
-        mask = to_numpy(inputs.unwrap(support))
-    return replace(inputs, problem=with_support(inputs.problem, mask))
+        mask = None if support is None else values_of(support, problem.grid)
+    return Inputs(in_image_space(problem, psf_fwhm_mm, mask), template.copy(), findings)
 
 
 def _check_sirf(data: list[Any], models: list[Any], confusion: ArrayLike | None) -> tuple[Finding, ...]:
@@ -104,7 +96,7 @@ def _check_sirf(data: list[Any], models: list[Any], confusion: ArrayLike | None)
         scan = as_scan(data, models)
     except InputError:  # Stock models and other scanners do not show what they compute.
         return ()
-    return check_quickly(scan if confusion is None else replace(scan, confusion=np.asarray(confusion)))
+    return check_quickly(forward_model(scan if confusion is None else replace(scan, confusion=np.asarray(confusion))))
 
 
 def _grid_of(image: Any) -> ImageGrid | None:

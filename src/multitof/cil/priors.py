@@ -47,7 +47,7 @@ def fastest_prior(prior: Any, inputs: Inputs, kappa: Any) -> Prior:
     with naming("prior_kappa"):
         weights = None if kappa is None else inputs.unwrap(kappa)
     own = RelativeDifferencePrior(grid, strength, epsilon=epsilon, gamma=gamma, kappa=weights)
-    trial = inputs.on_device(10 * epsilon * np.random.default_rng(0).random(grid.shape, np.float32))
+    trial = inputs.problem.on_device(10 * epsilon * np.random.default_rng(0).random(grid.shape, np.float32))
     theirs = given.gradient(trial)
     if norm(own.gradient(trial) - theirs) <= _SAME_GRADIENT * norm(theirs):
         return own

@@ -9,6 +9,7 @@ from multitof.calibration.calibrate import fit_calibration
 from multitof.calibration.check import ModelCheck
 from multitof.cli import options as o
 from multitof.errors import InputError, naming
+from multitof.forward.build import forward_model
 from multitof.io.classes_file import save_classes
 from multitof.io.describe import describe_kernel, printable
 from multitof.model.classes import TimingClass, crystal_offsets_ps
@@ -81,7 +82,7 @@ def check(
     given_map, name = o.GivenAttenuation(attenuation, unit, kvp, centre), ", ".join(map(str, inputs))
     scan = o.given_data(inputs, o.given_classes(ctr, classes_file), given_map, mult_factors, additive, not quiet)
     with naming(name):
-        model_check = ModelCheck(scan, o.given_grid(scan.grid, shape, voxel_size))
+        model_check = ModelCheck(forward_model(scan), o.given_grid(scan.grid, shape, voxel_size))
         findings = model_check.findings
     echo(f"{printable(name)}: the model {'is in doubt' if findings else 'fits the data'}")
     for finding in findings:

@@ -11,10 +11,12 @@ from typer import Argument, Option, echo
 from multitof.calibration.check import QUICK_EVENTS, check_raw
 from multitof.cli import options as o
 from multitof.errors import InputError, naming, whole_number
-from multitof.io.conversion.write import write_histograms
+from multitof.forward.histogram import histogram, mult_factors
 from multitof.io.foreign import refuse_foreign
 from multitof.io.gate.events import GateOptions, GateReader
 from multitof.io.gate.files import is_gate_file
+from multitof.io.interfile.histograms import write_histograms
+from multitof.io.interfile.sinogram_header import SinogramHeader
 from multitof.io.scan_file import read_scan, write_streamed_scan
 from multitof.io.scanner_file import load_scanner
 from multitof.io.scans import check_scan_name, save
@@ -25,6 +27,7 @@ from multitof.io.templates import template_or_path
 from multitof.io.text import plain_suffix
 from multitof.model.classes import timed_labels
 from multitof.model.events import Coincidences
+from multitof.model.scan import Scan
 
 _SCAN, _TABLE, _GATE = "a scan", "an event table", "GATE's output"
 _TABLES, _GATES, _BOTH = "Event tables", "GATE", "Event tables and GATE"
@@ -109,7 +112,7 @@ def convert(
         scan = o.given_scan(sources[0], given, given_map, not quiet)
         scan = replace(scan, grid=o.given_grid(scan.grid, shape, voxel_size))
         if to_sinograms:
-            written = write_histograms(out, scan, template_or_path(template, ".hs"), not quiet)
+            written = _histogram(out, scan, template_or_path(template, ".hs"), not quiet)
         else:
             save(out, scan)
             written = [out]
@@ -162,6 +165,15 @@ def convert(
         check_raw(read_scan(out, slice(QUICK_EVENTS)), sources[0])
     for reason, count in (+reader.left_out).items() if reader else ():
         echo(f"left out {count:,} that {reason}")
+
+
+def _histogram(out: Path, scan: Scan, template: Path, progress: bool) -> list[Path]:
+    header = SinogramHeader.read(template)
+    if timed_labels(scan.classes):
+        with naming(template):
+            header.layout.require_tof()
+    counts, grid = histogram(scan, header.layout), header.layout.default_grid()
+    return write_histograms(out, scan, header, counts, mult_factors(scan, header.layout, grid, progress))
 
 
 def _kind_of(sources: list[Path], options: dict[str, Any]) -> str:

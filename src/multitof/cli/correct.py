@@ -2,21 +2,20 @@
 
 from dataclasses import replace
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Option, echo
 
 from multitof.cli import options as o
 from multitof.corrections import correct as corrections
 from multitof.errors import InputError, naming
-from multitof.io.conversion.write import paths_by_class
 from multitof.io.describe import describe_corrections
+from multitof.io.interfile.histograms import paths_by_class
 from multitof.io.interfile.sinogram import write_sinogram
 from multitof.io.interfile.sinogram_header import SinogramHeader
 from multitof.io.scans import save
 from multitof.io.settings import write_settings
 from multitof.model.classes import with_fractions
-from multitof.model.scan import Scan
 from multitof.model.sinograms import with_progress
 
 
@@ -44,31 +43,25 @@ def correct(
     List mode takes its randoms from its delayeds. For sinograms, give the randoms as --additive.
     """
     record = {"command": "correct", "options": dict(locals())}
-    endings = (".hs",) if inputs[0].suffix.lower() == ".hs" else (".h5", ".hdf5")
-    if out.suffix.lower() not in endings:
-        raise InputError(f"{out}: the name must end in {' or '.join(endings)} for this input")
+    suffixes = (".hs",) if inputs[0].suffix.lower() == ".hs" else (".h5", ".hdf5")
+    if out.suffix.lower() not in suffixes:
+        raise InputError(f"{out}: the name must end in {' or '.join(suffixes)} for this input")
     o.check_output(out, [*inputs, attenuation])
     classes, energies = o.given_classes(ctr, classes_file), o.given_energies(energy_window, energy_resolution)
-    scan = o.given_data(
-        inputs, classes, o.GivenAttenuation(attenuation, unit, kvp, centre), mult_factors, additive, not quiet
-    )
+    given_map = o.GivenAttenuation(attenuation, unit, kvp, centre)
+    scan: Any = o.given_data(inputs, classes, given_map, mult_factors, additive, not quiet, **energies)
     if fractions is not None:
         with naming("--fractions"):
             scan = replace(scan, classes=with_fractions(scan.classes, o.listed("--fractions", fractions, float)))
-    if isinstance(scan, Scan):
-        scan, written = replace(scan, scanner=replace(scan.scanner, **energies)), [out]
-    else:
-        scan, written = replace(scan, **energies), paths_by_class(out, scan.classes)
-        for path in written:
-            o.check_output(path, [*inputs, mult_factors, *map(Path, (additive or "").split(","))])
+    additive_paths = paths_by_class(out, scan.classes) if out.suffix.lower() == ".hs" else []
+    for path in additive_paths:
+        o.check_output(path, [*inputs, mult_factors, *map(Path, (additive or "").split(","))])
     with naming(", ".join(map(str, inputs))):
         scan = corrections.correct(scan, scatter=scatter, progress=not quiet)
-    assert scan.corrections is not None
-    if isinstance(scan, Scan):
+    for label, path in enumerate(additive_paths):
+        with with_progress(scan.additive[label], path.name, not quiet) as shown:
+            write_sinogram(path, shown, SinogramHeader.read(inputs[label]))
+    if not additive_paths:
         save(out, scan)
-    else:
-        for path, source, term in zip(written, inputs, scan.additive or (), strict=True):
-            with with_progress(term, path.name, not quiet) as shown:
-                write_sinogram(path, shown, SinogramHeader.read(source))
     write_settings(out, record | vars(scan.corrections))
-    echo(f"wrote {', '.join(map(str, written))}: {describe_corrections(scan.corrections)}")
+    echo(f"wrote {', '.join(map(str, additive_paths or [out]))}: {describe_corrections(scan.corrections)}")

@@ -19,7 +19,7 @@ from multitof.io.scans import load
 from multitof.model.classes import TimingClass, with_fractions
 from multitof.model.kernels import GaussianKernel, NoTiming
 from multitof.model.scan import Scan
-from multitof.model.sinograms import SinogramScan
+from multitof.model.sinograms import AnyScan
 from multitof.physics.materials import check_energy_resolution, check_energy_window
 
 T = TypeVar("T")
@@ -199,18 +199,19 @@ def given_scan(path: Path, classes: ClassesAndConfusion | None, attenuation: Giv
 
 def given_data(
     paths: list[Path], classes: ClassesAndConfusion | None, attenuation: GivenAttenuation, mult_factors: Path | None,
-    additive: str | None, progress: bool,
-) -> Scan | SinogramScan:  # fmt: skip
+    additive: str | None, progress: bool, **energies: Any,
+) -> AnyScan:  # fmt: skip
     """One list-mode scan, or one sinogram per class."""
     if all(path.suffix.lower() == ".hs" for path in paths):
         scan = load_sinograms(
             paths, mult_factors=mult_factors, additive=None if additive is None else additive.split(","),
             classes=classes and classes[0], confusion=classes and classes[1],
         )  # fmt: skip
-        return replace(scan, attenuation_per_mm=attenuation.read(scan.grid.patient_position))
+        return replace(scan, attenuation_per_mm=attenuation.read(scan.grid.patient_position), **energies)
     if mult_factors or additive or len(paths) > 1:
         raise InputError("several inputs, --mult-factors and --additive are for Interfile sinograms (.hs) only")
-    return given_scan(paths[0], classes, attenuation, progress)
+    events_scan = given_scan(paths[0], classes, attenuation, progress)
+    return replace(events_scan, scanner=replace(events_scan.scanner, **energies)) if energies else events_scan
 
 
 def given_grid(default: ImageGrid, shape: str | None, voxel_size: str | None) -> ImageGrid:

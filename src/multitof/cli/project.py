@@ -12,8 +12,8 @@ from multitof.io.interfile.sinogram import write_sinogram
 from multitof.io.interfile.sinogram_header import SinogramHeader
 from multitof.io.settings import write_settings
 from multitof.io.templates import template_or_path
-from multitof.model.classes import given_fractions, mixed_kernel, resolve_classes
-from multitof.model.kernels import GaussianKernel, Kernel
+from multitof.model.classes import given_fractions
+from multitof.model.kernels import GaussianKernel, Kernel, mix
 from multitof.model.sinograms import with_progress
 from multitof.projectors.sinogram import SinogramProjector
 
@@ -40,7 +40,7 @@ def project(
         if (given := o.given_classes(ctr, classes_file, fractions)) is not None:
             if len(given[0]) > 1 and not given_fractions(given[0]):
                 raise InputError("several classes need --fractions to be mixed")
-            kernel = mixed_kernel(resolve_classes(given[0], [1.0]))
+            kernel = mix([item.kernel for item in given[0]], given_fractions(given[0]) or [1.0])
         elif fractions is not None:
             raise InputError("--fractions needs --ctr or --classes")
         elif header.layout.tof_bin_mm is not None:

@@ -6,21 +6,17 @@ import numpy as np
 from scipy import ndimage
 
 from multitof.algorithms.mlem import MLEM
-from multitof.errors import InputError
+from multitof.forward.sample import Sample
+from multitof.forward.sample_model import SampleModel
 from multitof.geometry.grid import Image, ImageGrid
 from multitof.geometry.resample import gaussian_filter, resample
 from multitof.likelihood.events import EventTerm, event_term
-from multitof.likelihood.sample import Sample
 from multitof.physics.materials import WATER_PER_MM
-from multitof.projectors.lines import backproject_lines
 from multitof.projectors.numba_engine import NumbaEngine
-from multitof.projectors.profile import profile_of
-from multitof.support.arrays import ratio, total
+from multitof.support.arrays import total
 
 _VOXELS_ACROSS = 48
 _EVENTS_PER_SUBSET, _MAX_SUBSETS = 20_000, 8
-# Voxels that are all but unseen would turn single events into spikes.
-_LEAST_SEEN = 0.02
 _BRIGHT = 0.25
 _LEAST_TISSUE = 0.1
 
@@ -31,47 +27,10 @@ def quick_grid(sample: Sample, voxels_across: int = _VOXELS_ACROSS) -> ImageGrid
     return sample.detectors.whole_grid(max(extent_mm[:2].max(), np.prod(extent_mm) ** (1 / 3)) / voxels_across)
 
 
-def sampled_sensitivity(sample: Sample, grid: ImageGrid) -> Image:
-    """Of all classes together. It is 0 where the scanner sees too little for an image."""
-    bore = sample.detectors.bore(grid).astype(np.float32)
-    image = backproject_lines(grid, sample.possible.lines, sample.possible.factors) * bore
-    # The sampling's noise is smoothed within planes only, since the scanner's ends and gaps are sharp.
-    image = bore * ratio(*(ndimage.gaussian_filter(part, (0, 1, 1)) for part in (image, bore)))
-    if not image.any():
-        raise InputError("the scanner has no line that crosses its own bore")
-    return Image(np.where(image > _LEAST_SEEN * np.quantile(image[image > 0], 0.5), image, 0), grid)
-
-
-class TimedModel:
-    """The sample under its classes' kernels."""
-
-    def __init__(self, sample: Sample, sensitivity: Image) -> None:
-        self._sample, self._sensitivity, self._parts = sample, sensitivity, []
-        for label, item in enumerate(sample.classes):
-            if len(rows := sample.rows_of(label)):
-                profile = profile_of(item.kernel, item.tof_bin_mm)
-                engine = NumbaEngine.build(
-                    sensitivity.grid, sample.seen.lines.select(rows), sample.tof_mm[rows], profile
-                )
-                self._parts.append((item, rows, engine))
-
-    def image(self, background: np.ndarray, updates: int, start: Image | None = None) -> Image:
-        """After about this many MLEM updates, under each event's `background` per mm."""
-        sample, terms = self._sample, []
-        for item, rows, engine in self._parts:
-            additive = item.additive(background[rows], sample.seen.factors[rows])
-            share = self._sensitivity.values * np.float32(item.fraction)
-            terms.append(event_term(engine, share, counts=sample.counts[rows], additive=additive))
-        return Image(
-            _solver(terms, self._sensitivity, start, _MAX_SUBSETS).image_after(updates), self._sensitivity.grid
-        )
-
-    def trues(self, image: Image) -> np.ndarray:
-        """The true counts per mm of TOF position that the image gives at each event."""
-        values = np.zeros(len(self._sample.counts), np.float32)
-        for item, rows, engine in self._parts:
-            values[rows[engine.order]] = engine.forward(image.values) / np.float32(item.recorded_mm)
-        return values * self._sample.seen.factors
+def timed_image(model: SampleModel, background: np.ndarray, updates: int, start: Image | None = None) -> Image:
+    """After about this many MLEM updates, under each event's `background` per mm."""
+    solver = _solver(model.terms(background), model.sensitivity, start, _MAX_SUBSETS)
+    return Image(solver.image_after(updates), model.sensitivity.grid)
 
 
 def untimed_solver(sample: Sample, sensitivity: Image, trues: np.ndarray, most_subsets: int = _MAX_SUBSETS) -> MLEM:

@@ -8,16 +8,18 @@ where s are the crystals' singles rates. g is 1 unless the scanner's file has pa
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from multitof.forward.sample import Sample
 from multitof.geometry.pairs import pair_efficiencies, partner_sums
 from multitof.geometry.scanner import NO_COINCIDENCE, Scanner
-from multitof.model.classes import TimingClass, are_decided_by_detectors, timed_labels
-from multitof.model.events import Events
+from multitof.model.classes import TimingClass, all_detector_kinds, timed_labels
+from multitof.model.events import Events, chunks_of
 from multitof.model.kernels import is_timed
 from multitof.model.scan import Scan
+from multitof.model.sinograms import AnyScan
 from multitof.support.arrays import add_up, ratio
 
 _ROUNDS = 12
@@ -48,7 +50,7 @@ class Randoms:
         self.counts = np.bincount(delayeds.label, counts, len(classes))
         delayed_mm, prompt_mm = (_timed_positions_mm(events, classes) for events in (delayeds, scan.events))
         widths_mm = np.array([_window_mm(item, delayed_mm, prompt_mm) for item in classes])
-        if not are_decided_by_detectors(classes):
+        if not all_detector_kinds(classes):
             # Any pair can give any class, so all the delayeds share one fit.
             shares = (self.counts + 0.5) / (self.counts + 0.5).sum()
             self._fits = [(_fit(scanner, pairs, counts, scanner.module_pairs != NO_COINCIDENCE), shares / widths_mm)]
@@ -66,6 +68,21 @@ class Randoms:
             own += on_line * per_class.astype(np.float32)[label]
             everyone += on_line * np.float32(per_class.sum())
         return own, everyone
+
+
+def with_randoms(scan: Scan, randoms: Randoms) -> Scan:
+    """The scan with these alone as its background."""
+    own, everyone = np.empty((2, len(scan.events)), np.float32)
+    for rows, part in chunks_of(scan.events):
+        own[rows], everyone[rows] = randoms.per_mm(scan.crystal_pairs(part), part.label)
+    return replace(scan, events=scan.events.replace(background=np.maximum(everyone, own), class_background=own))
+
+
+def sample_with_randoms(sample: Sample, scan: AnyScan) -> Sample:
+    """The same for a sample, if the scan has delayeds."""
+    if scan.delayeds is None:
+        return sample
+    return replace(sample, background=Randoms(scan, scan.delayeds).per_mm(sample.seen.pairs, sample.label)[0])
 
 
 def _timed_positions_mm(events: Events, classes: Sequence[TimingClass]) -> np.ndarray:

@@ -5,11 +5,11 @@ from pathlib import Path
 
 from multitof.evaluation import metrics
 from multitof.evaluation.plotting import STYLES, add_colour_bar, new_figure, save_figure, show_slice
+from multitof.forward.build import forward_model
 from multitof.io.images import save_image
 from multitof.io.scanner_file import load_scanner
 from multitof.io.scans import save
 from multitof.io.settings import write_settings
-from multitof.likelihood.build import build_problem
 from multitof.model.classes import TimingClass
 from multitof.model.kernels import GaussianKernel
 from multitof.reconstruction import reconstruct, summary
@@ -27,7 +27,7 @@ def run_demo(folder: Path, events: int, scanner: str, progress: bool) -> str:
     scan = simulate(phantom, load_scanner(scanner), _CLASSES, events=events, seed=1, progress=progress)
     save(folder / "scan.h5", scan)
     save_image(folder / "truth.nii.gz", truth)
-    build_problem(scan, progress=progress)  # Caches the sensitivity image, so that no timing below holds it.
+    forward_model(scan, progress=progress).problem(scan.grid)  # Caches the sensitivity, so no timing below holds it.
 
     panels = {"truth": truth.values}
     lines = ["| Algorithm       | Iterations | PSNR (dB) | Tumour ratio (%) | Seconds |", "|---|--:|--:|--:|--:|"]

@@ -22,6 +22,7 @@ class Detectors:
         normals: Unit vectors away from the object.
         module, ring: Of each point. A sinogram names no modules, so sectors of its cylinder stand in for them.
         spacing_mm: From one point to the next.
+        scanner: The one whose crystals the points are, where they stand for real crystals.
     """
 
     positions_mm: np.ndarray
@@ -29,10 +30,13 @@ class Detectors:
     module: np.ndarray
     ring: np.ndarray
     spacing_mm: float
+    scanner: Scanner | None = None
 
     @classmethod
     def of_scanner(cls, scanner: Scanner) -> "Detectors":
-        return cls(scanner.positions_mm, scanner.normals(), scanner.module, scanner.rings(), scanner.spacing_mm())
+        return cls(
+            scanner.positions_mm, scanner.normals(), scanner.module, scanner.rings(), scanner.spacing_mm(), scanner
+        )
 
     @classmethod
     def of_sinogram(cls, layout: SinogramLayout) -> "Detectors":
@@ -45,6 +49,10 @@ class Detectors:
         along = ring * min(_AXIAL_SECTORS, 1 + layout.rings // 8) // layout.rings
         sector = along * _SECTORS + column * _SECTORS // (2 * layout.detectors_per_ring)
         return cls(positions_mm, normals, sector, ring, 2 * np.pi * layout.radius_mm / layout.detectors_per_ring)
+
+    @property
+    def are_crystals(self) -> bool:
+        return self.scanner is not None
 
     @cached_property
     def centre_mm(self) -> np.ndarray:
@@ -79,10 +87,14 @@ def in_front_of(points_mm: np.ndarray, normals: np.ndarray, grid: ImageGrid, mar
 
 
 def bore_of(scanner: Scanner, grid: ImageGrid) -> np.ndarray:
-    """Marks the voxels that can hold activity. At and behind the crystals, single lines would make hot voxels."""
+    """Marks the voxels that can hold activity. At and behind the crystals, single lines would make hot voxels.
+
+    Where all planes are alike, it has only one.
+    """
     fronts_mm = scanner.positions_mm if scanner.boxes is None else scanner.boxes.fronts_mm
     inner = slice(None) if scanner.layout is None else scanner.layout.places().layer == 0
-    return in_front_of(fronts_mm[inner], scanner.normals()[inner], grid, min(grid.voxel_size[2], scanner.spacing_mm()))
+    bore = in_front_of(fronts_mm[inner], scanner.normals()[inner], grid, min(grid.voxel_size[2], scanner.spacing_mm()))
+    return bore[:1].copy() if (bore == bore[:1]).all() else bore
 
 
 def sinogram_pairs(layout: SinogramLayout, lines: Lines) -> np.ndarray:

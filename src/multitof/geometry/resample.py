@@ -1,13 +1,15 @@
 """Separable image operations, as one matrix per axis so that they run on any array library."""
 
+import math
 from collections.abc import Callable, Sequence
 
 import numpy as np
 from array_api_compat import array_namespace, device
 
 from multitof.geometry.grid import Image, ImageGrid
-from multitof.model.kernels import FWHM_PER_SIGMA
 from multitof.support.arrays import Array
+
+FWHM_PER_SIGMA = math.sqrt(8 * math.log(2))
 
 
 def along_axes(image: Array, matrices: Sequence[np.ndarray]) -> Array:

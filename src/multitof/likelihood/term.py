@@ -1,15 +1,14 @@
 """What an algorithm may ask of the data."""
 
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Protocol
 
 import numpy as np
+from array_api_compat import array_namespace, device
 
-from multitof.errors import InputError, warn
 from multitof.geometry.grid import ImageGrid
 from multitof.likelihood.operators import ImageOperator
-from multitof.model.classes import TimingClass
 from multitof.support.arrays import Array
 
 
@@ -68,6 +67,13 @@ class Problem:
     missed_events: int = 0
     support: Array | None = None
 
+    def through(self, operator: ImageOperator) -> "Problem":
+        return replace(self, terms=[term.through(operator) for term in self.terms])
+
+    def on_device(self, values: np.ndarray) -> Array:
+        like = self.terms[0].sensitivity
+        return array_namespace(like).asarray(values, device=device(like))
+
 
 def split_terms(
     terms: Iterable[DataTerm], share: float, rng: np.random.Generator
@@ -82,17 +88,3 @@ def thin(counts: np.ndarray, share: float, rng: np.random.Generator) -> np.ndarr
     whole = np.floor(counts)
     picked = rng.binomial(whole.astype(np.int64), share) + (counts - whole) * (rng.random(counts.shape) < share)
     return picked.astype(np.float32)
-
-
-def check_class_counts(classes: Sequence[TimingClass], counts: np.ndarray) -> list[int]:
-    """The labels that take part. A class with a fraction but no counts does: that is evidence too."""
-    used = []
-    for label, (item, count) in enumerate(zip(classes, counts, strict=True)):
-        name = f"class {item.name or label}"
-        if count and not item.fraction:
-            raise InputError(f"{name} has {count:,.0f} counts, but its fraction is 0")
-        if item.fraction or item.detector_kinds is not None:
-            used.append(label)
-        if not count:
-            warn(f"{name} has no counts" + (", although it is expected to" if label in used else " and is left out"))
-    return used

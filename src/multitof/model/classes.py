@@ -85,6 +85,11 @@ class ResolvedClass(TimingClass):
         """The stretch of TOF positions that one event stands for. Without timing it is the whole line, as one unit."""
         return (self.tof_bin_mm or 1.0) if is_timed(self.kernel) else 1.0
 
+    def records(self, tof_mm: np.ndarray) -> np.ndarray:
+        """Marks the TOF positions that lie in the window."""
+        low, high = common_window_mm([self]) or (-np.inf, np.inf)
+        return (tof_mm >= low) & (tof_mm <= high)
+
     def additive(self, background_per_mm: np.ndarray, factors: np.ndarray) -> np.ndarray:
         """The background in the units of a projection, for events with these `factors` m α."""
         return ratio(background_per_mm * np.float32(self.recorded_mm), factors)
@@ -99,8 +104,9 @@ def crystal_offsets_ps(classes: Sequence[TimingClass]) -> tuple[float, ...] | No
     return classes[0].crystal_offsets_ps
 
 
-def are_decided_by_detectors(classes: Sequence[TimingClass]) -> bool:
-    return any(item.detector_kinds is not None for item in classes)
+def all_detector_kinds(classes: Sequence[TimingClass]) -> tuple[tuple[int, int], ...] | None:
+    """None unless the detectors decide the classes."""
+    return tuple(pair for item in classes for pair in item.detector_kinds or ()) or None
 
 
 def check_fractions(fractions: Sequence[float], count: int, name: str = "fractions") -> np.ndarray:
@@ -183,8 +189,21 @@ def resolve_classes(
     return tuple(resolved)
 
 
-def mixed_kernel(classes: Sequence[ResolvedClass]) -> Kernel:
-    return mix([item.kernel for item in classes], [item.fraction for item in classes])
+def pooled(classes: Sequence[ResolvedClass]) -> ResolvedClass:
+    """The one class that they make without their labels. It keeps the TOF positions that all of them record."""
+    kernel = mix([item.kernel for item in classes], [item.fraction for item in classes])
+    bin_mm = max((item.tof_bin_mm for item in classes if item.tof_bin_mm is not None), default=None)
+    return ResolvedClass(kernel, 1.0, "", 1.0, bin_mm, common_window_mm(classes), all_detector_kinds(classes))
+
+
+def common_window_mm(classes: Sequence[TimingClass]) -> tuple[float, float] | None:
+    """The TOF positions that all the classes with timing record, or None if that is not limited."""
+    if not (windows_mm := [item.tof_window_mm for item in classes if item.tof_window_mm and is_timed(item.kernel)]):
+        return None
+    lows_mm, highs_mm = zip(*windows_mm, strict=True)
+    if max(lows_mm) >= min(highs_mm):
+        raise InputError(f"the classes' tof_window_mm have no position in common: {windows_mm}")
+    return max(lows_mm), min(highs_mm)
 
 
 def estimate_fractions(label_counts: np.ndarray, confusion: np.ndarray | None) -> np.ndarray:
@@ -199,17 +218,6 @@ def estimate_fractions(label_counts: np.ndarray, confusion: np.ndarray | None) -
         raise InputError("the confusion matrix is singular, so the fractions must be given")
     fractions = nnls(confusion.T, label_counts / label_counts.sum())[0]
     return fractions / fractions.sum()
-
-
-def shared_background(classes: Sequence[TimingClass], timing: ResolvedClass) -> float:
-    """What turns the background of all `classes` into that of one of them, where events do not have their own."""
-    if is_timed(timing.kernel) or not timed_labels(classes):
-        return timing.background_share
-    if timing.tof_window_mm is None:
-        raise InputError(
-            f"the class {timing.name} without timing needs tof_window_mm to take its share of a background per mm"
-        )
-    return timing.background_share * (timing.tof_window_mm[1] - timing.tof_window_mm[0])
 
 
 def timed_labels(classes: Sequence[TimingClass]) -> list[int]:

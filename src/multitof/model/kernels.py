@@ -15,10 +15,10 @@ from numpy.typing import ArrayLike
 from scipy.special import ndtr
 
 from multitof.errors import InputError, finite, positive
+from multitof.geometry.resample import FWHM_PER_SIGMA
 from multitof.support.limits import check_limit
 
 MM_PER_PS = 0.299792458 / 2
-FWHM_PER_SIGMA = math.sqrt(8 * math.log(2))
 _MAX_TIME_PS = 1e6
 
 

@@ -12,7 +12,7 @@ from multitof.geometry.patient import HEAD_FIRST_SUPINE
 from multitof.geometry.scanner import Scanner
 from multitof.model.classes import (
     TimingClass,
-    are_decided_by_detectors,
+    all_detector_kinds,
     check_classes,
     check_confusion,
     check_offsets,
@@ -84,7 +84,7 @@ class Scan:
                     self, "grid", replace(self.grid, patient_position=self.attenuation_per_mm.grid.patient_position)
                 )
         if self.confusion is not None:
-            if are_decided_by_detectors(self.classes):
+            if all_detector_kinds(self.classes):
                 raise InputError("a confusion matrix does not apply to classes that the detectors decide")
             object.__setattr__(self, "confusion", check_confusion(self.confusion, len(self.classes)))
 

@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import ClassVar, TypeAlias
 
 import numpy as np
 
@@ -97,6 +98,7 @@ class SinogramScan:
         energy_window_kev, energy_resolution: As for a `Scanner`.
         corrections: Set by `correct`.
         exam: The header keys that go on to the image.
+        delayeds: There are none, since the randoms are in `additive`.
     """
 
     counts: Sequence[Sinogram]
@@ -110,6 +112,7 @@ class SinogramScan:
     energy_resolution: float | None = added_field(None, hashed=False)
     corrections: Corrections | None = added_field(None, hashed=False)
     exam: tuple[tuple[str, str], ...] = added_field((), hashed=False)
+    delayeds: ClassVar[None] = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "classes", check_classes(self.classes))
@@ -138,6 +141,4 @@ class SinogramScan:
         return max((counts.layout for counts in self.counts), key=lambda layout: layout.tof_bins)
 
 
-def check_is_scan(scan: object) -> None:
-    if not isinstance(scan, Scan | SinogramScan):
-        raise InputError(f"scan must come from multitof.load or load_sinograms, not be a {type(scan).__name__}")
+AnyScan: TypeAlias = Scan | SinogramScan

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.ndimage import gaussian_filter1d
 
+from multitof.model.classes import TimingClass, common_window_mm
 from multitof.model.kernels import Kernel, is_timed
 from multitof.projectors.simd import TABLE_BITS
 
@@ -44,6 +45,19 @@ class TofProfile:
 def profile_of(kernel: Kernel, bin_mm: float | None = None) -> TofProfile | None:
     """None for events without timing, whose projections are plain line integrals."""
     return TofProfile(kernel, bin_mm) if is_timed(kernel) else None
+
+
+def window_profile(timing: TimingClass, detectors_mm: np.ndarray) -> tuple[TofProfile | None, float]:
+    """The TOF window as one wide bin and its centre, or None if it cuts nothing from between these detectors."""
+    if (window_mm := common_window_mm([timing])) is None:
+        return None, 0.0
+    low, high = window_mm
+    window = TofProfile(timing.kernel, high - low)
+    half_line_mm = np.linalg.norm(detectors_mm - detectors_mm.mean(axis=0), axis=1).max()
+    earliest, latest = window.reach_mm()
+    if low <= earliest - half_line_mm and high >= latest + half_line_mm:
+        return None, 0.0
+    return window, (low + high) / 2
 
 
 @lru_cache(maxsize=1024)

@@ -12,9 +12,8 @@ from multitof.geometry.lines import Lines
 from multitof.geometry.pairs import pair_efficiencies, partner_sums
 from multitof.geometry.scanner import NO_COINCIDENCE, Scanner
 from multitof.model.classes import TimingClass
-from multitof.model.kernels import is_timed
 from multitof.projectors.lines import backproject_lines, transmission
-from multitof.projectors.profile import TofProfile
+from multitof.projectors.profile import window_profile
 from multitof.support.cache import CACHE_VERSION, cached_image
 from multitof.support.digest import digest
 from multitof.support.progress import progress_bar
@@ -43,7 +42,7 @@ def sensitivity_image(
     sampled by ring difference unless `exact` is set.
     """
     kinds = None if timing is None else timing.detector_kinds
-    window, centre_mm = _window(scanner, timing)
+    window, centre_mm = (None, 0.0) if timing is None else window_profile(timing, scanner.positions_mm)
     stride = 1 if exact else _stride(scanner, grid)
 
     def backproject(attenuation: Image | None, chunk: tuple[np.ndarray, np.ndarray]) -> np.ndarray:
@@ -102,19 +101,6 @@ def _warn_if_long(scanner: Scanner, grid: ImageGrid, stride: int, is_attenuated:
             f"the sensitivity image needs {lines:.1e} lines, and will take roughly {seconds / 3600:.1f} hours. It is "
             "cached afterwards. Voxels no finer than the crystals, or more threads, make it faster"
         )
-
-
-def _window(scanner: Scanner, timing: TimingClass | None) -> tuple[TofProfile | None, float]:
-    """The TOF window as one wide bin and its centre, or None where it cuts nothing."""
-    if timing is None or timing.tof_window_mm is None or not is_timed(timing.kernel):
-        return None, 0.0
-    low, high = timing.tof_window_mm
-    window = TofProfile(timing.kernel, high - low)
-    half_line_mm = np.linalg.norm(scanner.positions_mm - scanner.positions_mm.mean(axis=0), axis=1).max()
-    earliest, latest = window.reach_mm()
-    if low <= earliest - half_line_mm and high >= latest + half_line_mm:
-        return None, 0.0
-    return window, (low + high) / 2
 
 
 def _stride(scanner: Scanner, grid: ImageGrid) -> int:

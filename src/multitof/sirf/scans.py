@@ -8,12 +8,12 @@ from sirf import STIR
 
 from multitof.corrections.correct import correct, response_of
 from multitof.corrections.scatter.model import ScatterModel
-from multitof.corrections.scatter.sinograms import additive_with_scatter
+from multitof.corrections.scatter.table import ClassScatter
 from multitof.errors import InputError, naming
+from multitof.forward.build import forward_model
 from multitof.geometry.attenuation import check_attenuation
-from multitof.geometry.detectors import Detectors
 from multitof.geometry.grid import Image
-from multitof.model.classes import TimingClass, resolve_classes
+from multitof.model.classes import TimingClass
 from multitof.model.sinograms import Sinogram, SinogramScan, sum_of_present
 from multitof.physics.materials import check_energy_resolution, check_energy_window
 from multitof.sirf.containers import as_list, check_container, filled_like, grid_of, header_of, sinogram_of
@@ -126,7 +126,8 @@ def _simulated(
 ) -> list[Sinogram]:
     check_container("activity", activity, STIR.ImageData)
     source = Image(finite_array("activity", activity.as_array(), non_negative=True), grid_of(activity))
-    model = ScatterModel(per_mm, Detectors.of_sinogram(scan.layout), response_of(scan), multiple)
-    return additive_with_scatter(
-        scan, per_mm, model.scatter_of(source), resolve_classes(scan.classes), np.full(len(scan.classes), scale)
+    model = forward_model(scan)
+    table = ScatterModel(per_mm, model.detectors, response_of(model), multiple).scatter_of(source)
+    return list(
+        model.with_scatter(ClassScatter(table, model.classes, np.full(len(scan.classes), scale))).additive or ()
     )

@@ -9,10 +9,10 @@ from numpy.typing import ArrayLike
 from sirf import STIR
 
 from multitof.errors import InputError, naming
+from multitof.forward.filled_bins import find_filled_bins
+from multitof.forward.sinograms import sinogram_term
 from multitof.geometry.grid import ImageGrid
-from multitof.likelihood.filled_bins import find_filled_bins
 from multitof.likelihood.operators import IDENTITY, ImageOperator, self_adjoint
-from multitof.likelihood.sinogram import sinogram_term
 from multitof.likelihood.term import DataTerm, Problem, thin
 from multitof.model.classes import TimingClass, check_fractions, resolve_classes
 from multitof.model.kernels import mix

@@ -2,25 +2,24 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
 
 import numpy as np
 
 from multitof.corrections.quick_image import (
-    TimedModel,
     body_voxels,
     bright_voxels,
     grown,
     quick_grid,
-    sampled_sensitivity,
+    timed_image,
 )
 from multitof.corrections.scatter.beyond import continued_activity, continued_attenuation
 from multitof.corrections.scatter.model import HISTORIES, TOF_STEPS, ScatterModel
 from multitof.corrections.scatter.response import Response
-from multitof.corrections.scatter.table import ScatterTable
+from multitof.corrections.scatter.table import ClassScatter, ScatterTable
+from multitof.forward.sample import Sample, WeightedLines
+from multitof.forward.sample_model import SampleModel, sampled_sensitivity
 from multitof.geometry.grid import Image
-from multitof.likelihood.sample import Sample, WeightedLines
-from multitof.model.kernels import is_timed
+from multitof.model.classes import common_window_mm
 from multitof.projectors.lines import project_lines
 from multitof.support.arrays import ratio, total
 
@@ -35,33 +34,23 @@ _MAX_SCALE = 20.0
 _LEAST_CHORD_PER_RADIUS = 1.0
 
 
-@dataclass(frozen=True, eq=False)
-class ScatterEstimate:
-    """
-    Attributes:
-        scales: For each class, the factor on `table` that the data ask for.
-        counts: (3, classes). The sample's trues, its scatter, and the background that it came with.
-    """
-
-    table: ScatterTable
-    scales: np.ndarray
-    counts: np.ndarray
-
-
 def estimate_scatter(
     sample: Sample, attenuation_per_mm: Image, response: Response, *,
     rounds: tuple[int, ...] = ROUNDS, tof_steps: int = TOF_STEPS, after_round: Callable[[], object] = lambda: None,
-) -> ScatterEstimate:  # fmt: skip
-    """`rounds` has the Monte Carlo's histories in each."""
+) -> tuple[ClassScatter, np.ndarray]:  # fmt: skip
+    """The scatter, and (3, classes) the sample's trues, its scatter and the background that it came with.
+
+    `rounds` has the Monte Carlo's histories in each.
+    """
     sensitivity = sampled_sensitivity(sample, grid := quick_grid(sample))
     body, whole_object = (
         body_voxels(attenuation_per_mm, grid),
         continued_attenuation(attenuation_per_mm, sample.detectors),
     )
-    physics, timed = ScatterModel(whole_object, sample.detectors, response, True), TimedModel(sample, sensitivity)
+    physics, timed = ScatterModel(whole_object, sample.detectors, response, True), SampleModel(sample, sensitivity)
     image, scatter = None, np.zeros_like(sample.background)
     for histories in rounds:
-        image = timed.image(sample.background + scatter, _UPDATES_PER_ROUND, image)
+        image = timed_image(timed, sample.background + scatter, _UPDATES_PER_ROUND, image)
         # What the image shows in the air is scatter, unless it is as bright as a source.
         inside = grown(body | bright_voxels(image, sensitivity))
         activity = continued_activity(Image(image.values * inside, grid), sensitivity, whole_object)
@@ -72,16 +61,16 @@ def estimate_scatter(
     known = ratio(sample.background, timed.trues(image) + scatter + sample.background)
     prompts, known_counts = (np.bincount(sample.label, sample.counts * part, len(scales)) for part in (1, known))
     trues = np.maximum(prompts - known_counts - scatter_counts, 0)
-    return ScatterEstimate(table, scales, np.array([trues, scatter_counts, known_counts]))
+    return ClassScatter(table, sample.classes, scales), np.array([trues, scatter_counts, known_counts])
 
 
-def scatter_per_mm(sample: Sample, table: ScatterTable) -> np.ndarray:
-    """Each event's scatter, through the kernel of its class."""
-    scatter = sample.scatter_efficiency(sample.seen)
-    for label, item in enumerate(sample.classes):
+def scatter_per_mm(sample: Sample, scatter: ClassScatter) -> np.ndarray:
+    """That of each event's own class."""
+    values = sample.scatter_efficiency(sample.seen)
+    for label in range(len(sample.classes)):
         rows = sample.rows_of(label)
-        scatter[rows] *= table.through(item.kernel, item.tof_bin_mm).at(sample.seen.pairs[rows], sample.tof_mm[rows])
-    return scatter
+        values[rows] *= scatter.of_class(label)(sample.seen.pairs[rows], sample.tof_mm[rows])
+    return values
 
 
 def _scaled(sample: Sample, table: ScatterTable, inside: Image) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -97,13 +86,13 @@ def _scaled(sample: Sample, table: ScatterTable, inside: Image) -> tuple[np.ndar
     tails &= on_line >= least
     in_tails = _misses(sample, sample.seen, inside)
     in_tails[in_tails] = table.whole(sample.seen.pairs[in_tails]) >= least
-    scatter, fractions = scatter_per_mm(sample, table), np.array([item.fraction for item in sample.classes])
-    in_window = (
-        table.whole(sample.possible.pairs[tails]) if item.tof_window_mm is None or not is_timed(item.kernel)
-        else table.through(item.kernel).whole(sample.possible.pairs[tails], item.tof_window_mm)
-        for item in sample.classes
-    )  # fmt: skip
-    expected = fractions * [total(values * possible_efficiency[tails]) for values in in_window]
+    scatter = scatter_per_mm(sample, ClassScatter(table, sample.classes, np.ones(len(sample.classes))))
+    expected, recorded = np.zeros((2, len(sample.classes)))
+    for label, item in enumerate(sample.classes):
+        window_mm = common_window_mm([item])
+        in_window = on_line if window_mm is None else table.through(item.kernel).whole(sample.possible.pairs, window_mm)
+        on_lines = in_window * possible_efficiency
+        expected[label], recorded[label] = item.fraction * total(on_lines[tails]), item.fraction * total(on_lines)
 
     def best_scale(rows: np.ndarray, expected_counts: float, guess: float, spread: float) -> float:
         """It maximises the tails' likelihood under a Gaussian prior."""
@@ -132,7 +121,7 @@ def _scaled(sample: Sample, table: ScatterTable, inside: Image) -> tuple[np.ndar
     everywhere = total(on_line * possible_efficiency)
     scale = _trusted(common, expected.sum() / (everywhere or 1)) if common else 0.0
     scales = by_class * (scale / (common or 1))
-    return scatter * scales.astype(np.float32)[sample.label], scales, scales * fractions * everywhere
+    return scatter * scales.astype(np.float32)[sample.label], scales, scales * recorded
 
 
 def _trusted(fitted: float, tails_share: float) -> float:

@@ -1,12 +1,15 @@
 """Scatter on any line, from its values on the pairs of nodes."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numba
 import numpy as np
 
 from multitof.corrections.scatter.nodes import NEIGHBOURS, Nodes
-from multitof.model.kernels import Kernel, is_timed
+from multitof.forward.model import OnLines
+from multitof.model.classes import ResolvedClass, timed_labels
+from multitof.model.kernels import Kernel, NoTiming, is_timed, mix
 from multitof.projectors.profile import TofProfile
 from multitof.support.threads import over_ranges
 
@@ -76,6 +79,29 @@ class ScatterTable:
         )
         sums = np.repeat((self.values @ widths_mm.astype(np.float32))[..., None], 2, axis=2)
         return ScatterTable(self.nodes, sums, -_EVERYWHERE_MM, 2 * _EVERYWHERE_MM)
+
+
+@dataclass(frozen=True, eq=False)
+class ClassScatter:
+    """See `Scatter`. Each class sees the table through its own kernel, times its own scale."""
+
+    table: ScatterTable
+    classes: Sequence[ResolvedClass]
+    scales: np.ndarray
+
+    def of_class(self, label: int) -> OnLines:
+        return self._through(self.classes[label].kernel, self.classes[label].tof_bin_mm, self.scales[label])
+
+    def of_all(self) -> OnLines:
+        weights = self.scales * [item.fraction for item in self.classes]
+        # Mix MLEM cannot take classes with and without timing together, and needs no sum of them.
+        can_mix = weights.any() and len(timed_labels(self.classes)) == len(self.classes)
+        kernel = mix([item.kernel for item in self.classes], weights.tolist()) if can_mix else NoTiming()
+        return self._through(kernel, None, weights.sum())
+
+    def _through(self, kernel: Kernel, bin_mm: float | None, scale: float) -> OnLines:
+        table = self.table.through(kernel, bin_mm)
+        return lambda pairs, tof_mm: table.at(pairs, tof_mm) * np.float32(scale)
 
 
 @numba.njit(nogil=True, cache=True, fastmath={"contract", "reassoc"})

@@ -21,9 +21,9 @@ from multitof.evaluation.study.baselines import (
     with_single_kernel,
 )
 from multitof.evaluation.study.protocol import Case
+from multitof.forward.build import forward_model
 from multitof.geometry.resample import gaussian_filter
 from multitof.io.scanner_file import load_scanner
-from multitof.likelihood.listmode import listmode_problem
 from multitof.likelihood.term import DataTerm
 from multitof.model.classes import TimingClass
 from multitof.model.kernels import GaussianKernel
@@ -56,7 +56,7 @@ def run_sample(case: Case, number: int) -> Sample:
     seed = int(digest(protocol.seed, case.name, number)[:12], 16)
     scan = simulate(phantom, load_scanner(protocol.scanner), classes, events=case.events, seed=seed)
     weighting, iterations = protocol.attenuation_weighting, protocol.iterations
-    problem = listmode_problem(scan, scan.grid, attenuation_weighting=weighting)
+    problem = forward_model(scan).problem(scan.grid, attenuation_weighting=weighting)
     admm = Plan(problem, Method(kappa=protocol.kappa))
     start = admm.estimate.uniform
     follower = _Follower(case, problem.terms, is_first=number == 0)
@@ -72,9 +72,9 @@ def run_sample(case: Case, number: int) -> Sample:
     # These two move faster, so their best iteration comes sooner.
     follower.follow("asymmetric-mlem", AsymmetricMLEM(problem.terms, start), iterations // 2)
     single = with_single_kernel(scan, protocol.fwhm_ps, fractions)
-    terms = listmode_problem(single, scan.grid, attenuation_weighting=weighting).terms
+    terms = forward_model(single).problem(scan.grid, attenuation_weighting=weighting).terms
     follower.follow("osem", MLEM(terms, start, OSEM_SUBSETS), iterations // OSEM_SUBSETS)
-    terms = listmode_problem(scan, scan.grid, mixed=True, attenuation_weighting=weighting).terms
+    terms = forward_model(scan, mixed=True).problem(scan.grid, attenuation_weighting=weighting).terms
     follower.follow("mix-mlem", MLEM(terms, start), iterations)
     return follower.sample
 

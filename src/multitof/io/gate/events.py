@@ -10,6 +10,7 @@ import numpy as np
 from multitof.errors import InputError, naming, warn
 from multitof.geometry.boxes import frames_of
 from multitof.geometry.pairs import pair_efficiencies
+from multitof.geometry.resample import FWHM_PER_SIGMA
 from multitof.geometry.scanner import Scanner
 from multitof.io.gate.collection import ENERGIES, KEV_PER_MEV, MOTIONS, POSITIONS, TIMES, Collection, points_mm
 from multitof.io.gate.files import choose_collections
@@ -18,7 +19,6 @@ from multitof.io.tables.cells import Cells
 from multitof.io.tables.thresholds import Thresholds
 from multitof.model.classes import TimingClass, check_offsets, given_fractions, offsets_mm
 from multitof.model.events import Coincidences, Events
-from multitof.model.kernels import FWHM_PER_SIGMA
 from multitof.model.timing_draws import add_timing_errors, digitise
 from multitof.physics.compton import ANNIHILATION_KEV
 from multitof.physics.materials import check_energy_window

@@ -1,4 +1,4 @@
-"""The files that `multitof convert` writes."""
+"""The sinograms of a histogrammed scan, as Interfile."""
 
 import math
 import re
@@ -6,21 +6,23 @@ from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
-from multitof.errors import naming, warn
-from multitof.io.conversion.histogram import histogram, mult_factors
+from multitof.errors import warn
+from multitof.geometry.resample import FWHM_PER_SIGMA
 from multitof.io.interfile.header import position_entries
 from multitof.io.interfile.sinogram import write_sinogram
 from multitof.io.interfile.sinogram_header import SinogramHeader
-from multitof.model.classes import TimingClass, timed_labels
-from multitof.model.kernels import FWHM_PER_SIGMA, MM_PER_PS, GaussianKernel, Kernel, equivalent_fwhm_ps, is_timed
+from multitof.model.classes import TimingClass
+from multitof.model.kernels import MM_PER_PS, GaussianKernel, Kernel, equivalent_fwhm_ps, is_timed
 from multitof.model.scan import Scan
+from multitof.model.sinograms import Sinogram
 
 _FACTORS = "mult_factors"
 
 
-def write_histograms(path: Path, scan: Scan, template: Path, progress: bool) -> list[Path]:
+def write_histograms(
+    path: Path, scan: Scan, header: SinogramHeader, counts: Sequence[Sinogram], factors: Sinogram
+) -> list[Path]:
     """For `NAME.hs`, write `NAME_CLASS.hs` for each class and `NAME_mult_factors.hs`."""
-    header = SinogramHeader.read(template)
     exam = position_entries(scan.grid.patient_position)
     if (window_kev := scan.scanner.energy_window_kev) is not None:
         levels = zip(("lower", "upper"), window_kev, strict=True)
@@ -29,17 +31,13 @@ def write_histograms(path: Path, scan: Scan, template: Path, progress: bool) -> 
             *((f"energy window {end} level[1]", f"{kev:g}") for end, kev in levels),
         ]
     header = replace(header, header=header.header.with_entries(exam))
-    if timed_labels(scan.classes):
-        with naming(template):
-            header.layout.require_tof()
     if scan.confusion is not None or not all(map(_fits_header, (item.kernel for item in scan.classes))):
         warn("an Interfile header holds only a Gaussian's width; give --classes again to reconstruct")
     paths, factors_path = paths_by_class(path, scan.classes), path.with_name(f"{path.stem}_{_FACTORS}.hs")
-    for target, sinogram, item in zip(paths, histogram(scan, header.layout), scan.classes, strict=True):
+    for target, sinogram, item in zip(paths, counts, scan.classes, strict=True):
         write_sinogram(target, sinogram, header, _binned_fwhm_ps(item))
     # STIR's own models take factors only for data of the same resolution, and pooled counts have the widest.
     widest_ps = max(filter(None, map(_binned_fwhm_ps, scan.classes)), default=None)
-    factors = mult_factors(scan, header.layout, header.layout.default_grid(), progress)
     write_sinogram(factors_path, factors, header, widest_ps)
     return [*paths, factors_path]
 

@@ -1,0 +1,225 @@
+"""The forward model of list mode."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from multitof.errors import InputError, warn
+from multitof.forward.model import ForwardModel, Scatter
+from multitof.forward.sample import Sample, WeightedLines, spread_rows
+from multitof.geometry.detectors import Detectors, bore_of
+from multitof.geometry.grid import ImageGrid
+from multitof.geometry.lines import Lines
+from multitof.geometry.pairs import pair_efficiencies
+from multitof.geometry.scanner import Scanner
+from multitof.likelihood.events import EventTerm, event_term
+from multitof.likelihood.operators import masking
+from multitof.model.classes import ResolvedClass, all_detector_kinds, pooled, resolve_classes, timed_labels
+from multitof.model.events import Events, chunks_of
+from multitof.model.kernels import is_timed
+from multitof.model.scan import Scan
+from multitof.projectors.backend import Backend
+from multitof.projectors.lines import transmission
+from multitof.projectors.profile import profile_of
+from multitof.projectors.sensitivity import sensitivity_image
+from multitof.support.arrays import add_up, ratio, total
+
+_MAX_DRAWS_PER_LINE = 200
+
+
+class ListModeModel(ForwardModel[Scan]):
+    """m α is a pair's efficiency × the class's fraction × the calibration × the transmission, inside the TOF window.
+
+    The background is in counts per mm of TOF position, or on the whole line for a class without timing.
+    """
+
+    @cached_property
+    def classes(self) -> Sequence[ResolvedClass]:
+        return resolve_classes(self.scan.classes, self.counts, self.scan.confusion)
+
+    @cached_property
+    def counts(self) -> np.ndarray:
+        if not (counts := self.scan.events.counts_per_label(len(self.scan.classes))).any():
+            raise InputError("the scan holds no events")
+        return counts
+
+    @cached_property
+    def detectors(self) -> Detectors:
+        return Detectors.of_scanner(self.scan.scanner)
+
+    @property
+    def event_count(self) -> int:
+        return len(self.scan.events)
+
+    @property
+    def energies(self) -> tuple[tuple[float, float] | None, float | None]:
+        return self.scan.scanner.energy_window_kev, self.scan.scanner.energy_resolution
+
+    @property
+    def has_background(self) -> bool:
+        return self.scan.events.background is not None
+
+    @property
+    def may_be_attenuated(self) -> bool:
+        return self.scan.attenuation_per_mm is not None
+
+    def field_of_view(self, grid: ImageGrid) -> np.ndarray:
+        return bore_of(self.scan.scanner, grid)
+
+    def efficiencies(self, pairs: np.ndarray, timing: ResolvedClass | None = None, *, flat: bool = False) -> np.ndarray:
+        """m α without attenuation, by default of all classes together. Scatter sees the crystals as `flat`."""
+        scanner = self.scan.scanner.flattened() if flat else self.scan.scanner
+        efficiencies = pair_efficiencies(scanner, pairs, all_detector_kinds([timing] if timing else self.scan.classes))
+        return efficiencies * np.float32(timing.efficiency_share if timing else 1) * np.float32(self.scan.calibration)
+
+    def transmission(self, lines: Lines) -> np.ndarray | float:
+        return 1.0 if self.scan.attenuation_per_mm is None else transmission(self.scan.attenuation_per_mm, lines)
+
+    def is_covered(self, events: Events, timing: ResolvedClass) -> np.ndarray:
+        """Marks the events that the sensitivity covers. Any others would bias the image."""
+        covered = np.empty(len(events), bool)
+        for rows, part in chunks_of(events):
+            covered[rows] = timing.records(part.tof_mm)
+            if part.crystals is not None or part.background is not None:  # Mere points need no slow search.
+                covered[rows] &= self.efficiencies(self.scan.crystal_pairs(part), timing) > 0
+        return covered
+
+    def _own_background(self, events: Events) -> np.ndarray:
+        """The part of each event's background that belongs to its own class."""
+        if events.class_background is not None:
+            return events.class_background
+        if events.background is None:
+            return np.zeros(len(events), np.float32)
+        return events.background * np.array([self._background_share(item) for item in self.classes], "f4")[events.label]
+
+    def _background_share(self, timing: ResolvedClass) -> float:
+        if is_timed(timing.kernel) or not timed_labels(self.classes):
+            return timing.background_share
+        if timing.tof_window_mm is None:
+            raise InputError(
+                f"the class {timing.name} without timing needs tof_window_mm to take its share of a background per mm"
+            )
+        return timing.background_share * (timing.tof_window_mm[1] - timing.tof_window_mm[0])
+
+    def _terms(
+        self, labels: list[int], is_pooled: bool, grid: ImageGrid, backend: Backend, attenuation_weighting: bool
+    ) -> tuple[Sequence[EventTerm], float]:
+        if self.scan.delayeds is not None and not self.has_background:
+            warn(
+                f"the scan has {len(self.scan.delayeds):,} delayeds but no corrections, so its randoms and scatter "
+                "will show as activity; run multitof correct on it first"
+            )
+        is_weighted = attenuation_weighting and self.may_be_attenuated
+        # A class is copied while its rays are made, so the largest goes while the other rays are not there yet.
+        groups = [labels] if is_pooled else [[label] for label in sorted(labels, key=lambda k: -self.counts[k])]
+        made = {group[0]: self._term(group, is_pooled, grid, backend, is_weighted) for group in groups}
+        terms, usable, uncovered = zip(*(made[label] for label in sorted(made)), strict=True)
+        if sum(uncovered):
+            warn(
+                f"{sum(uncovered):,} events lie on dead crystals, on pairs that are not in coincidence or outside the "
+                "TOF window, and are left out"
+            )
+        return terms, sum(usable)
+
+    def _term(
+        self, labels: list[int], is_pooled: bool, grid: ImageGrid, backend: Backend, is_weighted: bool
+    ) -> tuple[EventTerm, float, int]:
+        """With the counts that it holds, and the number of events that were not covered."""
+        scan, members = self.scan, [self.classes[label] for label in labels]
+        timing = pooled(members) if is_pooled else members[0]
+        sensitivity = add_up(self._sensitivity(grid, item, timing.tof_window_mm, is_weighted) for item in members)
+        events = scan.events if is_pooled or len(self.classes) == 1 else scan.events[scan.events.label == labels[0]]
+        if uncovered := len(events) - int(np.count_nonzero(covered := self.is_covered(events, timing))):
+            events = events[covered]
+        del covered
+        escape = self.transmission(events.lines) if is_weighted or self.has_background else 1.0
+        additive, weights = None, ratio(1.0, escape) if is_weighted else None
+        if events.background is not None:
+            background = events.background if is_pooled else self._own_background(events)
+            additive = timing.additive(background, self.efficiencies(scan.crystal_pairs(events), timing) * escape)
+        engine = backend.engine(grid, scan.synchronised(events), profile_of(timing.kernel, timing.tof_bin_mm))
+        usable = len(engine) if events.counts is None else total(events.counts[engine.order])
+        term = event_term(engine, sensitivity, counts=events.counts, additive=additive, weights=weights)
+        bore = self.field_of_view(grid)
+        return term if bore.all() else term.through(masking(engine.asarray(bore))), usable, uncovered
+
+    def _sensitivity(
+        self, grid: ImageGrid, timing: ResolvedClass, window_mm: tuple[float, float] | None, is_weighted: bool
+    ) -> np.ndarray:
+        scan, timing = self.scan, replace(timing, tof_window_mm=window_mm)
+        attenuation = None if is_weighted else scan.attenuation_per_mm
+        image = sensitivity_image(scan.scanner, grid, attenuation, timing, progress=self._progress)
+        return image * np.float32(timing.efficiency_share * scan.calibration)
+
+    def class_chunks(self, events: Events, label: int) -> Iterator[tuple[np.ndarray, Events]]:
+        """The rows and the events of one label, a chunk at a time."""
+        for chunk, part in chunks_of(events):
+            rows = np.flatnonzero(part.label == label)
+            yield chunk.start + rows, part[rows]
+
+    def sample(self, events: int, lines: int) -> Sample:
+        scan, classes, rng = self.scan, self.classes, np.random.default_rng(0)
+        drawn = scan.events[spread_rows(len(scan.events), events, rng)]
+        pairs, share = scan.crystal_pairs(drawn), len(drawn) / len(scan.events)
+        factors, in_window = np.zeros(len(drawn), np.float32), np.zeros(len(drawn), bool)
+        for label, item in enumerate(classes):
+            for rows, part in self.class_chunks(drawn, label):
+                factors[rows], in_window[rows] = self.efficiencies(pairs[rows], item), item.records(part.tof_mm)
+        kept = np.flatnonzero((factors > 0) & in_window)
+        drawn = scan.synchronised(drawn[kept])
+        sample = Sample(
+            self.detectors, classes, WeightedLines.unattenuated(drawn.lines, pairs[kept], factors[kept]), drawn.tof_mm,
+            drawn.label, np.ones(len(drawn), np.float32) if drawn.counts is None else drawn.counts,
+            self._own_background(drawn), self._drawn_lines(lines, share, rng), share,
+            lost_share=float(np.mean(factors == 0)), scatter_gain=self._scatter_gain,
+        )  # fmt: skip
+        return sample if scan.attenuation_per_mm is None else sample.attenuated(scan.attenuation_per_mm)
+
+    def _drawn_lines(self, wanted: int, share: float, rng: np.random.Generator) -> WeightedLines:
+        crystals, positions_mm = self.scan.scanner.crystals, self.scan.scanner.positions_mm
+        parts: list[tuple[np.ndarray, np.ndarray]] = []
+        drawn, batch = 0, wanted // 2 + 1
+        while sum(len(pairs) for pairs, _ in parts) < 0.9 * wanted and drawn < _MAX_DRAWS_PER_LINE * wanted:
+            # Each crystal starts as many lines as any other, which evens the noise.
+            starts = (drawn + np.arange(batch)) % crystals
+            pairs = np.column_stack([starts, rng.integers(crystals, size=batch)]).astype(np.int32)
+            factors = pair_efficiencies(self.scan.scanner, pairs, all_detector_kinds(self.classes))
+            parts.append((pairs[factors > 0], factors[factors > 0]))
+            drawn += batch
+        pairs, factors = map(np.concatenate, zip(*parts, strict=True))
+        scale = crystals**2 / 2 / drawn * self.scan.calibration * share
+        return WeightedLines.unattenuated(Lines(positions_mm, positions_mm, pairs), pairs, factors * scale)
+
+    def _scatter_gain(self, pairs: np.ndarray) -> np.ndarray | float:
+        deep = self.scan.scanner
+        return 1.0 if deep.boxes is None else ratio(*(pair_efficiencies(s, pairs) for s in (deep.flattened(), deep)))
+
+    def with_scatter(self, scatter: Scatter) -> Scan:
+        scan, of_all = self.scan, scatter.of_all()
+        own = self._own_background(scan.events).copy()
+        everyone = np.zeros_like(own) if scan.events.background is None else scan.events.background.copy()
+        for label, item in enumerate(self.classes):
+            of_class = scatter.of_class(label)
+            for rows, part in self.class_chunks(scan.events, label):
+                pairs, tof_mm = scan.crystal_pairs(part), scan.synchronised(part).tof_mm
+                efficiencies = self.efficiencies(pairs, item, flat=True)
+                own[rows] += of_class(pairs, tof_mm) * efficiencies
+                everyone[rows] += of_all(pairs, tof_mm) * efficiencies / (item.fraction or 1)
+        return replace(scan, events=scan.events.replace(background=np.maximum(everyone, own), class_background=own))
+
+    def without_background(self) -> Scan:
+        return replace(self.scan, events=self.scan.events.replace(background=None))
+
+    def crystal_hits(self) -> tuple[Scanner, np.ndarray] | None:
+        scanner, events = self.scan.scanner, self.scan.events
+        if (pairs := events.crystals) is None:
+            return None
+        return scanner, add_up(
+            np.bincount(pairs[rows].ravel(), None, scanner.crystals) for rows, _ in chunks_of(events)
+        )
+
+    def detections_mm(self, events: int) -> tuple[Scanner, np.ndarray] | None:
+        some = self.scan.events[:: 1 + self.event_count // events]
+        return (self.scan.scanner, np.concatenate(some.lines.end_points())) if some.crystals is None else None

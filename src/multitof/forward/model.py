@@ -1,0 +1,135 @@
+"""What everything downstream may ask of a scan, whatever its kind."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import Generic, Protocol, TypeVar
+
+import numpy as np
+
+from multitof.errors import InputError, warn
+from multitof.forward.sample import Sample
+from multitof.geometry.detectors import Detectors
+from multitof.geometry.grid import ImageGrid
+from multitof.geometry.scanner import Scanner
+from multitof.likelihood.term import DataTerm, Problem
+from multitof.model.classes import ResolvedClass
+from multitof.model.sinograms import AnyScan
+from multitof.projectors.backend import DEFAULT_BACKEND, Backend
+
+ScanT = TypeVar("ScanT", bound=AnyScan)
+OnLines = Callable[[np.ndarray, np.ndarray], np.ndarray]
+"""From pairs of `Detectors` and TOF positions to an unattenuated line integral per mm of TOF position."""
+
+
+class Scatter(Protocol):
+    """Counts that do not lie on their decay's line. The model applies the efficiencies and each class's fraction."""
+
+    def of_class(self, label: int) -> OnLines: ...
+
+    def of_all(self) -> OnLines: ...
+
+
+class ForwardModel(ABC, Generic[ScanT]):
+    """The mean counts ȳ_k = m (α_k P_k x + a_k) of a scan.
+
+    It alone knows m, the units of a_k, the TOF window and the field of view. It hands out data terms, samples and
+    totals, but never all the counts, so a model may read them a chunk at a time or keep them on other machines.
+
+    Attributes:
+        is_mixed: Whether `problem` pools the classes, as TOF-mix MLEM does.
+    """
+
+    def __init__(self, scan: ScanT, is_mixed: bool = False, progress: bool = False) -> None:
+        self.scan, self.is_mixed, self._progress = scan, is_mixed, progress
+
+    @cached_property
+    @abstractmethod
+    def classes(self) -> Sequence[ResolvedClass]: ...
+
+    @cached_property
+    @abstractmethod
+    def counts(self) -> np.ndarray:
+        """Under each label."""
+
+    @cached_property
+    @abstractmethod
+    def detectors(self) -> Detectors: ...
+
+    @property
+    @abstractmethod
+    def event_count(self) -> int:
+        """Events, or filled bins."""
+
+    @property
+    @abstractmethod
+    def energies(self) -> tuple[tuple[float, float] | None, float | None]:
+        """The energy window in keV and the energy resolution, where they are known."""
+
+    @property
+    @abstractmethod
+    def has_background(self) -> bool: ...
+
+    @property
+    @abstractmethod
+    def may_be_attenuated(self) -> bool:
+        """Whether m holds a map's attenuation, or factors that came with the data."""
+
+    @abstractmethod
+    def field_of_view(self, grid: ImageGrid) -> np.ndarray:
+        """Marks the voxels that P takes in. It broadcasts to the grid."""
+
+    @abstractmethod
+    def sample(self, events: int, lines: int) -> Sample:
+        """At most about `events` events or filled bins, and about `lines` lines. It is the same at each call."""
+
+    @abstractmethod
+    def with_scatter(self, scatter: Scatter) -> ScanT:
+        """The scan, with this added to its background."""
+
+    @abstractmethod
+    def without_background(self) -> ScanT: ...
+
+    @property
+    def exam(self) -> tuple[tuple[str, str], ...]:
+        """The header keys that go on to the image."""
+        return ()
+
+    def crystal_hits(self) -> tuple[Scanner, np.ndarray] | None:
+        """The detections in each of a scanner's crystals, where the data name crystals."""
+        return None
+
+    def detections_mm(self, events: int) -> tuple[Scanner, np.ndarray] | None:
+        """The points at which some events were detected in a scanner, where the data give points."""
+        return None
+
+    def problem(
+        self, grid: ImageGrid, backend: Backend = DEFAULT_BACKEND, *, attenuation_weighting: bool = False,
+        by_class: bool = False,
+    ) -> Problem:  # fmt: skip
+        """One term for each class, or one in all if the model is mixed and they are not wanted `by_class`.
+
+        `attenuation_weighting` is the estimator of Ote et al., eqs. (4), (7) and (15): attenuation stays out of the
+        sensitivity, and each event weighs the inverse of its transmission.
+        """
+        labels = self._labels_in_use()
+        terms, usable = self._terms(labels, self.is_mixed and not by_class, grid, backend, attenuation_weighting)
+        fractions = tuple(item.fraction for item in self.classes)
+        return Problem(terms, grid, fractions, labels, round(self.counts.sum() - usable))
+
+    @abstractmethod
+    def _terms(
+        self, labels: list[int], is_pooled: bool, grid: ImageGrid, backend: Backend, attenuation_weighting: bool
+    ) -> tuple[Sequence[DataTerm], float]:
+        """The terms, and the counts that they hold."""
+
+    def _labels_in_use(self) -> list[int]:
+        """A class with a fraction but no counts takes part: that is evidence too."""
+        used = [label for label, item in enumerate(self.classes) if item.efficiency_share]
+        for label, (item, count) in enumerate(zip(self.classes, self.counts, strict=True)):
+            name = f"class {item.name or label}"
+            if count and not item.fraction:
+                raise InputError(f"{name} has {count:,.0f} counts, but its fraction is 0")
+            if not count:
+                warn(f"{name} has no counts{', although it is expected to' if label in used else ' and is left out'}")
+        return used

@@ -1,0 +1,196 @@
+"""The forward model of sinograms. Their filled bins become counted events."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property, lru_cache
+
+import numpy as np
+
+from multitof.errors import InputError, warn
+from multitof.forward.filled_bins import FilledBins, ScanBins, read_bins
+from multitof.forward.model import ForwardModel, OnLines, Scatter
+from multitof.forward.sample import Sample, WeightedLines, spread_rows
+from multitof.geometry.detectors import Detectors, sinogram_pairs
+from multitof.geometry.grid import ImageGrid
+from multitof.geometry.lines import Lines
+from multitof.likelihood.events import Views, event_term
+from multitof.likelihood.operators import masking
+from multitof.likelihood.term import DataTerm
+from multitof.model.classes import ResolvedClass, given_fractions, pooled, resolve_classes
+from multitof.model.kernels import Kernel, is_timed
+from multitof.model.sinograms import Sinogram, SinogramScan, summed
+from multitof.projectors.backend import DEFAULT_BACKEND, Backend
+from multitof.projectors.lines import transmission
+from multitof.projectors.sinogram import ALL_VIEWS, SinogramProjector
+from multitof.support.arrays import ratio, total
+
+_CACHED_LINES = 50_000_000
+
+
+def sinogram_term(
+    bins: FilledBins,
+    grid: ImageGrid,
+    kernel: Kernel,
+    fraction: float,
+    backend: Backend = DEFAULT_BACKEND,
+    *,
+    as_stir: bool = False,
+) -> DataTerm:
+    """The log-likelihood includes every constant but log y!, as STIR's does."""
+    layout, mult_factors = bins.layout, bins.mult_factors
+    projector = SinogramProjector(layout, grid, kernel, as_stir=as_stir)
+    engine = backend.engine(grid, bins.events, projector.profile)
+
+    def sensitivity(views: slice) -> np.ndarray:
+        return projector.sensitivity(mult_factors, views) * np.float32(fraction)
+
+    # The engine measures in mm and leaves out α, so the additive term is put in those units too.
+    scale = np.float32(fraction * projector.voxels_per_mm)
+    counts, additive = bins.events.counts, None if bins.additive is None else bins.additive / scale
+    assert counts is not None
+    constant_means = bins.factors * scale
+    missed = np.ones(len(counts), bool)
+    missed[engine.order] = False
+    constant_means[missed] *= 0 if additive is None else additive[missed]
+    constant = total(counts * np.log(np.where(constant_means > 0, constant_means, 1)))
+    term = replace(
+        event_term(engine, sensitivity(ALL_VIEWS), counts=counts, additive=additive),
+        views=Views(bins.views[engine.order], len(layout.views), sensitivity),
+        constant=constant + bins.dead_log_likelihood - bins.expected_background,
+    )
+    return term.through(masking(engine.asarray(projector.field_of_view)))
+
+
+class SinogramModel(ForwardModel[SinogramScan]):
+    """STIR's model, in its units: m and a_k come with the data, and lengths are in x voxels."""
+
+    @cached_property
+    def _bins(self) -> ScanBins:
+        return read_bins(self.scan, mixed=self.is_mixed, progress=self._progress)
+
+    @cached_property
+    def classes(self) -> Sequence[ResolvedClass]:
+        scan, layout = self.scan, self.scan.layout
+        trues = (
+            0 if given_fractions(scan.classes) else self.counts - [b.expected_background for b in self._bins.by_class]
+        )
+        reach_mm = layout.tof_bins * (layout.tof_bin_mm or 0) / 2
+        return [
+            replace(item, tof_bin_mm=layout.tof_bin_mm, tof_window_mm=(-reach_mm, reach_mm))
+            if is_timed(item.kernel)
+            else item
+            for item in resolve_classes(scan.classes, trues, scan.confusion)
+        ]
+
+    @cached_property
+    def counts(self) -> np.ndarray:
+        if not (counts := np.array([bins.total_counts for bins in self._bins.by_class])).any():
+            raise InputError("the sinograms hold no counts")
+        return counts
+
+    @cached_property
+    def detectors(self) -> Detectors:
+        return Detectors.of_sinogram(self.scan.layout)
+
+    @property
+    def event_count(self) -> int:
+        return sum(len(bins.events) for bins in self._bins.by_class)
+
+    @property
+    def energies(self) -> tuple[tuple[float, float] | None, float | None]:
+        return self.scan.energy_window_kev, self.scan.energy_resolution
+
+    @property
+    def exam(self) -> tuple[tuple[str, str], ...]:
+        return self.scan.exam
+
+    @property
+    def has_background(self) -> bool:
+        return self.scan.additive is not None
+
+    @property
+    def may_be_attenuated(self) -> bool:
+        return self.scan.mult_factors is not None
+
+    def field_of_view(self, grid: ImageGrid) -> np.ndarray:
+        return self.scan.layout.field_of_view(grid)
+
+    def _terms(
+        self, labels: list[int], is_pooled: bool, grid: ImageGrid, backend: Backend, attenuation_weighting: bool
+    ) -> tuple[list[DataTerm], float]:
+        if attenuation_weighting:
+            raise InputError(
+                "attenuation_weighting needs list mode: a sinogram's factors do not keep attenuation apart"
+            )
+        filled = self._bins.by_class
+        if dead_counts := sum(bins.dead_counts for bins in filled):
+            warn(f"{dead_counts:,.0f} counts lie in bins whose multiplicative factor is 0, and are left out")
+        parts = [(filled[label], self.classes[label]) for label in labels]
+        if is_pooled:
+            parts = [(self._bins.mixed or filled[0], pooled(self.classes))]
+        terms = [sinogram_term(bins, grid, item.kernel, item.fraction, backend) for bins, item in parts]
+        return terms, sum(term.total_counts for term in terms)
+
+    def sample(self, events: int, lines: int) -> Sample:
+        scan, rng, parts = self.scan, np.random.default_rng(0), []
+        if not self.event_count:
+            raise InputError("the sinograms hold no counts")
+        share, voxels_per_mm = min(1.0, events / self.event_count), 1 / scan.grid.voxel_size[2]
+        for label, (bins, item) in enumerate(zip(self._bins.by_class, self.classes, strict=True)):
+            rows = spread_rows(len(bins.events), math.ceil(share * len(bins.events)), rng)
+            drawn, m = bins.events[rows], bins.factors[rows]
+            additive = 0 if bins.additive is None else bins.additive[rows]
+            background = m * additive * np.float32(1 / self._bin_extent(label))
+            factors, labels = m * np.float32(item.fraction * voxels_per_mm), np.full(len(rows), label, np.uint8)
+            parts.append((drawn.start, drawn.end, factors, drawn.tof_mm, labels, drawn.counts, background))
+        start, end, factors, tof_mm, labels, counts, background = map(np.concatenate, zip(*parts, strict=True))
+        seen, possible = self._weighted(start, end, factors), self._drawn_lines(lines, share * voxels_per_mm, rng)
+        sample = Sample(self.detectors, self.classes, seen, tof_mm, labels, counts, background, possible, share)
+        if scan.attenuation_per_mm is None:
+            return replace(sample, may_be_attenuated=self.may_be_attenuated)
+        return sample.attenuated(scan.attenuation_per_mm, is_in_factors=True)
+
+    def _bin_extent(self, label: int) -> float:
+        """A TOF bin's width in mm or, for a class without timing, its share of the line."""
+        item = self.classes[label]
+        return item.recorded_mm if is_timed(item.kernel) else 1 / self.scan.counts[label].layout.tof_bins
+
+    def _weighted(self, start: np.ndarray, end: np.ndarray, factors: np.ndarray) -> WeightedLines:
+        return WeightedLines.unattenuated(lines := Lines(start, end), sinogram_pairs(self.scan.layout, lines), factors)
+
+    def _drawn_lines(self, wanted: int, scale: float, rng: np.random.Generator) -> WeightedLines:
+        layout, factors, parts = self.scan.layout, self.scan.mult_factors, []
+        for segment in range(len(layout.segments)):
+            size = math.prod(layout.block_shape(segment))
+            bins = spread_rows(size, math.ceil(wanted * size / math.prod(layout.shape[1:])), rng)
+            m = np.ones(len(bins)) if factors is None else factors.amounts(layout.tof_bins // 2, segment).ravel()[bins]
+            parts.append((*layout.lines(segment, bins[m > 0])[:2], m[m > 0] * (scale * size / len(bins))))
+        return self._weighted(*map(np.concatenate, zip(*parts, strict=True)))
+
+    def with_scatter(self, scatter: Scatter) -> SinogramScan:
+        """STIR places scatter before the attenuation. Its blocks are computed as they are read."""
+        scan, layout = self.scan, self.scan.layout
+
+        @lru_cache(maxsize=max(1, _CACHED_LINES // math.prod(layout.block_shape(0))))
+        def lines_of(segment: int) -> tuple[np.ndarray, np.ndarray]:
+            assert scan.attenuation_per_mm is not None
+            lines = layout.lines(segment, np.arange(math.prod(layout.block_shape(segment))))
+            escape = transmission(scan.attenuation_per_mm, lines)
+            return sinogram_pairs(layout, lines), ratio(1 / scan.grid.voxel_size[2], escape)
+
+        def sinogram(label: int, of_class: OnLines) -> Sinogram:
+            own, scale = scan.counts[label].layout, np.float32(self.classes[label].fraction * self._bin_extent(label))
+
+            def block(tof_bin: int, segment: int) -> np.ndarray:
+                pairs, factors = lines_of(segment)
+                values = of_class(pairs, np.full(len(pairs), own.tof_centres_mm()[tof_bin])) * factors * scale
+                return values.reshape(layout.block_shape(segment))
+
+            added = Sinogram(own, block, "the scatter")
+            return added if scan.additive is None else summed([added, scan.additive[label]])
+
+        return replace(scan, additive=[sinogram(label, scatter.of_class(label)) for label in range(len(scan.counts))])
+
+    def without_background(self) -> SinogramScan:
+        return replace(self.scan, additive=None)
