@@ -1,6 +1,7 @@
 """Imports point one way, and the frameworks stay optional."""
 
 import ast
+import re
 import subprocess
 import sys
 from graphlib import TopologicalSorter
@@ -11,6 +12,21 @@ import pytest
 import multitof
 
 SOURCE = Path(multitof.__file__).parent
+LAYERS = [
+    *("errors", "support", "physics", "geometry", "model", "projectors", "likelihood", "forward", "algorithms"),
+    *(
+        "corrections",
+        "calibration",
+        "io",
+        "simulation",
+        "reconstruction",
+        "evaluation",
+        "sirf",
+        "cil",
+        "cli",
+        "__main__",
+    ),
+]
 
 
 def imports():
@@ -31,27 +47,34 @@ def test_there_is_no_import_cycle():
     assert graph.keys() <= set(TopologicalSorter(graph).static_order())
 
 
+def layer(module):
+    return [*module.split("."), ""][1]
+
+
+def test_no_import_runs_upwards():
+    for module, names in imports():
+        if own := layer(module):
+            used = {layer(name) for name in names if name.startswith("multitof")}
+            assert max(map(LAYERS.index, used), default=0) <= LAYERS.index(own), module
+
+
 @pytest.mark.parametrize(
     ("layers", "forbidden"),
     [
-        (("support",), ("geometry", "model", "io")),
-        (("geometry", "model"), ("projectors", "likelihood", "algorithms", "io", "simulation")),
-        (("io", "simulation"), ("projectors", "likelihood", "algorithms", "evaluation")),
-        (("projectors",), ("likelihood", "algorithms")),
-        (("likelihood",), ("algorithms",)),
-        (("algorithms",), ("projectors", "io", "corrections", "calibration")),
-        (("corrections",), ("calibration", "simulation", "io")),
-        (("calibration",), ("simulation", "io")),
+        (("algorithms",), ("projectors", "forward")),  # They see only data terms.
+        (("io", "simulation"), ("projectors", "likelihood", "forward", "algorithms", "corrections", "calibration")),
     ],
 )
-def test_lower_layers_do_not_import_higher_ones(layers, forbidden):
+def test_some_lower_layers_are_out_of_bounds_too(layers, forbidden):
     for module, names in imports():
-        if module.startswith("multitof.io.conversion"):  # A histogram's factors are projections.
-            continue
-        if module.startswith(tuple(f"multitof.{layer}" for layer in layers)):
-            assert not [name for name in names if name.startswith(tuple(f"multitof.{layer}" for layer in forbidden))], (
-                module
-            )
+        assert layer(module) not in layers or not {*map(layer, names)} & {*forbidden}, module
+
+
+def test_only_one_place_tells_the_kinds_of_scan_apart():
+    for path in SOURCE.rglob("*.py"):
+        assert not re.search(
+            r"isinstance\([^)]*\b(Scan|SinogramScan|ListModeModel|SinogramModel)\b", path.read_text(encoding="utf-8")
+        ), path
 
 
 @pytest.mark.parametrize("framework", ["sirf", "cil"])
