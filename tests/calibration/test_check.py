@@ -6,6 +6,8 @@ import numpy as np
 import pytest
 
 import multitof as mt
+from multitof.calibration.check import check_quickly
+from multitof.forward.build import forward_model
 from multitof.forward.histogram import histogram, mult_factors
 from multitof.io.interfile.sinogram_header import SinogramHeader
 from multitof.model.kernels import MM_PER_PS
@@ -166,3 +168,16 @@ def test_the_command_draws_a_report_and_its_status_says_whether_the_model_fits(c
     assert '"kind": "ctr"' in Path("x.nii.json").read_text()
     mt.save("few.h5", replace(scan(), events=scan().events[:300]))
     assert "only 300 usable events" in cli("check", "few.h5", "--report", "r.png", status=1)
+
+
+def test_what_cannot_be_checked_is_no_pass():
+    far_away = replace(scan(), events=scan().events[:5000].replace(background=np.ones(5000), tof_mm=np.full(5000, 900)))
+    assert [finding.kind for finding in mt.check(far_away)] == ["not-checked"]
+    with pytest.warns(mt.MultitofWarning, match="could not be checked"):
+        assert [finding.kind for finding in check_quickly(forward_model(far_away))] == ["not-checked"]
+
+
+@pytest.mark.parametrize("reach_mm", [35, 60])
+def test_a_narrow_tof_window_is_no_wrong_unit(reach_mm):
+    classes = [replace(item, tof_window_mm=(-reach_mm, reach_mm)) for item in scan().classes]
+    assert mt.check(replace(scan(), classes=classes)) == []

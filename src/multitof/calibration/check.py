@@ -1,8 +1,8 @@
 """`check`: make a quick image, and compare the measured counts with those that the model then expects."""
 
-from collections.abc import Collection, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 from multitof.calibration.count_findings import (
     Counts,
@@ -26,6 +26,7 @@ from multitof.corrections.randoms import sample_with_randoms
 from multitof.errors import InputError, warn
 from multitof.forward.build import forward_model
 from multitof.forward.model import ForwardModel
+from multitof.forward.sample import Sample
 from multitof.geometry.grid import ImageGrid
 from multitof.model.classes import nearest_mirrors
 from multitof.model.sinograms import AnyScan
@@ -33,8 +34,15 @@ from multitof.model.sinograms import AnyScan
 QUICK_EVENTS, THOROUGH_EVENTS = 250_000, 1_000_000
 LEAST_EVENTS = 2000
 TOO_FEW, UNCORRECTED, NO_ATTENUATION = "too-few-events", "uncorrected", "attenuation-missing"
+NOT_CHECKED = "not-checked"
 _EVENTS_PER_TIMED_EVENT = 12
 _BLUR_PER_COARSE_VOXEL = 0.75
+_NO_MAP = Finding(
+    NO_ATTENUATION,
+    "the TOF positions fit clearly better if the object is taken to be water",
+    "the model has no attenuation, so the image's middle will be too low",
+    "Give the attenuation map with --attenuation, or for sinograms include it in --mult-factors",
+)
 
 
 class ModelCheck:
@@ -42,94 +50,105 @@ class ModelCheck:
 
     def __init__(self, model: ForwardModel[Any], grid: ImageGrid | None = None, events: int = THOROUGH_EVENTS) -> None:
         self.model, self.grid, self._events = model, grid or model.scan.grid, events
-        self._sample = model.sample(events, 3 * events // 2)
         self._is_uncorrected = model.scan.delayeds is not None and not model.has_background
 
     @cached_property
+    def sample(self) -> Sample:
+        return self.model.sample(self._events, 3 * self._events // 2)
+
+    @cached_property
     def quick(self) -> QuickImages:
-        return QuickImages(sample_with_randoms(self._sample, self.model.scan) if self._is_uncorrected else self._sample)
+        return QuickImages(sample_with_randoms(self.sample, self.model.scan) if self._is_uncorrected else self.sample)
+
+    @cached_property
+    def counts(self) -> Counts:
+        return Counts(self.quick)
 
     @cached_property
     def projected(self) -> ProjectedEvents:
         return self._projected_of(self.quick)
 
     def _projected_of(self, quick: QuickImages) -> ProjectedEvents:
-        image = quick.close_up
-        events = self._events // _EVENTS_PER_TIMED_EVENT
+        image, events = quick.close_up, self._events // _EVENTS_PER_TIMED_EVENT
         projected = ProjectedEvents.of(quick.sample, quick.trues, image, events)
         if not is_time_ordered(projected):
             return projected
-        return ProjectedEvents.of(
-            quick.sample.in_index_order(nearest_mirrors(quick.sample.classes, 0.03)[0]), quick.trues, image, events
-        )
+        turned = quick.sample.in_index_order(nearest_mirrors(quick.sample.classes, 0.03)[0])
+        return ProjectedEvents.of(turned, quick.trues, image, events)
+
+    @cached_property
+    def in_water(self) -> ProjectedEvents | None:
+        """The events under attenuation, if the model has none and they fit clearly better with it."""
+        return None if (wet := self.quick.in_water_if_better()) is self.quick else self._projected_of(wet)
 
     @cached_property
     def findings(self) -> list[Finding]:
-        return list(self._find())
+        found: list[Finding] = []
+        for subject, find, hidden_by in CAUSES:
+            if not hidden_by & {finding.kind for finding in found}:
+                try:
+                    found += find(self)
+                except InputError as error:
+                    found.append(Finding(NOT_CHECKED, f"{subject} could not be checked", str(error), "Mend that first"))
+        return found
 
     @property
     def has_image(self) -> bool:
-        return not any(finding.kind in (TOO_FEW, "z-origin", "detections") for finding in self.findings)
+        return not _NO_IMAGE & {finding.kind for finding in self.findings}
 
-    def _find(self) -> Iterator[Finding]:
-        """A gross fault upsets the finer comparisons too, so those are made only where there is none."""
-        model, sample = self.model, self._sample
-        if misplaced := list(detection_findings(model)):
-            yield from misplaced
-            return
-        gross = list(crystal_findings(model, sample))
-        if (events := min(len(sample.counts), sample.counts.sum())) < LEAST_EVENTS:
+    def too_few_events(self) -> Iterator[Finding]:
+        if (events := min(len(self.sample.counts), self.sample.counts.sum())) < LEAST_EVENTS:
             seen = f"the scan has only {events:,.0f} usable events"
-            yield from gross
             yield Finding(TOO_FEW, seen, f"the check needs {LEAST_EVENTS:,}", "Check a longer scan")
-            return
+
+    def unused_delayeds(self) -> Iterator[Finding]:
         if self._is_uncorrected:
             seen = "the scan has delayeds but no corrections"
             yield Finding(UNCORRECTED, seen, "its randoms and scatter are not in the model", "Run multitof correct")
-        counts = Counts(self.quick)
-        gross += [*module_findings(counts), *ring_findings(counts), *attenuation_findings(self.quick)]
-        yield from gross
-        yield from grid_findings(self.quick, self.grid, model.field_of_view(self.grid))
-        can_judge = self.quick.can_judge_timing
-        if can_judge and (scale := time_scale(self.projected)) != 1:
-            yield scale_finding(scale)
-        elif all(finding.kind == "first-crystal" for finding in gross):
-            fine = [*background_findings(self.quick, model.scan), *(self._timing_findings() if can_judge else ())]
-            yield from fine or self._attenuation_findings()
 
-    def _timing_findings(self) -> list[Finding]:
+    def wrong_time_scale(self) -> Iterator[Finding]:
+        if self.quick.can_judge_timing and (scale := time_scale(self.projected)) != 1:
+            yield scale_finding(scale)
+
+    def wrong_kernels(self) -> list[Finding]:
         def found_in(projected: ProjectedEvents) -> list[Finding]:
-            blur_mm = max(
-                *projected.image.grid.voxel_size, _BLUR_PER_COARSE_VOXEL * self.quick.image.grid.voxel_size[2]
-            )
+            coarse_mm = _BLUR_PER_COARSE_VOXEL * self.quick.image.grid.voxel_size[2]
+            blur_mm = max(*projected.image.grid.voxel_size, coarse_mm)
             return list(kernel_findings(fit_timing(projected), projected.sample.classes, blur_mm))
 
-        found = found_in(self.projected)
-        if any(finding.kind == "ctr" for finding in found) and self._water is not None:
-            return [_missing_map(), *found_in(self._water)]
+        found = found_in(self.projected) if self.quick.can_judge_timing else []
+        if any(finding.kind == "ctr" for finding in found) and self.in_water is not None:
+            return [_NO_MAP, *found_in(self.in_water)]
         return found
 
-    def _attenuation_findings(self) -> Iterator[Finding]:
-        if self._water is not None:
-            yield _missing_map()
-        elif not self._is_uncorrected:
-            yield from radial_findings(Counts(self.quick, is_timed=True))
 
-    @cached_property
-    def _water(self) -> ProjectedEvents | None:
-        """The events under attenuation, if the model has none and they fit clearly better with it."""
-        if (wet := self.quick.in_water_if_better()) is self.quick:
-            return None
-        return self._projected_of(wet)
+class Cause(NamedTuple):
+    """A part of the model that can be wrong. A fault of a kind in `hidden_by` would upset its comparison too."""
+
+    subject: str
+    find: Callable[[ModelCheck], Iterable[Finding]]
+    hidden_by: set[str]
 
 
-def _missing_map() -> Finding:
-    return Finding(
-        NO_ATTENUATION,
-        "the TOF positions fit clearly better if the object is taken to be water",
-        "the model has no attenuation, so the image's middle will be too low",
-        "Give the attenuation map with --attenuation, or for sinograms include it in --mult-factors",
-    )
+_NO_SAMPLE = {"z-origin", "detections", NOT_CHECKED}
+_NO_IMAGE = _NO_SAMPLE | {TOO_FEW}
+_GROSS = _NO_IMAGE | {"pairs", "crystals", "module", "ring-difference", "attenuation-place", "tof-sign", "tof-unit"}
+_FINE = _GROSS | {"background", "tof-offset", "ctr", "classes-swapped", NO_ATTENUATION}
+CAUSES = (
+    Cause("the detections", lambda c: detection_findings(c.model), set()),
+    Cause("the crystals", lambda c: crystal_findings(c.model, c.sample), _NO_SAMPLE),
+    Cause("the number of events", ModelCheck.too_few_events, _NO_SAMPLE),
+    Cause("the corrections", ModelCheck.unused_delayeds, _NO_IMAGE),
+    Cause("the modules", lambda c: module_findings(c.counts), _NO_IMAGE),
+    Cause("the rings", lambda c: ring_findings(c.counts), _NO_IMAGE),
+    Cause("the map's place", lambda c: attenuation_findings(c.quick), _NO_IMAGE),
+    Cause("the grid", lambda c: grid_findings(c.quick, c.grid, c.model.field_of_view(c.grid)), _NO_IMAGE),
+    Cause("the sign and unit of time", ModelCheck.wrong_time_scale, _NO_IMAGE),
+    Cause("the background", lambda c: background_findings(c.quick, c.model.scan), _GROSS),
+    Cause("the kernels", ModelCheck.wrong_kernels, _GROSS),
+    Cause("the attenuation", lambda c: [] if c.in_water is None else [_NO_MAP], _FINE),
+    Cause("the radial profile", lambda c: radial_findings(Counts(c.quick, is_timed=True)), _FINE | {UNCORRECTED}),
+)
 
 
 def check(scan: AnyScan, *, grid: ImageGrid | None = None) -> list[Finding]:
@@ -145,15 +164,11 @@ def check(scan: AnyScan, *, grid: ImageGrid | None = None) -> list[Finding]:
 def check_quickly(
     model: ForwardModel[Any], grid: ImageGrid | None = None, *, source: object = None, ignored: Collection[str] = (),
 ) -> tuple[Finding, ...]:  # fmt: skip
-    """The check on fewer events, with a warning for each finding. What it cannot judge passes."""
-    count = model.event_count
-    try:
-        if count < LEAST_EVENTS:
-            findings = list(detection_findings(model)) if count >= LEAST_EVENTS / 10 else []
-        else:
-            findings = ModelCheck(model, grid, QUICK_EVENTS).findings
-    except InputError:  # Whatever keeps an image from being made is the reconstruction's to report.
-        return ()
+    """The check on fewer events, with a warning for each finding."""
+    if model.event_count >= LEAST_EVENTS:
+        findings = ModelCheck(model, grid, QUICK_EVENTS).findings
+    else:
+        findings = list(detection_findings(model)) if model.event_count >= LEAST_EVENTS / 10 else []
     findings = [finding for finding in findings if finding.kind not in (TOO_FEW, *ignored)]
     for finding in findings:
         if finding.kind != UNCORRECTED:  # Building the model warns of that, with or without the check.

@@ -66,7 +66,7 @@ def save_check_report(path: PathLike, model_check: ModelCheck, title: str) -> No
     ]
     comparisons: Sequence[Comparison] = []
     if model_check.has_image:
-        counts, projected = Counts(model_check.quick), model_check.projected
+        counts, projected = model_check.counts, model_check.projected
         comparisons = [
             counts.by_module,
             counts.by_ring_difference,
