@@ -10,24 +10,23 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from multitof.algorithms.estimates import checked_start
-from multitof.algorithms.method import ALGORITHMS, Method
-from multitof.algorithms.plan import Plan
+from multitof.algorithms.choice import DEFAULTS, choose_method
+from multitof.algorithms.estimates import checked_start, prior_signature
+from multitof.algorithms.methods import Method, turn_down
 from multitof.algorithms.prior_block import Prior
 from multitof.algorithms.run import Checkpointer, Run
-from multitof.algorithms.self_tuning import SelfTuned
 from multitof.algorithms.stopping import choose_iterations
+from multitof.algorithms.task import Task
 from multitof.calibration.check import check_quickly
 from multitof.calibration.findings import Finding
-from multitof.errors import InputError, non_negative, one_of, warn, whole_number
+from multitof.errors import InputError, non_negative, warn, whole_number
 from multitof.forward.build import forward_model
-from multitof.forward.image_space import in_image_space, post_filter_of
+from multitof.forward.image_space import in_image_space, post_filter_of, support_mask
 from multitof.forward.model import ForwardModel
 from multitof.geometry.grid import Image, ImageGrid
 from multitof.geometry.patient import HEAD_FIRST_SUPINE
-from multitof.io.checkpoint import read_checkpoint, write_checkpoint
+from multitof.io.checkpoint import Fingerprint, read_checkpoint, write_checkpoint
 from multitof.io.images import save_image
-from multitof.model.classes import with_fractions
 from multitof.model.sinograms import AnyScan
 from multitof.projectors.backend import Backend
 from multitof.support.arrays import Array, to_numpy
@@ -85,7 +84,7 @@ def reconstruct(
     iterations: int | Literal["auto"] = "auto",
     *,
     self_tune: bool = False,
-    subsets: int = 1,
+    subsets: int | None = None,
     rho: float | None = None,
     kappa: float = 1.0,
     m1: int = 2,
@@ -116,12 +115,13 @@ def reconstruct(
 
     Args:
         scan: From `load`, `load_sinograms`, `simulate` or `correct`, or built from your own arrays.
-        algorithm: `"admm"`, `"admm-sym"` (M1 = 1), `"decomp-mlem"` or `"mix-mlem"`.
+        algorithm: `"admm"`, `"admm-sym"` (M1 = 1), `"decomp-mlem"`, `"mix-mlem"` or `"svrg"`. An option that it
+            does not use is refused by name: with a warning if release 0.2 ran with it, else with `InputError`.
         iterations: A count, or `"auto"` for the one with the least estimated error.
         self_tune: In place of one iterate, return the combination of filtered MLEM iterates that best predicts
             held-out counts. They are decomp MLEM's, unless `algorithm` is `"mix-mlem"`. It counts as one iteration,
             and takes only the grid from `initial`.
-        subsets: Ordered subsets. An iteration goes through all of them.
+        subsets: Ordered subsets: 1 by default, and 24 for SVRG. An iteration goes through all of them.
         rho: ADMM's step, in absolute units. By default it comes from the data through `kappa`.
         kappa: The dimensionless step ρ · mean(sensitivity) / mean(image), inside the object.
         m1, m2: MM steps per ADMM update on each slower class, and on the fastest.
@@ -133,8 +133,8 @@ def reconstruct(
         support: A mask on the grid. The image is 0 where the mask is 0.
         psf_fwhm_mm: A Gaussian resolution model, in image space.
         post_filter_fwhm_mm: A Gaussian filter on the result.
-        prior: For ADMM, a convex penalty with `prior(image)` and `prior.gradient(image)`.
-        rdp_strength: For ADMM, the strength of the built-in relative difference prior, on STIR's scale.
+        prior: For ADMM and SVRG, a convex penalty with `prior(image)` and `prior.gradient(image)`.
+        rdp_strength: For those two, the strength of the built-in relative difference prior, on STIR's scale.
         attenuation_weighting: The paper's estimator: no attenuation in the sensitivity, and weights 1/A.
         seed: Picks the counts that `"auto"` and `self_tune` hold out.
         record: Fill `Result.history`.
@@ -146,21 +146,31 @@ def reconstruct(
         check: Run a quick form of `multitof.check`, and warn of what it finds.
         progress: Show progress bars.
     """
-    method = Method.among(locals())
-    model = forward_model(scan, mixed=method.is_mixed, progress=progress)
+    method = choose_method(
+        algorithm, self_tune, subsets=subsets, rho=rho, kappa=kappa, m1=m1, m2=m2, sub_iterations=sub_iterations,
+        output=output, prior=prior, rdp_strength=rdp_strength,
+    )  # fmt: skip
+    model = forward_model(scan, mixed=method.is_mixed, fractions=fractions, progress=progress)
     if iterations != "auto":
         whole_number('iterations (or "auto")', iterations)
     if self_tune:
         _refuse_for_self_tuning(iterations=iterations != "auto", post_filter_fwhm_mm=post_filter_fwhm_mm, resume=resume)
-        checkpoint = None
-    grid, start = _grid_and_start(grid, initial, scan.grid)
+        if checkpoint is not None:
+            turn_down("checkpoint", "self-tuning is a single step")
+        if initial is not None and not isinstance(initial, Image):
+            turn_down("initial", "self-tuning takes only the grid of a start image")
+    if resume and checkpoint is None:
+        raise InputError("resume needs the path of a checkpoint")
     non_negative("post_filter_fwhm_mm", post_filter_fwhm_mm)
-    one_of("algorithm", algorithm, ALGORITHMS)
-    chosen = Backend.choose(backend, device)
-    settings = {name: value for name, value in vars(method).items() if name not in ("prior", "is_svrg")} | {
+    seconds, chosen = non_negative("checkpoint_seconds", checkpoint_seconds), Backend.choose(backend, device)
+    grid, start = _grid_and_start(grid, initial, scan.grid)
+    mask = None if support is None else support_mask(support, grid)
+    settings = {"algorithm": algorithm, "self_tune": self_tune, **{n: getattr(method, n) for n in method.options()}} | {
         "iterations": iterations,
         "fractions": None if fractions is None else [float(fraction) for fraction in fractions],
         "grid": {name: getattr(grid, name) for name in ("shape", "voxel_size", "centre_mm")},
+        "initial": None if start is None else digest(start),
+        "support": None if mask is None else digest(mask),
         "psf_fwhm_mm": non_negative("psf_fwhm_mm", psf_fwhm_mm),
         "post_filter_fwhm_mm": post_filter_fwhm_mm,
         "attenuation_weighting": attenuation_weighting,
@@ -169,60 +179,57 @@ def reconstruct(
         "device": device,
     }
 
-    actions: list[Callable[[Run], None]] = []
-    saved = None
-    if checkpoint is not None:
-        decisive = settings | {"data": scan, "initial": start, "prior": prior, "record": record, "support": support}
-        fingerprint = {name: digest(value) for name, value in decisive.items()}
-        if resume and Path(checkpoint).exists():
-            saved = read_checkpoint(checkpoint, fingerprint)
-        elif resume:
-            warn(f"{checkpoint}: there is no checkpoint to resume, so the run starts from the beginning")
-        seconds = non_negative("checkpoint_seconds", checkpoint_seconds)
-        actions.append(Checkpointer(partial(write_checkpoint, checkpoint), fingerprint, seconds))
-    elif resume:
-        raise InputError("resume needs the path of a checkpoint")
-    if callback is not None:
-        actions.append(lambda run: callback(run.solver.iteration, run.solver.image))
-
-    if fractions is not None:
-        with_given = replace(scan, classes=with_fractions(scan.classes, fractions))
-        model = forward_model(with_given, mixed=method.is_mixed, progress=progress)
     _require_memory(model, grid, method)
     findings, exam = check_quickly(model, grid) if check else (), model.exam
     problem_of = partial(model.problem, grid, chosen, attenuation_weighting=attenuation_weighting)
-    problem = in_image_space(problem_of(), psf_fwhm_mm, support)
-    recorded = (
-        in_image_space(problem_of(by_class=True), psf_fwhm_mm, support) if record and method.is_mixed else problem
-    )
-    recorded_terms = recorded.terms if record else ()
-    del model, problem_of  # The terms hold all that the run needs of it.
-    if saved is not None:
-        method, iterations = replace(method, rho=saved.rho), saved.iterations
-    first = None if start is None else problem.on_device(start)
-    plan = Plan(problem, method, first, seed)
-    plan.warn_of_thin_subsets()
+    recorded = problem = in_image_space(problem_of(), psf_fwhm_mm, mask)
+    if record and method.is_mixed:
+        recorded = in_image_space(problem_of(by_class=True), psf_fwhm_mm, mask)
+    del model, problem_of, mask  # The terms hold all that the run needs of them.
+    signature = None if prior is None else prior_signature(prior, problem)
+    settings["prior"] = None if signature is None else {"type": type(prior).__name__, "signature": signature.tolist()}
+
+    actions: list[Callable[[Run], None]] = []
+    saved = None
+    if checkpoint is not None and not self_tune:
+        fingerprint = _fingerprint(settings | {"data": scan, "record": record}, signature)
+        if resume and Path(checkpoint).exists():
+            saved = read_checkpoint(checkpoint, fingerprint, {"initial": start, "prior": prior, "support": support})
+        elif resume:
+            warn(f"{checkpoint}: there is no checkpoint to resume, so the run starts from the beginning")
+        actions.append(Checkpointer(partial(write_checkpoint, checkpoint, fingerprint), seconds))
+    if callback is not None:
+        actions.append(lambda run: callback(run.solver.iteration, run.solver.image))
+
+    task = Task(problem, None if start is None else problem.on_device(start), seed)
+    method.review(task)
     post_filter = post_filter_of(problem, post_filter_fwhm_mm)
-    if iterations == "auto":
-        iterations = 1 if self_tune else choose_iterations(plan, post_filter=post_filter, seed=seed, progress=progress)
-    run = Run(plan.solver(), int(iterations), plan.rho, recorded_terms)
+    if saved is not None:
+        iterations = saved.iterations
+    elif iterations == "auto":
+        search = partial(choose_iterations, method, task, post_filter=post_filter, seed=seed, progress=progress)
+        iterations = 1 if self_tune else search()
+    run = Run(method.solver(task), int(iterations), recorded.terms if record else ())
     if saved is not None:
         run.restore(saved)
     run.finish(actions, progress)
-    if isinstance(run.solver, SelfTuned):
-        settings["self_tuning"] = run.solver.choice
     return Result(
         image=to_numpy(post_filter(run.solver.image)),
         grid=grid,
         iterations=run.iterations,
-        rho=plan.rho,
+        rho=run.solver.rho,
         fractions=problem.fractions,
         missed_events=problem.missed_events,
         history=run.history_arrays(),
-        settings=settings,
+        settings=DEFAULTS | vars(method) | settings | run.solver.choices,
         findings=findings,
         exam=exam,
     )
+
+
+def _fingerprint(decisive: dict[str, Any], prior_signature: np.ndarray | None) -> Fingerprint:
+    hashes = {name: digest(value) for name, value in decisive.items()}
+    return hashes if prior_signature is None else {**hashes, "prior": prior_signature}
 
 
 def _refuse_for_self_tuning(**given: Any) -> None:

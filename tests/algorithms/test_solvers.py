@@ -3,11 +3,11 @@ import numpy as np
 import pytest
 from scipy.optimize import minimize
 
-from multitof.algorithms.method import Method
+from multitof.algorithms.choice import choose_method
 from multitof.algorithms.mm_step import mm_step
-from multitof.algorithms.plan import Plan
 from multitof.algorithms.priors import RelativeDifferencePrior
 from multitof.algorithms.stopping import estimate_errors
+from multitof.algorithms.task import Task
 from multitof.forward.image_space import in_image_space
 from tests import dense
 from tests.algorithms.matrix_terms import GRID, problem_of, random_classes
@@ -16,8 +16,8 @@ from tests.support import relative_error
 ONES = np.ones(GRID.shape, np.float32)
 
 
-def solve(problem, iterations, start=ONES, **settings):
-    solver = Plan(problem, Method(**settings), start).solver()
+def solve(problem, iterations, start=ONES, algorithm="admm", **settings):
+    solver = choose_method(algorithm, **settings).solver(Task(problem, start))
     for _ in range(iterations):
         solver.step()
     return solver
@@ -80,7 +80,7 @@ def test_the_compiled_gradient_is_that_of_any_array_library():
 
 
 @pytest.mark.parametrize(("count", "strength"), [(1, 1.0), (2, 1.0), (2, 30.0)])
-@pytest.mark.parametrize("settings", [{}, {"is_svrg": True}, {"is_svrg": True, "subsets": 4}])
+@pytest.mark.parametrize("settings", [{}, {"algorithm": "svrg", "subsets": 1}, {"algorithm": "svrg", "subsets": 4}])
 def test_admm_and_svrg_reach_the_penalised_optimum_that_l_bfgs_finds(count, strength, settings):
     classes, prior = random_classes(count), RelativeDifferencePrior(GRID, strength, epsilon=0.01)
 
@@ -94,15 +94,19 @@ def test_admm_and_svrg_reach_the_penalised_optimum_that_l_bfgs_finds(count, stre
 
 
 @pytest.mark.parametrize(
-    "settings", [{"algorithm": "decomp-mlem", "subsets": 2}, {"subsets": 2, "rdp_strength": 0.5, "output": "mean"}]
+    "settings",
+    [
+        {"algorithm": "decomp-mlem", "subsets": 2},
+        {"algorithm": "admm", "subsets": 2, "rdp_strength": 0.5, "output": "mean"},
+    ],
 )
 def test_solvers_and_terms_keep_to_the_array_api(settings):
     results = []
     for xp in (np, array_api_strict):
         problem = in_image_space(problem_of(random_classes(3), xp), 3.0)
-        start = Plan(problem, Method(**settings)).start
+        start = Task(problem).start(confined=True)
         solver = solve(problem, 3, start, **settings)
-        errors = estimate_errors(Plan(problem, Method(**settings), start), max_iterations=2)
+        errors = estimate_errors(choose_method(**settings), Task(problem, start), max_iterations=2)
         assert isinstance(solver.image, type(xp.zeros(1)))
         scalars = [problem.terms[0].log_likelihood(solver.image), *errors, *solver.residuals.values()]
         results.append([*np.from_dlpack(solver.image).ravel(), *scalars])

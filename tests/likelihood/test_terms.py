@@ -7,15 +7,13 @@ import pytest
 import multitof as mt
 from multitof.forward.build import forward_model
 from multitof.forward.image_space import in_image_space
-from multitof.model.classes import with_fractions
 from multitof.projectors.sinogram import SinogramProjector
 from tests import scenes, sinogram_scenes
 from tests.support import relative_error
 
 
 def build_problem(scan, grid=None, fractions=None):
-    scan = scan if fractions is None else replace(scan, classes=with_fractions(scan.classes, fractions))
-    return forward_model(scan).problem(grid or scan.grid)
+    return forward_model(scan, fractions=fractions).problem(grid or scan.grid)
 
 
 @pytest.fixture(params=["list mode", "sinogram", "psf"])

@@ -43,6 +43,8 @@ class ADMM(Solver):
     The state is [x, z..., μ...].
     """
 
+    rho: float
+
     def __init__(
         self,
         terms: Sequence[DataTerm],

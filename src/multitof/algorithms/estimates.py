@@ -8,11 +8,12 @@ from array_api_compat import array_namespace
 from numpy.typing import ArrayLike
 
 from multitof.algorithms.mlem import MLEM
+from multitof.algorithms.prior_block import Prior
 from multitof.errors import InputError
 from multitof.geometry.grid import ImageGrid
 from multitof.geometry.resample import gaussian_filter
 from multitof.likelihood.term import DataTerm, Problem
-from multitof.support.arrays import Array, add_up, check_shape, finite_array, total
+from multitof.support.arrays import Array, add_up, check_shape, finite_array, to_numpy, total
 
 # Voxels that are all but unseen would turn single events into spikes.
 _MIN_RELATIVE_SENSITIVITY = 1e-3
@@ -31,6 +32,17 @@ def uniform_image(terms: Sequence[DataTerm]) -> Array:
     if not (counts and total(support)):
         raise InputError("no event meets the image; check the grid's size and position, and the units (mm)")
     return support * (counts / total(sensitivity * support))
+
+
+def prior_signature(prior: Prior, problem: Problem) -> np.ndarray:
+    """Four random sums over the prior's gradient, at a rough image of the data's level.
+
+    They follow what the prior does, and so do not depend on where or on which device it keeps its parameters.
+    """
+    rng, shape = np.random.default_rng(0), problem.grid.shape
+    image = uniform_image(problem.terms) * problem.on_device(np.exp(rng.standard_normal(shape, np.float32)))
+    gradient = to_numpy(prior.gradient(image))
+    return np.array([total(gradient * rng.standard_normal(shape, np.float32)) for _ in range(4)])
 
 
 def checked_start(initial: ArrayLike, grid: ImageGrid) -> np.ndarray:

@@ -1,6 +1,6 @@
 """A differentiable prior as one block of ADMM."""
 
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 from array_api_compat import array_namespace
 
@@ -18,6 +18,17 @@ class Prior(Protocol):
     def __call__(self, image: Array) -> float: ...
 
     def gradient(self, image: Array) -> Array: ...
+
+
+class ScaledPrior(NamedTuple):
+    prior: Prior
+    scale: float
+
+    def __call__(self, image: Array) -> float:
+        return self.scale * self.prior(image)
+
+    def gradient(self, image: Array) -> Array:
+        return self.scale * self.prior.gradient(image)
 
 
 class PriorBlock:

@@ -21,14 +21,13 @@ class Run:
 
     solver: Solver
     iterations: int
-    rho: float | None
     recorded_terms: Sequence[DataTerm] = ()
     history: dict[str, list] = field(default_factory=dict)
 
     def restore(self, checkpoint: Checkpoint) -> None:
         solver = self.solver
-        solver.state = [solver.xp.asarray(image, device=device(solver.sensitivity)) for image in checkpoint.state]
-        solver.iteration = checkpoint.iteration
+        solver.iteration, where = checkpoint.iteration, device(solver.sensitivity)
+        solver.recall([solver.xp.asarray(image, device=where) for image in checkpoint.state], checkpoint.numbers)
         self.history = {name: list(rows) for name, rows in checkpoint.history.items()}
 
     def finish(self, after_iteration: Sequence[Callable[["Run"], None]], progress: bool) -> None:
@@ -51,18 +50,16 @@ class Run:
 class Checkpointer:
     """Writes a checkpoint whenever `seconds` have passed since the last."""
 
-    def __init__(self, write: Callable[[Checkpoint], None], fingerprint: dict[str, str], seconds: float) -> None:
-        self._write, self._fingerprint, self._seconds = write, fingerprint, seconds
+    def __init__(self, write: Callable[[Checkpoint], None], seconds: float) -> None:
+        self._write, self._seconds = write, seconds
         self._last, self._has_failed = time.monotonic(), False
 
     def __call__(self, run: Run) -> None:
         if time.monotonic() - self._last >= self._seconds:
-            state = np.stack([to_numpy(image) for image in run.solver.state])
-            checkpoint = Checkpoint(
-                self._fingerprint, run.solver.iteration, run.iterations, run.rho, state, run.history_arrays()
-            )
+            images, numbers = run.solver.memory()
+            state, history = np.stack([to_numpy(image) for image in images]), run.history_arrays()
             try:
-                self._write(checkpoint)
+                self._write(Checkpoint(run.solver.iteration, run.iterations, state, numbers, history))
             except InputError as error:
                 if not self._has_failed:
                     warn(f"{error}; the reconstruction goes on without that checkpoint")

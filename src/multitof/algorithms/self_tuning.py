@@ -36,8 +36,7 @@ _RIDGE, _VOXELS_PER_CHUNK = 1e-6, 2**13
 class SelfTuned(Solver):
     """Its first iteration makes the whole image, and later ones change nothing.
 
-    Attributes:
-        choice: The weights, as (local term, update, filter), with the updates and the filters' widths.
+    Its `choices` hold the weights, as (local term, update, filter), with the updates and the filters' widths.
     """
 
     def __init__(self, terms: Sequence[DataTerm], grid: ImageGrid, estimate: ObjectEstimate, seed: int) -> None:
@@ -49,10 +48,9 @@ class SelfTuned(Solver):
         self._counts = sum(term.total_counts for term in terms)
         if self._counts < _LEAST_COUNTS:
             raise InputError(f"self-tuning needs at least {_LEAST_COUNTS:,} counts, but there are {self._counts:,.0f}")
-        self.choice: dict[str, list] = {}
 
     def _update(self) -> None:
-        if self.choice:
+        if self.choices:
             return
         weights, iterates = self._fit(), self._iterates(self.terms, UPDATES, _SUBSETS)
         image = self._average(iterates[2], _DETAIL_SIGMA)
@@ -60,7 +58,7 @@ class SelfTuned(Solver):
         image = self._with_hot_regions_refilled(self._with_lesions_restored(image, iterates[-1]), iterates[-1])
         image = np.maximum(image, 0) * (to_numpy(self._object.uniform) > 0)
         self.state = [self.xp.asarray(self._object.activity * image, dtype=self.image.dtype, device=device(self.image))]
-        self.choice = {
+        self.choices["self_tuning"] = {
             "updates": list(UPDATES),
             "filter_fwhm_mm": [self._fwhm_mm(sigma) for sigma in SIGMAS_VOXELS],
             "weights": weights.reshape(-1, len(UPDATES), len(SIGMAS_VOXELS)).round(4).tolist(),

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from typing import Any
 
 from array_api_compat import array_namespace
 
@@ -10,12 +11,16 @@ from multitof.support.arrays import NEGLIGIBLE, Array, add_up
 
 
 class Solver(ABC):
-    """An iterative reconstruction. Its whole state is a list of images, none ever changed in place.
+    """An iterative reconstruction. None of its images is ever changed in place.
 
     Attributes:
-        state: Restoring it and `iteration` continues a run exactly.
+        state: The images that it goes on from. The first is the one that a caller may replace.
         residuals: Measures of convergence from the last iteration, by name.
+        rho: Its step, if it has one to report.
+        choices: What else it took from the data, for the settings.
     """
+
+    rho: float | None = None
 
     def __init__(self, terms: Sequence[DataTerm], initial: Array) -> None:
         self.xp = array_namespace(initial)
@@ -23,6 +28,7 @@ class Solver(ABC):
         self.sensitivity = add_up(term.sensitivity for term in terms)
         self.state = [self.xp.where(self.sensitivity > 0, initial, self.xp.zeros_like(initial))]
         self.iteration = 0
+        self.choices: dict[str, Any] = {}
 
     @property
     def image(self) -> Array:
@@ -36,6 +42,13 @@ class Solver(ABC):
         """One iteration, through all subsets."""
         self._update()
         self.iteration += 1
+
+    def memory(self) -> tuple[list[Array], dict[str, float]]:
+        """All that `recall` needs, besides `iteration`, to continue the run exactly."""
+        return self.state, {} if self.rho is None else {"rho": self.rho}
+
+    def recall(self, images: list[Array], numbers: dict[str, float]) -> None:
+        self.state, self.rho = images, numbers.get("rho")
 
     @abstractmethod
     def _update(self) -> None: ...

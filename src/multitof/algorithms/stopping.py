@@ -11,8 +11,9 @@ from typing import Any
 import numpy as np
 
 from multitof.algorithms.estimates import uniform_image
+from multitof.algorithms.methods import Method
 from multitof.algorithms.mlem import MLEM
-from multitof.algorithms.plan import Plan
+from multitof.algorithms.task import Task
 from multitof.errors import warn
 from multitof.likelihood.term import split_terms
 from multitof.support.arrays import Array, total
@@ -27,9 +28,9 @@ _PATIENCE = 3
 _LATENESS = 1.1
 
 
-def choose_iterations(plan: Plan, **options: Any) -> int:
+def choose_iterations(method: Method, task: Task, max_iterations: int = MAX_ITERATIONS, **options: Any) -> int:
     """The number of iterations to run on all the counts. The arguments are those of `estimate_errors`."""
-    errors = estimate_errors(plan, **options)
+    errors = estimate_errors(method, task, max_iterations, **options)
     if np.argmin(errors) == len(errors) - 1 > 0:
         warn(f"the estimated error was still falling at the limit of {len(errors)} iterations")
     return best_iteration(errors)
@@ -41,17 +42,18 @@ def best_iteration(errors: list[float]) -> int:
 
 
 def estimate_errors(
-    plan: Plan,
+    method: Method,
+    task: Task,
+    max_iterations: int = MAX_ITERATIONS,
     *,
     post_filter: Callable[[Array], Array] | None = None,
-    max_iterations: int = MAX_ITERATIONS,
     seed: int = 0,
     progress: bool = False,
 ) -> list[float]:
     """The squared error of each iteration plus a constant, up to just past the least."""
-    problem, method = plan.problem, plan.method
+    problem = task.problem
     counts = sum(term.total_counts for term in problem.terms)
-    inside = plan.estimate.mask
+    inside = task.estimate.mask
     ample_share = max(_HELD_OUT_COUNTS, _HELD_OUT_PER_VOXEL * total(inside)) / max(counts, 1)
     share = float(np.clip(ample_share, _LEAST_SHARE, _GREATEST_SHARE))
     trial_share = min((1 - share) / 2, max(_LEAST_SHARE, _TRIAL_OVER_HELD_OUT * method.subsets * ample_share))
@@ -71,13 +73,13 @@ def estimate_errors(
             reference = MLEM(subsets[update % len(subsets)], reference).image_after(1)
             bar.update()
         del held, subsets
-        trials = [plan.solver(terms, trial_share) for terms in split_terms(kept, 0.5, rng)]
+        trials = [method.solver(task.part(terms, trial_share)) for terms in split_terms(kept, 0.5, rng)]
         del kept
         for iteration in range(1, max_iterations + 1):
             for trial in trials:
                 trial.step()
             images = (trial.image if post_filter is None else post_filter(trial.image) for trial in trials)
-            errors.append(_error(trial_share, *((x - reference) * inside / plan.estimate.activity for x in images)))
+            errors.append(_error(trial_share, *((x - reference) * inside / task.estimate.activity for x in images)))
             if (iteration - 1 - np.argmin(errors)) * method.subsets >= _PATIENCE:
                 break
             bar.update()

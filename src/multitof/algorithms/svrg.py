@@ -30,7 +30,7 @@ class SVRG(Solver):
     x̂ is the image at the start of a cycle through the batches, x̃ that image partly smoothed, and σ² the variance of
     n B̂_i, which shortens the steps where counts are few. The first two cycles start by computing every B̂_i at x̂ (SVRG).
     From the second on, each visit renews its own (SAGA), and from the third, x̂ gets momentum. The noise in g vanishes
-    at the optimum, so unlike OSEM it ends there and not in a cycle.
+    at the optimum, so unlike OSEM it ends there and not in a limit cycle. An iteration is one cycle.
 
     Attributes:
         passes: The passes through the data so far.
@@ -49,6 +49,11 @@ class SVRG(Solver):
         self._cycles, self.passes, self._damping, self._last_gain = 0, 0.0, 1.0, float("inf")
 
     def _update(self) -> None:
+        self.visit()
+        while self._waiting:
+            self.visit()
+
+    def visit(self) -> None:
         """One batch. At the start of a cycle, the remembered gradient takes its place."""
         if self._waiting:
             x = self.image
@@ -56,6 +61,18 @@ class SVRG(Solver):
         else:
             x, gradient = self._start_cycle()
         self.state = [self._stepped(x, self._damping * gradient)]
+
+    def memory(self) -> tuple[list[Array], dict[str, float]]:
+        """Between cycles."""
+        numbers = {"damping": self._damping, "last_gain": self._last_gain, "passes": self.passes}
+        return [self.image, self._last_start, self._prior_stiffness, *self._remembered], numbers
+
+    def recall(self, images: list[Array], numbers: dict[str, float]) -> None:
+        self.state, (self._last_start, self._prior_stiffness, *self._remembered) = images[:1], images[1:]
+        self._damping, self._last_gain, self.passes = (numbers[name] for name in ("damping", "last_gain", "passes"))
+        self._cycles = self.iteration
+        for _ in range(self._cycles):  # The batches go on in the order that they would have had.
+            self._rng.permutation(len(self._batches))
 
     def _stepped(self, image: Array, gradient: Array) -> Array:
         low, high = self._bounds

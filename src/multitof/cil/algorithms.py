@@ -10,15 +10,15 @@ from cil.optimisation.algorithms import Algorithm
 from cil.optimisation.utilities.callbacks import Callback
 from numpy.typing import ArrayLike
 
+from multitof.algorithms.choice import choose_method
 from multitof.algorithms.estimates import checked_start
-from multitof.algorithms.method import Method
-from multitof.algorithms.plan import Plan
+from multitof.algorithms.methods import PenalisedMethod, turn_down
 from multitof.algorithms.prior_block import Prior
-from multitof.algorithms.self_tuning import SelfTuned
 from multitof.algorithms.stopping import MAX_ITERATIONS, choose_iterations
 from multitof.algorithms.svrg import SVRG
+from multitof.algorithms.task import Task
 from multitof.cil.inputs import Inputs, read_inputs, values_of, view_if_any
-from multitof.cil.priors import ContainerPrior, fastest_prior
+from multitof.cil.priors import ContainerPrior, fastest_prior, is_relative_difference
 from multitof.errors import InputError, whole_number
 from multitof.forward.image_space import post_filter_of
 
@@ -36,7 +36,7 @@ class _MultiKernelAlgorithm(Algorithm):
         confusion: `confusion[k][l]` is the probability that an event of class k is in sinogram l.
         backend, device, check: As for `multitof.reconstruct`.
         update_objective_interval: How often `loss` is recorded, at a forward projection each; 0 for never.
-        method, prior_of: For the subclasses, which hand over their own options in them.
+        keywords, prior_of: For the subclasses, which hand over their own options in them.
     """
 
     _algorithm: str
@@ -56,26 +56,23 @@ class _MultiKernelAlgorithm(Algorithm):
         device: str = "cpu",
         check: bool = True,
         update_objective_interval: int = 1,
-        method: Method | None = None,
+        keywords: dict[str, Any] | None = None,
         prior_of: Callable[[Any, Inputs], Prior] = ContainerPrior,
     ) -> None:
         super().__init__(update_objective_interval=update_objective_interval)
-        method = replace(method or Method(algorithm=self._algorithm), subsets=subsets)
+        method = choose_method(self._algorithm, subsets=subsets, **(keywords or {}))
         self._inputs = inputs = read_inputs(
             data, models, initial, mixed=method.is_mixed, support=support, psf_fwhm_mm=psf_fwhm_mm, confusion=confusion,
             backend=backend, device=device, check=check,
         )  # fmt: skip
         problem, self.findings = inputs.problem, inputs.findings
-        if method.prior is not None:
+        if isinstance(method, PenalisedMethod) and method.prior is not None:
             method = replace(method, prior=prior_of(method.prior, inputs))
-        start = (
-            None
-            if initial is None
-            else problem.on_device(checked_start(values_of(initial, problem.grid), problem.grid))
-        )
-        self._plan = Plan(problem, method, start)
-        self._plan.warn_of_thin_subsets()
-        self._post_filter, self._solver = post_filter_of(problem, post_filter_fwhm_mm), self._plan.solver()
+        start = None if initial is None else checked_start(values_of(initial, problem.grid), problem.grid)
+        self._method, self._task = method, Task(problem, None if start is None else problem.on_device(start))
+        method.review(self._task)
+        self._post_filter, self._solver = post_filter_of(problem, post_filter_fwhm_mm), method.solver(self._task)
+        self._prior = method.penalty(self._task)
         self._shown = self._solver.image
         self.x = inputs.wrap(self._shown)
         self.configured = True
@@ -85,13 +82,16 @@ class _MultiKernelAlgorithm(Algorithm):
         current = self._inputs.unwrap(x)
         if (current != self._shown).any():  # A callback has changed x.
             self._solver.state[0] = current
-        self._solver.step()
+        self._advance()
         self._shown = self._solver.image
         self._inputs.wrap(self._shown, out=x)
 
+    def _advance(self) -> None:
+        self._solver.step()
+
     def update_objective(self) -> None:
         """The negative log-likelihood, plus any prior."""
-        image, prior = self._solver.image, self._plan.prior
+        image, prior = self._solver.image, self._prior
         log_likelihood = sum(term.log_likelihood(image) for term in self._inputs.problem.terms)
         self.loss.append((0.0 if prior is None else prior(image)) - log_likelihood)
 
@@ -129,6 +129,8 @@ class TOFDecompADMM(_MultiKernelAlgorithm):
         options: Those of `TOFDecompMLEM`.
     """
 
+    _algorithm = "admm"
+
     def __init__(
         self,
         data: Any,
@@ -144,12 +146,13 @@ class TOFDecompADMM(_MultiKernelAlgorithm):
         prior: Any = None,
         **options: Any,
     ) -> None:
-        super().__init__(data, models, initial, method=Method.among(locals()), **options)
+        own = {"rho": rho, "kappa": kappa, "m1": m1, "m2": m2, "sub_iterations": sub_iterations, "output": output}
+        super().__init__(data, models, initial, keywords=own | {"prior": prior}, **options)
 
     @property
     def rho(self) -> float | None:
         """The step in use. One class without a prior needs none."""
-        return self._plan.rho
+        return self._solver.rho
 
     @property
     def residuals(self) -> dict[str, float]:
@@ -173,20 +176,27 @@ class TOFDecompSVRG(_MultiKernelAlgorithm):
         options: The others of `TOFDecompMLEM`.
     """
 
+    _algorithm = "svrg"
+    _solver: SVRG
+
     def __init__(
         self, data: Any, models: Any = None, initial: Any = None, *, prior: Any = None, prior_kappa: Any = None,
         subsets: int = 24, update_objective_interval: int = 0, **options: Any,
     ) -> None:  # fmt: skip
+        if prior_kappa is not None and not is_relative_difference(prior):
+            turn_down("prior_kappa", "prior is not STIR's RelativeDifferencePrior")
         super().__init__(
-            data, models, initial, method=Method(is_svrg=True, prior=prior), subsets=subsets,
+            data, models, initial, keywords={"prior": prior}, subsets=subsets,
             update_objective_interval=update_objective_interval, prior_of=partial(fastest_prior, kappa=prior_kappa),
             **options,
         )  # fmt: skip
 
+    def _advance(self) -> None:
+        self._solver.visit()
+
     @property
     def passes(self) -> float:
         """The passes through the data so far, each one forward and one back projection."""
-        assert isinstance(self._solver, SVRG)
         return self._solver.passes
 
 
@@ -199,14 +209,15 @@ class SelfTunedMLEM(_MultiKernelAlgorithm):
         options: Those of `TOFDecompMLEM`, but for `subsets`.
     """
 
+    _algorithm = "decomp-mlem"
+
     def __init__(self, data: Any, models: Any = None, initial: Any = None, **options: Any) -> None:
-        super().__init__(data, models, initial, method=Method(self_tune=True), **options)
+        super().__init__(data, models, initial, keywords={"self_tune": True}, **options)
 
     @property
     def choice(self) -> dict[str, list]:
         """The weights that it found, with the updates and the filters that they belong to."""
-        assert isinstance(self._solver, SelfTuned)
-        return self._solver.choice
+        return self._solver.choices.get("self_tuning", {})
 
 
 class AutoStop(Callback):
@@ -231,7 +242,11 @@ class AutoStop(Callback):
             raise InputError("AutoStop works with TOFDecompADMM, TOFDecompMLEM and TOFMixMLEM")
         if algorithm not in self._chosen:
             self._chosen[algorithm] = choose_iterations(
-                algorithm._plan, post_filter=algorithm._post_filter, max_iterations=self.max_iterations, seed=self.seed
+                algorithm._method,
+                algorithm._task,
+                self.max_iterations,
+                post_filter=algorithm._post_filter,
+                seed=self.seed,
             )
         self.iterations = self._chosen[algorithm]
         if algorithm._solver.iteration >= self.iterations:

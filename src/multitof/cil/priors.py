@@ -33,13 +33,17 @@ class ContainerPrior:
         return self._inputs.unwrap(self._gradient if result is None else result)
 
 
+def is_relative_difference(prior: Any) -> bool:
+    return type(prior).__name__ == "RelativeDifferencePrior" and hasattr(prior, "get_epsilon")
+
+
 def fastest_prior(prior: Any, inputs: Inputs, kappa: Any) -> Prior:
     """Our own relative difference prior in place of STIR's slower one, if a trial shows that the two agree.
 
     `kappa` cannot be read from the prior: SIRF 3.10's `get_kappa` crashes.
     """
     given, grid = ContainerPrior(prior, inputs), inputs.problem.grid
-    if type(prior).__name__ != "RelativeDifferencePrior" or not hasattr(prior, "get_epsilon"):
+    if not is_relative_difference(prior):
         return given
     strength, epsilon, gamma = prior.get_penalisation_factor(), prior.get_epsilon(), prior.get_gamma()
     if min(strength, epsilon, gamma) <= 0:

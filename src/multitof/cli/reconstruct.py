@@ -7,14 +7,14 @@ from typing import Annotated, Any
 from typer import Option, echo
 
 from multitof import reconstruction
-from multitof.algorithms.method import ALGORITHMS
+from multitof.algorithms.choice import METHODS
 from multitof.cli import options as o
 from multitof.errors import InputError, naming
 from multitof.geometry.grid import Image
 from multitof.io.images import beside, image_suffix, load_image
 from multitof.io.settings import write_settings
 
-Algorithm = StrEnum("Algorithm", {name: name for name in ALGORITHMS})  # type: ignore[misc]
+Algorithm = StrEnum("Algorithm", {name: name for name in METHODS})  # type: ignore[misc]
 
 
 def reconstruct(
@@ -28,7 +28,9 @@ def reconstruct(
     self_tune: Annotated[
         bool, Option("--self-tune", help="Combine and filter MLEM's iterates, as held-out counts advise.")
     ] = False,
-    subsets: Annotated[int, Option(help="Ordered subsets; an iteration goes through all of them.")] = 1,
+    subsets: Annotated[
+        int | None, Option(help="An iteration goes through all of them.", show_default="1; svrg 24")
+    ] = None,
     post_filter: Annotated[float, Option(metavar="MM", help="FWHM of a Gaussian filter on the result.")] = 0.0,
     rho: Annotated[
         float | None, o.in_panel("ADMM", "The step, in absolute units.", show_default="from the data")
@@ -40,7 +42,9 @@ def reconstruct(
         str | None, o.in_panel("ADMM", "MM steps for each class, fastest first.", metavar="N,N")
     ] = None,
     output: Annotated[str, o.in_panel("ADMM", "Which image to save.", metavar="x|z|mean")] = "x",
-    rdp_strength: Annotated[float, o.in_panel("ADMM", "Add a relative difference prior of this strength.")] = 0.0,
+    rdp_strength: Annotated[
+        float, Option(help="For admm and svrg: a relative difference prior of this strength.")
+    ] = 0.0,
     ctr: o.Ctr = None,
     fractions: o.Fractions = None,
     classes_file: o.ClassesFile = None,
@@ -99,9 +103,9 @@ def reconstruct(
             grid=o.given_grid(scan.grid, shape, voxel_size) if start is None else None, initial=start,
             support=mask, self_tune=self_tune,
             psf_fwhm_mm=psf, post_filter_fwhm_mm=post_filter, rdp_strength=rdp_strength,
-            attenuation_weighting=attenuation_weighting, seed=seed, record=record, checkpoint=checkpoint,
-            checkpoint_seconds=checkpoint_seconds, resume=resume, backend=backend, device=device, check=check,
-            progress=not quiet,
+            attenuation_weighting=attenuation_weighting, seed=seed, record=record, resume=resume, check=check,
+            checkpoint=None if self_tune else checkpoint, checkpoint_seconds=checkpoint_seconds, backend=backend,
+            device=device, progress=not quiet,
         )  # fmt: skip
     result.save(out)
     write_settings(out, given | reconstruction.summary(result))

@@ -1,39 +1,59 @@
 """Checkpoints: a solver's state, and a fingerprint of the data and settings that led to it."""
 
+from collections.abc import Mapping
+
+import numpy as np
+
 from multitof.errors import InputError
 from multitof.io.hdf5 import creating, get, opening, put, text
 from multitof.model.checkpoint import Checkpoint
 from multitof.support.atomic import PathLike
+from multitof.support.digest import digest
 from multitof.support.limits import MAX_CLASSES, MAX_VOXELS
 
-_KIND, VERSION = "multitof checkpoint", 1
+_KIND, VERSION = "multitof checkpoint", 2
+# A run may go on with other threads or on another processor, which round otherwise.
+_SAME_NUMBERS = 1e-4
+
+Fingerprint = Mapping[str, str | np.ndarray]
+"""The hash of the data and of each setting, or for a prior the numbers that tell it from others."""
 
 
-def write_checkpoint(path: PathLike, checkpoint: Checkpoint) -> None:
+def write_checkpoint(path: PathLike, fingerprint: Fingerprint, checkpoint: Checkpoint) -> None:
     with creating(path, _KIND, VERSION) as file:
         file.attrs.update(iteration=checkpoint.iteration, iterations=checkpoint.iterations)
-        if checkpoint.rho is not None:
-            file.attrs["rho"] = checkpoint.rho
-        file.create_group("fingerprint").attrs.update(checkpoint.fingerprint)
+        file.create_group("fingerprint").attrs.update(fingerprint)
         put(file, "state", checkpoint.state)
+        file["state"].attrs.update(checkpoint.numbers)
         history = file.create_group("history")
         for name, rows in checkpoint.history.items():
             put(history, name, rows)
 
 
-def read_checkpoint(path: PathLike, fingerprint: dict[str, str]) -> Checkpoint:
-    """Refuses a checkpoint of another run. Settings that it does not know of are not compared."""
+def read_checkpoint(path: PathLike, fingerprint: Fingerprint, as_given: Mapping[str, object]) -> Checkpoint:
+    """Refuses a checkpoint of another run. Only the settings that both runs have are compared.
+
+    Version 1 hashed the objects in `as_given` in the form in which the user gave them, and kept only the number ρ.
+    """
     with opening(path, _KIND, VERSION) as file:
-        stored = {name: text(value) for name, value in file["fingerprint"].attrs.items()}
-        if different := [name for name in stored if stored[name] != fingerprint.get(name)]:
+        stored, numbers = file["fingerprint"].attrs, file["state"].attrs
+        if file.attrs["version"] == 1:
+            fingerprint = {**fingerprint, **{name: digest(value) for name, value in as_given.items()}}
+            numbers = {name: value for name, value in file.attrs.items() if name == "rho"}
+        if different := [name for name in stored if not _is_same(stored[name], fingerprint.get(name, stored[name]))]:
             raise InputError(
                 f"is the checkpoint of a run with other {', '.join(different)}; restore those, or do not resume"
             )
         return Checkpoint(
-            stored,
             int(file.attrs["iteration"]),
             int(file.attrs["iterations"]),
-            float(file.attrs["rho"]) if "rho" in file.attrs else None,
             get(file, "state", 2 * (MAX_CLASSES + 1) * MAX_VOXELS),
+            {name: float(number) for name, number in numbers.items()},
             {name: get(file["history"], name, MAX_VOXELS) for name in file["history"]},
         )
+
+
+def _is_same(stored: object, ours: object) -> bool:
+    if isinstance(stored, np.ndarray) and isinstance(ours, np.ndarray):
+        return bool(np.linalg.norm(stored - ours) <= _SAME_NUMBERS * np.linalg.norm(ours))
+    return text(stored) == text(ours)

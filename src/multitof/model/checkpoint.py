@@ -6,11 +6,10 @@ import numpy as np
 
 
 class Checkpoint(NamedTuple):
-    """`fingerprint` maps the data and each setting to its hash. `history` has one row per iteration."""
+    """`state` and `numbers` are the solver's memory. `history` has one row per iteration."""
 
-    fingerprint: dict[str, str]
     iteration: int
     iterations: int
-    rho: float | None
     state: np.ndarray
+    numbers: dict[str, float]
     history: dict[str, np.ndarray]

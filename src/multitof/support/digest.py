@@ -48,7 +48,7 @@ def _update(state: Any, item: Any) -> None:
 
 
 def _attributes(item: Any) -> dict[str, Any]:
-    attributes = {name: value for name, value in vars(item).items() if not name.startswith("_")}
+    attributes = {name: value for name, value in getattr(item, "__dict__", {}).items() if not name.startswith("_")}
     for field in dataclasses.fields(item) if dataclasses.is_dataclass(item) else ():
         value = attributes.get(field.name)
         is_default = not isinstance(value, np.ndarray) and value == field.default

@@ -7,12 +7,12 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from multitof.algorithms.admm import ADMM
-from multitof.algorithms.method import Method
+from multitof.algorithms.methods import DecompADMM, SymmetricADMM
 from multitof.algorithms.mlem import MLEM
-from multitof.algorithms.plan import Plan
 from multitof.algorithms.self_tuning import SelfTuned
 from multitof.algorithms.solver import Solver
 from multitof.algorithms.stopping import best_iteration, estimate_errors
+from multitof.algorithms.task import Task
 from multitof.evaluation import metrics
 from multitof.evaluation.study.baselines import (
     FILTER_FWHMS_MM,
@@ -57,18 +57,17 @@ def run_sample(case: Case, number: int) -> Sample:
     scan = simulate(phantom, load_scanner(protocol.scanner), classes, events=case.events, seed=seed)
     weighting, iterations = protocol.attenuation_weighting, protocol.iterations
     problem = forward_model(scan).problem(scan.grid, attenuation_weighting=weighting)
-    admm = Plan(problem, Method(kappa=protocol.kappa))
-    start = admm.estimate.uniform
+    admm, task = DecompADMM(kappa=protocol.kappa), Task(problem)
+    start = task.estimate.uniform
     follower = _Follower(case, problem.terms, is_first=number == 0)
 
     follower.follow("decomp-mlem", MLEM(problem.terms, start), iterations)
-    follower.follow("admm", admm.solver(), iterations)
-    errors = estimate_errors(admm, max_iterations=iterations)
+    follower.follow("admm", admm.solver(task), iterations)
+    errors = estimate_errors(admm, task, iterations)
     follower.sample.curves["auto/stop"] = np.array([best_iteration(errors), len(errors)])
-    follower.follow(SELF_TUNED, SelfTuned(problem.terms, problem.grid, admm.estimate, seed=0), 1)
+    follower.follow(SELF_TUNED, SelfTuned(problem.terms, problem.grid, task.estimate, seed=0), 1)
     if case.phantom_name == "brain":
-        symmetric = Plan(problem, Method(algorithm="admm-sym", rho=admm.rho), admm.start)
-        follower.follow("admm-sym", symmetric.solver(), iterations)
+        follower.follow("admm-sym", SymmetricADMM(kappa=protocol.kappa).solver(task), iterations)
     # These two move faster, so their best iteration comes sooner.
     follower.follow("asymmetric-mlem", AsymmetricMLEM(problem.terms, start), iterations // 2)
     single = with_single_kernel(scan, protocol.fwhm_ps, fractions)

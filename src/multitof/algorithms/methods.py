@@ -1,0 +1,169 @@
+"""One class for each algorithm. Its fields are the options that it uses; `multitof.reconstruct` describes them."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass, field, fields
+from typing import ClassVar
+
+from array_api_compat import array_namespace
+
+from multitof.algorithms.admm import ADMM, OUTPUTS
+from multitof.algorithms.mlem import MLEM
+from multitof.algorithms.prior_block import Prior, ScaledPrior
+from multitof.algorithms.priors import RelativeDifferencePrior
+from multitof.algorithms.self_tuning import SelfTuned
+from multitof.algorithms.solver import Solver
+from multitof.algorithms.svrg import SVRG
+from multitof.algorithms.task import Task
+from multitof.errors import InputError, non_negative, one_of, positive, warn, whole_number
+from multitof.support.arrays import add_up, total
+from multitof.support.limits import MAX_SUBSETS, check_limit
+
+_RDP_EPSILON_SHARE = 1e-3
+_MAX_LOST_SHARE = 0.02
+
+
+@dataclass(frozen=True, kw_only=True)
+class Method(ABC):
+    """`is_mixed` says that it wants one term for all classes."""
+
+    is_mixed: ClassVar[bool] = False
+    subsets: int = 1
+
+    def __post_init__(self) -> None:
+        check_limit("subsets", whole_number("subsets", self.subsets), MAX_SUBSETS)
+
+    @classmethod
+    def options(cls) -> list[str]:
+        return [item.name for item in fields(cls) if item.init]
+
+    @abstractmethod
+    def solver(self, task: Task) -> Solver: ...
+
+    def penalty(self, task: Task) -> Prior | None:
+        return None
+
+    def review(self, task: Task) -> None:
+        """Warn of settings that do not suit the data.
+
+        A multiplicative update sets a voxel that none of its subset's events cross to 0, for good.
+        """
+        if (count := self.subsets) == 1:
+            return
+        terms, mask = task.problem.terms, task.estimate.mask
+        crossed = add_up(term.batches(count)[0](task.estimate.uniform) for term in terms) > 0
+        missed = 1 - total(mask * array_namespace(mask).astype(crossed, mask.dtype)) / (total(mask) or 1)
+        if (lost := 1 - (1 - missed) ** count) > _MAX_LOST_SHARE:
+            warn(
+                f"{count} subsets hold only {sum(term.total_counts for term in terms) / count:,.0f} counts each, so "
+                f"about {lost:.0%} of the object's voxels will meet a subset without any, and drop to 0; "
+                "use fewer subsets"
+            )
+
+
+class DecompMLEM(Method):
+    def solver(self, task: Task) -> Solver:
+        return MLEM(task.problem.terms, task.start(confined=False), self.subsets)
+
+
+class MixMLEM(DecompMLEM):
+    is_mixed = True
+
+
+@dataclass(frozen=True, kw_only=True)
+class SelfTuning(Method):
+    subsets: int = field(default=1, init=False)
+
+    def solver(self, task: Task) -> Solver:
+        return SelfTuned(task.problem.terms, task.problem.grid, task.estimate, task.seed)
+
+
+class MixSelfTuning(SelfTuning):
+    is_mixed = True
+
+
+@dataclass(frozen=True, kw_only=True)
+class PenalisedMethod(Method):
+    prior: Prior | None = None
+    rdp_strength: float = 0.0
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if non_negative("rdp_strength", self.rdp_strength) and self.prior is not None:
+            raise InputError("give prior or rdp_strength, not both")
+
+    def penalty(self, task: Task) -> Prior | None:
+        prior = self.prior
+        if self.rdp_strength:
+            epsilon = _RDP_EPSILON_SHARE * task.estimate.activity
+            prior = RelativeDifferencePrior(task.problem.grid, self.rdp_strength, epsilon=epsilon)
+        return prior if prior is None or task.share == 1 else ScaledPrior(prior, task.share)
+
+
+@dataclass(frozen=True, kw_only=True)
+class DecompSVRG(PenalisedMethod):
+    subsets: int = 24
+
+    def solver(self, task: Task) -> Solver:
+        return SVRG(task.problem.terms, task.start(confined=True), task.problem.grid, self.subsets, self.penalty(task))
+
+    def review(self, task: Task) -> None:
+        """Its steps are bounded, so thin subsets lose no voxel."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class DecompADMM(PenalisedMethod):
+    rho: float | None = None
+    kappa: float = 1.0
+    m1: int = 2
+    m2: int = 1
+    sub_iterations: Sequence[int] | None = None
+    output: str = "x"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        one_of("output", self.output, OUTPUTS)
+        positive("kappa", self.kappa)
+        if self.rho is not None:
+            object.__setattr__(self, "rho", positive("rho", self.rho))
+        if self.sub_iterations is not None:
+            object.__setattr__(self, "sub_iterations", tuple(self.sub_iterations))
+        for steps in (self.m1, self.m2, *(self.sub_iterations or ())):
+            whole_number("m1, m2 and sub_iterations", steps)
+
+    def solver(self, task: Task) -> Solver:
+        problem, prior = task.problem, self.penalty(task)
+        steps = [self.m2, *[self.m1] * (len(problem.terms) - 1)]
+        if self.sub_iterations is not None:
+            if len(self.sub_iterations) != len(problem.fractions):
+                raise InputError(f"sub_iterations needs one value for each of {len(problem.fractions)} classes")
+            steps = [self.sub_iterations[label] for label in problem.labels]
+        if len(problem.terms) == 1 and prior is None:  # It has nothing to agree with.
+            return MLEM(problem.terms, task.start(confined=False), self.subsets)
+        rho, start = (self.rho or task.estimate.rho(self.kappa)) / task.share, task.start(confined=True)
+        return ADMM(problem.terms, start, rho, steps, subsets=self.subsets, output=self.output, prior=prior)
+
+    def review(self, task: Task) -> None:
+        super().review(task)
+        is_alone, idle = len(task.problem.terms) == 1, {}
+        if self.rho is not None:
+            idle["kappa"] = "rho is given"
+        if is_alone:
+            idle["m1"] = "there is no slower class"
+        if self.sub_iterations is not None:
+            idle |= dict.fromkeys(("m1", "m2"), "sub_iterations is given")
+        if is_alone and self.penalty(task) is None:
+            idle = {name: "ADMM on one class without a prior is MLEM" for name in self.options() if name != "subsets"}
+        for name, reason in idle.items():
+            if getattr(self, name) != getattr(type(self), name):
+                turn_down(name, reason)
+
+
+@dataclass(frozen=True, kw_only=True)
+class SymmetricADMM(DecompADMM):
+    m1: int = field(default=1, init=False)
+
+
+def turn_down(option: str, reason: str) -> None:
+    """For an option that a release accepted and ignored. An error would break the programs that still pass it."""
+    warn(f"{option} is refused, since {reason}; the run goes on without it")
