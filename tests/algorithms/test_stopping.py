@@ -15,3 +15,10 @@ def test_it_stops_near_the_least_true_error(algorithm, held_out_counts, monkeypa
     mt.reconstruct(scan, iterations=30, callback=lambda _, x: scores_db.append(psnr(x, truth, truth > 0.5)), **options)
     assert max(scores_db) - scores_db[mt.reconstruct(scan, **options).iterations - 1] < 0.15
     assert max(scores_db) - max(scores_db[0], scores_db[-1]) > 0.5
+
+
+@pytest.mark.parametrize("searched_past", [0, 1, 3, 50])
+@pytest.mark.parametrize(("least", "chosen"), [(1, 1), (9, 9), (20, 22), (100, 110), (195, 200)])
+def test_the_run_ends_a_tenth_past_the_least_error_however_far_the_search_went(least, chosen, searched_past):
+    errors = [abs(iteration - least) for iteration in range(1, least + searched_past + 1)]
+    assert stopping.best_iteration(errors, 200) == chosen

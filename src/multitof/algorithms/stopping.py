@@ -33,12 +33,12 @@ def choose_iterations(method: Method, task: Task, max_iterations: int = MAX_ITER
     errors = estimate_errors(method, task, max_iterations, **options)
     if np.argmin(errors) == len(errors) - 1 > 0:
         warn(f"the estimated error was still falling at the limit of {len(errors)} iterations")
-    return best_iteration(errors)
+    return best_iteration(errors, max_iterations)
 
 
-def best_iteration(errors: list[float]) -> int:
+def best_iteration(errors: list[float], max_iterations: int) -> int:
     """The reference's slight smoothness makes long runs stop early, where going on costs little."""
-    return min(len(errors), int(_LATENESS * (1 + int(np.argmin(errors)))))
+    return min(max_iterations, int(_LATENESS * (1 + int(np.argmin(errors)))))
 
 
 def estimate_errors(

@@ -64,7 +64,7 @@ def run_sample(case: Case, number: int) -> Sample:
     follower.follow("decomp-mlem", MLEM(problem.terms, start), iterations)
     follower.follow("admm", admm.solver(task), iterations)
     errors = estimate_errors(admm, task, iterations)
-    follower.sample.curves["auto/stop"] = np.array([best_iteration(errors), len(errors)])
+    follower.sample.curves["auto/stop"] = np.array([best_iteration(errors, iterations), len(errors)])
     follower.follow(SELF_TUNED, SelfTuned(problem.terms, problem.grid, task.estimate, seed=0), 1)
     if case.phantom_name == "brain":
         follower.follow("admm-sym", SymmetricADMM(kappa=protocol.kappa).solver(task), iterations)
