@@ -8,6 +8,7 @@ from array_api_compat import array_namespace
 from numpy.typing import ArrayLike
 
 from multitof.algorithms.mlem import MLEM
+from multitof.algorithms.outline import core_voxels, smoothed
 from multitof.algorithms.prior_block import Prior
 from multitof.errors import InputError
 from multitof.geometry.grid import ImageGrid
@@ -17,8 +18,7 @@ from multitof.support.arrays import Array, add_up, check_shape, finite_array, to
 
 # Voxels that are all but unseen would turn single events into spikes.
 _MIN_RELATIVE_SENSITIVITY = 1e-3
-_QUICK_COUNTS, _QUICK_ITERATIONS, _QUICK_FWHM_VOXELS = 500_000, 6, 3.0
-_OBJECT_THRESHOLD = 0.4
+_QUICK_COUNTS, _QUICK_ITERATIONS, _FWHM_VOXELS = 500_000, 6, 3.0
 _WELL_SEEN = 0.3
 _FAINT = 1e-3
 
@@ -78,23 +78,13 @@ def estimate_object(problem: Problem) -> ObjectEstimate:
     share = _QUICK_COUNTS / sum(term.total_counts for term in terms)
     rng = np.random.default_rng(0)
     solver = MLEM([term.split(share, rng)[1] for term in terms] if share < 0.5 else terms, start)
-    for _ in range(_QUICK_ITERATIONS):
-        solver.step()
-    xp, sensitivity = solver.xp, add_up(term.sensitivity for term in terms)
-    # Smoothing counts, not activity, keeps the noisy rim of the field of view out of the object.
-    blur = gaussian_filter(grid, _QUICK_FWHM_VOXELS * grid.voxel_size[2])
-    counts = solver.image * sensitivity
-    smooth = blur(counts) / (blur(sensitivity) + 0.02 * float(xp.max(sensitivity)))
-    threshold = total(counts) / total(sensitivity) * _OBJECT_THRESHOLD
-    for _ in range(5):
-        mask = xp.astype((smooth >= min(threshold, float(xp.max(smooth)))) & (start > 0), start.dtype)
-        seen = total(sensitivity * mask)
-        activity = total(counts * mask) / (seen or 1.0)
-        threshold = _OBJECT_THRESHOLD * activity
+    image, xp = solver.image_after(_QUICK_ITERATIONS), solver.xp
+    sensitivity, blur = add_up(t.sensitivity for t in terms), gaussian_filter(grid, _FWHM_VOXELS * grid.voxel_size[2])
+    mask, activity = core_voxels(image, smoothed(image, sensitivity, grid, _FWHM_VOXELS), sensitivity, start > 0)
     support, level = xp.astype(start > 0, start.dtype), float(xp.max(start))
     if activity < _FAINT * level:  # The background explains the counts, so there is no object to find.
         return ObjectEstimate(start, start, support, level, total(sensitivity * support) / total(support))
-    mean_sensitivity = seen / total(mask)
+    counts, mean_sensitivity = image * sensitivity, total(sensitivity * mask) / total(mask)
     # Where the scanner sees too little to tell, as in its end planes, the object goes on as it is nearby.
     well_seen = xp.astype(sensitivity > _WELL_SEEN * mean_sensitivity, start.dtype)
     continued = support * xp.astype(blur(mask * well_seen) > blur(well_seen) / 2, start.dtype)

@@ -8,12 +8,13 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.patches import Rectangle
 
+from multitof.algorithms.outline import smoothed
 from multitof.calibration.calibrate import Calibration
 from multitof.calibration.check import ModelCheck
 from multitof.calibration.count_findings import Counts
 from multitof.calibration.findings import Comparison
 from multitof.calibration.timing_findings import residual_comparisons
-from multitof.corrections.quick_image import body_voxels, smoothed
+from multitof.corrections.quick_image import body_voxels
 from multitof.model.kernels import MM_PER_PS, equivalent_fwhm_ps
 from multitof.support.atomic import PathLike, atomic_path
 
@@ -93,7 +94,7 @@ def save_check_report(path: PathLike, model_check: ModelCheck, title: str) -> No
 def _draw_image(panels: Sequence[Axes], model_check: ModelCheck) -> None:
     quick, grid = model_check.quick, model_check.grid
     coarse, attenuation = quick.image.grid, quick.sample.attenuation_per_mm
-    (z, y, x), values = coarse.axes_mm(), smoothed(quick.placed_image, quick.sensitivity)
+    (z, y, x), values = coarse.axes_mm(), smoothed(quick.placed_image.values, quick.sensitivity.values, coarse)
     extent_mm = np.multiply(grid.shape, grid.voxel_size)[::-1]
     corner_mm = grid.centre_mm - extent_mm / 2
     for axes, through, up, up_mm in zip(panels, (0, 1), (1, 2), (y, z), strict=True):

@@ -7,13 +7,12 @@ from functools import cached_property
 import numpy as np
 from scipy import ndimage
 
+from multitof.algorithms.outline import bright_voxels, smoothed
 from multitof.calibration.fitting import fit_gaussian
 from multitof.calibration.residuals import ProjectedEvents
 from multitof.corrections.quick_image import (
-    bright_voxels,
     grown,
     quick_grid,
-    smoothed,
     timed_image,
     untimed_solver,
 )
@@ -106,8 +105,8 @@ class QuickImages:
 
     def close_ups(self, voxels: int, updates: Sequence[int] = _CLOSE_UP_UPDATES) -> Iterator[Image]:
         """Ever sharper and noisier images without TOF, on at most this many voxels around the activity."""
-        coarse, values = self.image.grid, smoothed(self.image, self.sensitivity) * self.sensitivity.values
-        values *= grown(self.bright, 3)
+        coarse, seen = self.image.grid, self.sensitivity.values
+        values = smoothed(self.image.values, seen, coarse) * seen * grown(self.bright, 3)
         low_mm, high_mm = np.empty((2, 3))
         for axis, (centres_mm, voxel_mm) in enumerate(zip(coarse.axes_mm(), coarse.voxel_size, strict=True)):
             running = np.cumsum(values.sum(axis=tuple({0, 1, 2} - {axis}), dtype=np.float64))

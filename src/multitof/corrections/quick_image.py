@@ -1,4 +1,4 @@
-"""A quick, coarse image from a sample, and where it shows the object."""
+"""A quick, coarse image from a sample, and masks on its grid."""
 
 from collections.abc import Sequence
 
@@ -9,7 +9,7 @@ from multitof.algorithms.mlem import MLEM
 from multitof.forward.sample import Sample
 from multitof.forward.sample_model import SampleModel
 from multitof.geometry.grid import Image, ImageGrid
-from multitof.geometry.resample import gaussian_filter, resample
+from multitof.geometry.resample import resample
 from multitof.likelihood.events import EventTerm, event_term
 from multitof.physics.materials import WATER_PER_MM
 from multitof.projectors.numba_engine import NumbaEngine
@@ -17,7 +17,6 @@ from multitof.support.arrays import total
 
 _VOXELS_ACROSS = 48
 _EVENTS_PER_SUBSET, _MAX_SUBSETS = 20_000, 8
-_BRIGHT = 0.25
 _LEAST_TISSUE = 0.1
 
 
@@ -44,22 +43,6 @@ def _solver(terms: Sequence[EventTerm], sensitivity: Image, start: Image | None,
     subsets = int(np.clip(events // _EVENTS_PER_SUBSET, 1, most_subsets))
     level = np.float32(sum(term.total_counts for term in terms) / total(sensitivity.values))
     return MLEM(terms, np.full(sensitivity.grid.shape, level) if start is None else start.values, subsets)
-
-
-def smoothed(image: Image, sensitivity: Image, fwhm_voxels: float = 2.0) -> np.ndarray:
-    """Smoothing counts, and not activity, keeps the noisy rim of the field of view down."""
-    blur, seen = gaussian_filter(image.grid, fwhm_voxels * image.grid.voxel_size[2]), sensitivity.values
-    return blur(image.values * seen) / (blur(seen) + 0.02 * seen.max()) * (seen > 0)
-
-
-def bright_voxels(image: Image, sensitivity: Image) -> np.ndarray:
-    """Marks the activity, apart from the haze that scatter and noise leave around it."""
-    smooth = smoothed(image, sensitivity)
-    counts = image.values * sensitivity.values
-    order = np.argsort(smooth, axis=None)
-    # The level that half of the counts come from voxels below. Hot spots and haze both leave it alone.
-    cumulative = np.cumsum(counts.ravel()[order], dtype=np.float64)
-    return smooth > _BRIGHT * smooth.ravel()[order[np.searchsorted(cumulative, cumulative[-1] / 2)]]
 
 
 def body_voxels(attenuation_per_mm: Image, grid: ImageGrid) -> np.ndarray:

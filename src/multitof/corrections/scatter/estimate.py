@@ -5,9 +5,9 @@ from collections.abc import Callable
 
 import numpy as np
 
+from multitof.algorithms.outline import bright_voxels
 from multitof.corrections.quick_image import (
     body_voxels,
-    bright_voxels,
     grown,
     quick_grid,
     timed_image,

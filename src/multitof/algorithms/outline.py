@@ -1,0 +1,35 @@
+"""Where a quick image shows the object."""
+
+import numpy as np
+from array_api_compat import array_namespace
+
+from multitof.geometry.grid import Image, ImageGrid
+from multitof.geometry.resample import gaussian_filter
+from multitof.support.arrays import Array, total
+
+_SHARE_OF_MEAN, _SHARE_OF_MEDIAN = 0.4, 0.25
+
+
+def smoothed(image: Array, sensitivity: Array, grid: ImageGrid, fwhm_voxels: float = 2.0) -> Array:
+    """Smoothing counts, and not activity, keeps the noisy rim of the field of view out of the object."""
+    xp, blur = array_namespace(image), gaussian_filter(grid, fwhm_voxels * grid.voxel_size[2])
+    seen = xp.astype(sensitivity > 0, image.dtype)
+    return blur(image * sensitivity) / (blur(sensitivity) + 0.02 * float(xp.max(sensitivity))) * seen
+
+
+def core_voxels(image: Array, smooth: Array, sensitivity: Array, among: Array) -> tuple[Array, float]:
+    """1 in the voxels above a share of their own mean, and that mean, found in turn (Ridler and Calvard, 1978)."""
+    xp, counts = array_namespace(image), image * sensitivity
+    mean = total(counts) / total(sensitivity)
+    for _ in range(5):
+        mask = xp.astype((smooth >= min(_SHARE_OF_MEAN * mean, float(xp.max(smooth)))) & among, image.dtype)
+        mean = total(counts * mask) / (total(sensitivity * mask) or 1.0)
+    return mask, mean
+
+
+def bright_voxels(image: Image, sensitivity: Image) -> np.ndarray:
+    """Marks all the activity, even beside hot spots, but not the haze that scatter and noise leave around it."""
+    smooth = smoothed(image.values, sensitivity.values, image.grid)
+    order = np.argsort(smooth, axis=None)
+    cumulative = np.cumsum((image.values * sensitivity.values).ravel()[order], dtype=np.float64)
+    return smooth > _SHARE_OF_MEDIAN * smooth.ravel()[order[np.searchsorted(cumulative, cumulative[-1] / 2)]]
