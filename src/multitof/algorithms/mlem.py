@@ -13,9 +13,11 @@ class MLEM(Solver):
     With one term per class this is TOF-decomp MLEM, and with one term for all events TOF-mix MLEM.
     """
 
-    def __init__(self, terms: Sequence[DataTerm], initial: Array, subsets: int = 1) -> None:
+    def __init__(self, terms: Sequence[DataTerm], initial: Array, subsets: int | list[Sequence[DataTerm]] = 1) -> None:
         super().__init__(terms, initial)
-        self._subsets = list(zip(*(term.subsets(subsets) for term in terms), strict=True))
+        if not isinstance(subsets, list):
+            subsets = list(zip(*(term.subsets(subsets) for term in terms), strict=True))
+        self._subsets = subsets
 
     def image_after(self, updates: int) -> Array:
         """Go on by whole iterations, until the subsets have made at least this many updates in all."""

@@ -1,7 +1,6 @@
 """Learn from held-out counts how to combine and filter MLEM's iterates.
 
-A long run on the held-out counts is noisy, but independent of the rest and nearly unbiased. So the rule that predicts
-it best from the kept counts is also the one that comes nearest to the truth.
+The rule that best predicts the held-out counts' image from the kept counts also comes nearest to the truth.
 """
 
 from collections.abc import Iterator, Sequence
@@ -10,12 +9,13 @@ import numpy as np
 from array_api_compat import device
 
 from multitof.algorithms.estimates import ObjectEstimate
+from multitof.algorithms.held_out import hold_out
 from multitof.algorithms.mlem import MLEM
 from multitof.algorithms.solver import Solver
 from multitof.errors import InputError
 from multitof.geometry.grid import ImageGrid
 from multitof.geometry.resample import FWHM_PER_SIGMA, gaussian_filter
-from multitof.likelihood.term import DataTerm, split_terms
+from multitof.likelihood.term import DataTerm
 from multitof.support.arrays import to_numpy
 
 UPDATES, SIGMAS_VOXELS = (4, 8, 16, 40), (0.0, 0.6, 1.0, 1.6, 2.6)
@@ -52,7 +52,7 @@ class SelfTuned(Solver):
     def _update(self) -> None:
         if self.choices:
             return
-        weights, iterates = self._fit(), self._iterates(self.terms, UPDATES, _SUBSETS)
+        weights, iterates = self._fit(), self._iterates(self.terms)
         image = self._average(iterates[2], _DETAIL_SIGMA)
         image[self._near] = np.concatenate([rows @ weights for _, rows in self._design(iterates)])
         image = self._with_hot_regions_refilled(self._with_lesions_restored(image, iterates[-1]), iterates[-1])
@@ -77,17 +77,20 @@ class SelfTuned(Solver):
 
     def _trial(self) -> tuple[np.ndarray, list[np.ndarray]]:
         """From a new split: the held-out counts' long run near the object, and the kept counts' iterates."""
-        kept, held = split_terms(self.terms, _HELD_SHARE, self._rng)
-        target = self._iterates(held, (_TARGET_UPDATES,), _TARGET_SUBSETS)[0][self._near]
-        del held
-        return target, self._iterates(kept, UPDATES, _SUBSETS)
+        subsets = self._bearable(_TARGET_SUBSETS, _HELD_SHARE * self._counts)
+        kept, target = hold_out(self.terms, _HELD_SHARE, self._rng, _TARGET_UPDATES, subsets, self._object.uniform)
+        return to_numpy(target)[self._near] / self._object.activity, self._iterates(kept)
 
-    def _iterates(self, terms: Sequence[DataTerm], updates: Sequence[int], subsets: int) -> list[np.ndarray]:
-        """In units of the object's mean. Subsets only save time, and are not made thinner than the object allows."""
-        while subsets > 1 and sum(term.total_counts for term in terms) < 0.5 * subsets * self._inside.sum():
+    def _iterates(self, terms: Sequence[DataTerm]) -> list[np.ndarray]:
+        """In units of the object's mean."""
+        solver = MLEM(terms, self._object.uniform, self._bearable(_SUBSETS, sum(term.total_counts for term in terms)))
+        return [to_numpy(solver.image_after(count)) / self._object.activity for count in UPDATES]
+
+    def _bearable(self, subsets: int, counts: float) -> int:
+        """Subsets only save time, and are not made thinner than the object allows."""
+        while subsets > 1 and counts < 0.5 * subsets * self._inside.sum():
             subsets //= 2
-        solver = MLEM(terms, self._object.uniform, subsets)
-        return [to_numpy(solver.image_after(count)) / self._object.activity for count in updates]
+        return subsets
 
     def _design(self, iterates: list[np.ndarray]) -> Iterator[tuple[slice, np.ndarray]]:
         """Rows for the voxels near the object, a part at a time: each filtered iterate times each local term."""

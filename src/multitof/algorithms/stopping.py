@@ -1,7 +1,6 @@
 """Choose the iteration with the least error, without the true image.
 
-Some counts are held out and reconstructed on their own. That image is noisy, but independent of the
-rest and nearly unbiased, so the squared distance to it is the true squared error plus a constant.
+The error is the squared distance to a reference from held-out counts.
 Two trial runs on further samples part that error into bias and noise, and only the noise falls with the counts.
 """
 
@@ -10,9 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from multitof.algorithms.estimates import uniform_image
+from multitof.algorithms.held_out import hold_out
 from multitof.algorithms.methods import Method
-from multitof.algorithms.mlem import MLEM
 from multitof.algorithms.task import Task
 from multitof.errors import warn
 from multitof.likelihood.term import split_terms
@@ -23,7 +21,7 @@ MAX_ITERATIONS = 200
 # With too few counts, the reference is biased towards a smooth image, and the run stops early.
 _HELD_OUT_COUNTS, _HELD_OUT_PER_VOXEL, _LEAST_SHARE, _GREATEST_SHARE = 1_000_000, 10, 0.1, 0.3
 _TRIAL_OVER_HELD_OUT = 1.5
-_REFERENCE_UPDATES = 40
+_REFERENCE_UPDATES, _REFERENCE_SUBSETS = 40, 4
 _PATIENCE = 3
 _LATENESS = 1.1
 
@@ -59,20 +57,13 @@ def estimate_errors(
     trial_share = min((1 - share) / 2, max(_LEAST_SHARE, _TRIAL_OVER_HELD_OUT * method.subsets * ample_share))
     rng, used_share = np.random.default_rng(seed), share + 2 * trial_share
     used = (term if np.isclose(used_share, 1) else term.split(used_share, rng)[1] for term in problem.terms)
-    kept, held = split_terms(used, share / used_share, rng)
-    if not any(term.total_counts for term in held):
-        warn("there are too few counts to hold any out, so the run stops after one iteration")
-        return [0.0]
     errors: list[float] = []
     with progress_bar("choosing when to stop", None, progress) as bar:
-        subsets = [held]
-        if share < _GREATEST_SHARE:  # Ample counts allow subsets.
-            subsets = [quarter for half in split_terms(held, 0.5, rng) for quarter in split_terms(half, 0.5, rng)]
-        reference = uniform_image(held)
-        for update in range(_REFERENCE_UPDATES):
-            reference = MLEM(subsets[update % len(subsets)], reference).image_after(1)
-            bar.update()
-        del held, subsets
+        subsets = _REFERENCE_SUBSETS if share < _GREATEST_SHARE else 1  # Ample counts allow them.
+        kept, reference = hold_out(used, share / used_share, rng, _REFERENCE_UPDATES, subsets, by_halving=True)
+        if reference is None:
+            warn("there are too few counts to hold any out, so the run stops after one iteration")
+            return [0.0]
         trials = [method.solver(task.part(terms, trial_share)) for terms in split_terms(kept, 0.5, rng)]
         del kept
         for iteration in range(1, max_iterations + 1):

@@ -1,0 +1,32 @@
+"""A stand-in for the true image, as in Noise2Noise (Lehtinen et al., ICML 2018).
+
+A long run on held-out counts is noisy, but independent of the other counts and nearly unbiased. So the squared distance
+to it is the true squared error plus a constant.
+"""
+
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+
+from multitof.algorithms.estimates import uniform_image
+from multitof.algorithms.mlem import MLEM
+from multitof.likelihood.term import DataTerm, split_terms
+from multitof.support.arrays import Array
+
+
+def hold_out(
+    terms: Iterable[DataTerm], share: float, rng: np.random.Generator, updates: int, subsets: int,
+    start: Array | None = None, *, by_halving: bool = False,
+) -> tuple[Sequence[DataTerm], Array | None]:  # fmt: skip
+    """The kept terms, and the held-out counts' image after so many MLEM updates, or None if none were held out.
+
+    Subsets that are drawn `by_halving` at random need no sensitivity images of their own.
+    """
+    kept, held = split_terms(terms, share, rng)
+    if not any(term.total_counts for term in held):
+        return kept, None
+    halves = [held]
+    while by_halving and len(halves) < subsets:
+        halves = [half for part in halves for half in split_terms(part, 0.5, rng)]
+    solver = MLEM(held, uniform_image(held) if start is None else start, halves if by_halving else subsets)
+    return kept, solver.image_after(updates)
