@@ -35,6 +35,12 @@ class ListModeModel(ForwardModel[Scan]):
     The background is in counts per mm of TOF position, or on the whole line for a class without timing.
     """
 
+    def __init__(self, scan: Scan, is_mixed: bool = False, progress: bool = False) -> None:
+        super().__init__(scan, is_mixed, progress)
+        self.has_background = scan.events.background is not None
+        self.energies = scan.scanner.energy_window_kev, scan.scanner.energy_resolution
+        self.may_be_attenuated = scan.attenuation_per_mm is not None
+
     @cached_property
     def classes(self) -> Sequence[ResolvedClass]:
         return resolve_classes(self.scan.classes, self.counts, self.scan.confusion)
@@ -52,18 +58,6 @@ class ListModeModel(ForwardModel[Scan]):
     @property
     def event_count(self) -> int:
         return len(self.scan.events)
-
-    @property
-    def energies(self) -> tuple[tuple[float, float] | None, float | None]:
-        return self.scan.scanner.energy_window_kev, self.scan.scanner.energy_resolution
-
-    @property
-    def has_background(self) -> bool:
-        return self.scan.events.background is not None
-
-    @property
-    def may_be_attenuated(self) -> bool:
-        return self.scan.attenuation_per_mm is not None
 
     def field_of_view(self, grid: ImageGrid) -> np.ndarray:
         return bore_of(self.scan.scanner, grid)

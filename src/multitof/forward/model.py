@@ -2,7 +2,6 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from functools import cached_property
 from typing import Generic, Protocol, TypeVar
 
 import numpy as np
@@ -38,42 +37,36 @@ class ForwardModel(ABC, Generic[ScanT]):
 
     Attributes:
         is_mixed: Whether `problem` pools the classes, as TOF-mix MLEM does.
+        energies: The energy window in keV and the energy resolution, where they are known.
+        may_be_attenuated: Whether m holds a map's attenuation, or factors that came with the data.
+        exam: The header keys that go on to the image.
     """
 
-    def __init__(self, scan: ScanT, is_mixed: bool = False, progress: bool = False) -> None:
+    energies: tuple[tuple[float, float] | None, float | None]
+    has_background: bool
+    may_be_attenuated: bool
+    exam: tuple[tuple[str, str], ...] = ()
+
+    def __init__(self, scan: ScanT, is_mixed: bool, progress: bool) -> None:
         self.scan, self.is_mixed, self._progress = scan, is_mixed, progress
 
-    @cached_property
+    @property
     @abstractmethod
     def classes(self) -> Sequence[ResolvedClass]: ...
 
-    @cached_property
+    @property
     @abstractmethod
     def counts(self) -> np.ndarray:
         """Under each label."""
 
-    @cached_property
-    @abstractmethod
-    def detectors(self) -> Detectors: ...
-
     @property
     @abstractmethod
     def event_count(self) -> int:
-        """Events, or filled bins."""
+        """The events or filled bins that hold them."""
 
     @property
     @abstractmethod
-    def energies(self) -> tuple[tuple[float, float] | None, float | None]:
-        """The energy window in keV and the energy resolution, where they are known."""
-
-    @property
-    @abstractmethod
-    def has_background(self) -> bool: ...
-
-    @property
-    @abstractmethod
-    def may_be_attenuated(self) -> bool:
-        """Whether m holds a map's attenuation, or factors that came with the data."""
+    def detectors(self) -> Detectors: ...
 
     @abstractmethod
     def field_of_view(self, grid: ImageGrid) -> np.ndarray:
@@ -89,11 +82,6 @@ class ForwardModel(ABC, Generic[ScanT]):
 
     @abstractmethod
     def without_background(self) -> ScanT: ...
-
-    @property
-    def exam(self) -> tuple[tuple[str, str], ...]:
-        """The header keys that go on to the image."""
-        return ()
 
     def crystal_hits(self) -> tuple[Scanner, np.ndarray] | None:
         """The detections in each of a scanner's crystals, where the data name crystals."""

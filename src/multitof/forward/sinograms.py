@@ -65,6 +65,11 @@ def sinogram_term(
 class SinogramModel(ForwardModel[SinogramScan]):
     """STIR's model, in its units: m and a_k come with the data, and lengths are in x voxels."""
 
+    def __init__(self, scan: SinogramScan, is_mixed: bool, progress: bool) -> None:
+        super().__init__(scan, is_mixed, progress)
+        self.energies, self.exam = (scan.energy_window_kev, scan.energy_resolution), scan.exam
+        self.has_background, self.may_be_attenuated = scan.additive is not None, scan.mult_factors is not None
+
     @cached_property
     def _bins(self) -> ScanBins:
         return read_bins(self.scan, mixed=self.is_mixed, progress=self._progress)
@@ -96,22 +101,6 @@ class SinogramModel(ForwardModel[SinogramScan]):
     @property
     def event_count(self) -> int:
         return sum(len(bins.events) for bins in self._bins.by_class)
-
-    @property
-    def energies(self) -> tuple[tuple[float, float] | None, float | None]:
-        return self.scan.energy_window_kev, self.scan.energy_resolution
-
-    @property
-    def exam(self) -> tuple[tuple[str, str], ...]:
-        return self.scan.exam
-
-    @property
-    def has_background(self) -> bool:
-        return self.scan.additive is not None
-
-    @property
-    def may_be_attenuated(self) -> bool:
-        return self.scan.mult_factors is not None
 
     def field_of_view(self, grid: ImageGrid) -> np.ndarray:
         return self.scan.layout.field_of_view(grid)
