@@ -19,6 +19,7 @@ LAYERS = [
         "calibration",
         "io",
         "simulation",
+        "running",
         "reconstruction",
         "evaluation",
         "sirf",

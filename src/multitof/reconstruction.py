@@ -14,7 +14,6 @@ from multitof.algorithms.choice import DEFAULTS, choose_method
 from multitof.algorithms.estimates import checked_start, prior_signature
 from multitof.algorithms.methods import Method, turn_down
 from multitof.algorithms.prior_block import Prior
-from multitof.algorithms.run import Checkpointer, Run
 from multitof.algorithms.stopping import choose_iterations
 from multitof.algorithms.task import Task
 from multitof.calibration.check import check_quickly
@@ -25,10 +24,11 @@ from multitof.forward.image_space import in_image_space, post_filter_of, support
 from multitof.forward.model import ForwardModel
 from multitof.geometry.grid import Image, ImageGrid
 from multitof.geometry.patient import HEAD_FIRST_SUPINE
-from multitof.io.checkpoint import Fingerprint, read_checkpoint, write_checkpoint
+from multitof.io.checkpoint import read_checkpoint, write_checkpoint
 from multitof.io.images import save_image
 from multitof.model.sinograms import AnyScan
 from multitof.projectors.backend import Backend
+from multitof.running import run
 from multitof.support.arrays import Array, to_numpy
 from multitof.support.atomic import PathLike
 from multitof.support.digest import digest
@@ -189,17 +189,15 @@ def reconstruct(
     signature = None if prior is None else prior_signature(prior, problem)
     settings["prior"] = None if signature is None else {"type": type(prior).__name__, "signature": signature.tolist()}
 
-    actions: list[Callable[[Run], None]] = []
-    saved = None
+    saved = save = None
     if checkpoint is not None and not self_tune:
-        fingerprint = _fingerprint(settings | {"data": scan, "record": record}, signature)
+        fingerprint: dict[str, Any] = {n: digest(v) for n, v in (settings | {"data": scan, "record": record}).items()}
+        fingerprint["prior"] = fingerprint["prior"] if signature is None else signature
+        save = partial(write_checkpoint, checkpoint, fingerprint)
         if resume and Path(checkpoint).exists():
             saved = read_checkpoint(checkpoint, fingerprint, {"initial": start, "prior": prior, "support": support})
         elif resume:
             warn(f"{checkpoint}: there is no checkpoint to resume, so the run starts from the beginning")
-        actions.append(Checkpointer(partial(write_checkpoint, checkpoint, fingerprint), seconds))
-    if callback is not None:
-        actions.append(lambda run: callback(run.solver.iteration, run.solver.image))
 
     task = Task(problem, None if start is None else problem.on_device(start), seed)
     method.review(task)
@@ -209,27 +207,20 @@ def reconstruct(
     elif iterations == "auto":
         search = partial(choose_iterations, method, task, post_filter=post_filter, seed=seed, progress=progress)
         iterations = 1 if self_tune else search()
-    run = Run(method.solver(task), int(iterations), recorded.terms if record else ())
-    if saved is not None:
-        run.restore(saved)
-    run.finish(actions, progress)
+    solver = method.solver(task)
+    history = run(solver, int(iterations), recorded.terms if record else (), callback, saved, save, seconds, progress)
     return Result(
-        image=to_numpy(post_filter(run.solver.image)),
+        image=to_numpy(post_filter(solver.image)),
         grid=grid,
-        iterations=run.iterations,
-        rho=run.solver.rho,
+        iterations=int(iterations),
+        rho=solver.rho,
         fractions=problem.fractions,
         missed_events=problem.missed_events,
-        history=run.history_arrays(),
-        settings=DEFAULTS | vars(method) | settings | run.solver.choices,
+        history=history,
+        settings=DEFAULTS | vars(method) | settings | solver.choices,
         findings=findings,
         exam=exam,
     )
-
-
-def _fingerprint(decisive: dict[str, Any], prior_signature: np.ndarray | None) -> Fingerprint:
-    hashes = {name: digest(value) for name, value in decisive.items()}
-    return hashes if prior_signature is None else {**hashes, "prior": prior_signature}
 
 
 def _refuse_for_self_tuning(**given: Any) -> None:

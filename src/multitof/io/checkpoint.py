@@ -1,12 +1,12 @@
 """Checkpoints: a solver's state, and a fingerprint of the data and settings that led to it."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from multitof.errors import InputError
 from multitof.io.hdf5 import creating, get, opening, put, text
-from multitof.model.checkpoint import Checkpoint
 from multitof.support.atomic import PathLike
 from multitof.support.digest import digest
 from multitof.support.limits import MAX_CLASSES, MAX_VOXELS
@@ -19,15 +19,25 @@ Fingerprint = Mapping[str, str | np.ndarray]
 """The hash of the data and of each setting, or for a prior the numbers that tell it from others."""
 
 
+class Checkpoint(NamedTuple):
+    """`state` and `numbers` are the solver's memory. `history` has one row per iteration."""
+
+    iteration: int
+    iterations: int
+    state: Sequence[np.ndarray]
+    numbers: dict[str, float]
+    history: Mapping[str, Any]
+
+
 def write_checkpoint(path: PathLike, fingerprint: Fingerprint, checkpoint: Checkpoint) -> None:
     with creating(path, _KIND, VERSION) as file:
         file.attrs.update(iteration=checkpoint.iteration, iterations=checkpoint.iterations)
         file.create_group("fingerprint").attrs.update(fingerprint)
-        put(file, "state", checkpoint.state)
+        put(file, "state", np.stack(checkpoint.state))
         file["state"].attrs.update(checkpoint.numbers)
         history = file.create_group("history")
         for name, rows in checkpoint.history.items():
-            put(history, name, rows)
+            put(history, name, np.array(rows))
 
 
 def read_checkpoint(path: PathLike, fingerprint: Fingerprint, as_given: Mapping[str, object]) -> Checkpoint:
@@ -47,7 +57,7 @@ def read_checkpoint(path: PathLike, fingerprint: Fingerprint, as_given: Mapping[
         return Checkpoint(
             int(file.attrs["iteration"]),
             int(file.attrs["iterations"]),
-            get(file, "state", 2 * (MAX_CLASSES + 1) * MAX_VOXELS),
+            list(get(file, "state", 2 * (MAX_CLASSES + 1) * MAX_VOXELS)),
             {name: float(number) for name, number in numbers.items()},
             {name: get(file["history"], name, MAX_VOXELS) for name in file["history"]},
         )
