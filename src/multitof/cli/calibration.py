@@ -19,15 +19,10 @@ _PICTURE_SUFFIXES = (".png", ".pdf", ".svg")
 
 
 def calibrate(
-    inputs: o.Inputs,
+    *,
+    data: o.Data,
     out: Annotated[Path, Option(metavar="TOML", help="The classes file to write. A figure goes beside it, as .png.")],
     offsets: Annotated[bool, Option("--offsets", help="Also fit a time offset for each crystal.")] = False,
-    attenuation: o.Attenuation = None,
-    unit: o.Unit = o.AttenuationUnit.PER_CM,
-    kvp: o.Kvp = None,
-    centre: o.Centre = None,
-    mult_factors: o.MultFactors = None,
-    additive: o.Additive = None,
     quiet: o.Quiet = False,
 ) -> None:
     """Fit each class's timing kernel and fraction from a scan, whatever kernels it names.
@@ -37,13 +32,12 @@ def calibrate(
     if out.suffix.lower() != ".toml":
         raise InputError(f"{out}: the name of a classes file must end in .toml")
     for path in (out, figure := out.with_suffix(".png")):
-        o.check_output(path, inputs)
+        o.check_output(path, data.inputs)
     unknown = None
-    if inputs[0].suffix.lower() == ".hs":  # Their headers need name no resolution.
-        unknown = tuple(TimingClass(GaussianKernel(700), name=path.stem) for path in inputs), None
-    given_map = o.GivenAttenuation(attenuation, unit, kvp, centre)
-    scan = o.given_data(inputs, unknown, given_map, mult_factors, additive, not quiet)
-    with naming(", ".join(map(str, inputs))):
+    if data.is_interfile:  # Their headers need name no resolution.
+        unknown = tuple(TimingClass(GaussianKernel(700), name=path.stem) for path in data.inputs), None
+    scan = data.read(unknown, not quiet)
+    with naming(data):
         found = fit_calibration(scan, offsets, not quiet)
     save_classes(out, found.classes)
     from multitof.calibration.figures import save_calibration_figure
@@ -60,29 +54,21 @@ def calibrate(
 
 
 def check(
-    inputs: o.Inputs,
+    *,
+    data: o.Data,
     report: Annotated[Path | None, Option(metavar="PNG", help="Draw the findings and comparisons on one page.")] = None,
-    ctr: o.Ctr = None,
-    classes_file: o.ClassesFile = None,
-    attenuation: o.Attenuation = None,
-    unit: o.Unit = o.AttenuationUnit.PER_CM,
-    kvp: o.Kvp = None,
-    centre: o.Centre = None,
-    mult_factors: o.MultFactors = None,
-    additive: o.Additive = None,
-    shape: o.Shape = None,
-    voxel_size: o.VoxelSize = None,
+    kernels: o.Classes,
+    grid: o.Grid,
     quiet: o.Quiet = False,
 ) -> None:
     """Tell whether a scan's model fits its data, and if not, why. The exit status is 0 only if it fits."""
     if report is not None:
         if report.suffix.lower() not in _PICTURE_SUFFIXES:
             raise InputError(f"{report}: the name of a report must end in {', '.join(_PICTURE_SUFFIXES)}")
-        o.check_output(report, inputs)
-    given_map, name = o.GivenAttenuation(attenuation, unit, kvp, centre), ", ".join(map(str, inputs))
-    scan = o.given_data(inputs, o.given_classes(ctr, classes_file), given_map, mult_factors, additive, not quiet)
+        o.check_output(report, data.inputs)
+    scan, name = data.read(kernels.read(), not quiet), str(data)
     with naming(name):
-        model_check = ModelCheck(forward_model(scan), o.given_grid(scan.grid, shape, voxel_size))
+        model_check = ModelCheck(forward_model(scan), grid.read(scan.grid))
         findings = model_check.findings
     echo(f"{printable(name)}: the model {'is in doubt' if findings else 'fits the data'}")
     for finding in findings:

@@ -40,6 +40,7 @@ _OPTIONS_FOR = {
 
 
 def convert(
+    *,
     sources: Annotated[
         list[Path],
         Argument(metavar="INPUT", help="GATE files (.root, .dat), tables (.csv, .npz, .parquet) or one scan."),
@@ -83,15 +84,10 @@ def convert(
         list[str] | None,
         o.in_panel(_TABLES, "Your name for a column, such as dt=delta_t. Repeatable.", metavar="ROLE=NAME"),
     ] = None,
-    ctr: o.Ctr = None,
+    kernels: o.Classes,
     fractions: o.Fractions = None,
-    classes_file: o.ClassesFile = None,
-    attenuation: o.Attenuation = None,
-    unit: o.Unit = o.AttenuationUnit.PER_CM,
-    kvp: o.Kvp = None,
-    centre: o.Centre = None,
-    shape: o.Shape = None,
-    voxel_size: o.VoxelSize = None,
+    given_map: o.Attenuation,
+    grid: o.Grid,
     check: o.Check = True,
     quiet: o.Quiet = False,
 ) -> None:
@@ -101,16 +97,13 @@ def convert(
     delayed, counts and background.
     """
     kind = _kind_of(sources, dict(locals()))
-    o.check_output(out, [*sources, attenuation])
-    given = o.given_classes(ctr, classes_file, fractions)
-    given_map = o.GivenAttenuation(attenuation, unit, kvp, centre)
+    o.check_output(out, [*sources, given_map.attenuation])
+    given = kernels.read(fractions)
     if kind == _SCAN:
-        if given is None and fractions is not None:
-            raise InputError("--fractions needs --ctr or --classes")
         if not (to_sinograms := out.suffix.lower() == ".hs"):
             check_scan_name(out)
-        scan = o.given_scan(sources[0], given, given_map, not quiet)
-        scan = replace(scan, grid=o.given_grid(scan.grid, shape, voxel_size))
+        scan = given_map.read_scan(sources[0], given, not quiet)
+        scan = replace(scan, grid=grid.read(scan.grid))
         if to_sinograms:
             written = _histogram(out, scan, template_or_path(template, ".hs"), not quiet)
         else:
@@ -157,7 +150,7 @@ def convert(
         parts = chain.from_iterable(read_event_table(source, form, detector, given[0]) for source in sources)
     prompts, delayeds = write_streamed_scan(
         out, parts, not quiet, classes=given[0], confusion=given[1], scanner=detector,
-        grid=o.given_grid(detector.default_grid(), shape, voxel_size), attenuation_per_mm=given_map.read(),
+        grid=grid.read(detector.default_grid()), attenuation_per_mm=given_map.read_map(),
         description=f"From {sources[0].name}" + (f" and {len(sources) - 1} more" if sources[1:] else ""),
     )  # fmt: skip
     echo(f"wrote {out}: {prompts:,} events" + (f" and {delayeds:,} delayeds" if delayeds else ""))

@@ -11,6 +11,7 @@ from multitof.cli.calibration import calibrate, check
 from multitof.cli.convert import convert
 from multitof.cli.correct import correct
 from multitof.cli.evaluate import demo, study
+from multitof.cli.groups import with_groups
 from multitof.cli.help import Command, Group
 from multitof.cli.info import info
 from multitof.cli.project import project
@@ -30,7 +31,7 @@ app = Typer(
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 for command in (demo, simulate, reconstruct, info, convert, calibrate, correct, check, project, study):
-    app.command(cls=Command, no_args_is_help=command is not demo)(command)
+    app.command(cls=Command, no_args_is_help=command is not demo)(with_groups(command))
 
 
 def _show_version(asked: bool) -> None:

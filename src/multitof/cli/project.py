@@ -6,6 +6,7 @@ from typing import Annotated
 from typer import Argument, Option, echo
 
 from multitof.cli import options as o
+from multitof.cli.groups import record_of
 from multitof.errors import InputError, naming
 from multitof.io.images import load_image
 from multitof.io.interfile.sinogram import write_sinogram
@@ -19,30 +20,28 @@ from multitof.projectors.sinogram import SinogramProjector
 
 
 def project(
+    *,
     image: Annotated[Path, Argument(metavar="IMAGE", help="The image: .hv, .nii or .nii.gz.")],
     template: Annotated[str, Option(metavar="T.hs|fast|slow", help="A sinogram header; its data are not read.")],
     out: Annotated[Path, Option(metavar="Y.hs", help="The sinogram to write.")],
-    ctr: o.Ctr = None,
+    kernels: o.Classes,
     fractions: o.Fractions = None,
-    classes_file: o.ClassesFile = None,
     quiet: o.Quiet = False,
 ) -> None:
     """Project an image into a sinogram, in STIR's geometry and units.
 
     The kernel is the template's, unless --ctr or --classes gives one. Several classes are mixed.
     """
-    record = {"command": "project", "options": dict(locals())}
+    record = record_of("project", locals())
     o.check_output(out, [path := template_or_path(template, ".hs")])
     header = SinogramHeader.read(path)
     source = load_image(image, patient_position=header.header.patient_position())
     kernel: Kernel | None = None
     with naming(path):
-        if (given := o.given_classes(ctr, classes_file, fractions)) is not None:
+        if (given := kernels.read(fractions)) is not None:
             if len(given[0]) > 1 and not given_fractions(given[0]):
                 raise InputError("several classes need --fractions to be mixed")
             kernel = mix([item.kernel for item in given[0]], given_fractions(given[0]) or [1.0])
-        elif fractions is not None:
-            raise InputError("--fractions needs --ctr or --classes")
         elif header.layout.tof_bin_mm is not None:
             kernel = header.kernel()
         projection = SinogramProjector(header.layout, source.grid, kernel).forward(source.values)

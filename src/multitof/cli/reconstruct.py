@@ -9,6 +9,7 @@ from typer import Option, echo
 from multitof import reconstruction
 from multitof.algorithms.choice import METHODS
 from multitof.cli import options as o
+from multitof.cli.groups import record_of
 from multitof.errors import InputError, naming
 from multitof.geometry.grid import Image
 from multitof.io.images import beside, image_suffix, load_image
@@ -18,7 +19,8 @@ Algorithm = StrEnum("Algorithm", {name: name for name in METHODS})  # type: igno
 
 
 def reconstruct(
-    inputs: o.Inputs,
+    *,
+    data: o.Data,
     out: Annotated[
         Path | None,
         Option(metavar="IMAGE", help="The image: .nii, .nii.gz or .hv.", show_default="INPUT_ALGORITHM.nii.gz"),
@@ -45,25 +47,17 @@ def reconstruct(
     rdp_strength: Annotated[
         float, Option(help="For admm and svrg: a relative difference prior of this strength.")
     ] = 0.0,
-    ctr: o.Ctr = None,
+    kernels: o.Classes,
     fractions: o.Fractions = None,
-    classes_file: o.ClassesFile = None,
     psf: Annotated[float, o.in_panel(o.MODEL, "FWHM of a Gaussian resolution model.", metavar="MM")] = 0.0,
-    attenuation: o.Attenuation = None,
-    unit: o.Unit = o.AttenuationUnit.PER_CM,
-    kvp: o.Kvp = None,
-    centre: o.Centre = None,
     attenuation_weighting: Annotated[
         bool, o.in_panel(o.MODEL, "Weight events by 1/attenuation, as the paper does.", "--attenuation-weighting")
     ] = False,
-    mult_factors: o.MultFactors = None,
-    additive: o.Additive = None,
     initial: Annotated[
         Path | None, o.in_panel(o.GRID, "The start image, which also sets the grid.", metavar="IMAGE")
     ] = None,
     support: Annotated[Path | None, o.in_panel(o.GRID, "A mask; the image is 0 outside it.", metavar="IMAGE")] = None,
-    shape: o.Shape = None,
-    voxel_size: o.VoxelSize = None,
+    grid: o.Grid,
     backend: Annotated[str | None, o.in_panel("Run", "The projector.", metavar="numba|parallelproj")] = None,
     device: Annotated[str, o.in_panel("Run", "cuda needs parallelproj and CuPy.", metavar="cpu|cuda")] = "cpu",
     resume: Annotated[bool, o.in_panel("Run", "Go on from the checkpoint of an interrupted run.", "--resume")] = False,
@@ -77,30 +71,28 @@ def reconstruct(
     quiet: o.Quiet = False,
 ) -> None:
     """Reconstruct a list-mode scan or sinograms. The settings are saved beside the image, as IMAGE.json."""
-    given = {"command": "reconstruct", "options": dict(locals())}
-    out = out or Path(f"{inputs[0].stem}_{'self-tuned' if self_tune else algorithm}.nii.gz")
+    given = record_of("reconstruct", locals())
+    out = out or Path(f"{data.inputs[0].stem}_{'self-tuned' if self_tune else algorithm}.nii.gz")
     image_suffix(out)
-    o.check_output(out, [*inputs, initial, support, attenuation])
-    if initial is not None and (shape or voxel_size):
+    o.check_output(out, [*data.paths, initial, support])
+    if initial is not None and grid:
         raise InputError("--initial sets the grid, so leave out --shape and --voxel-size")
     stop: Any = "auto" if iterations.lower() == "auto" else o.count("--iterations", iterations)
-    classes = o.given_classes(ctr, classes_file)
-    if inputs[0].suffix.lower() == ".hs" and attenuation is not None:
+    if data.is_interfile and data.attenuation is not None:
         raise InputError("--attenuation is for list mode; for sinograms, include it in --mult-factors")
-    given_map = o.GivenAttenuation(attenuation, unit, kvp, centre)
-    scan = o.given_data(inputs, classes, given_map, mult_factors, additive, not quiet)
+    scan = data.read(kernels.read(), not quiet)
 
     start, mask = (
         None if path is None else load_image(path, patient_position=scan.grid.patient_position)
         for path in (initial, support)
     )
     checkpoint = Path(f"{out}.checkpoint")
-    with naming(", ".join(map(str, inputs))):
+    with naming(data):
         result = reconstruction.reconstruct(
             scan, str(algorithm), stop, subsets=subsets, rho=rho, kappa=kappa, m1=m1, m2=m2, output=output,
             sub_iterations=None if sub_iterations is None else o.listed("--sub-iterations", sub_iterations, int),
             fractions=None if fractions is None else o.listed("--fractions", fractions, float),
-            grid=o.given_grid(scan.grid, shape, voxel_size) if start is None else None, initial=start,
+            grid=grid.read(scan.grid) if start is None else None, initial=start,
             support=mask, self_tune=self_tune,
             psf_fwhm_mm=psf, post_filter_fwhm_mm=post_filter, rdp_strength=rdp_strength,
             attenuation_weighting=attenuation_weighting, seed=seed, record=record, resume=resume, check=check,

@@ -8,6 +8,7 @@ from typer import Option, echo
 
 from multitof import simulation
 from multitof.cli import options as o
+from multitof.cli.groups import record_of
 from multitof.errors import InputError, naming
 from multitof.io.images import beside, image_suffix, load_image, save_image
 from multitof.io.scanner_file import load_scanner
@@ -17,6 +18,7 @@ from multitof.simulation.phantom import PAPER_GRID
 
 
 def simulate(
+    *,
     out: Annotated[Path, Option(metavar="SCAN", help="The scan to write: .h5 or .petsird.")],
     phantom: Annotated[
         str, Option(metavar="brain|iq|IMAGE", help="A built-in phantom or an activity image.")
@@ -28,9 +30,8 @@ def simulate(
         str, Option(metavar="procedural|mni152|FILE", help="The brain's anatomy; FILE is a BrainWeb label volume.")
     ] = "procedural",
     scanner: Annotated[str, Option(metavar="brain|small|TOML", help="The scanner.", rich_help_panel=o.MODEL)] = "brain",
-    ctr: o.Ctr = None,
+    kernels: o.Classes,
     fractions: o.Fractions = None,
-    classes_file: o.ClassesFile = None,
     randoms: Annotated[
         float, Option(help="Add randoms up to this share of all events.", rich_help_panel=o.MODEL)
     ] = 0.0,
@@ -38,14 +39,9 @@ def simulate(
         bool, o.in_panel(o.MODEL, "Record delayeds, in place of the exact randoms.", "--delayeds")
     ] = False,
     scatter: Annotated[bool, o.in_panel(o.MODEL, "Add Compton scatter in the phantom.", "--scatter")] = False,
-    energy_window: o.EnergyWindow = None,
-    energy_resolution: o.EnergyResolution = None,
-    attenuation: o.Attenuation = None,
-    unit: o.Unit = o.AttenuationUnit.PER_CM,
-    kvp: o.Kvp = None,
-    centre: o.Centre = None,
-    shape: o.Shape = None,
-    voxel_size: o.VoxelSize = None,
+    energies: o.Energies,
+    given_map: o.Attenuation,
+    grid: o.Grid,
     preview: o.Preview = False,
     quiet: o.Quiet = False,
 ) -> None:
@@ -53,23 +49,23 @@ def simulate(
 
     Without --ctr or --classes, 25 % of the events have 70 ps timing and the rest 400 ps.
     """
-    record = {"command": "simulate", "options": dict(locals())}
+    record = record_of("simulate", locals())
     check_scan_name(out)
     for path in filter(None, (out, truth)):
-        o.check_output(path, [Path(phantom), attenuation])
+        o.check_output(path, [Path(phantom), given_map.attenuation])
     if truth is not None:
         image_suffix(truth)
     elif preview:
         raise InputError("--preview shows the activity image, so it needs --truth")
-    if classes_file is None:
-        ctr = ctr or "70,400"
+    if kernels.classes_file is None:
+        kernels = o.Classes(ctr := kernels.ctr or "70,400")
         fractions = fractions or {0: "1", 1: "0.25,0.75"}.get(ctr.count(","))
-    classes, confusion = o.given_classes(ctr, classes_file, fractions) or ((), None)
+    classes, confusion = kernels.read(fractions) or ((), None)
     event_count, detector = o.count("--events", events), load_scanner(scanner)
-    detector = replace(detector, **o.given_energies(energy_window, energy_resolution))
+    detector = replace(detector, **energies.read())
 
-    source = _phantom(phantom, anatomy, shape, voxel_size)
-    if (attenuation_per_mm := o.GivenAttenuation(attenuation, unit, kvp, centre).read()) is not None:
+    source = _phantom(phantom, anatomy, grid)
+    if (attenuation_per_mm := given_map.read_map()) is not None:
         source = replace(source, attenuation_per_mm=attenuation_per_mm)
     scan = simulation.simulate(
         source, detector, classes, events=event_count, seed=seed, randoms_fraction=randoms, confusion=confusion,
@@ -86,11 +82,11 @@ def simulate(
     echo(f"wrote {out}: {len(scan.events):,} events in {len(classes)} classes")
 
 
-def _phantom(name: str, anatomy: str, shape: str | None, voxel_size: str | None) -> simulation.Phantom:
+def _phantom(name: str, anatomy: str, given_grid: o.Grid) -> simulation.Phantom:
     if name in ("brain", "iq"):
-        grid = o.given_grid(PAPER_GRID, shape, voxel_size)
+        grid = given_grid.read(PAPER_GRID)
         return simulation.brain_phantom(grid, anatomy) if name == "brain" else simulation.iq_phantom(grid)
-    if shape or voxel_size:
+    if given_grid:
         raise InputError("--shape and --voxel-size apply to the built-in phantoms; an image has its own grid")
     with naming("--phantom must be brain, iq or an image"):
         image_suffix(name)
