@@ -48,6 +48,17 @@ def naming(source: object) -> Iterator[None]:
         raise InputError(f"{source}: {error}") from error
 
 
+@contextmanager
+def blaming(cause: str, *kinds: type[Exception]) -> Iterator[None]:
+    """Turn a library's errors of these kinds into an input error that gives the cause, and then their own words."""
+    try:
+        yield
+    except (InputError, MemoryError):
+        raise
+    except kinds as error:
+        raise InputError(f"{cause}: {' '.join(str(error).split())[:300] or repr(error)}") from error
+
+
 def finite(name: str, value: object) -> float:
     if not isinstance(value, Real) or not math.isfinite(value):
         raise InputError(f"{name} must be a finite number, not {value!r}")

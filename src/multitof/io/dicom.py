@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from multitof.errors import InputError, import_extra, naming
+from multitof.errors import InputError, blaming, import_extra, naming
 from multitof.geometry.grid import Image
 from multitof.geometry.patient import HEAD_FIRST_SUPINE, LPS_SIGNS
 from multitof.io.nifti import from_nibabel
@@ -70,10 +70,8 @@ def _series(path: Path) -> dict[Path, Any]:
 
 def _read(file: Path, **options: bool) -> Any:
     pydicom = import_extra("pydicom", "Reading DICOM", "dicom")
-    try:
+    with blaming("is truncated or damaged", Exception):  # pydicom's errors share no base class.
         return pydicom.dcmread(file, **options)
-    except Exception as error:  # pydicom's errors share no base class.
-        raise InputError(f"is truncated or damaged: {error}") from error
 
 
 def _tag(header: Any, name: str) -> Any:
@@ -85,10 +83,8 @@ def _tag(header: Any, name: str) -> Any:
 def _hounsfield(file: Path) -> np.ndarray:
     with naming(file):
         data = _read(file)
-        try:
+        with blaming("its pixels cannot be read", Exception):  # The cause may be a missing decoder.
             stored = data.pixel_array
-        except Exception as error:  # The cause may be a missing decoder, which pydicom names.
-            raise InputError(f"its pixels cannot be read: {' '.join(str(error).split())[:300]}") from error
         if stored.ndim != 2:
             raise InputError("holds several frames; export the series with one slice in each file")
         return stored * np.float32(_tag(data, "RescaleSlope")) + np.float32(_tag(data, "RescaleIntercept"))

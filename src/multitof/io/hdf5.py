@@ -9,7 +9,7 @@ from typing import Any
 import h5py
 import numpy as np
 
-from multitof.errors import InputError, naming
+from multitof.errors import InputError, blaming, naming
 from multitof.io.text import read_start
 from multitof.support.atomic import PathLike, atomic_path
 from multitof.support.limits import check_limit
@@ -17,6 +17,7 @@ from multitof.support.memory import require_memory
 
 _MAX_COMPRESSION = 2000
 _CHUNK_ROWS = 2**14
+_DAMAGE = (OSError, KeyError, ValueError, TypeError, RuntimeError)
 
 
 class _ForgivingFile(io.FileIO):
@@ -56,21 +57,14 @@ def creating(path: PathLike, kind: str, version: int) -> Iterator[h5py.File]:
 
 @contextmanager
 def opening(path: PathLike, kind: str, version: int) -> Iterator[h5py.File]:
-    with naming(path):
+    with naming(path), blaming(f"is truncated, damaged or not a {kind} file", *_DAMAGE):
         read_start(path, 1)
-        try:
-            with h5py.File(path, "r") as file:
-                if text(file.attrs.get("format", "")) != kind:
-                    raise InputError(f"is not a {kind} file: its format attribute does not say so")
-                if not 1 <= file.attrs["version"] <= version:
-                    raise InputError(
-                        f"has version {file.attrs['version']}, and this release reads up to {version}; upgrade multitof"
-                    )
-                yield file
-        except InputError:
-            raise
-        except (OSError, KeyError, ValueError, TypeError, RuntimeError) as error:
-            raise InputError(f"is truncated, damaged or not a {kind} file: {error}") from error
+        with h5py.File(path, "r") as file:
+            if text(file.attrs.get("format", "")) != kind:
+                raise InputError(f"is not a {kind} file: its format attribute does not say so")
+            if not 1 <= (own := file.attrs["version"]) <= version:
+                raise InputError(f"has version {own}, and this release reads up to {version}; upgrade multitof")
+            yield file
 
 
 def text(value: Any) -> str:

@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from multitof.errors import InputError, naming, one_of, warn
+from multitof.errors import InputError, blaming, naming, one_of, warn
 from multitof.geometry.grid import Image, ImageGrid
 from multitof.geometry.patient import HEAD_FIRST_SUPINE, LPS_SIGNS
 from multitof.support.atomic import PathLike, atomic_path
@@ -30,20 +30,18 @@ def read_nibabel(path: PathLike, patient_position: str | None = None, *, is_plac
     from nibabel.spatialimages import HeaderDataError
     from nibabel.wrapstruct import WrapStructError
 
-    with naming(path):
-        try:
-            image = from_nibabel(volume := nibabel.load(Path(path)), patient_position)
-            if is_placed and _has_stirs_origin(volume, image.grid):
-                warn(
-                    f"{path}: its first plane is at z = 0, as STIR writes NIfTI, but multitof counts z from the "
-                    "scanner's middle. If it is from STIR, use its .hv file, or move its middle to z = 0 "
-                    "(--attenuation-centre 0,0,0 does that for an attenuation map)"
-                )
-            return image
-        except InputError:
-            raise
-        except (*_DAMAGE, ImageFileError, HeaderDataError, WrapStructError) as error:
-            raise InputError(f"cannot be read as an image: {' '.join(str(error).split())}") from error
+    with (
+        naming(path),
+        blaming("cannot be read as an image", *_DAMAGE, ImageFileError, HeaderDataError, WrapStructError),
+    ):
+        image = from_nibabel(volume := nibabel.load(Path(path)), patient_position)
+        if is_placed and _has_stirs_origin(volume, image.grid):
+            warn(
+                f"{path}: its first plane is at z = 0, as STIR writes NIfTI, but multitof counts z from the "
+                "scanner's middle. If it is from STIR, use its .hv file, or move its middle to z = 0 "
+                "(--attenuation-centre 0,0,0 does that for an attenuation map)"
+            )
+        return image
 
 
 def _has_stirs_origin(volume: Any, grid: ImageGrid) -> bool:

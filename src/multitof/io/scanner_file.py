@@ -7,7 +7,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from multitof.errors import InputError, naming
+from multitof.errors import InputError, blaming, naming
 from multitof.geometry.modules import ModuleLayout, depth_layers
 from multitof.geometry.scanner import Scanner
 from multitof.io.crystal_list import read_crystal_list
@@ -87,9 +87,5 @@ def _listed(file: _ScannerFile, path: Path) -> Scanner:
 
 
 def _read_numbers(path: Path) -> np.ndarray:
-    with naming(path):
-        words = re.sub(r"#.*", "", read_text(path)).split()
-        try:
-            return np.array([float(word.replace(",", ".")) for word in words])
-        except ValueError as error:
-            raise InputError(f"must hold one number per crystal, apart by spaces or lines: {error}") from error
+    with naming(path), blaming("must hold one number per crystal, apart by spaces or lines", ValueError):
+        return np.array([float(word.replace(",", ".")) for word in re.sub(r"#.*", "", read_text(path)).split()])

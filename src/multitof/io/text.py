@@ -5,11 +5,11 @@ import gzip
 import io
 import zlib
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from pathlib import Path
 from typing import BinaryIO, TextIO, cast
 
-from multitof.errors import InputError
+from multitof.errors import InputError, blaming
 from multitof.support.atomic import PathLike
 from multitof.support.limits import MAX_TEXT_BYTES, check_limit
 
@@ -41,13 +41,9 @@ def open_binary(path: PathLike) -> BinaryIO:
     return cast(BinaryIO, gzip.open(path)) if read_start(path, 2) == _GZIP_MAGIC else Path(path).open("rb")
 
 
-@contextmanager
-def unzipping() -> Iterator[None]:
+def unzipping() -> AbstractContextManager[None]:
     """Name the cause if a gzipped file fails part of the way."""
-    try:
-        yield
-    except (EOFError, zlib.error, gzip.BadGzipFile) as error:
-        raise InputError(f"its gzip data are truncated or damaged: {error}") from error
+    return blaming("its gzip data are truncated or damaged", EOFError, zlib.error, gzip.BadGzipFile)
 
 
 def read_content_start(path: PathLike, size: int) -> bytes:

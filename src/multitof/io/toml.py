@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 
 from pydantic import BaseModel, ConfigDict, ValidationError, model_validator
 
-from multitof.errors import InputError, warn
+from multitof.errors import InputError, blaming, warn
 from multitof.io.text import LEGACY_ENCODING, encoding_of, read_text
 from multitof.support.atomic import PathLike
 
@@ -56,10 +56,8 @@ def validate(model: type[SectionT], table: Any) -> SectionT:
 def read_toml(path: PathLike, model: type[SectionT]) -> SectionT:
     # Text that is pasted from web pages brings no-break spaces.
     text = unicodedata.normalize("NFC", read_text(path)).replace("\xa0", " ")
-    try:
+    with blaming("is not valid TOML", ValueError, RecursionError):
         table = tomllib.loads(text)
-    except (ValueError, RecursionError) as error:
-        raise InputError(f"is not valid TOML: {error}") from error
     if not repr(table).isascii() and encoding_of(path) == LEGACY_ENCODING:
         warn(f"{path}: is not UTF-8, so its names were read as Windows-1252; save it as UTF-8 if they look wrong")
     return validate(model, table)

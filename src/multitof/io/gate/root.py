@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from multitof.errors import InputError, import_extra
+from multitof.errors import InputError, blaming, import_extra
 from multitof.io.gate.collection import BRANCHES, Collection
 from multitof.io.tables.columns import Chunk, Table, numbered_rows
 from multitof.io.text import read_start
@@ -51,17 +51,11 @@ def _check_length(path: Path) -> None:
 @contextmanager
 def _opened(path: Path) -> Iterator[Any]:
     uproot = import_extra("uproot", "Reading ROOT files", "gate")
-    try:
-        # A file object keeps uproot from reading a colon in the name as a tree, or the name as a URL.
-        with path.open("rb") as stream, uproot.open(stream, array_cache=None) as file:
-            yield file
-    except (InputError, MemoryError):
-        raise
-    except Exception as error:  # uproot and its decompressors share no base class for their errors.
-        cause = " ".join(str(error).split())[:150]
-        raise InputError(
-            f"is truncated or damaged, as when GATE is stopped before it closes the file: {cause}"
-        ) from error
+    # uproot and its decompressors share no base class for their errors.
+    damage = blaming("is truncated or damaged, as when GATE is stopped before it closes the file", Exception)
+    # A file object keeps uproot from reading a colon in the name as a tree, or the name as a URL.
+    with damage, path.open("rb") as stream, uproot.open(stream, array_cache=None) as file:
+        yield file
 
 
 def _read(path: Path, name: str, indices: Sequence[int]) -> Iterator[Chunk]:

@@ -4,36 +4,28 @@ import math
 import zipfile
 import zlib
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack
 from typing import IO
 
 import numpy as np
 
-from multitof.errors import InputError, import_extra
+from multitof.errors import InputError, blaming, import_extra
 from multitof.io.tables.columns import ROWS_PER_CHUNK, Chunk, Table, numbered_rows
 from multitof.support.atomic import PathLike
 from multitof.support.limits import MAX_EVENTS, check_limit
 
 _MAX_CELL_BYTES = 1024
-
-
-@contextmanager
-def _reading(kind: str) -> Iterator[None]:
-    try:
-        yield
-    except InputError:
-        raise
-    except (OSError, ValueError, EOFError, zipfile.BadZipFile, zlib.error) as error:
-        raise InputError(f"is truncated, damaged or not {kind}: {error}") from error
+_DAMAGE = (OSError, ValueError, EOFError, zipfile.BadZipFile, zlib.error)
+_NOT_NPZ, _NOT_PARQUET = (f"is truncated, damaged or not {kind} file" for kind in ("an NPZ", "a Parquet"))
 
 
 def open_npz(path: PathLike) -> Table:
     """One array of one dimension per column. `numpy.load` would read each whole."""
-    with _reading("an NPZ file"), zipfile.ZipFile(path) as archive:
+    with blaming(_NOT_NPZ, *_DAMAGE), zipfile.ZipFile(path) as archive:
         members = archive.namelist()
 
     def read(indices: Sequence[int]) -> Iterator[Chunk]:
-        with _reading("an NPZ file"), zipfile.ZipFile(path) as archive, ExitStack() as stack:
+        with blaming(_NOT_NPZ, *_DAMAGE), zipfile.ZipFile(path) as archive, ExitStack() as stack:
             files = [stack.enter_context(archive.open(members[index])) for index in indices]
             lengths, dtypes = zip(*map(_array_header, files), strict=True)
             if len(set(lengths)) > 1:
@@ -58,14 +50,14 @@ def _array_header(file: IO[bytes]) -> tuple[int, np.dtype]:
 
 def open_parquet(path: PathLike) -> Table:
     parquet = import_extra("pyarrow.parquet", "Reading Parquet", "parquet")
-    with _reading("a Parquet file"), parquet.ParquetFile(path) as file:
+    with blaming(_NOT_PARQUET, *_DAMAGE), parquet.ParquetFile(path) as file:
         check_limit("rows", file.metadata.num_rows, MAX_EVENTS)
         names = file.schema_arrow.names
 
     def read(indices: Sequence[int]) -> Iterator[Chunk]:
         wanted, first = [names[index] for index in indices], 0
         with (
-            _reading("a Parquet file"),
+            blaming(_NOT_PARQUET, *_DAMAGE),
             parquet.ParquetFile(path, buffer_size=2**20, pre_buffer=False) as file,
         ):
             for batch in file.iter_batches(ROWS_PER_CHUNK, columns=wanted):
