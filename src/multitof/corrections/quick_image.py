@@ -6,6 +6,7 @@ import numpy as np
 from scipy import ndimage
 
 from multitof.algorithms.mlem import MLEM
+from multitof.errors import InputError
 from multitof.forward.sample import Sample
 from multitof.forward.sample_model import SampleModel
 from multitof.geometry.grid import Image, ImageGrid
@@ -39,6 +40,8 @@ def untimed_solver(sample: Sample, sensitivity: Image, trues: np.ndarray, most_s
 
 
 def _solver(terms: Sequence[EventTerm], sensitivity: Image, start: Image | None, most_subsets: int) -> MLEM:
+    if not sensitivity.values.any():
+        raise InputError("the activity lies where the scanner sees too little for a quick image")
     events = sum(len(term.engine) for term in terms)
     subsets = int(np.clip(events // _EVENTS_PER_SUBSET, 1, most_subsets))
     level = np.float32(sum(term.total_counts for term in terms) / total(sensitivity.values))

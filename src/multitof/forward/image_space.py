@@ -18,6 +18,8 @@ def in_image_space(problem: Problem, psf_fwhm_mm: float = 0.0, support: Image | 
     """The image is confined to the voxels in which `support` is not 0, then blurred by a Gaussian, then projected."""
     if non_negative("psf_fwhm_mm", psf_fwhm_mm):
         problem = problem.through(self_adjoint(gaussian_filter(problem.grid, psf_fwhm_mm)))
+        if problem.bore is not None:  # Voxels that only the blur's tail reaches would fill without limit.
+            problem = problem.through(masking(problem.bore))
     if support is None:
         return problem
     mask = problem.on_device(support_mask(support, problem.grid))

@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -16,6 +17,7 @@ from multitof.geometry.pairs import pair_efficiencies
 from multitof.geometry.scanner import Scanner
 from multitof.likelihood.events import EventTerm, event_term
 from multitof.likelihood.operators import masking
+from multitof.likelihood.term import Problem
 from multitof.model.classes import ResolvedClass, all_detector_kinds, pooled, resolve_classes, timed_labels
 from multitof.model.events import Events, chunks_of
 from multitof.model.kernels import is_timed
@@ -97,6 +99,11 @@ class ListModeModel(ForwardModel[Scan]):
             )
         return timing.background_share * (timing.tof_window_mm[1] - timing.tof_window_mm[0])
 
+    def problem(self, grid: ImageGrid, *arguments: Any, **options: Any) -> Problem:
+        problem, bore = super().problem(grid, *arguments, **options), self.field_of_view(grid)
+        mask = problem.on_device(bore.astype(np.float32))
+        return problem if bore.all() else replace(problem.through(masking(mask)), bore=mask)
+
     def _terms(
         self, labels: list[int], is_pooled: bool, grid: ImageGrid, backend: Backend, attenuation_weighting: bool
     ) -> tuple[Sequence[EventTerm], float]:
@@ -136,8 +143,7 @@ class ListModeModel(ForwardModel[Scan]):
         engine = backend.engine(grid, scan.synchronised(events), profile_of(timing.kernel, timing.tof_bin_mm))
         usable = len(engine) if events.counts is None else total(events.counts[engine.order])
         term = event_term(engine, sensitivity, counts=events.counts, additive=additive, weights=weights)
-        bore = self.field_of_view(grid)
-        return term if bore.all() else term.through(masking(engine.asarray(bore))), usable, uncovered
+        return term, usable, uncovered
 
     def _sensitivity(
         self, grid: ImageGrid, timing: ResolvedClass, window_mm: tuple[float, float] | None, is_weighted: bool

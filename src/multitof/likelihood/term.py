@@ -58,6 +58,7 @@ class Problem:
         labels: The classes that take part.
         missed_events: Counts that cannot come from the image.
         support: 1 where the user lets the image be other than 0.
+        bore: 1 where there is room for activity, if the grid reaches the detectors.
     """
 
     terms: Sequence[DataTerm]
@@ -66,6 +67,7 @@ class Problem:
     labels: Sequence[int]
     missed_events: int = 0
     support: Array | None = None
+    bore: Array | None = None
 
     def through(self, operator: ImageOperator) -> "Problem":
         return replace(self, terms=[term.through(operator) for term in self.terms])
