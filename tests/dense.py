@@ -12,10 +12,10 @@ def gaussian_density(fwhm_ps, shift_ps=0.0):
 
 
 def joseph_matrix(grid, start, end, tof_mm=None, density=None):
-    """Joseph's method with an untruncated kernel: (events, voxels)."""
+    """Joseph's method with an untruncated kernel: (events, voxels), or (events, bins, voxels) for columns of TOF."""
     shape, size = np.array(grid.shape), np.array(grid.voxel_size)
     first = np.array(grid.centre_mm[::-1]) - (shape - 1) / 2 * size
-    matrix = np.zeros((len(start), *grid.shape))
+    matrix = []
     for row, (a, b) in enumerate(zip(np.float64(start)[:, ::-1], np.float64(end)[:, ::-1], strict=True)):
         axis, length = np.abs(b - a).argmax(), np.linalg.norm(b - a)
         share = (first[axis] + np.arange(shape[axis]) * size[axis] - a[axis]) / (b - a)[axis]
@@ -24,8 +24,8 @@ def joseph_matrix(grid, start, end, tof_mm=None, density=None):
             weight = weight * density(tof_mm[row] - (share - 0.5) * length)
         index = (a + share[:, None] * (b - a) - first) / size
         z, y, x = (np.maximum(0, 1 - np.abs(index[:, k, None] - np.arange(shape[k]))) for k in range(3))
-        matrix[row] = np.einsum("p,pz,py,px->zyx", weight, z, y, x)
-    return matrix.reshape(len(start), -1)
+        matrix.append(weight @ np.einsum("pz,py,px->pzyx", z, y, x).reshape(len(share), -1))
+    return np.array(matrix)
 
 
 class DenseClass:

@@ -46,3 +46,13 @@ def test_events_without_timing_give_the_true_activity_whatever_their_times(untim
     image = mt.reconstruct(replace(scan, classes=classes, events=events), "decomp-mlem", 20).image
     means = [image[scenes.phantom().regions[name]].mean() for name in ("warm", "hot")]
     assert means == pytest.approx([1, 4], rel=0.08)
+
+
+@pytest.mark.parametrize("algorithm", ["decomp-mlem", "svrg"])
+def test_a_resolution_model_drives_no_activity_to_the_rim_of_a_grid_past_the_bore(algorithm):
+    scan = simulate(scenes.phantom(), scenes.scanner(), scenes.classes(), events=60_000, randoms_fraction=0.4)
+    grid = mt.ImageGrid((8, 30, 30), (6, 8, 8))
+    _, y, x = np.meshgrid(*grid.axes_mm(), indexing="ij")
+    images = (mt.reconstruct(scan, algorithm, 20, grid=grid, psf_fwhm_mm=mm, check=False).image for mm in (0, 12))
+    plain, blurred = (image[np.hypot(x, y) > 85].sum() / image.sum() for image in images)
+    assert blurred < plain + 0.02
