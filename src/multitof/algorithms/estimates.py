@@ -35,14 +35,15 @@ def uniform_image(terms: Sequence[DataTerm]) -> Array:
 
 
 def prior_signature(prior: Prior, problem: Problem) -> np.ndarray:
-    """Four random sums over the prior's gradient, at a rough image of the data's level.
+    """Four random sums over the prior's gradient, at a rough image of about the data's level.
 
-    They follow what the prior does, and so do not depend on where or on which device it keeps its parameters.
+    They follow what the prior does, wherever it keeps its parameters. Checkpoints hold them, so the level is rounded
+    and the generator is the one that NumPy never changes.
     """
-    rng, shape = np.random.default_rng(0), problem.grid.shape
-    image = uniform_image(problem.terms) * problem.on_device(np.exp(rng.standard_normal(shape, np.float32)))
-    gradient = to_numpy(prior.gradient(image))
-    return np.array([total(gradient * rng.standard_normal(shape, np.float32)) for _ in range(4)])
+    level, draw = float(to_numpy(uniform_image(problem.terms)).max()), np.random.RandomState(0).standard_normal
+    image = 2.0 ** round(np.log2(level)) * np.exp(draw(problem.grid.shape))
+    gradient = to_numpy(prior.gradient(problem.on_device(image.astype(np.float32))))
+    return np.array([np.vdot(gradient, draw(gradient.shape)) for _ in range(4)])
 
 
 def checked_start(initial: ArrayLike, grid: ImageGrid) -> np.ndarray:
