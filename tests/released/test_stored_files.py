@@ -1,8 +1,10 @@
 """The files in this folder never change: they hold every later release to the formats of earlier ones."""
 
 import shutil
+from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 import multitof as mt
@@ -68,3 +70,29 @@ def test_version_2_files_open_whole():
     assert (
         scan.scanner.layout == scanner.layout and relative_error(scan.scanner.positions_mm, scanner.positions_mm) < 1e-3
     )
+
+
+class Ridge:
+    def __init__(self, strength):
+        self.strength = strength
+
+    def gradient(self, image):
+        return self.strength * image
+
+
+def penalised_run(algorithm, strength, **options):
+    scan, grid = mt.load(HERE / "scan_version_1.h5"), mt.ImageGrid((3, 4, 4), (20, 40, 40))
+    scan = replace(scan, events=scan.events.replace(background=None))
+    images = {"initial": np.ones(grid.shape), "support": np.arange(48).reshape(grid.shape) % 7}
+    return mt.reconstruct(scan, algorithm, 5, grid=grid, prior=Ridge(strength), **images, **options)
+
+
+@pytest.mark.parametrize(
+    ("name", "algorithm"), [("checkpoint_version_1_with_prior.h5", "admm"), ("checkpoint_version_2.h5", "svrg")]
+)
+def test_a_checkpoint_with_a_prior_resumes_under_that_prior_alone(tmp_path, name, algorithm):
+    options, seen = {"checkpoint": shutil.copy(HERE / name, tmp_path), "resume": True}, []
+    with pytest.raises(mt.InputError, match="other prior"):
+        penalised_run(algorithm, 20.0, **options)
+    resumed = penalised_run(algorithm, 10.0, callback=lambda n, _: seen.append(n), **options)
+    assert seen == [4, 5] and relative_error(resumed.image, penalised_run(algorithm, 10.0).image) < 1e-3
