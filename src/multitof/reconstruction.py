@@ -228,7 +228,7 @@ def _refuse_for_self_tuning(**given: Any) -> None:
         raise InputError(f"self-tuning chooses for itself, so leave out {names[0]}")
 
 
-def _require_memory(model: ForwardModel[Any], grid: ImageGrid, method: Method) -> None:
+def _require_memory(model: ForwardModel, grid: ImageGrid, method: Method) -> None:
     """The least that a run takes."""
     events, classes = model.event_count, len(model.scan.classes)
     images = _WORKING_IMAGES + 2 * classes + (method.subsets if method.subsets > 1 else 0)

@@ -6,7 +6,6 @@ into the measured TOF positions.
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
@@ -22,12 +21,12 @@ from multitof.corrections.randoms import sample_with_randoms
 from multitof.corrections.scatter.estimate import estimate_scatter, scatter_per_mm
 from multitof.errors import InputError, warn
 from multitof.forward.build import forward_model
-from multitof.forward.model import ForwardModel, ScanT
+from multitof.forward.model import ForwardModel
 from multitof.forward.sample import Sample
 from multitof.geometry.grid import Image
 from multitof.model.classes import TimingClass, crystal_offsets_ps, timed_labels
 from multitof.model.kernels import MM_PER_PS, GaussianKernel, Kernel, equivalent_fwhm_ps
-from multitof.model.sinograms import AnyScan
+from multitof.model.sinograms import AnyScan, ScanT
 from multitof.support.progress import progress_bar
 
 _START = GaussianKernel(700)
@@ -120,12 +119,8 @@ def fit_calibration(scan: AnyScan, offsets: bool, progress: bool) -> Calibration
         projected = ProjectedEvents.of(
             quick.sample.in_index_order(fits.mirror), quick.trues, image, _FIT_EVENTS_PER_CLASS
         )
-    return Calibration(
-        classes,
-        fits.errors,
-        residual_comparisons(projected, _under(quick.sample, fits.kernels).classes),
-        rough is not dry,
-    )
+    residuals = residual_comparisons(projected, _under(quick.sample, fits.kernels).classes)
+    return Calibration(classes, fits.errors, residuals, rough is not dry)
 
 
 def _under(sample: Sample, kernels: Sequence[Kernel]) -> Sample:
@@ -146,10 +141,8 @@ def _check_counts(quick: QuickImages, whole: Sample, offsets: bool) -> None:
                 f"class {item.name or label} has only about {scale * count:,.0f} true events, too few to fit a kernel; "
                 f"it needs {_LEAST_TRUES_PER_CLASS:,} from a point source, and many more from a large object"
             )
-    if (
-        offsets
-        and (each := 2 * scale * quick.trues.sum() / len(whole.detectors.positions_mm)) < _LEAST_DETECTIONS_PER_CRYSTAL
-    ):
+    each = 2 * scale * quick.trues.sum() / len(whole.detectors.positions_mm)
+    if offsets and each < _LEAST_DETECTIONS_PER_CRYSTAL:
         raise InputError(
             f"a crystal has only about {each:.0f} true detections, too few to fit its offset; "
             f"it needs {_LEAST_DETECTIONS_PER_CRYSTAL} from a point source, and some hundreds from a large object"
@@ -168,7 +161,7 @@ def _rough_fits(quick: QuickImages) -> tuple[bool, KernelFits]:
     return is_ordered, fit_kernels(projected, is_ordered, roughly=True)
 
 
-def _with_scatter(model: ForwardModel[Any], whole: Sample, few: Sample) -> tuple[Sample, np.ndarray | None]:
+def _with_scatter(model: ForwardModel, whole: Sample, few: Sample) -> tuple[Sample, np.ndarray | None]:
     """The sample with its scatter in its background, and each class's trues if that took an estimate."""
     has_it = model.scan.corrections is not None and model.scan.delayeds is None
     if few.attenuation_per_mm is None or not few.attenuation_per_mm.values.any() or has_it:

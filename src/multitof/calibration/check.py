@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Collection, Iterable, Iterator
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from multitof.calibration.count_findings import (
     Counts,
@@ -48,7 +48,7 @@ _NO_MAP = Finding(
 class ModelCheck:
     """The comparisons for one scan. Each is made when it is first needed."""
 
-    def __init__(self, model: ForwardModel[Any], grid: ImageGrid | None = None, events: int = THOROUGH_EVENTS) -> None:
+    def __init__(self, model: ForwardModel, grid: ImageGrid | None = None, events: int = THOROUGH_EVENTS) -> None:
         self.model, self.grid, self._events = model, grid or model.scan.grid, events
         self._is_uncorrected = model.scan.delayeds is not None and not model.has_background
 
@@ -162,7 +162,7 @@ def check(scan: AnyScan, *, grid: ImageGrid | None = None) -> list[Finding]:
 
 
 def check_quickly(
-    model: ForwardModel[Any], grid: ImageGrid | None = None, *, source: object = None, ignored: Collection[str] = (),
+    model: ForwardModel, grid: ImageGrid | None = None, *, source: object = None, ignored: Collection[str] = (),
 ) -> tuple[Finding, ...]:  # fmt: skip
     """The check on fewer events, with a warning for each finding."""
     if model.event_count >= LEAST_EVENTS:

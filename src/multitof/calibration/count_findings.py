@@ -3,7 +3,6 @@
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -139,7 +138,7 @@ def radial_findings(counts: Counts) -> Iterator[Finding]:
         )
 
 
-def crystal_findings(model: ForwardModel[Any], sample: Sample) -> Iterator[Finding]:
+def crystal_findings(model: ForwardModel, sample: Sample) -> Iterator[Finding]:
     """These need all the events, but no image."""
     if (lost := sample.lost_share) > _MATTERS:
         yield Finding(

@@ -1,7 +1,6 @@
 """Compare where the detections and the activity are with the scanner, the attenuation map and the grid."""
 
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 
@@ -24,7 +23,7 @@ _DETECTIONS = 5000
 _BLUR_VOXELS = 0.75
 
 
-def detection_findings(model: ForwardModel[Any]) -> Iterator[Finding]:
+def detection_findings(model: ForwardModel) -> Iterator[Finding]:
     if (detections := model.detections_mm(_DETECTIONS)) is None:
         return
     scanner, points = detections
@@ -121,9 +120,8 @@ def background_findings(quick: QuickImages, scan: AnyScan) -> Iterator[Finding]:
     if scan.delayeds is not None and has_randoms_alone:
         delayeds = scan.delayeds
         few = delayeds[:: 1 + len(delayeds) // len(sample.counts)]
-        counted = (project_lines(inside, few.lines) == 0) & (
-            pair_efficiencies(scan.scanner, scan.crystal_pairs(few)) > 0
-        )
+        is_live = pair_efficiencies(scan.scanner, scan.crystal_pairs(few)) > 0
+        counted = is_live & (project_lines(inside, few.lines) == 0)
         weights = sample.share * len(delayeds) / len(few) * counted * (1 if few.counts is None else few.counts)
         excess, variance = excess - weights.sum(), variance + np.square(weights).sum()
     if (share := excess / total(quick.trues)) > _OFF_OBJECT and excess > 6 * np.sqrt(variance):

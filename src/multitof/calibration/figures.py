@@ -62,9 +62,7 @@ def save_calibration_figure(path: PathLike, calibration: Calibration) -> None:
 
 def save_check_report(path: PathLike, model_check: ModelCheck, title: str) -> None:
     """The findings, the quick image with the attenuation map's and the grid's outlines, and every comparison."""
-    lines = [line for finding in model_check.findings for line in textwrap.wrap(f"• {finding}", 150)] or [
-        "The model fits."
-    ]
+    lines = [line for item in model_check.findings for line in textwrap.wrap(f"• {item}", 150)] or ["The model fits."]
     comparisons: Sequence[Comparison] = []
     if model_check.has_image:
         counts, projected = model_check.counts, model_check.projected
@@ -83,10 +81,10 @@ def save_check_report(path: PathLike, model_check: ModelCheck, title: str) -> No
     if comparisons:
         panels = list(plots.subplots(rows, _COLUMNS).ravel())
         _draw_image(panels[:2], model_check)
-        for index, axes in enumerate(panels[2:]):
-            _draw_comparison(axes, comparisons[index], is_log=index > 2) if index < len(
-                comparisons
-            ) else axes.set_axis_off()
+        for index, comparison in enumerate(comparisons):
+            _draw_comparison(panels[2 + index], comparison, is_log=index > 2)
+        for axes in panels[2 + len(comparisons) :]:
+            axes.set_axis_off()
         panels[2].legend(loc="lower right")
     _save(figure, path)
 
@@ -99,11 +97,8 @@ def _draw_image(panels: Sequence[Axes], model_check: ModelCheck) -> None:
     corner_mm = grid.centre_mm - extent_mm / 2
     for axes, through, up, up_mm in zip(panels, (0, 1), (1, 2), (y, z), strict=True):
         axes.pcolormesh(x, up_mm, values.mean(axis=through), cmap="gray_r")
-        if (
-            attenuation is not None
-            and (body := body_voxels(attenuation, coarse).any(axis=through)).any()
-            and min(body.shape) > 1
-        ):
+        body = np.zeros(0) if attenuation is None else body_voxels(attenuation, coarse).any(axis=through)
+        if body.any() and min(body.shape) > 1:
             axes.contour(x, up_mm, body, [0.5], colors="tab:blue")
         axes.add_patch(
             Rectangle((corner_mm[0], corner_mm[up]), extent_mm[0], extent_mm[up], fill=False, color="tab:orange")

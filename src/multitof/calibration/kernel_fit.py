@@ -65,11 +65,8 @@ def _common_offset_mm(projected: ProjectedEvents) -> float:
         means_mm.append(mean_mm)
         errors_mm.append(np.interp(mean_mm, edges_mm, fit.error) * sigma_mm * math.sqrt(2 * math.pi))
     offset_mm, error_mm = np.average(means_mm, weights=weights), np.linalg.norm(weights * errors_mm) / weights.sum()
-    return (
-        round(offset_mm / MM_PER_PS, 1) * MM_PER_PS
-        if abs(offset_mm) > _LEAST_OFFSET_PS * MM_PER_PS + 3 * error_mm
-        else 0.0
-    )
+    is_clear = abs(offset_mm) > _LEAST_OFFSET_PS * MM_PER_PS + 3 * error_mm
+    return round(offset_mm / MM_PER_PS, 1) * MM_PER_PS if is_clear else 0.0
 
 
 def _mirror_classes(
@@ -79,15 +76,12 @@ def _mirror_classes(
     mirror, candidates = np.arange(len(data)), []
     if len(data) < 2:
         return mirror
-    alone = [
-        fit_gaussian(part, quartiles, is_centred=is_ordered)[1]
-        for part, quartiles in zip(data, quartiles_mm, strict=True)
-    ]
-    centred = (
-        alone
-        if is_ordered
-        else [fit_gaussian(p, q, is_centred=True)[1] for p, q in zip(data, quartiles_mm, strict=True)]
-    )
+
+    def fits(is_centred: bool) -> list[Fit]:
+        return [fit_gaussian(*each, is_centred=is_centred)[1] for each in zip(data, quartiles_mm, strict=True)]
+
+    alone = fits(is_ordered)
+    centred = alone if is_ordered else fits(is_centred=True)
     for one, other in itertools.combinations(range(len(data)), 2):
         if not is_ordered and not _are_alike(alone[one], alone[other], mirrored=True):
             continue
@@ -135,10 +129,8 @@ def _best_mixture(data: Residuals, quartiles_mm: np.ndarray, is_centred: bool, m
             (maximise(few, family, start) for start in family.split(fit.parameters)), key=lambda f: f.log_likelihood
         )
         richer = maximise(data, family, start.parameters)
-        if (
-            richer.log_likelihood < fit.log_likelihood + _CLEAR_NATS
-            or np.abs(richer.cdf - fit.cdf).max() < _VISIBLE_CDF
-        ):
+        gain, moved = richer.log_likelihood - fit.log_likelihood, np.abs(richer.cdf - fit.cdf).max()
+        if gain < _CLEAR_NATS or moved < _VISIBLE_CDF:
             break
         fit = richer
     return family, fit

@@ -5,7 +5,7 @@ import numpy as np
 from multitof.forward.sample import Sample
 from multitof.geometry.grid import Image
 from multitof.model.kernels import middle_and_sigma_mm
-from multitof.projectors.numba_engine import NumbaEngine
+from multitof.projectors.lines import project_lines
 from multitof.projectors.profile import TofProfile
 from multitof.support.arrays import ratio
 
@@ -43,14 +43,12 @@ def _scores(sample: Sample, image: Image) -> tuple[np.ndarray, np.ndarray]:
     scores, information = np.zeros((2, len(sample.counts)), np.float32)
     for label, item in enumerate(sample.classes):
         rows, sigma_mm = sample.rows_of(label), middle_and_sigma_mm(item.kernel)[1]
-        lines, reach_mm, densities = sample.seen.lines.select(rows), 0.4 * max(sigma_mm, *image.grid.voxel_size), []
-        for shift_mm in (-reach_mm, reach_mm):
-            engine = NumbaEngine.build(
-                image.grid, lines, sample.tof_mm[rows] + np.float32(shift_mm), TofProfile(item.kernel, item.tof_bin_mm)
-            )
-            densities.append(np.zeros(len(rows), np.float32))
-            densities[-1][engine.order] = engine.forward(image.values) / (item.tof_bin_mm or 1)
-        before, after = densities
+        lines, reach_mm = sample.seen.lines.select(rows), 0.4 * max(sigma_mm, *image.grid.voxel_size)
+        profile, places_mm = TofProfile(item.kernel, item.tof_bin_mm), sample.tof_mm[rows]
+        before, after = (
+            project_lines(image, lines, profile, places_mm + np.float32(shift_mm)) / item.recorded_mm
+            for shift_mm in (-reach_mm, reach_mm)
+        )
         floor = ratio(sample.background[rows], sample.seen.factors[rows]) + _STRAY_SHARE * before.mean(dtype=float)
         scores[rows] = ratio((before - after) / (2 * reach_mm), (before + after) / 2 + floor)
         crosses = rows[before + after > 0]

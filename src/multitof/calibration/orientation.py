@@ -17,10 +17,7 @@ def is_time_ordered(projected: ProjectedEvents) -> bool:
     if not sample.detectors.are_crystals or min(rising, 1 - rising) < _LEAST_MIXED or abs(lean) < _LEAST_LOPSIDED:
         return False
     side = int(np.sign(lean))
-    if (
-        not (sample.tof_mm * side < 0).any()
-        and np.quantile(np.abs(sample.tof_mm), 0.01) < np.abs(sample.tof_mm).std() / 4
-    ):
+    if (along_mm := sample.tof_mm * side).min() >= 0 and np.quantile(along_mm, 0.01) < along_mm.std() / 4:
         return True  # The order is that of the measured times.
     # Simulators order by the exact times. Then each decay lies on one side of its line's middle.
     rows = np.arange(len(trues))[:: 1 + len(trues) // _EVENTS]

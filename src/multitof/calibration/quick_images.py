@@ -88,10 +88,8 @@ class QuickImages:
     @property
     def can_judge_timing(self) -> bool:
         """Point and line sources show where they are from any few directions."""
-        if (
-            self.sample.counts[np.isin(self.sample.label, timed_labels(self.sample.classes))].sum()
-            < _LEAST_TIMED_COUNTS
-        ):
+        is_timed = np.isin(self.sample.label, timed_labels(self.sample.classes))
+        if self.sample.counts[is_timed].sum() < _LEAST_TIMED_COUNTS:
             return False
         seen = (self.sensitivity.values > 0).any(axis=0)
         return self.sees_all_directions or bool(
@@ -139,9 +137,8 @@ class QuickImages:
         edges_mm = trial.edges_mm(trial.quartiles_mm[label, 1], _TRIAL_BINS)
 
         def score(image: Image) -> float:
-            return fit_gaussian(trial.against(image).of_class(label, edges_mm), trial.quartiles_mm[label])[
-                1
-            ].log_likelihood
+            _, fit = fit_gaussian(trial.against(image).of_class(label, edges_mm), trial.quartiles_mm[label])
+            return fit.log_likelihood
 
         best_score = score(best)
         for image in images:

@@ -62,9 +62,8 @@ class _MultiKernelAlgorithm(Algorithm):
         super().__init__(update_objective_interval=update_objective_interval)
         method = choose_method(self._algorithm, subsets=subsets, **(keywords or {}))
         self._inputs = inputs = read_inputs(
-            data, models, initial, mixed=method.is_mixed, support=support, psf_fwhm_mm=psf_fwhm_mm, confusion=confusion,
-            backend=backend, device=device, check=check,
-        )  # fmt: skip
+            data, models, initial, method.is_mixed, support, psf_fwhm_mm, confusion, backend, device, check
+        )
         problem, self.findings = inputs.problem, inputs.findings
         if isinstance(method, PenalisedMethod) and method.prior is not None:
             method = replace(method, prior=prior_of(method.prior, inputs))

@@ -36,17 +36,7 @@ class NegativeLogLikelihood(Function):
         check: bool = True,
     ) -> None:
         super().__init__(L=None)
-        self._inputs = read_inputs(
-            data,
-            models,
-            image,
-            support=support,
-            psf_fwhm_mm=psf_fwhm_mm,
-            confusion=confusion,
-            backend=backend,
-            device=device,
-            check=check,
-        )
+        self._inputs = read_inputs(data, models, image, False, support, psf_fwhm_mm, confusion, backend, device, check)
         self._terms, self.findings = self._inputs.problem.terms, self._inputs.findings
         self._prior = None if prior is None else ContainerPrior(prior, self._inputs)
         self._prior_share = 1.0

@@ -53,18 +53,9 @@ def view_if_any(container: Any) -> Any:
 
 
 def read_inputs(
-    data: Any,
-    models: Any,
-    image: Any,
-    *,
-    mixed: bool = False,
-    support: Any = None,
-    psf_fwhm_mm: float = 0.0,
-    confusion: ArrayLike | None = None,
-    backend: str | None = None,
-    device: str = "cpu",
-    check: bool = True,
-) -> Inputs:
+    data: Any, models: Any, image: Any, mixed: bool, support: Any, psf_fwhm_mm: float, confusion: ArrayLike | None,
+    backend: str | None, device: str, check: bool,
+) -> Inputs:  # fmt: skip
     chosen = Backend.choose(backend, device)
     if isinstance(data, AnyScan):
         if models is not None:

@@ -10,10 +10,10 @@ from multitof.corrections.scatter.estimate import ROUNDS, estimate_scatter
 from multitof.corrections.scatter.response import Response, detector_response
 from multitof.errors import InputError, warn
 from multitof.forward.build import forward_model
-from multitof.forward.model import ForwardModel, ScanT
+from multitof.forward.model import ForwardModel
 from multitof.model.classes import all_detector_kinds, estimate_fractions, given_fractions, with_fractions
 from multitof.model.scan import Corrections
-from multitof.model.sinograms import AnyScan
+from multitof.model.sinograms import AnyScan, ScanT
 from multitof.support.progress import progress_bar
 
 USUAL_WINDOW_KEV, USUAL_RESOLUTION = (425.0, 650.0), 0.12
@@ -32,28 +32,26 @@ def correct(scan: ScanT, *, scatter: bool = True, progress: bool = False) -> Sca
         scatter: Turn it off to estimate the randoms alone.
         progress: Show a progress bar.
     """
-    model: ForwardModel[Any] = forward_model(scan)
-    _check_correctable(model, scatter)
+    _check_correctable(model := forward_model(scan), scatter)
     if scan.corrections is not None:
         model = forward_model(model.without_background())
-    raw, trues, randoms_share = model.scan, model.counts, None
-    report = Corrections(keeps_given_background=model.has_background and raw.delayeds is None)
+    raw, trues = model.scan, model.counts
+    report: dict[str, Any] = {"keeps_given_background": model.has_background and raw.delayeds is None}
     if raw.delayeds is not None:
         if model.has_background:
             warn("the events' own background is replaced by the estimate from the delayeds")
         randoms = Randoms(raw, raw.delayeds)
-        trues, randoms_share = trues - randoms.counts, float(randoms.counts.sum() / trues.sum())
+        report["randoms_share"], trues = float(randoms.counts.sum() / trues.sum()), trues - randoms.counts
         model = forward_model(with_randoms(raw, randoms))
-    corrected, trues, report = _with_scatter(model, report, progress) if scatter else (model.scan, trues, report)
-    report = report if randoms_share is None else replace(report, randoms_share=randoms_share)
+    corrected, trues, shares = _with_scatter(model, progress) if scatter else (model.scan, trues, {})
     classes = scan.classes
     # Missing fractions are those of the trues. Later on, only the prompts could give them.
     if not given_fractions(classes) and not all_detector_kinds(classes) and (trues > 0).all():
         classes = with_fractions(classes, estimate_fractions(trues, scan.confusion).tolist())
-    return cast(ScanT, replace(corrected, classes=classes, corrections=report))
+    return cast(ScanT, replace(corrected, classes=classes, corrections=Corrections(**(shares | report))))
 
 
-def _check_correctable(model: ForwardModel[Any], scatter: bool) -> None:
+def _check_correctable(model: ForwardModel, scatter: bool) -> None:
     scan = model.scan
     if scatter and (scan.attenuation_per_mm is None or not scan.attenuation_per_mm.values.any()):
         raise InputError(
@@ -71,7 +69,7 @@ def _check_correctable(model: ForwardModel[Any], scatter: bool) -> None:
         )
 
 
-def response_of(model: ForwardModel[Any], *, quietly: bool = False) -> Response:
+def response_of(model: ForwardModel, *, quietly: bool = False) -> Response:
     window_kev, resolution = model.energies
     if window_kev is None and not quietly:
         warn(
@@ -85,11 +83,10 @@ def response_of(model: ForwardModel[Any], *, quietly: bool = False) -> Response:
     )
 
 
-def _with_scatter(
-    model: ForwardModel[Any], report: Corrections, progress: bool
-) -> tuple[AnyScan, np.ndarray, Corrections]:
-    """The scan with its scatter added, each class's trues in the sample, and the report of both."""
+def _with_scatter(model: ForwardModel, progress: bool) -> tuple[AnyScan, np.ndarray, dict[str, Any]]:
+    """The scan with its scatter added, each class's trues in the sample, and what `Corrections` says of them."""
     sample, attenuation = model.sample(_SAMPLE_EVENTS, _SAMPLE_LINES), model.scan.attenuation_per_mm
+    assert attenuation is not None
     with progress_bar("scatter", len(ROUNDS), progress, "round") as bar:
         found, counts = estimate_scatter(sample, attenuation, response_of(model), after_round=bar.update)
     trues, scatter, randoms = counts.sum(axis=1).tolist()
@@ -99,5 +96,5 @@ def _with_scatter(
             f"the lines that miss the object hold {scale:.2f} times the simulated scatter, and it is scaled to them; "
             "check the energy window, the attenuation map and the randoms"
         )
-    shares = randoms / (trues + scatter + randoms), scatter / (trues + scatter or 1)
-    return model.with_scatter(found), counts[0], Corrections(*shares, scale, report.keeps_given_background)
+    shares = {"randoms_share": randoms / (trues + scatter + randoms), "scatter_share": scatter / (trues + scatter or 1)}
+    return model.with_scatter(found), counts[0], shares | {"scatter_scale": scale}

@@ -2,22 +2,21 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
 from multitof.errors import InputError
 from multitof.forward.listmode import ListModeModel
-from multitof.forward.model import ForwardModel, ScanT
+from multitof.forward.model import ForwardModel
 from multitof.forward.sinograms import SinogramModel
 from multitof.model.classes import with_fractions
 from multitof.model.scan import Scan
-from multitof.model.sinograms import SinogramScan
+from multitof.model.sinograms import AnyScan, SinogramScan
 
-MODELS: dict[type, type[ForwardModel[Any]]] = {Scan: ListModeModel, SinogramScan: SinogramModel}
+MODELS: dict[type, type[ForwardModel]] = {Scan: ListModeModel, SinogramScan: SinogramModel}
 
 
 def forward_model(
-    scan: ScanT, *, mixed: bool = False, fractions: Sequence[float] | None = None, progress: bool = False
-) -> ForwardModel[ScanT]:
+    scan: AnyScan, *, mixed: bool = False, fractions: Sequence[float] | None = None, progress: bool = False
+) -> ForwardModel:
     """It reads and computes nothing until it is asked. `fractions` take the place of the scan's own."""
     for kind, model in MODELS.items():
         if isinstance(scan, kind):

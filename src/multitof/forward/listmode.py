@@ -31,11 +31,13 @@ from multitof.support.arrays import add_up, ratio, total
 _MAX_DRAWS_PER_LINE = 200
 
 
-class ListModeModel(ForwardModel[Scan]):
+class ListModeModel(ForwardModel):
     """m α is a pair's efficiency × the class's fraction × the calibration × the transmission, inside the TOF window.
 
     The background is in counts per mm of TOF position, or on the whole line for a class without timing.
     """
+
+    scan: Scan
 
     def __init__(self, scan: Scan, is_mixed: bool = False, progress: bool = False) -> None:
         super().__init__(scan, is_mixed, progress)
@@ -153,7 +155,7 @@ class ListModeModel(ForwardModel[Scan]):
         image = sensitivity_image(scan.scanner, grid, attenuation, timing, progress=self._progress)
         return image * np.float32(timing.efficiency_share * scan.calibration)
 
-    def class_chunks(self, events: Events, label: int) -> Iterator[tuple[np.ndarray, Events]]:
+    def _class_chunks(self, events: Events, label: int) -> Iterator[tuple[np.ndarray, Events]]:
         """The rows and the events of one label, a chunk at a time."""
         for chunk, part in chunks_of(events):
             rows = np.flatnonzero(part.label == label)
@@ -165,7 +167,7 @@ class ListModeModel(ForwardModel[Scan]):
         pairs, share = scan.crystal_pairs(drawn), len(drawn) / len(scan.events)
         factors, in_window = np.zeros(len(drawn), np.float32), np.zeros(len(drawn), bool)
         for label, item in enumerate(classes):
-            for rows, part in self.class_chunks(drawn, label):
+            for rows, part in self._class_chunks(drawn, label):
                 factors[rows], in_window[rows] = self.efficiencies(pairs[rows], item), item.records(part.tof_mm)
         kept = np.flatnonzero((factors > 0) & in_window)
         drawn = scan.synchronised(drawn[kept])
@@ -202,7 +204,7 @@ class ListModeModel(ForwardModel[Scan]):
         everyone = np.zeros_like(own) if scan.events.background is None else scan.events.background.copy()
         for label, item in enumerate(self.classes):
             of_class = scatter.of_class(label)
-            for rows, part in self.class_chunks(scan.events, label):
+            for rows, part in self._class_chunks(scan.events, label):
                 pairs, tof_mm = scan.crystal_pairs(part), scan.synchronised(part).tof_mm
                 efficiencies = self.efficiencies(pairs, item, flat=True)
                 own[rows] += of_class(pairs, tof_mm) * efficiencies
@@ -216,9 +218,7 @@ class ListModeModel(ForwardModel[Scan]):
         scanner, events = self.scan.scanner, self.scan.events
         if (pairs := events.crystals) is None:
             return None
-        return scanner, add_up(
-            np.bincount(pairs[rows].ravel(), None, scanner.crystals) for rows, _ in chunks_of(events)
-        )
+        return scanner, add_up(np.bincount(pairs[at].ravel(), None, scanner.crystals) for at, _ in chunks_of(events))
 
     def detections_mm(self, events: int) -> tuple[Scanner, np.ndarray] | None:
         some = self.scan.events[:: 1 + self.event_count // events]

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from typing import Generic, Protocol, TypeVar
+from typing import Protocol
 
 import numpy as np
 
@@ -16,7 +16,6 @@ from multitof.model.classes import ResolvedClass
 from multitof.model.sinograms import AnyScan
 from multitof.projectors.backend import DEFAULT_BACKEND, Backend
 
-ScanT = TypeVar("ScanT", bound=AnyScan)
 OnLines = Callable[[np.ndarray, np.ndarray], np.ndarray]
 """From pairs of `Detectors` and TOF positions to an unattenuated line integral per mm of TOF position."""
 
@@ -29,7 +28,7 @@ class Scatter(Protocol):
     def of_all(self) -> OnLines: ...
 
 
-class ForwardModel(ABC, Generic[ScanT]):
+class ForwardModel(ABC):
     """The mean counts ȳ_k = m (α_k P_k x + a_k) of a scan.
 
     It alone knows m, the units of a_k, the TOF window and the field of view. It hands out data terms, samples and
@@ -47,7 +46,7 @@ class ForwardModel(ABC, Generic[ScanT]):
     may_be_attenuated: bool
     exam: tuple[tuple[str, str], ...] = ()
 
-    def __init__(self, scan: ScanT, is_mixed: bool, progress: bool) -> None:
+    def __init__(self, scan: AnyScan, is_mixed: bool, progress: bool) -> None:
         self.scan, self.is_mixed, self._progress = scan, is_mixed, progress
 
     @property
@@ -77,11 +76,11 @@ class ForwardModel(ABC, Generic[ScanT]):
         """At most about `events` events or filled bins, and about `lines` lines. It is the same at each call."""
 
     @abstractmethod
-    def with_scatter(self, scatter: Scatter) -> ScanT:
+    def with_scatter(self, scatter: Scatter) -> AnyScan:
         """The scan, with this added to its background."""
 
     @abstractmethod
-    def without_background(self) -> ScanT: ...
+    def without_background(self) -> AnyScan: ...
 
     def crystal_hits(self) -> tuple[Scanner, np.ndarray] | None:
         """The detections in each of a scanner's crystals, where the data name crystals."""

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import cached_property, lru_cache
+from functools import cached_property, lru_cache, partial
 
 import numpy as np
 
@@ -62,10 +62,12 @@ def sinogram_term(
     return term.through(masking(engine.asarray(projector.field_of_view)))
 
 
-class SinogramModel(ForwardModel[SinogramScan]):
+class SinogramModel(ForwardModel):
     """STIR's model, in its units: m and a_k come with the data, and lengths are in x voxels."""
 
-    def __init__(self, scan: SinogramScan, is_mixed: bool, progress: bool) -> None:
+    scan: SinogramScan
+
+    def __init__(self, scan: SinogramScan, is_mixed: bool = False, progress: bool = False) -> None:
         super().__init__(scan, is_mixed, progress)
         self.energies, self.exam = (scan.energy_window_kev, scan.energy_resolution), scan.exam
         self.has_background, self.may_be_attenuated = scan.additive is not None, scan.mult_factors is not None
@@ -81,12 +83,8 @@ class SinogramModel(ForwardModel[SinogramScan]):
             0 if given_fractions(scan.classes) else self.counts - [b.expected_background for b in self._bins.by_class]
         )
         reach_mm = layout.tof_bins * (layout.tof_bin_mm or 0) / 2
-        return [
-            replace(item, tof_bin_mm=layout.tof_bin_mm, tof_window_mm=(-reach_mm, reach_mm))
-            if is_timed(item.kernel)
-            else item
-            for item in resolve_classes(scan.classes, trues, scan.confusion)
-        ]
+        binned = partial(replace, tof_bin_mm=layout.tof_bin_mm, tof_window_mm=(-reach_mm, reach_mm))
+        return [binned(c) if is_timed(c.kernel) else c for c in resolve_classes(scan.classes, trues, scan.confusion)]
 
     @cached_property
     def counts(self) -> np.ndarray:

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import ClassVar, TypeAlias
+from typing import ClassVar, TypeAlias, TypeVar
 
 import numpy as np
 
@@ -142,3 +142,4 @@ class SinogramScan:
 
 
 AnyScan: TypeAlias = Scan | SinogramScan
+ScanT = TypeVar("ScanT", bound=AnyScan)

@@ -16,7 +16,6 @@ def attenuation_from_hu(hounsfield: np.ndarray, kvp: float) -> np.ndarray:
     if not _KVP_RANGE[0] <= finite("kvp", kvp) <= _KVP_RANGE[1]:
         raise InputError(f"the CT's tube voltage must lie from {_KVP_RANGE[0]} to {_KVP_RANGE[1]} kVp, not {kvp:g}")
     bone = np.float32(np.interp(kvp, list(_BONE_PER_MM_AND_HU), list(_BONE_PER_MM_AND_HU.values())))
-    per_mm = (np.minimum(hounsfield, _KNEE_HU) + 1000) * _SOFT_PER_MM_AND_HU + np.maximum(
-        hounsfield - _KNEE_HU, 0
-    ) * bone
+    soft_per_mm = (np.minimum(hounsfield, _KNEE_HU) + 1000) * _SOFT_PER_MM_AND_HU
+    per_mm = soft_per_mm + np.maximum(hounsfield - _KNEE_HU, 0) * bone
     return np.where(hounsfield < _AIR_BELOW_HU, 0, per_mm).astype(np.float32)

@@ -6,9 +6,10 @@ from multitof.geometry.grid import Image, ImageGrid
 from multitof.geometry.lines import Lines
 from multitof.projectors.numba_engine import NumbaEngine
 from multitof.projectors.profile import TofProfile
+from multitof.support.arrays import Array
 
 
-def project_lines(image: Image, lines: Lines, profile: TofProfile | None = None, tof_mm: float = 0) -> np.ndarray:
+def project_lines(image: Image, lines: Lines, profile: TofProfile | None = None, tof_mm: Array = 0) -> np.ndarray:
     """Line integrals in mm, weighted by `profile` around `tof_mm` if it is given."""
     engine = _engine(image.grid, lines, profile, tof_mm)
     values = np.zeros(lines.size, np.float32)
@@ -29,6 +30,6 @@ def transmission(attenuation_per_mm: Image, lines: Lines) -> np.ndarray:
     return np.exp(-project_lines(attenuation_per_mm.cropped(), lines))
 
 
-def _engine(grid: ImageGrid, lines: Lines, profile: TofProfile | None, tof_mm: float) -> NumbaEngine:
+def _engine(grid: ImageGrid, lines: Lines, profile: TofProfile | None, tof_mm: Array) -> NumbaEngine:
     positions_mm = None if profile is None else np.full(lines.size, tof_mm, np.float32)
     return NumbaEngine.build(grid, lines, positions_mm, profile)

@@ -90,12 +90,8 @@ def _pair_count(scanner: Scanner) -> float:
 
 def _warn_if_long(scanner: Scanner, grid: ImageGrid, stride: int, is_attenuated: bool) -> None:
     lines = _pair_count(scanner) / stride
-    seconds = (
-        lines
-        * (_SECONDS_PER_LINE + _SECONDS_PER_VOXEL * max(grid.shape))
-        * (1 + is_attenuated)
-        / numba.get_num_threads()
-    )
+    per_line = (_SECONDS_PER_LINE + _SECONDS_PER_VOXEL * max(grid.shape)) * (1 + is_attenuated)
+    seconds = lines * per_line / numba.get_num_threads()
     if seconds > _LONG_SECONDS:
         warn(
             f"the sensitivity image needs {lines:.1e} lines, and will take roughly {seconds / 3600:.1f} hours. It is "

@@ -53,24 +53,17 @@ class SinogramProjector:
     def sensitivity(self, factors: Sinogram | None, views: slice = ALL_VIEWS) -> np.ndarray:
         """Pᵀ m, exact where the TOF window cuts the kernel. It is cached on disk."""
 
+        def weights(segment: int) -> np.ndarray:
+            return np.ones(self.layout.block_shape(segment), "f4") if factors is None else factors.amounts(0, segment)
+
         def compute() -> np.ndarray:
             if factors is not None and factors.layout.tof_bins > 1:
                 return self.backward(Sinogram(self.layout, factors.amounts), views)
-            parts = (
-                (
-                    s,
-                    np.ones(self.layout.block_shape(s), np.float32) if factors is None else factors.amounts(0, s),
-                    0.0,
-                )
-                for s in range(len(self.layout.segments))
-            )
+            parts = ((segment, weights(segment), 0.0) for segment in range(len(self.layout.segments)))
             return self._backproject(parts, window, views) * np.float32(1 if window else self.layout.tof_bins)
 
         # The TOF bins add up to one bin as wide as the window.
-        profile = self.profile
-        window = (
-            None if profile is None else TofProfile(profile.kernel, self.layout.tof_bins * self.layout.require_tof())
-        )
+        window = self.profile and TofProfile(self.profile.kernel, self.layout.tof_bins * self.layout.require_tof())
         key = digest(CACHE_VERSION, self.layout, self.grid, self.field_of_view, window, factors, repr(views))
         return cached_image(key, compute)
 

@@ -1,6 +1,5 @@
 """Sources of brain anatomy. The face looks towards −y and the crown towards −z, as for STIR's HFS."""
 
-import gzip
 import math
 from pathlib import Path
 from typing import NamedTuple
@@ -12,6 +11,7 @@ from multitof.errors import InputError, import_extra, naming
 from multitof.geometry.grid import ImageGrid
 from multitof.geometry.resample import gaussian_filter
 from multitof.io.nifti import from_nibabel, read_nibabel
+from multitof.io.text import read_content_start
 from multitof.support.atomic import PathLike
 
 _CSF_MM, _SKULL_MM, _SCALP_MM = 2.0, 8.0, 13.0
@@ -94,11 +94,7 @@ def _read_labels(path: Path) -> tuple[np.ndarray, tuple[float, float, float]]:
         image = read_nibabel(path, is_placed=False)
         return np.rint(image.values), image.grid.voxel_size
     grids = {math.prod(grid.shape): grid for grid in _BRAINWEB_RAW_GRIDS}
-    try:
-        with gzip.open(path) if path.suffix.lower() == ".gz" else path.open("rb") as file:
-            raw = file.read(max(grids) + 1)
-    except (OSError, EOFError) as error:
-        raise InputError(f"cannot be read: {error}") from error
+    raw = read_content_start(path, max(grids) + 1)
     if len(raw) not in grids:
         raise InputError("a raw BrainWeb volume has one byte for each of 181 × 217 × 181 or 362 × 434 × 362 voxels")
     grid = grids[len(raw)]

@@ -149,9 +149,7 @@ def _views_of_subset(subset: STIR.AcquisitionData, header: SinogramHeader) -> tu
     return tuple(int(np.square(profiles[1] - view).sum(axis=1).argmin()) for view in profiles[0])
 
 
-def sinogram_of(
-    name: str, data: STIR.AcquisitionData, layout: SinogramLayout, *, may_lack_tof: bool = False
-) -> Sinogram:
+def sinogram_of(name: str, data: STIR.AcquisitionData, layout: SinogramLayout) -> Sinogram:
     """`data` on `layout`, which it must match in all but its timing resolution.
 
     Of a subset, only the number of views is compared: finding which they are takes a projection.
@@ -162,7 +160,7 @@ def sinogram_of(
         count = int(data.dimensions()[2])
         own = replace(own, views=layout.views if count == len(layout.views) else tuple(range(count)))
     with naming(name):
-        if not may_lack_tof and layout.tof_bins > 1:
+        if layout.tof_bins > 1:
             own.require_tof()
-        layout.check_matches(own, may_lack_tof=may_lack_tof)
+        layout.check_matches(own)
     return Sinogram.from_array(own, values_of(data), name)

@@ -10,7 +10,7 @@ from multitof.corrections.correct import correct, response_of
 from multitof.corrections.scatter.model import ScatterModel
 from multitof.corrections.scatter.table import ClassScatter
 from multitof.errors import InputError, naming
-from multitof.forward.build import forward_model
+from multitof.forward.sinograms import SinogramModel
 from multitof.geometry.attenuation import check_attenuation
 from multitof.geometry.grid import Image
 from multitof.model.classes import TimingClass
@@ -94,16 +94,11 @@ def additive_terms(
     """
     models = as_list(models)
     scan = as_scan(data, models)
-    scan = replace(
-        scan,
-        attenuation_per_mm=(per_mm := _per_mm(attenuation)),
-        energy_window_kev=scan.energy_window_kev
-        if energy_window_kev is None
-        else check_energy_window(energy_window_kev),
-        energy_resolution=scan.energy_resolution
-        if energy_resolution is None
-        else check_energy_resolution(energy_resolution),
-    )
+    scan = replace(scan, attenuation_per_mm=(per_mm := _per_mm(attenuation)))
+    if energy_window_kev is not None:
+        scan = replace(scan, energy_window_kev=check_energy_window(energy_window_kev))
+    if energy_resolution is not None:
+        scan = replace(scan, energy_resolution=check_energy_resolution(energy_resolution))
     if activity is not None:
         terms = _simulated(scan, per_mm, activity, multiple_scatter, sum(model.fraction for model in models))
     elif not multiple_scatter:
@@ -126,7 +121,7 @@ def _simulated(
 ) -> list[Sinogram]:
     check_container("activity", activity, STIR.ImageData)
     source = Image(finite_array("activity", activity.as_array(), non_negative=True), grid_of(activity))
-    model = forward_model(scan)
+    model = SinogramModel(scan)
     table = ScatterModel(per_mm, model.detectors, response_of(model), multiple).scatter_of(source)
     return list(
         model.with_scatter(ClassScatter(table, model.classes, np.full(len(scan.classes), scale))).additive or ()

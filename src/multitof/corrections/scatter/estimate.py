@@ -43,10 +43,8 @@ def estimate_scatter(
     `rounds` has the Monte Carlo's histories in each.
     """
     sensitivity = sampled_sensitivity(sample, grid := quick_grid(sample))
-    body, whole_object = (
-        body_voxels(attenuation_per_mm, grid),
-        continued_attenuation(attenuation_per_mm, sample.detectors),
-    )
+    body = body_voxels(attenuation_per_mm, grid)
+    whole_object = continued_attenuation(attenuation_per_mm, sample.detectors)
     physics, timed = ScatterModel(whole_object, sample.detectors, response, True), SampleModel(sample, sensitivity)
     image, scatter = None, np.zeros_like(sample.background)
     for histories in rounds:
@@ -103,21 +101,13 @@ def _scaled(sample: Sample, table: ScatterTable, inside: Image) -> tuple[np.ndar
         def slope(scale: float) -> float:
             return counts @ ratio(simulated, scale * simulated + known) - expected_counts - (scale - guess) / spread**2
 
-        return (
-            0.0
-            if slope(1e-4) <= 0
-            else _MAX_SCALE
-            if slope(_MAX_SCALE) >= 0
-            else brentq(slope, 1e-4, _MAX_SCALE, xtol=1e-4)
-        )
+        if slope(1e-4) <= 0:
+            return 0.0
+        return _MAX_SCALE if slope(_MAX_SCALE) >= 0 else brentq(slope, 1e-4, _MAX_SCALE, xtol=1e-4)
 
     common = best_scale(in_tails, expected.sum(), 1.0, _SCALE_SPREAD)
-    by_class = np.array(
-        [
-            best_scale(in_tails & (sample.label == k), counts, common, _CLASS_SPREAD * common + 1e-6)
-            for k, counts in enumerate(expected)
-        ]
-    )
+    spread = _CLASS_SPREAD * common + 1e-6
+    by_class = np.array([best_scale(in_tails & (sample.label == k), n, common, spread) for k, n in enumerate(expected)])
     everywhere = total(on_line * possible_efficiency)
     scale = _trusted(common, expected.sum() / (everywhere or 1)) if common else 0.0
     scales = by_class * (scale / (common or 1))

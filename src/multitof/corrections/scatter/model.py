@@ -35,12 +35,7 @@ class ScatterModel:
     def scatter_of(self, activity: Image, histories: int = HISTORIES, tof_steps: int = TOF_STEPS) -> ScatterTable:
         """Before any timing error. `histories` are followed for each node."""
         activity = activity.cropped()
-        corners_mm = np.abs(
-            [
-                axis[[0, -1]] - c
-                for axis, c in zip(activity.grid.axes_mm(), self._detectors.centre_mm[::-1], strict=True)
-            ]
-        )
+        corners_mm = np.abs([axis[[0, -1]] for axis in activity.grid.axes_mm()] - self._detectors.centre_mm[::-1, None])
         # A scattered photon's detour moves the TOF position past the activity.
         reach_mm = math.hypot(corners_mm[0].max(), corners_mm[1:].max()) + 0.3 * self._detectors.radius_mm
         steps = max(tof_steps, math.ceil(2 * reach_mm / _MAX_TOF_STEP_MM))

@@ -54,14 +54,8 @@ class ScatterTable:
         places = ((tof_mm - self.first_mm) / self.step_mm).astype(np.float32)
 
         def work(begin: int, end: int) -> None:
-            _look_up(
-                self.values,
-                self.nodes.nearest,
-                self.nodes.weights,
-                pairs[begin:end],
-                places[begin:end],
-                result[begin:end],
-            )
+            part = slice(begin, end)
+            _look_up(self.values, self.nodes.nearest, self.nodes.weights, pairs[part], places[part], result[part])
 
         over_ranges(work, len(pairs), 20_000)
         return result
@@ -74,9 +68,7 @@ class ScatterTable:
         """A table that has the sums at every TOF position."""
         centres_mm = self.first_mm + self.step_mm * np.arange(self.values.shape[2])
         low, high = window_mm or (-np.inf, np.inf)
-        widths_mm = np.clip(centres_mm + self.step_mm / 2, low, high) - np.clip(
-            centres_mm - self.step_mm / 2, low, high
-        )
+        widths_mm = np.subtract(*(np.clip(centres_mm + side * self.step_mm / 2, low, high) for side in (1, -1)))
         sums = np.repeat((self.values @ widths_mm.astype(np.float32))[..., None], 2, axis=2)
         return ScatterTable(self.nodes, sums, -_EVERYWHERE_MM, 2 * _EVERYWHERE_MM)
 

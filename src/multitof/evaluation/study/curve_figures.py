@@ -32,11 +32,8 @@ def _curve(analysis: Analysis, method: str, quantity: str) -> np.ndarray:
     per_iteration = {"iteration": 1, "updates": 2 if method == "admm" else 1, "cost": analysis.cost(method)}
     if quantity in per_iteration:
         return per_iteration[quantity] * np.arange(1, 1 + len(analysis.mean(method, "psnr_db")))
-    return (
-        analysis.errors[method][quantity]
-        if quantity in ("bias_squared", "variance", "rmse")
-        else analysis.mean(method, quantity)
-    )
+    is_error = quantity in ("bias_squared", "variance", "rmse")
+    return analysis.errors[method][quantity] if is_error else analysis.mean(method, quantity)
 
 
 def _plot(axes: Any, method: str, x: np.ndarray, y: np.ndarray, shown: slice = slice(None), marker: str = "o") -> None:

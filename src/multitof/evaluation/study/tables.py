@@ -18,14 +18,8 @@ def _metric_rows(analysis: Analysis) -> Iterator[Row]:
         method, quantity = key.split("/")
         cost = analysis.cost(method)
         for (sample, index), value in np.ndenumerate(values) if values.ndim == 2 else ():
-            yield {
-                "method": method,
-                "sample": sample + 1,
-                "iteration": index + 1,
-                "cost": (index + 1) * cost,
-                "metric": quantity,
-                "value": value,
-            }
+            place = {"method": method, "sample": sample + 1, "iteration": index + 1}
+            yield place | {"cost": (index + 1) * cost, "metric": quantity, "value": value}
 
 
 def _bias_variance_rows(analysis: Analysis) -> Iterator[Row]:
@@ -38,13 +32,8 @@ def _slice_cov_rows(analysis: Analysis) -> Iterator[Row]:
     for method in () if analysis.is_brain else analysis.errors:
         iteration, z_mm = analysis.paper_iteration(method), analysis.case.protocol.grid.axes_mm()[0]
         for (sample, plane), value in np.ndenumerate(analysis.curves[f"{method}/slice_cov_percent"][:, iteration - 1]):
-            yield {
-                "method": method,
-                "sample": sample + 1,
-                "iteration": iteration,
-                "z_mm": z_mm[plane],
-                "cov_percent": value,
-            }
+            place = {"method": method, "sample": sample + 1, "iteration": iteration}
+            yield place | {"z_mm": z_mm[plane], "cov_percent": value}
 
 
 def _progress_rows(analysis: Analysis) -> Iterator[Row]:
@@ -52,13 +41,8 @@ def _progress_rows(analysis: Analysis) -> Iterator[Row]:
         if key.endswith("/log_likelihood"):
             relative = metrics.relative_progress(*values.T)
             for index, (fast, slow) in enumerate(metrics.likelihood_progress(values)):
-                yield {
-                    "method": key.split("/")[0],
-                    "iteration": index + 1,
-                    "fast_progress": fast,
-                    "slow_progress": slow,
-                    "relative_progress": relative[index],
-                }
+                place = {"method": key.split("/")[0], "iteration": index + 1}
+                yield place | {"fast_progress": fast, "slow_progress": slow, "relative_progress": relative[index]}
 
 
 def summary_rows(analysis: Analysis) -> Iterator[Row]:

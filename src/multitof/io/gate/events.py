@@ -219,9 +219,6 @@ def _delay_mm(delayeds: Sequence[Collection]) -> float:
         with naming(collection):
             for cells in collection.read(TIMES):
                 sizes_mm = np.abs(collection.tof_mm(cells))
-                least_mm, most_mm, count = (
-                    min(least_mm, sizes_mm.min()),
-                    max(most_mm, sizes_mm.max()),
-                    count + len(sizes_mm),
-                )
+                least_mm, most_mm = min(least_mm, sizes_mm.min()), max(most_mm, sizes_mm.max())
+                count += len(sizes_mm)
     return max(least_mm - (most_mm - least_mm) / max(count - 1, 1), 0.0) if count else 0.0

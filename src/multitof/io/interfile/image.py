@@ -32,10 +32,7 @@ def _grid(header: Header) -> ImageGrid:
     for axis, name in enumerate("xyz", 1):
         if (label := header.word(f"matrix axis label [{axis}]", name)) != name:
             raise InputError(f"'matrix axis label [{axis}]' must be {name}, not {label!r}")
-        count, size_mm = (
-            header.integer(f"matrix size [{axis}]"),
-            header.number(f"scaling factor (mm/pixel) [{axis}]"),
-        )
+        count, size_mm = header.integer(f"matrix size [{axis}]"), header.number(f"scaling factor (mm/pixel) [{axis}]")
         offset_mm = header.number(f"first pixel offset (mm) [{axis}]", 0.0 if name == "z" else -(count // 2) * size_mm)
         shape.append(count)
         voxel_size.append(size_mm)

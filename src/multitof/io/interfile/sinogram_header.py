@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any
@@ -18,6 +19,7 @@ from multitof.support.limits import MAX_TOF_BINS, MAX_VIEWS, check_limit
 RESOLUTION = "tof timing resolution (ps)"
 GEOMETRY = "scanner geometry (blocksoncylindrical/cylindrical/generic)"
 _TOF_BINS, _TOF_BIN_PS = "maximum number of (unmashed) tof time bins", "size of unmashed tof time bins (ps)"
+_RING_DIFFERENCES = ("minimum ring difference per segment", "maximum ring difference per segment")
 _COMPARED_KEYS = (
     "patient orientation", "patient rotation", "energy window lower level [1]", "energy window upper level [1]",
     "maximum number of non-arc-corrected bins", "default number of arc-corrected bins", "default bin size (cm)",
@@ -135,16 +137,8 @@ class SinogramHeader:
             entries.append(
                 ("TOF mashing factor", str(round(layout.tof_bin_mm / MM_PER_PS / self.header.number(_TOF_BIN_PS))))
             )
-        entries += [
-            (
-                "minimum ring difference per segment",
-                _braces([segment.min_difference for segment in segments]),
-            ),
-            (
-                "maximum ring difference per segment",
-                _braces([segment.max_difference for segment in segments]),
-            ),
-        ]
+        for key, differences in zip(_RING_DIFFERENCES, zip(*segments, strict=True), strict=False):
+            entries.append((key, _braces(differences)))
         for key, value in self.header.entries:
             if not (
                 _STORAGE_KEYS.fullmatch(standard_key(key)) or (fwhm_ps is not None and standard_key(key) == RESOLUTION)
@@ -162,16 +156,12 @@ def _are_same(one: str, other: str) -> bool:
         return one == other
 
 
-def _braces(numbers: list[int]) -> str:
+def _braces(numbers: Sequence[int]) -> str:
     return "{ " + ",".join(map(str, numbers)) + "}"
 
 
 def _segments(header: Header, axial_axis: int) -> tuple[Segment, ...]:
-    keys = (
-        "minimum ring difference per segment",
-        "maximum ring difference per segment",
-        f"matrix size [{axial_axis}]",
-    )
+    keys = (*_RING_DIFFERENCES, f"matrix size [{axial_axis}]")
     count = header.integer("matrix size [4]")
     for key in keys:
         if len(header.integers(key)) != count:
@@ -204,10 +194,7 @@ def _layout(header: Header, segments: tuple[Segment, ...], views: int, tof_bins:
         header, "inner ring diameter (cm)", "number of detectors per ring", "number of rings",
         "distance between rings (cm)", "average depth of interaction (cm)",
     )  # fmt: skip
-    radius_mm, detectors = (
-        5 * header.number("inner ring diameter (cm)"),
-        header.integer("number of detectors per ring"),
-    )
+    radius_mm, detectors = 5 * header.number("inner ring diameter (cm)"), header.integer("number of detectors per ring")
     depth_mm = 10 * header.number("average depth of interaction (cm)")
     default_bin_mm = 10 * header.number("default bin size (cm)", 0.0)
     if default_bin_mm <= 0:
