@@ -1,4 +1,4 @@
-"""TOF-decomp ADMM for any number of classes, with MM subsolvers."""
+"""TOF-decomp ADMM for any number of classes, with MM subsolvers (Ote et al.; see docs/method.md)."""
 
 import math
 from collections.abc import Sequence

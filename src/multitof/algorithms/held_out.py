@@ -1,4 +1,4 @@
-"""A stand-in for the true image, as in Noise2Noise (Lehtinen et al., ICML 2018).
+"""A stand-in for the true image, as in Noise2Noise (Lehtinen et al., 2018).
 
 A long run on held-out counts is noisy, but independent of the other counts and nearly unbiased. So the squared distance
 to it is the true squared error plus a constant.

@@ -1,4 +1,4 @@
-"""MLEM and its ordered-subsets form."""
+"""MLEM (Shepp and Vardi, 1982), and its ordered-subsets form (Hudson and Larkin, 1994)."""
 
 from collections.abc import Sequence
 

@@ -11,7 +11,7 @@ _NEGLIGIBLE = float(NEGLIGIBLE)
 
 
 def mm_step(term: DataTerm, image: Array, centre: Array, rho: float) -> Array:
-    """Maximise the EM surrogate of `term` at `image`, less |u − centre|² / 2ρ."""
+    """Maximise the EM surrogate of `term` at `image` (De Pierro, 1995), less |u − centre|² / 2ρ."""
     backprojection = term.em_backprojection(image)
     if not isinstance(backprojection, np.ndarray):
         return without_specks(_root(image, backprojection, centre, term.sensitivity, rho))

@@ -18,7 +18,7 @@ def smoothed(image: Array, sensitivity: Array, grid: ImageGrid, fwhm_voxels: flo
 
 
 def core_voxels(image: Array, smooth: Array, sensitivity: Array, among: Array) -> tuple[Array, float]:
-    """1 in the voxels above a share of their own mean, and that mean, found in turn (Ridler and Calvard, 1978)."""
+    """The voxels above a share of their own mean, and that mean, found in turn (after Ridler and Calvard, 1978)."""
     xp, counts = array_namespace(image), image * sensitivity
     mean = total(counts) / total(sensitivity)
     for _ in range(5):

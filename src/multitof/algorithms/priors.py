@@ -1,4 +1,4 @@
-"""The relative difference prior, in any array library, and compiled for NumPy."""
+"""The relative difference prior (Nuyts et al., 2002), in any array library, and compiled for NumPy."""
 
 import itertools
 from collections.abc import Iterator

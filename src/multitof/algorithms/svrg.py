@@ -1,4 +1,7 @@
-"""A subset method that converges: preconditioned gradient ascent with variance reduction and momentum."""
+"""A subset method that converges: preconditioned gradient ascent with variance reduction and momentum.
+
+It joins SVRG (Johnson and Zhang, 2013), SAGA (Defazio et al., 2014) and the preconditioner of Ehrhardt et al. (2025).
+"""
 
 import itertools
 from collections.abc import Sequence

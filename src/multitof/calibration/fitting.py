@@ -35,7 +35,7 @@ def log_likelihood(data: Residuals, probabilities: np.ndarray) -> tuple[float, n
 
 
 def maximise(data: Residuals, shape: Shape, start: np.ndarray) -> Fit:
-    """By Levenberg and Marquardt's method. The share of stray events is one more parameter."""
+    """By the method of Marquardt (1963). The share of stray events is one more parameter."""
 
     def probabilities(values: np.ndarray) -> np.ndarray:
         stray = expit(values[-1].clip(-14, 2))

@@ -1,10 +1,10 @@
-"""From Hounsfield units to attenuation at 511 keV."""
+"""From Hounsfield units to attenuation at 511 keV, by a bilinear rule (Burger et al., 2002)."""
 
 import numpy as np
 
 from multitof.errors import InputError, finite
 
-# The bilinear rule that STIR ships for GE scanners: water's slope up to 50 HU, and above it one for each tube voltage.
+# The slopes that STIR ships for GE scanners: water's slope up to 50 HU, and above it one for each tube voltage.
 _SOFT_PER_MM_AND_HU, _KNEE_HU = 9.6e-6, 50.0
 _BONE_PER_MM_AND_HU = {80: 3.84e-6, 100: 4.56e-6, 120: 5.11e-6, 140: 5.60e-6}
 _AIR_BELOW_HU = -950.0

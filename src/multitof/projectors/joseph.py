@@ -1,4 +1,4 @@
-"""The inner loop: Joseph's method on a packed image, for forward, backward and fused passes alike."""
+"""The inner loop: the method of Joseph (1982) on a packed image, for forward, backward and fused passes alike."""
 
 import numba
 import numpy as np

@@ -1,4 +1,4 @@
-"""parallelproj 1.10 and 2.x as a back end, on NumPy or CuPy arrays."""
+"""parallelproj 1.10 and 2.x (Schramm and Thielemans, 2024) as a back end, on NumPy or CuPy arrays."""
 
 import math
 from dataclasses import dataclass, replace

@@ -1,4 +1,4 @@
-"""A photon's way through the object, by Woodcock tracking."""
+"""A photon's way through the object, by delta tracking (Woodcock et al., 1965)."""
 
 from typing import NamedTuple
 

@@ -18,7 +18,7 @@ _MAX_EVENTS_PER_TRUE = 20
 
 
 class _Source(NamedTuple):
-    """Active voxels, with Walker's alias table: pick a row, then its own voxel or its alias."""
+    """Active voxels, with an alias table (Walker, 1977): pick a row, then its own voxel or its alias."""
 
     table: np.ndarray  # Rows of (chance of the own voxel, its corner x, y, z, the alias's corner x, y, z).
     voxel_mm: tuple[float, float, float]

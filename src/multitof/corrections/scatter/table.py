@@ -1,4 +1,4 @@
-"""Scatter on any line, from its values on the pairs of nodes."""
+"""Scatter on any line, from its values on the pairs of nodes, and under each class's kernel (Watson, 2005)."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
