@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import replace
+from functools import partial
 from itertools import chain
 from pathlib import Path
 from typing import Annotated, Any
@@ -30,7 +31,7 @@ from multitof.model.events import Coincidences
 from multitof.model.scan import Scan
 
 _SCAN, _TABLE, _GATE = "a scan", "an event table", "GATE's output"
-_TABLES, _GATES, _BOTH = "Event tables", "GATE", "Event tables and GATE"
+_table, _gate, _both = (partial(o.in_panel, name) for name in ("Event tables", "GATE", "Event tables and GATE"))
 # The kinds of input that each of these options is for.
 _OPTIONS_FOR = {
     **dict.fromkeys(("scanner", "threshold_column", "thresholds"), (_TABLE, _GATE)),
@@ -51,38 +52,26 @@ def convert(
     template: Annotated[
         str, Option(metavar="T.hs|fast", help="For sinograms: the header that gives their bins.")
     ] = "fast",
-    scanner: Annotated[
-        str | None, o.in_panel(_BOTH, "A scanner file, or a shipped scanner.", metavar="TOML|NAME")
-    ] = None,
+    scanner: Annotated[str | None, _both("A scanner file, or a shipped scanner.", metavar="TOML|NAME")] = None,
     threshold_column: Annotated[
-        str | None, o.in_panel(_BOTH, "Classify by this quantity, or by NAME1 and NAME2.", metavar="NAME")
+        str | None, _both("Classify by this quantity, or by NAME1 and NAME2.", metavar="NAME")
     ] = None,
-    thresholds: Annotated[str | None, o.in_panel(_BOTH, "The limits between the classes.", metavar="T,T")] = None,
-    fast_when: Annotated[
-        str, o.in_panel(_BOTH, "low for a rise time, high for a photon count.", metavar="low|high")
-    ] = "low",
-    draw_timing: Annotated[
-        bool, o.in_panel(_GATES, "Draw each event's class and timing error.", "--draw-timing")
-    ] = False,
-    seed: Annotated[int, o.in_panel(_GATES, "The same seed gives the same draws.", metavar="N")] = 0,
-    trues_only: Annotated[bool, o.in_panel(_GATES, "Leave out scatter, randoms and delayeds.", "--trues-only")] = False,
-    energy_window: Annotated[
-        str | None, o.in_panel(_GATES, "Keep only these energies, in keV.", metavar="LOW,HIGH")
-    ] = None,
-    tree: Annotated[
-        list[str] | None, o.in_panel(_GATES, "The tree to read, if several fit. Repeatable.", metavar="NAME")
-    ] = None,
+    thresholds: Annotated[str | None, _both("The limits between the classes.", metavar="T,T")] = None,
+    fast_when: Annotated[str, _both("low for a rise time, high for a photon count.", metavar="low|high")] = "low",
+    draw_timing: Annotated[bool, _gate("Draw each event's class and timing error.", "--draw-timing")] = False,
+    seed: Annotated[int, _gate("The same seed gives the same draws.", metavar="N")] = 0,
+    trues_only: Annotated[bool, _gate("Leave out scatter, randoms and delayeds.", "--trues-only")] = False,
+    energy_window: Annotated[str | None, _gate("Keep only these energies, in keV.", metavar="LOW,HIGH")] = None,
+    tree: Annotated[list[str] | None, _gate("The tree to read, if several fit. Repeatable.", metavar="NAME")] = None,
     time_unit: Annotated[
-        str | None, o.in_panel(_TABLES, "The unit of the times, or a tick such as 13ps.", metavar="ps|ns|s|mm")
+        str | None, _table("The unit of the times, or a tick such as 13ps.", metavar="ps|ns|s|mm")
     ] = None,
-    time_sign: Annotated[
-        str | None, o.in_panel(_TABLES, "What dt is, for detections 1 and 2.", metavar="t1-t2|t2-t1")
-    ] = None,
-    length_unit: Annotated[str, o.in_panel(_TABLES, "The unit of the coordinates.", metavar="mm|cm|m")] = "mm",
-    first_crystal: Annotated[int, o.in_panel(_TABLES, "The index of the first crystal.", metavar="0|1")] = 0,
+    time_sign: Annotated[str | None, _table("What dt is, for detections 1 and 2.", metavar="t1-t2|t2-t1")] = None,
+    length_unit: Annotated[str, _table("The unit of the coordinates.", metavar="mm|cm|m")] = "mm",
+    first_crystal: Annotated[int, _table("The index of the first crystal.", metavar="0|1")] = 0,
     column: Annotated[
         list[str] | None,
-        o.in_panel(_TABLES, "Your name for a column, such as dt=delta_t. Repeatable.", metavar="ROLE=NAME"),
+        _table("Your name for a column, such as dt=delta_t. Repeatable.", metavar="ROLE=NAME"),
     ] = None,
     kernels: o.Classes,
     fractions: o.Fractions = None,

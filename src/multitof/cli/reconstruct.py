@@ -1,6 +1,7 @@
 """`multitof reconstruct`."""
 
 from enum import StrEnum
+from functools import partial
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -16,6 +17,7 @@ from multitof.io.images import beside, image_suffix, load_image
 from multitof.io.settings import write_settings
 
 Algorithm = StrEnum("Algorithm", {name: name for name in METHODS})  # type: ignore[misc]
+_admm, _model, _grid, _run = (partial(o.in_panel, name) for name in ("ADMM", o.MODEL, o.GRID, "Run"))
 
 
 def reconstruct(
@@ -34,38 +36,30 @@ def reconstruct(
         int | None, Option(help="An iteration goes through all of them.", show_default="1; svrg 24")
     ] = None,
     post_filter: Annotated[float, Option(metavar="MM", help="FWHM of a Gaussian filter on the result.")] = 0.0,
-    rho: Annotated[
-        float | None, o.in_panel("ADMM", "The step, in absolute units.", show_default="from the data")
-    ] = None,
-    kappa: Annotated[float, o.in_panel("ADMM", "The dimensionless step that gives the default rho.")] = 1.0,
-    m1: Annotated[int, o.in_panel("ADMM", "MM steps on each slower class.")] = 2,
-    m2: Annotated[int, o.in_panel("ADMM", "MM steps on the fastest class.")] = 1,
-    sub_iterations: Annotated[
-        str | None, o.in_panel("ADMM", "MM steps for each class, fastest first.", metavar="N,N")
-    ] = None,
-    output: Annotated[str, o.in_panel("ADMM", "Which image to save.", metavar="x|z|mean")] = "x",
+    rho: Annotated[float | None, _admm("The step, in absolute units.", show_default="from the data")] = None,
+    kappa: Annotated[float, _admm("The dimensionless step that gives the default rho.")] = 1.0,
+    m1: Annotated[int, _admm("MM steps on each slower class.")] = 2,
+    m2: Annotated[int, _admm("MM steps on the fastest class.")] = 1,
+    sub_iterations: Annotated[str | None, _admm("MM steps for each class, fastest first.", metavar="N,N")] = None,
+    output: Annotated[str, _admm("Which image to save.", metavar="x|z|mean")] = "x",
     rdp_strength: Annotated[
         float, Option(help="For admm and svrg: a relative difference prior of this strength.")
     ] = 0.0,
     kernels: o.Classes,
     fractions: o.Fractions = None,
-    psf: Annotated[float, o.in_panel(o.MODEL, "FWHM of a Gaussian resolution model.", metavar="MM")] = 0.0,
+    psf: Annotated[float, _model("FWHM of a Gaussian resolution model.", metavar="MM")] = 0.0,
     attenuation_weighting: Annotated[
-        bool, o.in_panel(o.MODEL, "Weight events by 1/attenuation, as the paper does.", "--attenuation-weighting")
+        bool, _model("Weight events by 1/attenuation, as the paper does.", "--attenuation-weighting")
     ] = False,
-    initial: Annotated[
-        Path | None, o.in_panel(o.GRID, "The start image, which also sets the grid.", metavar="IMAGE")
-    ] = None,
-    support: Annotated[Path | None, o.in_panel(o.GRID, "A mask; the image is 0 outside it.", metavar="IMAGE")] = None,
+    initial: Annotated[Path | None, _grid("The start image, which also sets the grid.", metavar="IMAGE")] = None,
+    support: Annotated[Path | None, _grid("A mask; the image is 0 outside it.", metavar="IMAGE")] = None,
     grid: o.Grid,
-    backend: Annotated[str | None, o.in_panel("Run", "The projector.", metavar="numba|parallelproj")] = None,
-    device: Annotated[str, o.in_panel("Run", "cuda needs parallelproj and CuPy.", metavar="cpu|cuda")] = "cpu",
-    resume: Annotated[bool, o.in_panel("Run", "Go on from the checkpoint of an interrupted run.", "--resume")] = False,
-    checkpoint_seconds: Annotated[float, o.in_panel("Run", "The time between checkpoints.")] = 60.0,
-    record: Annotated[
-        bool, o.in_panel("Run", "Save log-likelihoods and residuals with the settings.", "--record")
-    ] = False,
-    seed: Annotated[int, o.in_panel("Run", "Picks the counts that auto and --self-tune hold out.")] = 0,
+    backend: Annotated[str | None, _run("The projector.", metavar="numba|parallelproj")] = None,
+    device: Annotated[str, _run("cuda needs parallelproj and CuPy.", metavar="cpu|cuda")] = "cpu",
+    resume: Annotated[bool, _run("Go on from the checkpoint of an interrupted run.", "--resume")] = False,
+    checkpoint_seconds: Annotated[float, _run("The time between checkpoints.")] = 60.0,
+    record: Annotated[bool, _run("Save log-likelihoods and residuals with the settings.", "--record")] = False,
+    seed: Annotated[int, _run("Picks the counts that auto and --self-tune hold out.")] = 0,
     check: o.Check = True,
     preview: o.Preview = False,
     quiet: o.Quiet = False,

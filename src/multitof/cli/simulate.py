@@ -32,9 +32,7 @@ def simulate(
     scanner: Annotated[str, Option(metavar="brain|small|TOML", help="The scanner.", rich_help_panel=o.MODEL)] = "brain",
     kernels: o.Classes,
     fractions: o.Fractions = None,
-    randoms: Annotated[
-        float, Option(help="Add randoms up to this share of all events.", rich_help_panel=o.MODEL)
-    ] = 0.0,
+    randoms: Annotated[float, o.in_panel(o.MODEL, "Add randoms up to this share of all events.")] = 0.0,
     delayeds: Annotated[
         bool, o.in_panel(o.MODEL, "Record delayeds, in place of the exact randoms.", "--delayeds")
     ] = False,
