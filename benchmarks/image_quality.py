@@ -64,10 +64,7 @@ def cylinder():
     discs = [ball_share(PAPER_GRID, (0, 0, None), radius_mm)[0] > 0.5 for radius_mm in (0, 20, 40, 60, 75, 90)]
     for algorithm in THREE:
         image = multitof.reconstruct(scan, algorithm, 10).image
-        planes, rings = (
-            image[:, discs[-1]].mean(axis=1),
-            [image[:, b & ~a].mean() for a, b in pairwise(discs)],
-        )
+        planes, rings = (image[:, discs[-1]].mean(axis=1), [image[:, b & ~a].mean() for a, b in pairwise(discs)])
         print(f"{algorithm}: mean {planes.mean():.4f}, the two planes at each end {planes[[0, 1, -2, -1]].round(3)}")
         targets.check("  worst other plane or ring in %", 100 * np.abs(np.r_[planes[2:-2], rings] - 1).max(), at_most=3)
 

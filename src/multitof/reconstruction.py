@@ -79,38 +79,16 @@ def summary(result: Result) -> dict[str, Any]:
 
 
 def reconstruct(
-    scan: AnyScan,
-    algorithm: str = "admm",
-    iterations: int | Literal["auto"] = "auto",
-    *,
-    self_tune: bool = False,
-    subsets: int | None = None,
-    rho: float | None = None,
-    kappa: float = 1.0,
-    m1: int = 2,
-    m2: int = 1,
-    sub_iterations: Sequence[int] | None = None,
-    output: str = "x",
-    fractions: Sequence[float] | None = None,
-    grid: ImageGrid | None = None,
-    initial: Image | ArrayLike | None = None,
-    support: Image | ArrayLike | None = None,
-    psf_fwhm_mm: float = 0.0,
-    post_filter_fwhm_mm: float = 0.0,
-    prior: Prior | None = None,
-    rdp_strength: float = 0.0,
-    attenuation_weighting: bool = False,
-    seed: int = 0,
-    record: bool = False,
-    callback: Callable[[int, Array], None] | None = None,
-    checkpoint: PathLike | None = None,
-    checkpoint_seconds: float = 60.0,
-    resume: bool = False,
-    backend: str | None = None,
-    device: str = "cpu",
-    check: bool = True,
-    progress: bool = False,
-) -> Result:
+    scan: AnyScan, algorithm: str = "admm", iterations: int | Literal["auto"] = "auto", *, self_tune: bool = False,
+    subsets: int | None = None, rho: float | None = None, kappa: float = 1.0, m1: int = 2, m2: int = 1,
+    sub_iterations: Sequence[int] | None = None, output: str = "x", fractions: Sequence[float] | None = None,
+    grid: ImageGrid | None = None, initial: Image | ArrayLike | None = None, support: Image | ArrayLike | None = None,
+    psf_fwhm_mm: float = 0.0, post_filter_fwhm_mm: float = 0.0, prior: Prior | None = None, rdp_strength: float = 0.0,
+    attenuation_weighting: bool = False, seed: int = 0, record: bool = False,
+    callback: Callable[[int, Array], None] | None = None, checkpoint: PathLike | None = None,
+    checkpoint_seconds: float = 60.0, resume: bool = False, backend: str | None = None, device: str = "cpu",
+    check: bool = True, progress: bool = False,
+) -> Result:  # fmt: skip
     """Reconstruct list-mode or sinogram data with several timing kernels.
 
     Args:
@@ -210,17 +188,10 @@ def reconstruct(
     solver = method.solver(task)
     history = run(solver, int(iterations), recorded.terms if record else (), callback, saved, save, seconds, progress)
     return Result(
-        image=to_numpy(post_filter(solver.image)),
-        grid=grid,
-        iterations=int(iterations),
-        rho=solver.rho,
-        fractions=problem.fractions,
-        missed_events=problem.missed_events,
-        history=history,
-        settings=DEFAULTS | vars(method) | settings | solver.choices,
-        findings=findings,
-        exam=exam,
-    )
+        image=to_numpy(post_filter(solver.image)), grid=grid, iterations=int(iterations), rho=solver.rho,
+        fractions=problem.fractions, missed_events=problem.missed_events, history=history,
+        settings=DEFAULTS | vars(method) | settings | solver.choices, findings=findings, exam=exam,
+    )  # fmt: skip
 
 
 def _refuse_for_self_tuning(**given: Any) -> None:

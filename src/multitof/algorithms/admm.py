@@ -46,16 +46,9 @@ class ADMM(Solver):
     rho: float
 
     def __init__(
-        self,
-        terms: Sequence[DataTerm],
-        initial: Array,
-        rho: float,
-        sub_iterations: Sequence[int],
-        *,
-        subsets: int = 1,
-        output: str = "x",
-        prior: Prior | None = None,
-    ) -> None:
+        self, terms: Sequence[DataTerm], initial: Array, rho: float, sub_iterations: Sequence[int], *, subsets: int = 1,
+        output: str = "x", prior: Prior | None = None,
+    ) -> None:  # fmt: skip
         super().__init__(terms, initial)
         self.rho, self._subsets, self._output = rho, subsets, output
         self._blocks: list[Block] = [
@@ -106,7 +99,4 @@ class ADMM(Solver):
     def residuals(self) -> dict[str, float]:
         x, zs, _ = self._unpacked()
         squares = (weight * norm(x - z) ** 2 for z, weight in zip(zs, self._weights, strict=True))
-        return {
-            "primal_residual": math.sqrt(sum(squares)),
-            "dual_residual": norm(x - self._previous_x) / self.rho,
-        }
+        return {"primal_residual": math.sqrt(sum(squares)), "dual_residual": norm(x - self._previous_x) / self.rho}

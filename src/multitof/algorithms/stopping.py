@@ -40,14 +40,9 @@ def best_iteration(errors: list[float], max_iterations: int) -> int:
 
 
 def estimate_errors(
-    method: Method,
-    task: Task,
-    max_iterations: int = MAX_ITERATIONS,
-    *,
-    post_filter: Callable[[Array], Array] | None = None,
-    seed: int = 0,
-    progress: bool = False,
-) -> list[float]:
+    method: Method, task: Task, max_iterations: int = MAX_ITERATIONS, *,
+    post_filter: Callable[[Array], Array] | None = None, seed: int = 0, progress: bool = False,
+) -> list[float]:  # fmt: skip
     """The squared error of each iteration plus a constant, up to just past the least."""
     problem = task.problem
     counts = sum(term.total_counts for term in problem.terms)

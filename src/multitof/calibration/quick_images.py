@@ -10,12 +10,7 @@ from scipy import ndimage
 from multitof.algorithms.outline import bright_voxels, smoothed
 from multitof.calibration.fitting import fit_gaussian
 from multitof.calibration.residuals import ProjectedEvents
-from multitof.corrections.quick_image import (
-    grown,
-    quick_grid,
-    timed_image,
-    untimed_solver,
-)
+from multitof.corrections.quick_image import grown, quick_grid, timed_image, untimed_solver
 from multitof.errors import InputError
 from multitof.forward.sample import Sample
 from multitof.forward.sample_model import SampleModel, sampled_sensitivity

@@ -42,23 +42,11 @@ class _MultiKernelAlgorithm(Algorithm):
     _algorithm: str
 
     def __init__(
-        self,
-        data: Any,
-        models: Any = None,
-        initial: Any = None,
-        *,
-        subsets: int = 1,
-        support: Any = None,
-        psf_fwhm_mm: float = 0.0,
-        post_filter_fwhm_mm: float = 0.0,
-        confusion: ArrayLike | None = None,
-        backend: str | None = None,
-        device: str = "cpu",
-        check: bool = True,
-        update_objective_interval: int = 1,
-        keywords: dict[str, Any] | None = None,
-        prior_of: Callable[[Any, Inputs], Prior] = ContainerPrior,
-    ) -> None:
+        self, data: Any, models: Any = None, initial: Any = None, *, subsets: int = 1, support: Any = None,
+        psf_fwhm_mm: float = 0.0, post_filter_fwhm_mm: float = 0.0, confusion: ArrayLike | None = None,
+        backend: str | None = None, device: str = "cpu", check: bool = True, update_objective_interval: int = 1,
+        keywords: dict[str, Any] | None = None, prior_of: Callable[[Any, Inputs], Prior] = ContainerPrior,
+    ) -> None:  # fmt: skip
         super().__init__(update_objective_interval=update_objective_interval)
         method = choose_method(self._algorithm, subsets=subsets, **(keywords or {}))
         self._inputs = inputs = read_inputs(
@@ -131,20 +119,10 @@ class TOFDecompADMM(_MultiKernelAlgorithm):
     _algorithm = "admm"
 
     def __init__(
-        self,
-        data: Any,
-        models: Any = None,
-        initial: Any = None,
-        rho: float | None = None,
-        *,
-        kappa: float = 1.0,
-        m1: int = 2,
-        m2: int = 1,
-        sub_iterations: Sequence[int] | None = None,
-        output: str = "x",
-        prior: Any = None,
+        self, data: Any, models: Any = None, initial: Any = None, rho: float | None = None, *, kappa: float = 1.0,
+        m1: int = 2, m2: int = 1, sub_iterations: Sequence[int] | None = None, output: str = "x", prior: Any = None,
         **options: Any,
-    ) -> None:
+    ) -> None:  # fmt: skip
         own = {"rho": rho, "kappa": kappa, "m1": m1, "m2": m2, "sub_iterations": sub_iterations, "output": output}
         super().__init__(data, models, initial, keywords=own | {"prior": prior}, **options)
 
@@ -241,12 +219,9 @@ class AutoStop(Callback):
             raise InputError("AutoStop works with TOFDecompADMM, TOFDecompMLEM and TOFMixMLEM")
         if algorithm not in self._chosen:
             self._chosen[algorithm] = choose_iterations(
-                algorithm._method,
-                algorithm._task,
-                self.max_iterations,
-                post_filter=algorithm._post_filter,
+                algorithm._method, algorithm._task, self.max_iterations, post_filter=algorithm._post_filter,
                 seed=self.seed,
-            )
+            )  # fmt: skip
         self.iterations = self._chosen[algorithm]
         if algorithm._solver.iteration >= self.iterations:
             raise StopIteration

@@ -22,19 +22,10 @@ class NegativeLogLikelihood(Function):
     """
 
     def __init__(
-        self,
-        data: Any,
-        models: Any = None,
-        image: Any = None,
-        *,
-        prior: Any = None,
-        support: Any = None,
-        psf_fwhm_mm: float = 0.0,
-        confusion: ArrayLike | None = None,
-        backend: str | None = None,
-        device: str = "cpu",
+        self, data: Any, models: Any = None, image: Any = None, *, prior: Any = None, support: Any = None,
+        psf_fwhm_mm: float = 0.0, confusion: ArrayLike | None = None, backend: str | None = None, device: str = "cpu",
         check: bool = True,
-    ) -> None:
+    ) -> None:  # fmt: skip
         super().__init__(L=None)
         self._inputs = read_inputs(data, models, image, False, support, psf_fwhm_mm, confusion, backend, device, check)
         self._terms, self.findings = self._inputs.problem.terms, self._inputs.findings

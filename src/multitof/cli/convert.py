@@ -70,8 +70,7 @@ def convert(
     length_unit: Annotated[str, _table("The unit of the coordinates.", metavar="mm|cm|m")] = "mm",
     first_crystal: Annotated[int, _table("The index of the first crystal.", metavar="0|1")] = 0,
     column: Annotated[
-        list[str] | None,
-        _table("Your name for a column, such as dt=delta_t. Repeatable.", metavar="ROLE=NAME"),
+        list[str] | None, _table("Your name for a column, such as dt=delta_t. Repeatable.", metavar="ROLE=NAME")
     ] = None,
     kernels: o.Classes,
     fractions: o.Fractions = None,

@@ -11,9 +11,7 @@ import numpy as np
 from multitof.geometry.detectors import Detectors
 from multitof.geometry.grid import Image
 from multitof.geometry.lines import Lines
-from multitof.model.classes import (
-    ResolvedClass,
-)
+from multitof.model.classes import ResolvedClass
 from multitof.projectors.lines import transmission
 from multitof.support.arrays import ratio
 

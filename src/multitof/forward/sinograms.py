@@ -29,14 +29,9 @@ _CACHED_LINES = 50_000_000
 
 
 def sinogram_term(
-    bins: FilledBins,
-    grid: ImageGrid,
-    kernel: Kernel,
-    fraction: float,
-    backend: Backend = DEFAULT_BACKEND,
-    *,
+    bins: FilledBins, grid: ImageGrid, kernel: Kernel, fraction: float, backend: Backend = DEFAULT_BACKEND, *,
     as_stir: bool = False,
-) -> DataTerm:
+) -> DataTerm:  # fmt: skip
     """The log-likelihood includes every constant but log y!, as STIR's does."""
     layout, mult_factors = bins.layout, bins.mult_factors
     projector = SinogramProjector(layout, grid, kernel, as_stir=as_stir)

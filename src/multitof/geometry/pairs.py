@@ -24,19 +24,13 @@ def pair_efficiencies(scanner: Scanner, pairs: np.ndarray, kinds: DetectorKinds 
             raise InputError(f"detector_kinds names kind {max(first, second)}, but the scanner has {kind_count}")
         accepted[first, second] = accepted[second, first] = True
     arguments = (
-        scanner.positions_mm,
-        np.empty((0, 3), np.float32) if scanner.faces_mm2 is None else scanner.faces_mm2,
-        scanner.efficiencies,
-        scanner.module,
-        element_numbers(scanner.module),
-        types[scanner.module] * np.int32(scanner.energy_bins),
-        scanner.module_pairs,
-        np.empty((0,) * 5, np.float32) if scanner.pair_tables is None else scanner.pair_tables,
-        accepted,
-        scanner.rings(),
-        scanner.crystals if scanner.max_ring_difference is None else scanner.max_ring_difference,
+        scanner.positions_mm, np.empty((0, 3), np.float32) if scanner.faces_mm2 is None else scanner.faces_mm2,
+        scanner.efficiencies, scanner.module, element_numbers(scanner.module),
+        types[scanner.module] * np.int32(scanner.energy_bins), scanner.module_pairs,
+        np.empty((0,) * 5, np.float32) if scanner.pair_tables is None else scanner.pair_tables, accepted,
+        scanner.rings(), scanner.crystals if scanner.max_ring_difference is None else scanner.max_ring_difference,
         *scanner._areas,
-    )
+    )  # fmt: skip
     result = np.empty(len(pairs), np.float32)
     over_ranges(lambda begin, end: _evaluate(*arguments, pairs[begin:end], result[begin:end]), len(pairs), 50_000)
     return result

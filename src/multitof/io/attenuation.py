@@ -25,13 +25,9 @@ _CT_VOXELS_ACROSS = 200
 
 
 def load_attenuation(
-    path: PathLike,
-    unit: str = "1/cm",
-    *,
-    kvp: float | None = None,
-    centre_mm: Sequence[float] | None = None,
+    path: PathLike, unit: str = "1/cm", *, kvp: float | None = None, centre_mm: Sequence[float] | None = None,
     patient_position: str | None = None,
-) -> Image:
+) -> Image:  # fmt: skip
     """Read an attenuation map or a CT, and return the attenuation per mm at 511 keV.
 
     Args:

@@ -36,13 +36,10 @@ def read_crystal_list(
             sizes_mm = np.array([(*face_mm, depth_mm) for depth_mm in layers[0]])
             boxes = CrystalBoxes(fronts_mm, normals, sizes_mm[layer], layers[1][layer])
         return Scanner(
-            positions_mm=fronts_mm if boxes is None else boxes.line_ends_mm(),
-            efficiencies=np.ones(len(module)),
-            module=module,
-            module_pairs=np.eye(modules, dtype=np.int32) * NO_COINCIDENCE,
-            faces_mm2=normals * area_mm2,
+            positions_mm=fronts_mm if boxes is None else boxes.line_ends_mm(), efficiencies=np.ones(len(module)),
+            module=module, module_pairs=np.eye(modules, dtype=np.int32) * NO_COINCIDENCE, faces_mm2=normals * area_mm2,
             boxes=boxes,
-        )
+        )  # fmt: skip
 
 
 def _read_columns(path: Path, layers: int) -> dict[str, np.ndarray]:

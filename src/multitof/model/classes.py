@@ -43,11 +43,7 @@ class TimingClass:
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "kernel", kernel_or_none(self.kernel))
-        for name, check in (
-            ("fraction", non_negative),
-            ("background_share", non_negative),
-            ("tof_bin_mm", positive),
-        ):
+        for name, check in (("fraction", non_negative), ("background_share", non_negative), ("tof_bin_mm", positive)):
             if (value := getattr(self, name)) is not None:
                 object.__setattr__(self, name, check(name, value))
         if self.tof_window_mm is not None:

@@ -46,16 +46,9 @@ class Events:
     class_background: np.ndarray | None
 
     def __init__(
-        self,
-        start: ArrayLike,
-        end: ArrayLike,
-        tof_mm: ArrayLike,
-        label: ArrayLike | None = None,
-        *,
-        counts: ArrayLike | None = None,
-        background: ArrayLike | None = None,
-        class_background: ArrayLike | None = None,
-    ) -> None:
+        self, start: ArrayLike, end: ArrayLike, tof_mm: ArrayLike, label: ArrayLike | None = None, *,
+        counts: ArrayLike | None = None, background: ArrayLike | None = None, class_background: ArrayLike | None = None,
+    ) -> None:  # fmt: skip
         lines = Lines(_points("start", start), _points("end", end))
         check_shape("end", lines.ends, lines.starts.shape)
         self._set(

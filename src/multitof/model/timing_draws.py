@@ -11,12 +11,9 @@ from multitof.model.kernels import is_timed
 
 
 def add_timing_errors(
-    rng: np.random.Generator,
-    tof_mm: np.ndarray,
-    classes: Sequence[TimingClass],
-    confusion: np.ndarray | None,
+    rng: np.random.Generator, tof_mm: np.ndarray, classes: Sequence[TimingClass], confusion: np.ndarray | None,
     true_class: np.ndarray | None = None,
-) -> np.ndarray:
+) -> np.ndarray:  # fmt: skip
     """Draw each event's class unless it is given, add its timing error in place, and return the labels."""
     if true_class is None:
         true_class = draw_labels(rng, [item.fraction for item in resolve_classes(classes)], len(tof_mm))

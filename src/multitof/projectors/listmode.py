@@ -25,15 +25,9 @@ class ListModeProjector:
     """
 
     def __init__(
-        self,
-        grid: ImageGrid,
-        events: Events,
-        kernel: Kernel | None,
-        *,
-        tof_bin_mm: float | None = None,
-        backend: str | None = None,
-        device: str = "cpu",
-    ) -> None:
+        self, grid: ImageGrid, events: Events, kernel: Kernel | None, *, tof_bin_mm: float | None = None,
+        backend: str | None = None, device: str = "cpu",
+    ) -> None:  # fmt: skip
         bin_mm = None if tof_bin_mm is None else positive("tof_bin_mm", tof_bin_mm)
         self.grid = grid
         self._device = device

@@ -38,11 +38,7 @@ class NumbaEngine:
 
     @classmethod
     def build(
-        cls,
-        grid: ImageGrid,
-        lines: Lines,
-        tof_mm: np.ndarray | None = None,
-        profile: TofProfile | None = None,
+        cls, grid: ImageGrid, lines: Lines, tof_mm: np.ndarray | None = None, profile: TofProfile | None = None
     ) -> "NumbaEngine":
         """Without a profile, it computes plain line integrals."""
         if profile is None:

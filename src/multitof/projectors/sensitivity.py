@@ -28,14 +28,9 @@ _MIN_SAMPLED_PAIRS = 30_000_000
 
 
 def sensitivity_image(
-    scanner: Scanner,
-    grid: ImageGrid,
-    attenuation_per_mm: Image | None = None,
-    timing: TimingClass | None = None,
-    *,
-    exact: bool = False,
-    progress: bool = False,
-) -> np.ndarray:
+    scanner: Scanner, grid: ImageGrid, attenuation_per_mm: Image | None = None, timing: TimingClass | None = None, *,
+    exact: bool = False, progress: bool = False,
+) -> np.ndarray:  # fmt: skip
     """Pᵀ m: the counts expected from a decay density of 1 per mm³ in each voxel. It is cached on disk.
 
     `timing` limits the sum to that class's TOF window and detector kinds. Large ring scanners are

@@ -146,8 +146,7 @@ def at_most(_: Any, vector: Any, limit: Any) -> Any:
 def where_less(_: Any, left: Any, right: Any, vector: Any) -> Any:
     """`vector` in the lanes where `left < right`, and 0 elsewhere."""
     return _emits(
-        floats(floats, floats, floats),
-        lambda b, x, y, v: b.select(b.fcmp_ordered("<", x, y), v, _FLOATS(None)),
+        floats(floats, floats, floats), lambda b, x, y, v: b.select(b.fcmp_ordered("<", x, y), v, _FLOATS(None))
     )
 
 

@@ -68,11 +68,7 @@ def procedural_anatomy() -> Anatomy:
 def mni152_anatomy() -> Anatomy:
     """The ICBM 2009 tissue probability maps that nilearn ships, inside a synthetic skull."""
     datasets = import_extra("nilearn.datasets", "The MNI152 brain", "mni")
-    loaders = (
-        datasets.load_mni152_gm_template,
-        datasets.load_mni152_wm_template,
-        datasets.load_mni152_brain_mask,
-    )
+    loaders = (datasets.load_mni152_gm_template, datasets.load_mni152_wm_template, datasets.load_mni152_brain_mask)
     grey, white, mask = (from_nibabel(load(resolution=1)) for load in loaders)
     margin = round(_SCALP_MM)
     grey_share, white_share, brain = (np.pad(image.values * mask.values, margin) for image in (grey, white, mask))

@@ -34,18 +34,10 @@ _BYTES_PER_EVENT = 26
 
 
 def simulate(
-    phantom: Phantom,
-    scanner: Scanner,
-    classes: Sequence[TimingClass],
-    *,
-    events: int,
-    seed: int = 0,
-    randoms_fraction: float = 0.0,
-    confusion: ArrayLike | None = None,
-    scatter: bool = False,
-    delayeds: bool = False,
+    phantom: Phantom, scanner: Scanner, classes: Sequence[TimingClass], *, events: int, seed: int = 0,
+    randoms_fraction: float = 0.0, confusion: ArrayLike | None = None, scatter: bool = False, delayeds: bool = False,
     progress: bool = False,
-) -> Scan:
+) -> Scan:  # fmt: skip
     """Simulate a scan whose reconstruction has the units of the phantom's activity.
 
     Args:
@@ -85,16 +77,11 @@ def simulate(
             delayed = digitise(draw_randoms(scanner, labelled, rng.poisson(randoms), rng), classes)
     grid = phantom.activity.grid
     return Scan(
-        events=digitise(detected, classes),
-        classes=classes,
-        scanner=scanner,
-        grid=grid,
+        events=digitise(detected, classes), classes=classes, scanner=scanner, grid=grid,
         attenuation_per_mm=phantom.attenuation_per_mm,
         calibration=decays / (phantom.activity.values.sum(dtype=np.float64) * math.prod(grid.voxel_size)),
-        confusion=matrix,
-        description=f"Simulated with seed {seed}",
-        delayeds=delayed,
-    )
+        confusion=matrix, description=f"Simulated with seed {seed}", delayeds=delayed,
+    )  # fmt: skip
 
 
 def _coincidences(

@@ -22,11 +22,9 @@ _DEAD_BELOW = 1e-19
 
 
 def factors_of(
-    model: STIR.AcquisitionSensitivityModel,
-    template: STIR.AcquisitionData,
-    header: SinogramHeader,
+    model: STIR.AcquisitionSensitivityModel, template: STIR.AcquisitionData, header: SinogramHeader,
     layout: SinogramLayout,
-) -> Sinogram:
+) -> Sinogram:  # fmt: skip
     """m, without TOF bins unless it depends on them."""
     complaints: list[str] = []
     for used, ones in _containers(template, header, layout, complaints):  # noqa: B007 (the one that fits is used)

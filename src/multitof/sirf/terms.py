@@ -85,14 +85,9 @@ class ModelTerm:
 
 
 def sirf_problem(
-    data: Sequence[STIR.AcquisitionData],
-    models: Sequence[STIR.AcquisitionModel],
-    image: STIR.ImageData | None,
-    *,
-    mixed: bool,
-    confusion: ArrayLike | None,
-    backend: Backend,
-) -> tuple[Problem, STIR.ImageData]:
+    data: Sequence[STIR.AcquisitionData], models: Sequence[STIR.AcquisitionModel], image: STIR.ImageData | None, *,
+    mixed: bool, confusion: ArrayLike | None, backend: Backend,
+) -> tuple[Problem, STIR.ImageData]:  # fmt: skip
     """One term per class or, if `mixed`, one for the sum of the data. Also returns an image template."""
     if not data or not models or (len(data) != len(models) and not (mixed and 1 in (len(data), len(models)))):
         raise InputError(f"there are {len(data)} sinograms for {len(models)} models; give one of each per class")
@@ -152,11 +147,7 @@ def _relabelled(models: Sequence[STIR.AcquisitionModel], confusion: ArrayLike) -
 
 
 def _term(
-    counts: Sinogram,
-    models: Sequence[STIR.AcquisitionModel],
-    image: STIR.ImageData,
-    grid: ImageGrid,
-    backend: Backend,
+    counts: Sinogram, models: Sequence[STIR.AcquisitionModel], image: STIR.ImageData, grid: ImageGrid, backend: Backend
 ) -> DataTerm:
     if not _has_fast_route(models):
         if backend.name != "numba":

@@ -6,12 +6,7 @@ from collections.abc import Callable
 import numpy as np
 
 from multitof.algorithms.outline import bright_voxels
-from multitof.corrections.quick_image import (
-    body_voxels,
-    grown,
-    quick_grid,
-    timed_image,
-)
+from multitof.corrections.quick_image import body_voxels, grown, quick_grid, timed_image
 from multitof.corrections.scatter.beyond import continued_activity, continued_attenuation
 from multitof.corrections.scatter.model import HISTORIES, TOF_STEPS, ScatterModel
 from multitof.corrections.scatter.response import Response

@@ -14,12 +14,7 @@ from multitof.algorithms.solver import Solver
 from multitof.algorithms.stopping import best_iteration, estimate_errors
 from multitof.algorithms.task import Task
 from multitof.evaluation import metrics
-from multitof.evaluation.study.baselines import (
-    FILTER_FWHMS_MM,
-    OSEM_SUBSETS,
-    AsymmetricMLEM,
-    with_single_kernel,
-)
+from multitof.evaluation.study.baselines import FILTER_FWHMS_MM, OSEM_SUBSETS, AsymmetricMLEM, with_single_kernel
 from multitof.evaluation.study.protocol import Case
 from multitof.forward.build import forward_model
 from multitof.geometry.resample import gaussian_filter
@@ -81,10 +76,7 @@ def run_sample(case: Case, number: int) -> Sample:
 def shown_slices(image: np.ndarray, phantom: Phantom) -> dict[str, np.ndarray]:
     """The transaxial plane through the lesions, and the central coronal plane."""
     lesion = phantom.regions["tumour_3" if "tumour_3" in phantom.regions else "sphere_37"]
-    return {
-        "transaxial": image[np.argmax(np.sum(lesion, axis=(1, 2)))],
-        "coronal": image[:, image.shape[1] // 2],
-    }
+    return {"transaxial": image[np.argmax(np.sum(lesion, axis=(1, 2)))], "coronal": image[:, image.shape[1] // 2]}
 
 
 class _Follower:

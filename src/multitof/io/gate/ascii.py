@@ -11,19 +11,8 @@ from multitof.io.tables.columns import Chunk, Table
 from multitof.io.tables.csv_table import text_chunk, text_lines
 from multitof.io.text import open_text
 
-_BEFORE_IDS = (
-    "runID",
-    "eventID",
-    "sourceID",
-    "sourcePosX",
-    "sourcePosY",
-    "sourcePosZ",
-    "time",
-    "energy",
-    "globalPosX",
-    "globalPosY",
-    "globalPosZ",
-)
+_SOURCE_POSITION, _GLOBAL_POSITION = ([f"{name}{axis}" for axis in "XYZ"] for name in ("sourcePos", "globalPos"))
+_BEFORE_IDS = ("runID", "eventID", "sourceID", *_SOURCE_POSITION, "time", "energy", *_GLOBAL_POSITION)
 _AFTER_IDS = ("comptonPhantom", "comptonCrystal", "RayleighPhantom", "RayleighCrystal", "axialPos", "rotationAngle")
 _CYLINDRICAL_IDS = ("gantryID", "rsectorID", "moduleID", "submoduleID", "crystalID", "layerID")
 _LINES_PER_CHUNK = 2**14

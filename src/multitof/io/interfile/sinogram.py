@@ -51,13 +51,9 @@ def write_sinogram(path: PathLike, sinogram: Sinogram, template: SinogramHeader,
 
 
 def load_sinograms(
-    paths: Sequence[PathLike],
-    *,
-    mult_factors: PathLike | None = None,
-    additive: Sequence[PathLike] | None = None,
-    classes: Sequence[TimingClass] | None = None,
-    confusion: ArrayLike | None = None,
-) -> SinogramScan:
+    paths: Sequence[PathLike], *, mult_factors: PathLike | None = None, additive: Sequence[PathLike] | None = None,
+    classes: Sequence[TimingClass] | None = None, confusion: ArrayLike | None = None,
+) -> SinogramScan:  # fmt: skip
     """Open one Interfile sinogram of counts per class, fastest first.
 
     The grid is STIR's default.
@@ -89,12 +85,8 @@ def load_sinograms(
     if first.header.number("calibration factor", 0.0) > 0:
         warn(f"{paths[0]}: its 'calibration factor' is not applied; include it in the multiplicative factors")
     return SinogramScan(
-        counts=counts,
-        classes=classes,
-        grid=grid,
+        counts=counts, classes=classes, grid=grid,
         mult_factors=None if mult_factors is None else open_sinogram(mult_factors),
         additive=None if additive is None else [open_sinogram(path) for path in additive],
-        confusion=None if confusion is None else np.asarray(confusion),
-        exam=first.header.exam(),
-        **first.energies(),
-    )
+        confusion=None if confusion is None else np.asarray(confusion), exam=first.header.exam(), **first.energies(),
+    )  # fmt: skip

@@ -65,13 +65,11 @@ def read_petsird(path: PathLike, classes: Sequence[TimingClass] | None = None, p
         if info.gantry_alignment is not None and not np.allclose(info.gantry_alignment.matrix, np.eye(3, 4), atol=1e-4):
             warn(f"{path}: its gantryAlignment is not applied, so the image is in the frame of the PET gantry")
         return Scan(
-            events=_joined(chunks["prompt_events"], scanner),
-            classes=classes,
-            scanner=scanner,
+            events=_joined(chunks["prompt_events"], scanner), classes=classes, scanner=scanner,
             grid=replace(scanner.default_grid(), patient_position=_patient_position(header.exam)),
             calibration=info.detection_efficiencies.calibration_factor or 1.0,
             delayeds=_joined(chunks["delayed_events"], scanner) if chunks["delayed_events"] else None,
-        )
+        )  # fmt: skip
 
 
 def _check_schema(schema: Schema) -> None:

@@ -85,11 +85,7 @@ def _tof_edges_mm(timing: TimingClass, tof_mm: np.ndarray, radius_mm: float) -> 
 
 
 def _scanner_information(
-    sdk: ModuleType,
-    scan: Scan,
-    layout: ModuleLayout,
-    classes: tuple[ResolvedClass, ...],
-    edges_mm: list[np.ndarray],
+    sdk: ModuleType, scan: Scan, layout: ModuleLayout, classes: tuple[ResolvedClass, ...], edges_mm: list[np.ndarray]
 ) -> Any:
     scanner, count = scan.scanner, len(classes)
     by_module = np.argsort(scanner.module, kind="stable")
@@ -141,8 +137,7 @@ def _modules(sdk: ModuleType, scanner: Scanner, layout: ModuleLayout) -> Any:
     signs = [(x, y, z) for x in (-1, 1) for y, z in ((-1, -1), (-1, 1), (1, 1), (1, -1))]
     box = sdk.BoxShape(corners=[sdk.Coordinate(c=(half_mm * sign).astype(np.float32)) for sign in signs])
     crystals = sdk.ReplicatedBoxSolidVolume(
-        object=sdk.BoxSolidVolume(shape=box),
-        transforms=[moved(0, *point) for point in elements_mm],
+        object=sdk.BoxSolidVolume(shape=box), transforms=[moved(0, *point) for point in elements_mm]
     )
     return sdk.ReplicatedDetectorModule(
         object=sdk.DetectorModule(detecting_elements=crystals),

@@ -56,14 +56,10 @@ def open_parquet(path: PathLike) -> Table:
 
     def read(indices: Sequence[int]) -> Iterator[Chunk]:
         wanted, first = [names[index] for index in indices], 0
-        with (
-            blaming(_NOT_PARQUET, *_DAMAGE),
-            parquet.ParquetFile(path, buffer_size=2**20, pre_buffer=False) as file,
-        ):
+        with blaming(_NOT_PARQUET, *_DAMAGE), parquet.ParquetFile(path, buffer_size=2**20, pre_buffer=False) as file:
             for batch in file.iter_batches(ROWS_PER_CHUNK, columns=wanted):
                 yield Chunk(
-                    [batch.column(name).to_numpy(zero_copy_only=False) for name in wanted],
-                    numbered_rows(first),
+                    [batch.column(name).to_numpy(zero_copy_only=False) for name in wanted], numbered_rows(first)
                 )
                 first += batch.num_rows
 

@@ -96,11 +96,7 @@ def _names(table: Table, form: TableFormat, classes: Sequence[TimingClass]) -> d
     if "dt" in times and form.time_sign is None:
         raise InputError("a table with a column dt needs --time-sign, which says whether dt is t1-t2 or t2-t1")
     use_coordinates = any(map(is_given, _COORDINATES)) and not any(map(is_given, _CRYSTALS))
-    roles = [
-        *times,
-        *(_COORDINATES if use_coordinates else _CRYSTALS),
-        *filter(is_given, _OPTIONAL),
-    ]
+    roles = [*times, *(_COORDINATES if use_coordinates else _CRYSTALS), *filter(is_given, _OPTIONAL)]
     if form.thresholds is None and (class_count > 1 or is_given("label")):
         roles.append("label")
     names = {role: form.name_of(role) for role in roles}
