@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from multitof.algorithms.solver import Solver, without_specks
 from multitof.likelihood.term import DataTerm
-from multitof.support.arrays import Array, add_up, ratio
+from multitof.support.arrays import NEGLIGIBLE, Array, add_up
 
 
 class MLEM(Solver):
@@ -28,6 +28,7 @@ class MLEM(Solver):
     def _update(self) -> None:
         for terms in self._subsets:
             x, sensitivity = self.image, add_up(term.sensitivity for term in terms)
-            update = ratio(x * add_up(term.em_backprojection(x) for term in terms), sensitivity)
-            # A subset says nothing about the voxels that it does not see.
-            self.state = [without_specks(self.xp.where(sensitivity > 0, update, x))]
+            # A subset says nothing about the voxels that it does not see, so their factor is 1 / 1.
+            unseen = self.xp.astype(sensitivity <= float(NEGLIGIBLE), x.dtype)
+            backprojection = add_up(term.em_backprojection(x) for term in terms)
+            self.state = [without_specks(x * (backprojection + unseen) / (sensitivity + unseen))]

@@ -79,7 +79,8 @@ class SelfTuned(Solver):
         """From a new split: the held-out counts' long run near the object, and the kept counts' iterates."""
         subsets = self._bearable(_TARGET_SUBSETS, _HELD_SHARE * self._counts)
         kept, target = hold_out(self.terms, _HELD_SHARE, self._rng, _TARGET_UPDATES, subsets, self._object.uniform)
-        return to_numpy(target)[self._near] / self._object.activity, self._iterates(kept)
+        target = to_numpy(target)[self._near] / self._object.activity
+        return target, self._iterates(kept)
 
     def _iterates(self, terms: Sequence[DataTerm]) -> list[np.ndarray]:
         """In units of the object's mean."""

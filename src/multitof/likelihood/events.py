@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
 from array_api_compat import array_namespace, device
@@ -110,19 +110,18 @@ class EventTerm:
         return [part.em_backprojection for part in replace(self, views=None).subsets(count)]
 
     def split(self, share: float, rng: np.random.Generator) -> tuple["EventTerm", "EventTerm"]:
+        sensitivity = cache(lambda part: self.sensitivity * part)  # Two halves share one image.
         if self.counts is None:
             held = _draw(len(self.engine), share, rng)
-            return (
-                self._part(_rows_of(~held), 1 - share, self.sensitivity * (1 - share)),
-                self._part(_rows_of(held), share, self.sensitivity * share),
-            )
-        counts = to_numpy(self.counts)
-        held = thin(counts, share, rng)
-        return self._with_counts(counts - held, 1 - share), self._with_counts(held, share)
+            kept = self._part(_rows_of(~held), 1 - share, sensitivity(1 - share))
+            return kept, self._part(_rows_of(held), share, sensitivity(share))
 
-    def _with_counts(self, counts: np.ndarray, share: float) -> "EventTerm":
-        term = replace(self, counts=self.engine.asarray(counts))
-        return term._part(np.flatnonzero(counts), share, self.sensitivity * share)
+        def holding(counts: np.ndarray, part: float) -> EventTerm:
+            term = replace(self, counts=self.engine.asarray(counts))
+            return term._part(np.flatnonzero(counts), part, sensitivity(part))
+
+        held = thin(counts := to_numpy(self.counts), share, rng)
+        return holding(counts - held, 1 - share), holding(held, share)
 
     def _part(self, rows: np.ndarray | slice, share: float, sensitivity: Array) -> "EventTerm":
         picked = (
