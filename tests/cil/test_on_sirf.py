@@ -261,7 +261,7 @@ def test_svrg_computes_stirs_weighted_prior_itself_only_where_the_two_agree(case
     kappa = filled_like(case[2], 0.5 + np.random.default_rng(0).random(GRID.shape))
     (prior := stir_prior()).set_kappa(kappa)
     by_stir, by_us = (TOFDecompSVRG(*case, prior=prior, prior_kappa=given, subsets=4) for given in (None, kappa))
-    assert [isinstance(each._plan.prior, RelativeDifferencePrior) for each in (by_stir, by_us)] == [False, True]
+    assert [isinstance(each._prior, RelativeDifferencePrior) for each in (by_stir, by_us)] == [False, True]
     assert relative_error(run(by_us, 10), run(by_stir, 10)) < 1e-3
     with pytest.warns(mt.MultitofWarning, match="is not what prior_kappa gives"):
         TOFDecompSVRG(*case, prior=prior, prior_kappa=2 * kappa)
