@@ -41,17 +41,18 @@ class SampleModel:
             if len(rows := sample.rows_of(label)):
                 profile = profile_of(item.kernel, item.tof_bin_mm)
                 engine = NumbaEngine.build(grid, sample.seen.lines.select(rows), sample.tof_mm[rows], profile)
-                seen = sensitivity if window is None else sampled_sensitivity(sample, grid, window, centre_mm)
-                share = seen.values * (sensitivity.values > 0) * np.float32(item.fraction)
-                self._parts.append((item, rows, engine, share))
+                seen = sensitivity.values
+                if window is not None:
+                    seen = sampled_sensitivity(sample, grid, window, centre_mm).values * (seen > 0)
+                self._parts.append((item, rows, engine, seen))
 
     def terms(self, background: np.ndarray) -> list[EventTerm]:
         """Under each event's `background` per mm."""
-        counts, factors = self._sample.counts, self._sample.seen.factors
-        return [
-            event_term(engine, share, counts=counts[rows], additive=item.additive(background[rows], factors[rows]))
-            for item, rows, engine, share in self._parts
-        ]
+        counts, factors, terms = self._sample.counts, self._sample.seen.factors, []
+        for item, rows, engine, seen in self._parts:
+            additive = item.additive(background[rows], factors[rows])
+            terms.append(event_term(engine, seen * np.float32(item.fraction), counts=counts[rows], additive=additive))
+        return terms
 
     def trues(self, image: Image) -> np.ndarray:
         """The true counts per mm of TOF position that the image gives at each event."""
