@@ -41,10 +41,11 @@ class FilledBins:
 
 
 class ScanBins(NamedTuple):
-    """Those of each class and, if it was asked for, of their sum."""
+    """Those of each class and, if it was asked for, of their sum. `factor_sums` has Σ m in each of m's TOF bins."""
 
     by_class: list[FilledBins]
     mixed: FilledBins | None
+    factor_sums: np.ndarray
 
 
 class _Collector:
@@ -107,12 +108,13 @@ def _read(
     if mixed and len({layout.tof_bins for layout in layouts}) > 1:
         raise InputError("mix-mlem cannot add sinograms with TOF to one without; use decomp-mlem or admm")
     collectors = [_Collector(layout, factors) for layout in [*layouts, *layouts[:mixed]]]
+    factor_sums = np.zeros(1 if factors is None else factors.layout.tof_bins)
     with progress_bar("reading sinograms", len(layouts[0].segments), progress, "segment") as bar:
         for segment in range(len(layouts[0].segments)):
             m = np.ones(layouts[0].block_shape(segment), np.float32).ravel()
             for tof_bin in range(max(layout.tof_bins for layout in layouts)):
                 if factors is not None and tof_bin < factors.layout.tof_bins:
-                    m = factors.amounts(tof_bin, segment).ravel()
+                    factor_sums[tof_bin] += total(m := factors.amounts(tof_bin, segment).ravel())
                 blocks = []
                 for collector, sinograms in zip(collectors, classes, strict=False):
                     if tof_bin < sinograms[0].layout.tof_bins:
@@ -131,4 +133,4 @@ def _read(
                 collector.end_segment(segment)
             bar.update()
     found = [collector.finish() for collector in collectors]
-    return ScanBins(found[: len(classes)], found[-1] if mixed else None)
+    return ScanBins(found[: len(classes)], found[-1] if mixed else None, factor_sums)

@@ -77,7 +77,8 @@ class SinogramModel(ForwardModel):
         trues = (
             0 if given_fractions(scan.classes) else self.counts - [b.expected_background for b in self._bins.by_class]
         )
-        reach_mm = layout.tof_bins * (layout.tof_bin_mm or 0) / 2
+        sums = self._bins.factor_sums  # Factors that fall to 0 in the outer TOF bins make a narrower window.
+        reach_mm = layout.tof_bins * (layout.tof_bin_mm or 0) / 2 * (sums.mean() / sums.max() if sums.any() else 1)
         binned = partial(replace, tof_bin_mm=layout.tof_bin_mm, tof_window_mm=(-reach_mm, reach_mm))
         return [binned(c) if is_timed(c.kernel) else c for c in resolve_classes(scan.classes, trues, scan.confusion)]
 
