@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import multitof as mt
+from multitof.forward.build import forward_model
 from multitof.simulation import Phantom, simulate
 from multitof.simulation.phantom import ball_share
 from tests import scenes
@@ -55,3 +56,13 @@ def test_the_scatter_share_is_that_of_the_recorded_events():
     prompts, trues = (replace(scan, events=scan.events[abs(scan.events.tof_mm) < 40]) for scan in (prompts, trues))
     share = 1 - len(trues.events) / len(prompts.events)
     assert mt.correct(prompts).corrections.scatter_share == pytest.approx(share, abs=0.04)
+
+
+def test_the_check_knows_the_window_in_list_mode_and_from_a_sinograms_factors(cli):
+    in_air = Phantom(mt.Image(BODY, GRID))
+    classes = scenes.classes(tof_window_mm=(-60, 60))
+    mt.save("scan.h5", scan := simulate(in_air, mt.load_scanner("small"), classes, events=200_000, seed=1))
+    cli("convert", "scan.h5", "--out", "y.hs")
+    binned = mt.load_sinograms(SINOGRAMS, mult_factors="y_mult_factors.hs")
+    assert forward_model(binned).classes[0].tof_window_mm == pytest.approx((-60, 60), abs=1)
+    assert (mt.check(scan), mt.check(binned)) == ([], [])

@@ -79,7 +79,8 @@ class ModelCheck:
     @cached_property
     def in_water(self) -> ProjectedEvents | None:
         """The events under attenuation, if the model has none and they fit clearly better with it."""
-        return None if (wet := self.quick.in_water_if_better()) is self.quick else self._projected_of(wet)
+        wet = self.quick.in_water_if_better()  # The counts that a TOF window loses would pass for attenuation.
+        return None if wet is self.quick or self.projected.is_any_cut_off else self._projected_of(wet)
 
     @cached_property
     def findings(self) -> list[Finding]:

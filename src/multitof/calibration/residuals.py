@@ -107,6 +107,10 @@ class ProjectedEvents:
         at_rim = np.abs(self.sample.tof_mm[rows] - np.mean(window_mm)) > (0.5 - _WINDOW_RIM) * np.ptp(window_mm)
         return bool(self.trues[rows][at_rim].sum() > _CROWDED_RIM * self.trues[rows].sum())
 
+    @property
+    def is_any_cut_off(self) -> bool:
+        return any(map(self.is_cut_off, timed_labels(self.sample.classes)))
+
     def edges_mm(self, middle_mm: float, bins: int) -> np.ndarray:
         """Bins that suit all classes. They widen away from `middle_mm`, where a kernel has only smooth tails."""
         from scipy.optimize import brentq

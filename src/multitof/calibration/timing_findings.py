@@ -38,7 +38,7 @@ def time_scale(projected: ProjectedEvents) -> float:
         candidates.append(spread / slope)
     if (own_spread_mm := np.ptp(weighted_quantiles(tof_mm, trues, [0.16, 0.84])) / 2) > 0:
         candidates.append(_expected_spread_mm(projected, rows) / own_spread_mm)
-    if any(map(projected.is_cut_off, timed_labels(projected.sample.classes))):
+    if projected.is_any_cut_off:
         candidates = [-1.0]  # A window that cuts the positions off narrows them, as a wrong unit would.
 
     def score(scale: float) -> float:
