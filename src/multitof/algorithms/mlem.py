@@ -27,8 +27,11 @@ class MLEM(Solver):
 
     def _update(self) -> None:
         for terms in self._subsets:
-            x, sensitivity = self.image, add_up(term.sensitivity for term in terms)
-            # A subset says nothing about the voxels that it does not see, so their factor is 1 / 1.
-            unseen = self.xp.astype(sensitivity <= float(NEGLIGIBLE), x.dtype)
-            backprojection = add_up(term.em_backprojection(x) for term in terms)
-            self.state = [without_specks(x * (backprojection + unseen) / (sensitivity + unseen))]
+            self.state = [without_specks(self._updated(terms, self.image))]
+
+    def _updated(self, terms: Sequence[DataTerm], x: Array) -> Array:
+        """A subset says nothing about the voxels that it does not see, so their factor is 1 / 1."""
+        backprojection = add_up(term.em_backprojection(x) for term in terms)
+        sensitivity = add_up(term.sensitivity for term in terms)
+        unseen = self.xp.astype(sensitivity <= float(NEGLIGIBLE), x.dtype)
+        return x * (backprojection + unseen) / (sensitivity + unseen)
