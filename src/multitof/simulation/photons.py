@@ -41,16 +41,18 @@ class PhotonTransport:
         self._decays_per_try = 1 / (self._source.max_cosine * best**2)
         self._room_per_true = _MAX_EVENTS_PER_TRUE if scatter else 1
 
-    def detect(self, rng: np.random.Generator, trues: int) -> tuple[np.ndarray, np.ndarray, float]:
-        """The crystals and exact TOF positions of `trues` and the scatter among them, and the decays that it took."""
+    def detect(self, rng: np.random.Generator, trues: int) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:
+        """For `trues` and the scatter among them: crystals, exact TOF positions, which are true, and the decays."""
         room = (trues + 50) * self._room_per_true
-        crystals, tof_mm = np.empty((room, 2), np.int32), np.empty(room, np.float32)
-        found, tries = _detect(rng, self._source, self._absorber, self._detector, self._window, trues, crystals, tof_mm)
+        crystals, tof_mm, is_true = np.empty((room, 2), np.int32), np.empty(room, np.float32), np.empty(room, bool)
+        found, tries = _detect(
+            rng, self._source, self._absorber, self._detector, self._window, trues, crystals, tof_mm, is_true
+        )
         if tries < 0:
             raise InputError(
                 "the scanner detects nothing from this phantom unscattered; check its position and attenuation"
             )
-        return crystals[:found].copy(), tof_mm[:found].copy(), tries * self._decays_per_try
+        return crystals[:found].copy(), tof_mm[:found].copy(), is_true[:found].copy(), tries * self._decays_per_try
 
 
 def _source(activity: Image, detector: Detector, scatter: bool) -> _Source:
@@ -87,7 +89,7 @@ def _alias_table(weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 @numba.njit(nogil=True, cache=True, error_model="numpy", _nrt=False)
 def _detect(
     rng: np.random.Generator, source: _Source, absorber: Absorber, detector: Detector,
-    window: tuple[float, float, float], trues: int, crystals: np.ndarray, position_mm: np.ndarray,
+    window: tuple[float, float, float], trues: int, crystals: np.ndarray, position_mm: np.ndarray, is_true: np.ndarray,
 ) -> tuple[int, int]:  # fmt: skip
     table, tries, found, last_find = source.table, 0, 0, 0
     while trues:
@@ -134,6 +136,7 @@ def _detect(
         if rng.random() < chance:
             crystals[found, 0], crystals[found, 1] = min(one, other), max(one, other)
             position_mm[found] = (one_mm - other_mm) / 2 if one < other else (other_mm - one_mm) / 2
+            is_true[found] = min(first[ENERGY], second[ENERGY]) == 1
+            trues -= is_true[found]
             found, last_find = found + 1, tries
-            trues -= min(first[ENERGY], second[ENERGY]) == 1
     return found, tries

@@ -67,7 +67,7 @@ def simulate(
     trues_seed, randoms_seed = np.random.SeedSequence(whole_number("seed", seed, 0)).spawn(2)
 
     transport = PhotonTransport(phantom.activity, phantom.attenuation_per_mm, scanner, scatter)
-    detected, decays = _coincidences(transport, scanner, classes, matrix, events, trues_seed, progress)
+    detected, _, decays = coincidences(transport, scanner, classes, matrix, events, trues_seed, progress)
     delayed = None
     if randoms := round(len(detected) * randoms_fraction / (1 - randoms_fraction)):
         labelled, rng = resolve_classes(classes, [], matrix), np.random.default_rng(randoms_seed)
@@ -84,10 +84,11 @@ def simulate(
     )  # fmt: skip
 
 
-def _coincidences(
+def coincidences(
     transport: PhotonTransport, scanner: Scanner, classes: Sequence[TimingClass], confusion: np.ndarray | None,
     trues: int, seed: np.random.SeedSequence, progress: bool,
-) -> tuple[Events, float]:  # fmt: skip
+) -> tuple[Events, np.ndarray, float]:  # fmt: skip
+    """The events, which of them are true ones, and the decays that it took."""
     seeds = seed.spawn(math.ceil(trues / _EVENTS_PER_BLOCK))
     blocks: list[tuple[np.ndarray, ...]] = [()] * len(seeds)
     decays = np.zeros(len(seeds))
@@ -96,12 +97,12 @@ def _coincidences(
     def work(thread: int) -> None:
         for block in range(thread, len(seeds), threads):
             rng, count = np.random.default_rng(seeds[block]), min(_EVENTS_PER_BLOCK, trues - block * _EVENTS_PER_BLOCK)
-            crystals, tof_mm, decays[block] = transport.detect(rng, count)
+            crystals, tof_mm, is_true, decays[block] = transport.detect(rng, count)
             tof_mm += offsets_mm(classes, crystals)
-            blocks[block] = crystals, tof_mm, add_timing_errors(rng, tof_mm, classes, confusion)
+            blocks[block] = crystals, tof_mm, add_timing_errors(rng, tof_mm, classes, confusion), is_true
             bar.update(count)
 
     with progress_bar("simulation", trues, progress, "event") as bar:
         on_threads(work, threads)
-    columns = map(np.concatenate, zip(*blocks, strict=True))
-    return Events.from_crystals(scanner.positions_mm, *columns), float(decays.sum())
+    *columns, is_true = map(np.concatenate, zip(*blocks, strict=True))
+    return Events.from_crystals(scanner.positions_mm, *columns), is_true, float(decays.sum())

@@ -1,0 +1,1 @@
+"""The parts of `wide_trial.py`."""
