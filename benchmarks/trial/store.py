@@ -1,14 +1,15 @@
-"""Drawn scans on disk. They are read through public names alone, so an earlier release can be tried on the same ones."""
+"""Drawn scans on disk. Reading them takes only public names, so a release can be tried on them too."""
 
 import json
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 
 import multitof as mt
 
 
-class Case(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Case:
     """`truth` has the `"activity"`, and the masks of the object's `"inside"` and of its regions."""
 
     seed: int

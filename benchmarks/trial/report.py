@@ -1,0 +1,74 @@
+"""The trial's figures, targets and worst cases. `records` go from a seed to a part's record, with its `about`."""
+
+import numpy as np
+
+from trial.images import worst
+from trial.mistakes import MISTAKES
+
+MATTERS = 0.1
+NO_CAUSE = ("unexplained", "not-checked", "too-few-events")
+
+
+def _show_worst(records, badness, text, count=3):
+    for seed in sorted(records, key=lambda seed: -badness(records[seed]))[:count]:
+        about = ", ".join(f"{key} {value}" for key, value in records[seed]["about"].items())
+        print(f"    seed {seed}: {text(records[seed])}; {about}")
+
+
+def image(targets, records):
+    gains = np.array([each["gain_db"] for each in records.values()])
+    targets.check("default image over MLEM's best, mean in dB", gains.mean(), at_least=0)
+    targets.check(f"  least ({np.sum(gains < 0)} behind, {np.sum(gains < -0.3)} by 0.3)", gains.min(), at_least=-0.3)
+    _show_worst(records, lambda each: -each["gain_db"], lambda each: f"{each['gain_db']:+.2f} dB")
+    if heads := {seed: each for seed, each in records.items() if each["nuclei"] is not None}:
+        own, mlem = (np.array([each[key] for each in heads.values()]) for key in ("nuclei", "mlem_nuclei"))
+        print(f"  nuclei of {len(own)} heads: MLEM's best keeps {mlem.mean():.3f}, and at least {mlem.min():.3f}")
+        targets.check(
+            f"  the default keeps {own.mean():.3f} ({np.sum(own < 0.85)} short), least", own.min(), at_least=0.85
+        )
+
+
+def corrections(targets, records):
+    warm = np.array([abs(worst(each["deviations"])) for each in records.values()])
+    print(f"warm regions: median {np.median(warm):.3f}, within 2 % in {np.sum(warm <= 0.02)} of {len(warm)}")
+    targets.check("  share of scans within 4 %", np.mean(warm <= 0.04), at_least=0.95)
+    _show_worst(records, lambda each: abs(worst(each["deviations"])), lambda e: f"{worst(e['deviations']):+.1%}", 5)
+    if lungs := [each["deviations"]["lung"] for each in records.values() if "lung" in each["deviations"]]:
+        within = sum(abs(value) <= 0.1 for value in lungs)
+        print(f"  lung: {min(lungs):+.1%} to {max(lungs):+.1%}, within 10 % in {within} of {len(lungs)}")
+        targets.check("  worst lung", max(map(abs, lungs)), at_most=0.1)
+
+
+def alarms(targets, records):
+    raised = {seed: each for seed, each in records.items() if each["kinds"]}
+    targets.check("share of sound scans with an alarm", len(raised) / len(records), at_most=0.01)
+    _show_worst(raised, lambda _: 0, lambda each: each["kinds"], 5)
+
+
+def mistake(targets, records):
+    grave = {seed: each for seed, each in records.items() if abs(each["moved"]) >= MATTERS}
+    missed = {seed: each for seed, each in grave.items() if not each["kinds"]}
+    false = {seed: each for seed, each in grave.items() if _false_causes(each)}
+    named = sum(not set(each["kinds"]).isdisjoint(MISTAKES[each["name"]].kinds) for each in grave.values())
+    print(f"{len(grave)} of {len(records)} mistakes move a region by 10 %, and {named} of these get their true cause")
+    for title, cases, most in (("share missed", missed, 0), ("share with a false cause", false, 0.05)):
+        targets.check(f"  {title} ({len(cases)})", len(cases) / (len(grave) or 1), at_most=most)
+        _show_worst(cases, lambda e: abs(e["moved"]), lambda e: f"{e['name']}, {e['moved']:+.0%}, {e['kinds']}", 5)
+    slight = [each for seed, each in records.items() if seed not in grave]
+    found = sum(bool(each["kinds"]) for each in slight)
+    print(f"  of the others, {found} are found, {sum(map(_false_causes, slight))} with a false cause")
+
+
+def _false_causes(record):
+    return not set(record["kinds"]) <= {*MISTAKES[record["name"]].kinds, *NO_CAUSE}
+
+
+def widths(targets, records):
+    errors, doubts = (np.abs([x for each in records.values() for x in each[key]]) for key in ("errors", "doubts"))
+    print(f"{len(errors)} fitted widths: median error {np.median(errors):.3f}, {np.sum(errors <= 0.04)} within 4 %")
+    targets.check("  share within twice their uncertainty", np.mean(errors <= 2 * doubts), at_least=0.9)
+    targets.check("  worst", errors.max(), at_most=0.04)
+    _show_worst(records, lambda each: max(map(abs, each["errors"])), lambda each: np.round(each["errors"], 3))
+
+
+REPORTS = {report.__name__: report for report in (image, corrections, alarms, mistake, widths)}
