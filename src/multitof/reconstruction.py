@@ -80,7 +80,8 @@ def summary(result: Result) -> dict[str, Any]:
 
 def reconstruct(
     scan: AnyScan, algorithm: str = "admm", iterations: int | Literal["auto"] = "auto", *, self_tune: bool = False,
-    subsets: int | None = None, rho: float | None = None, kappa: float = 1.0, m1: int = 2, m2: int = 1,
+    subsets: int | None = None, rho: float | None = None, kappa: float | None = None,
+    step: str | None = None, m1: int = 2, m2: int = 1,
     sub_iterations: Sequence[int] | None = None, output: str = "x", fractions: Sequence[float] | None = None,
     grid: ImageGrid | None = None, initial: Image | ArrayLike | None = None, support: Image | ArrayLike | None = None,
     psf_fwhm_mm: float = 0.0, post_filter_fwhm_mm: float = 0.0, prior: Prior | None = None, rdp_strength: float = 0.0,
@@ -100,8 +101,9 @@ def reconstruct(
             held-out counts. They are decomp MLEM's, unless `algorithm` is `"mix-mlem"`. It counts as one iteration,
             and takes only the grid from `initial`.
         subsets: Ordered subsets: 1 by default, and 24 for SVRG. An iteration goes through all of them.
-        rho: ADMM's step, in absolute units. By default it comes from the data through `kappa`.
-        kappa: The dimensionless step ρ · mean(sensitivity) / mean(image), inside the object.
+        step: ADMM's is `"local"` by default: longer where the object is hot. `"uniform"` is the paper's algorithm.
+        rho: A uniform step, in absolute units. By default it comes from the data through `kappa`.
+        kappa: A uniform step, as the dimensionless ρ · mean(sensitivity) / mean(image) inside the object. 1 by default.
         m1, m2: MM steps per ADMM update on each slower class, and on the fastest.
         sub_iterations: MM steps for each class, fastest first, in place of `m1` and `m2`.
         output: ADMM's `"x"`, `"z"` or their `"mean"`.
@@ -125,8 +127,8 @@ def reconstruct(
         progress: Show progress bars.
     """
     method = choose_method(
-        algorithm, self_tune, subsets=subsets, rho=rho, kappa=kappa, m1=m1, m2=m2, sub_iterations=sub_iterations,
-        output=output, prior=prior, rdp_strength=rdp_strength,
+        algorithm, self_tune, subsets=subsets, rho=rho, kappa=kappa, step=step, m1=m1, m2=m2,
+        sub_iterations=sub_iterations, output=output, prior=prior, rdp_strength=rdp_strength,
     )  # fmt: skip
     model = forward_model(scan, mixed=method.is_mixed, fractions=fractions, progress=progress)
     if iterations != "auto":
@@ -143,7 +145,8 @@ def reconstruct(
     seconds, chosen = non_negative("checkpoint_seconds", checkpoint_seconds), Backend.choose(backend, device)
     grid, start = _grid_and_start(grid, initial, scan.grid)
     mask = None if support is None else support_mask(support, grid)
-    settings = {"algorithm": algorithm, "self_tune": self_tune, **{n: getattr(method, n) for n in method.options()}} | {
+    used = method.settings()
+    settings = {"algorithm": algorithm, "self_tune": self_tune, **{name: used[name] for name in method.options()}} | {
         "iterations": iterations,
         "fractions": None if fractions is None else [float(fraction) for fraction in fractions],
         "grid": {name: getattr(grid, name) for name in ("shape", "voxel_size", "centre_mm")},
@@ -190,7 +193,7 @@ def reconstruct(
     return Result(
         image=to_numpy(post_filter(solver.image)), grid=grid, iterations=int(iterations), rho=solver.rho,
         fractions=problem.fractions, missed_events=problem.missed_events, history=history,
-        settings=DEFAULTS | vars(method) | settings | solver.choices, findings=findings, exam=exam,
+        settings=DEFAULTS | used | settings | solver.choices, findings=findings, exam=exam,
     )  # fmt: skip
 
 

@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 from typing import Protocol
 
-from multitof.algorithms.mm_step import mm_step
+from multitof.algorithms.mm_step import Step, mm_step
 from multitof.algorithms.prior_block import Prior, PriorBlock
 from multitof.algorithms.solver import Solver
 from multitof.likelihood.term import DataTerm
@@ -14,7 +14,7 @@ OUTPUTS = ("x", "z", "mean")
 
 
 class Block(Protocol):
-    def approach(self, image: Array, centre: Array, rho: float, update: int) -> Array:
+    def approach(self, image: Array, centre: Array, rho: Step, update: int) -> Array:
         """Move `image` towards the block's proximal point at `centre`, in update number `update`."""
 
 
@@ -22,7 +22,7 @@ class _ClassBlock:
     def __init__(self, term: DataTerm, steps: int, subsets: int) -> None:
         self.subsets, self.steps = term.subsets(subsets), steps
 
-    def approach(self, image: Array, centre: Array, rho: float, update: int) -> Array:
+    def approach(self, image: Array, centre: Array, rho: Step, update: int) -> Array:
         count = len(self.subsets)
         for _ in range(self.steps):
             # A subset stands in for the whole term at n times its weight, which is n times ρ. All steps take the
@@ -41,16 +41,19 @@ class ADMM(Solver):
     The weights w_k are the slower classes' shares of their sensitivity. Two classes give w = 1, which
     is Algorithm 1 of Ote et al. A prior is one more z block. There must be at least one z.
     The state is [x, z..., μ...].
+
+    `gains` multiply ρ voxel by voxel. They are fixed, so they change the metric and not the optimum.
     """
 
     rho: float
 
     def __init__(
         self, terms: Sequence[DataTerm], initial: Array, rho: float, sub_iterations: Sequence[int], *, subsets: int = 1,
-        output: str = "x", prior: Prior | None = None,
+        output: str = "x", prior: Prior | None = None, gains: Array | None = None,
     ) -> None:  # fmt: skip
         super().__init__(terms, initial)
         self.rho, self._subsets, self._output = rho, subsets, output
+        self._use_gains(gains)
         self._blocks: list[Block] = [
             _ClassBlock(term, steps, subsets) for term, steps in zip(terms, sub_iterations, strict=True)
         ]
@@ -62,6 +65,21 @@ class ADMM(Solver):
         x = self._previous_x = self.state[0]
         self.state = [x] * len(self._blocks) + [self.xp.zeros_like(x)] * len(self._weights)
 
+    def _use_gains(self, gains: Array | None) -> None:
+        self._gains, self.choices["step"] = gains, "uniform" if gains is None else "local"
+
+    def memory(self) -> tuple[list[Array], dict[str, float]]:
+        images, numbers = super().memory()
+        return images if self._gains is None else [*images, self._gains], numbers
+
+    def recall(self, images: list[Array], numbers: dict[str, float]) -> None:
+        """A run without gains, as all were before release 0.3, goes on without them."""
+        self._use_gains(images[-1] if len(images) > len(self.state) else None)
+        super().recall(images[: len(self.state)], numbers)
+
+    def _step(self, weight: float = 1.0) -> Step:
+        return self.rho / weight if self._gains is None else self._gains * (self.rho / weight)
+
     def _update(self) -> None:
         for subset in range(self._subsets):
             self._agree(self.iteration * self._subsets + subset)
@@ -69,11 +87,11 @@ class ADMM(Solver):
     def _agree(self, update: int) -> None:
         x, zs, mus = self._unpacked()
         zs = [
-            block.approach(z, x + mu, self.rho / weight, update)
+            block.approach(z, x + mu, self._step(weight), update)
             for block, z, mu, weight in zip(self._blocks[1:], zs, mus, self._weights, strict=True)
         ]
         centre = self._average([z - mu for z, mu in zip(zs, mus, strict=True)])
-        self._previous_x, x = x, self._blocks[0].approach(x, centre, self.rho / sum(self._weights), update)
+        self._previous_x, x = x, self._blocks[0].approach(x, centre, self._step(sum(self._weights)), update)
         self.state = [x, *zs, *(mu + x - z for z, mu in zip(zs, mus, strict=True))]
 
     def _unpacked(self) -> tuple[Array, list[Array], list[Array]]:
@@ -99,4 +117,5 @@ class ADMM(Solver):
     def residuals(self) -> dict[str, float]:
         x, zs, _ = self._unpacked()
         squares = (weight * norm(x - z) ** 2 for z, weight in zip(zs, self._weights, strict=True))
-        return {"primal_residual": math.sqrt(sum(squares)), "dual_residual": norm(x - self._previous_x) / self.rho}
+        dual = norm((x - self._previous_x) / self._step())
+        return {"primal_residual": math.sqrt(sum(squares)), "dual_residual": dual}

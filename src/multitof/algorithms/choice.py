@@ -12,7 +12,7 @@ METHODS: dict[str, type[methods.Method]] = {
     "mix-mlem": methods.MixMLEM,
     "svrg": methods.DecompSVRG,
 }
-DEFAULTS = vars(methods.DecompADMM())
+DEFAULTS = methods.DecompADMM().settings()
 """What the keywords are when they are not given. The settings list them all, whatever the algorithm."""
 _RELEASED_ALGORITHMS = ("admm", "admm-sym", "decomp-mlem", "mix-mlem")
 _PRIOR_OPTIONS = ("prior", "rdp_strength")

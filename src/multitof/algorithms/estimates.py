@@ -21,6 +21,8 @@ _MIN_RELATIVE_SENSITIVITY = 1e-3
 _QUICK_COUNTS, _QUICK_ITERATIONS, _FWHM_VOXELS = 500_000, 6, 3.0
 _WELL_SEEN = 0.3
 _FAINT = 1e-3
+# The local step grows with the square of the level, from this share of the mean on.
+_GAIN_AT_MEAN, _LEAST_LEVEL = 2.0, 0.5
 
 
 def uniform_image(terms: Sequence[DataTerm]) -> Array:
@@ -60,6 +62,8 @@ class ObjectEstimate(NamedTuple):
         uniform: MLEM's start. It has the object's level over the whole field of view.
         confined: ADMM's start. Its steps are bounded, and least where the scanner sees little, so it would keep
             much of a start in the air. This has the object's level inside it, and the quick image's elsewhere.
+        gains: ADMM's local step over ρ. An MM step moves a voxel by about ρ times its gradient, whatever its value, so
+            under one ρ a region far above the mean would still be filling when the rest has turned to noise.
     """
 
     uniform: Array
@@ -67,6 +71,7 @@ class ObjectEstimate(NamedTuple):
     mask: Array
     activity: float
     sensitivity: float
+    gains: Array
 
     def rho(self, kappa: float) -> float:
         """The step for the dimensionless κ = ρ · mean(ω) / mean(x)."""
@@ -81,10 +86,13 @@ def estimate_object(problem: Problem) -> ObjectEstimate:
     solver = MLEM([term.split(share, rng)[1] for term in terms] if share < 0.5 else terms, start)
     image, xp = solver.image_after(_QUICK_ITERATIONS), solver.xp
     sensitivity, blur = add_up(t.sensitivity for t in terms), gaussian_filter(grid, _FWHM_VOXELS * grid.voxel_size[2])
-    mask, activity = core_voxels(image, smoothed(image, sensitivity, grid, _FWHM_VOXELS), sensitivity, start > 0)
+    smooth = smoothed(image, sensitivity, grid, _FWHM_VOXELS)
+    mask, activity = core_voxels(image, smooth, sensitivity, start > 0)
     support, level = xp.astype(start > 0, start.dtype), float(xp.max(start))
     if activity < _FAINT * level:  # The background explains the counts, so there is no object to find.
-        return ObjectEstimate(start, start, support, level, total(sensitivity * support) / total(support))
+        return ObjectEstimate(
+            start, start, support, level, total(sensitivity * support) / total(support), xp.ones_like(start)
+        )
     counts, mean_sensitivity = image * sensitivity, total(sensitivity * mask) / total(mask)
     # Where the scanner sees too little to tell, as in its end planes, the object goes on as it is nearby.
     well_seen = xp.astype(sensitivity > _WELL_SEEN * mean_sensitivity, start.dtype)
@@ -93,4 +101,5 @@ def estimate_object(problem: Problem) -> ObjectEstimate:
     mask = xp.where(well_seen > 0, mask, continued)
     # The mask's edge cuts the object's outermost voxels, which would be slow to fill. So the level fades past it.
     confined = support * xp.maximum(activity * xp.maximum(mask, xp.clip(2 * blur(mask), 0.0, 1.0)), nearby)
-    return ObjectEstimate(support * activity, confined, mask, activity, mean_sensitivity)
+    gains = _GAIN_AT_MEAN * xp.clip(smooth / activity, _LEAST_LEVEL, None) ** 2
+    return ObjectEstimate(support * activity, confined, mask, activity, mean_sensitivity, gains)

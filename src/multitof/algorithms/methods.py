@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, field, fields
-from typing import ClassVar
+from typing import Any, ClassVar
 
 from array_api_compat import array_namespace
 
@@ -19,6 +19,7 @@ from multitof.errors import InputError, non_negative, one_of, positive, warn, wh
 from multitof.support.arrays import add_up, total
 from multitof.support.limits import MAX_SUBSETS, check_limit
 
+STEPS = ("local", "uniform")
 _RDP_EPSILON_SHARE = 1e-3
 _MAX_LOST_SHARE = 0.02
 
@@ -36,6 +37,10 @@ class Method(ABC):
     @classmethod
     def options(cls) -> list[str]:
         return [item.name for item in fields(cls) if item.init]
+
+    def settings(self) -> dict[str, Any]:
+        """Its fields, with the values that it uses for those that were left open."""
+        return dict(vars(self))
 
     @abstractmethod
     def solver(self, task: Task) -> Solver: ...
@@ -114,7 +119,8 @@ class DecompSVRG(PenalisedMethod):
 @dataclass(frozen=True, kw_only=True)
 class DecompADMM(PenalisedMethod):
     rho: float | None = None
-    kappa: float = 1.0
+    kappa: float | None = None
+    step: str | None = None
     m1: int = 2
     m2: int = 1
     sub_iterations: Sequence[int] | None = None
@@ -123,13 +129,23 @@ class DecompADMM(PenalisedMethod):
     def __post_init__(self) -> None:
         super().__post_init__()
         one_of("output", self.output, OUTPUTS)
-        positive("kappa", self.kappa)
+        if self.kappa is not None:
+            positive("kappa", self.kappa)
+        if self.step is not None and one_of("step", self.step, STEPS) == "local" and not self._is_local:
+            raise InputError("rho and kappa are the paper's one step for all voxels, so leave them or step out")
         if self.rho is not None:
             object.__setattr__(self, "rho", positive("rho", self.rho))
         if self.sub_iterations is not None:
             object.__setattr__(self, "sub_iterations", tuple(self.sub_iterations))
         for steps in (self.m1, self.m2, *(self.sub_iterations or ())):
             whole_number("m1, m2 and sub_iterations", steps)
+
+    @property
+    def _is_local(self) -> bool:
+        return self.step != "uniform" and self.rho is None and self.kappa is None
+
+    def settings(self) -> dict[str, Any]:
+        return super().settings() | {"kappa": self.kappa or 1.0, "step": "local" if self._is_local else "uniform"}
 
     def solver(self, task: Task) -> Solver:
         problem, prior = task.problem, self.penalty(task)
@@ -140,8 +156,11 @@ class DecompADMM(PenalisedMethod):
             steps = [self.sub_iterations[label] for label in problem.labels]
         if len(problem.terms) == 1 and prior is None:  # It has nothing to agree with.
             return MLEM(problem.terms, task.start(confined=False), self.subsets)
-        rho, start = (self.rho or task.estimate.rho(self.kappa)) / task.share, task.start(confined=True)
-        return ADMM(problem.terms, start, rho, steps, subsets=self.subsets, output=self.output, prior=prior)
+        rho, start = (self.rho or task.estimate.rho(self.kappa or 1.0)) / task.share, task.start(confined=True)
+        gains = task.estimate.gains if self._is_local else None
+        return ADMM(
+            problem.terms, start, rho, steps, subsets=self.subsets, output=self.output, prior=prior, gains=gains
+        )
 
     def review(self, task: Task) -> None:
         super().review(task)
@@ -155,7 +174,7 @@ class DecompADMM(PenalisedMethod):
         if is_alone and self.penalty(task) is None:
             idle = {name: "ADMM on one class without a prior is MLEM" for name in self.options() if name != "subsets"}
         for name, reason in idle.items():
-            if getattr(self, name) != getattr(type(self), name):
+            if getattr(self, name) not in (None, type(self)().settings()[name]):
                 turn_down(name, reason)
 
 

@@ -111,7 +111,7 @@ class TOFDecompADMM(_MultiKernelAlgorithm):
 
     Args:
         data, models, initial: As for `TOFDecompMLEM`.
-        rho, kappa, m1, m2, sub_iterations, output: As for `multitof.reconstruct`.
+        rho, kappa, step, m1, m2, sub_iterations, output: As for `multitof.reconstruct`.
         prior: R, a STIR prior or a differentiable CIL function, with its strength included.
         options: Those of `TOFDecompMLEM`.
     """
@@ -119,16 +119,16 @@ class TOFDecompADMM(_MultiKernelAlgorithm):
     _algorithm = "admm"
 
     def __init__(
-        self, data: Any, models: Any = None, initial: Any = None, rho: float | None = None, *, kappa: float = 1.0,
-        m1: int = 2, m2: int = 1, sub_iterations: Sequence[int] | None = None, output: str = "x", prior: Any = None,
-        **options: Any,
+        self, data: Any, models: Any = None, initial: Any = None, rho: float | None = None, *,
+        kappa: float | None = None, step: str | None = None, m1: int = 2, m2: int = 1,
+        sub_iterations: Sequence[int] | None = None, output: str = "x", prior: Any = None, **options: Any,
     ) -> None:  # fmt: skip
         own = {"rho": rho, "kappa": kappa, "m1": m1, "m2": m2, "sub_iterations": sub_iterations, "output": output}
-        super().__init__(data, models, initial, keywords=own | {"prior": prior}, **options)
+        super().__init__(data, models, initial, keywords=own | {"step": step, "prior": prior}, **options)
 
     @property
     def rho(self) -> float | None:
-        """The step in use. One class without a prior needs none."""
+        """The step in use, or that which a local one is a multiple of. One class without a prior needs none."""
         return self._solver.rho
 
     @property

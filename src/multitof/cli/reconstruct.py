@@ -36,8 +36,16 @@ def reconstruct(
         int | None, Option(help="An iteration goes through all of them.", show_default="1; svrg 24")
     ] = None,
     post_filter: Annotated[float, Option(metavar="MM", help="FWHM of a Gaussian filter on the result.")] = 0.0,
-    rho: Annotated[float | None, _admm("The step, in absolute units.", show_default="from the data")] = None,
-    kappa: Annotated[float, _admm("The dimensionless step that gives the default rho.")] = 1.0,
+    step: Annotated[
+        str | None,
+        _admm(
+            "local is longer where the object is hot; uniform is the paper's.",
+            metavar="local|uniform",
+            show_default="local",
+        ),
+    ] = None,
+    rho: Annotated[float | None, _admm("A uniform step, in absolute units.", show_default="from the data")] = None,
+    kappa: Annotated[float | None, _admm("A uniform step, without dimensions.", show_default="1")] = None,
     m1: Annotated[int, _admm("MM steps on each slower class.")] = 2,
     m2: Annotated[int, _admm("MM steps on the fastest class.")] = 1,
     sub_iterations: Annotated[str | None, _admm("MM steps for each class, fastest first.", metavar="N,N")] = None,
@@ -83,7 +91,8 @@ def reconstruct(
     checkpoint = Path(f"{out}.checkpoint")
     with naming(data):
         result = reconstruction.reconstruct(
-            scan, str(algorithm), stop, subsets=subsets, rho=rho, kappa=kappa, m1=m1, m2=m2, output=output,
+            scan, str(algorithm), stop, subsets=subsets, rho=rho, kappa=kappa, step=step, m1=m1, m2=m2,
+            output=output,
             sub_iterations=None if sub_iterations is None else o.listed("--sub-iterations", sub_iterations, int),
             fractions=None if fractions is None else o.listed("--fractions", fractions, float),
             grid=grid.read(scan.grid) if start is None else None, initial=start,

@@ -52,7 +52,7 @@ def run_sample(case: Case, number: int) -> Sample:
     scan = simulate(phantom, load_scanner(protocol.scanner), classes, events=case.events, seed=seed)
     weighting, iterations = protocol.attenuation_weighting, protocol.iterations
     problem = forward_model(scan).problem(scan.grid, attenuation_weighting=weighting)
-    admm, task = DecompADMM(kappa=protocol.kappa), Task(problem)
+    admm, task = DecompADMM(kappa=protocol.kappa, step="uniform"), Task(problem)
     start = task.estimate.uniform
     follower = _Follower(case, problem.terms, is_first=number == 0)
 
