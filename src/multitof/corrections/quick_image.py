@@ -1,11 +1,13 @@
 """A quick, coarse image from a sample, and masks on its grid."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 from scipy import ndimage
 
 from multitof.algorithms.mlem import MLEM
+from multitof.algorithms.outline import bright_voxels
 from multitof.errors import InputError
 from multitof.forward.sample import Sample
 from multitof.forward.sample_model import SampleModel
@@ -50,6 +52,16 @@ def _solver(terms: Sequence[EventTerm], sensitivity: Image, start: Image | None,
 
 def body_voxels(attenuation_per_mm: Image, grid: ImageGrid) -> np.ndarray:
     return resample(attenuation_per_mm, grid) > _LEAST_TISSUE * WATER_PER_MM
+
+
+def water_outline(image: Image, sensitivity: Image) -> Image:
+    """An attenuation map for an object that has none: its activity's outline, filled with water."""
+    outline = np.array([ndimage.binary_fill_holes(plane) for plane in bright_voxels(image, sensitivity)], np.float32)
+    # Smoothing has widened the outline by about a voxel.
+    outline = np.clip(3 * ndimage.uniform_filter(outline, 3, mode="nearest") - 2, 0, 1)
+    # An empty plane at each end says that nothing is known to lie beyond.
+    padded = np.pad(outline, ((1, 1), (0, 0), (0, 0))) * WATER_PER_MM
+    return Image(padded, replace(image.grid, shape=padded.shape))
 
 
 def grown(mask: np.ndarray, voxels: int = 1) -> np.ndarray:

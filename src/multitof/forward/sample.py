@@ -11,7 +11,7 @@ import numpy as np
 from multitof.geometry.detectors import Detectors
 from multitof.geometry.grid import Image
 from multitof.geometry.lines import Lines
-from multitof.model.classes import ResolvedClass
+from multitof.model.classes import ResolvedClass, timed_labels
 from multitof.projectors.lines import transmission
 from multitof.support.arrays import ratio
 
@@ -93,6 +93,29 @@ class Sample:
         rng = np.random.default_rng(0)
         return self if len(self.counts) <= events else self.select(spread_rows(len(self.counts), events, rng))
 
+    def with_lines(self, count: int) -> "Sample":
+        """With at most this many of the possible lines."""
+        few = self.possible[spread_rows(lines := len(self.possible.pairs), count, np.random.default_rng(0))]
+        return replace(self, possible=replace(few, factors=few.factors * np.float32(lines / len(few.pairs))))
+
+    def probes(self, count: int) -> "Sample":
+        """Made-up events on the possible lines, over all classes and the TOF positions that the real ones span.
+
+        Each one's factor stands for its share of all those. So any counts per mm, summed over them, give a total.
+        """
+        rng, lines = np.random.default_rng(0), len(self.possible.pairs)
+        seen = self.possible[np.resize(spread_rows(lines, count, rng), count)]
+        shares = np.array([item.fraction for item in self.classes])
+        label = rng.choice(len(shares), count, p=shares / shares.sum()).astype(np.uint8)
+        tof_mm, extent = np.zeros(count, np.float32), np.full(count, lines / count, np.float32)
+        for k in timed_labels(self.classes):
+            if len(real_mm := self.tof_mm[self.rows_of(k)]):
+                own = np.flatnonzero(label == k)
+                tof_mm[own], widths_mm = _positions_like(real_mm, self.classes[k], len(own), rng)
+                extent[own] *= widths_mm
+        seen, zeros = replace(seen, factors=seen.factors * extent), np.zeros(count, np.float32)
+        return replace(self, seen=seen, tof_mm=tof_mm, label=label, counts=zeros, background=zeros)
+
     def in_index_order(self, mirror: np.ndarray) -> "Sample":
         """With the lower detector first. An event whose ends are swapped for that goes to the class `mirror[label]`."""
         rows = self.seen.pairs[:, 0] > self.seen.pairs[:, 1]
@@ -125,3 +148,20 @@ def spread_rows(count: int, wanted: int, rng: np.random.Generator) -> np.ndarray
         return np.arange(count)
     edges = np.arange(wanted + 1) * count // wanted
     return rng.integers(edges[:-1], edges[1:])
+
+
+def _positions_like(
+    real_mm: np.ndarray, timing: ResolvedClass, count: int, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    """TOF positions that are dense where the real ones are, and the inverse of their density."""
+    few_mm, bin_mm = real_mm[:: 1 + len(real_mm) // 20_000], timing.tof_bin_mm or 0.0
+    # Events may be listed from one end, and the possible lines are not.
+    few_mm = np.concatenate([few_mm, -few_mm]) + bin_mm * rng.uniform(-0.5, 0.5, 2 * len(few_mm))
+    edges_mm = np.quantile(few_mm, (1 - np.cos(np.linspace(0, np.pi, 25))) / 2).clip(
+        *timing.tof_window_mm or (-np.inf, np.inf)
+    )
+    part, widths_mm = rng.integers(len(edges_mm) - 1, size=count), np.diff(edges_mm)
+    drawn_mm = edges_mm[part] + widths_mm[part] * rng.random(count)
+    if bin_mm:
+        drawn_mm = real_mm[0] + bin_mm * np.rint((drawn_mm - real_mm[0]) / bin_mm)
+    return drawn_mm, widths_mm[part] * len(widths_mm)

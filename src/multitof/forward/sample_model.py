@@ -3,7 +3,6 @@
 from functools import cache
 
 import numpy as np
-from scipy import ndimage
 
 from multitof.errors import InputError
 from multitof.forward.sample import Sample
@@ -12,7 +11,7 @@ from multitof.likelihood.events import EventTerm, event_term
 from multitof.projectors.lines import backproject_lines, project_lines
 from multitof.projectors.numba_engine import NumbaEngine
 from multitof.projectors.profile import TofProfile, profile_of, window_profile
-from multitof.support.arrays import add_up, ratio
+from multitof.support.arrays import add_up, total
 
 # Voxels that are all but unseen would turn single events into spikes.
 _LEAST_SEEN = 0.02
@@ -24,8 +23,6 @@ def sampled_sensitivity(
     """Of all classes together. It is 0 where the scanner sees too little for an image."""
     bore = sample.detectors.bore(grid).astype(np.float32)
     image = backproject_lines(grid, sample.possible.lines, sample.possible.factors, window, centre_mm) * bore
-    # The sampling's noise is smoothed within planes only, since the scanner's ends and gaps are sharp.
-    image = bore * ratio(*(ndimage.gaussian_filter(part, (0, 1, 1)) for part in (image, bore)))
     if not image.any():
         raise InputError("the scanner has no line that crosses its own bore")
     return Image(np.where(image > _LEAST_SEEN * np.quantile(image[image > 0], 0.5), image, 0), grid)
@@ -60,6 +57,9 @@ class SampleModel:
         for item, rows, engine, _ in self._parts:
             values[rows[engine.order]] = engine.forward(image.values) / np.float32(item.recorded_mm)
         return values * self._sample.seen.factors
+
+    def trues_in_all(self, image: Image) -> float:
+        return sum(item.fraction * total(seen * image.values) for item, _, _, seen in self._parts)
 
     def trues_on_lines(self, image: Image) -> np.ndarray:
         """Those of all classes, on each of the sample's possible lines."""

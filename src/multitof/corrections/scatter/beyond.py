@@ -1,17 +1,16 @@
 """The object beyond the scanner's ends, which scatters photons into it although no image shows it."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
+from scipy import ndimage
 
 from multitof.geometry.detectors import Detectors
-from multitof.geometry.grid import Image
-from multitof.geometry.resample import resample
-from multitof.support.arrays import ratio
+from multitof.geometry.grid import Image, ImageGrid
+from multitof.physics.materials import WATER_PER_MM
 
-_WELL_SEEN = 0.3
 _STILL_FULL = 0.9
-_PLANES_TO_COPY = 2
 
 
 def continued_attenuation(attenuation_per_mm: Image, detectors: Detectors) -> Image:
@@ -31,28 +30,24 @@ def continued_attenuation(attenuation_per_mm: Image, detectors: Detectors) -> Im
     )
 
 
-def continued_activity(activity: Image, sensitivity: Image, attenuation_per_mm: Image) -> Image:
-    """Past the planes that the scanner sees well, the activity goes on as it is there, as far as the body does."""
-    grid, by_plane = activity.grid, sensitivity.values.sum(axis=(1, 2))
-    seen = np.flatnonzero(by_plane > _WELL_SEEN * by_plane.max())
-    body_mm = attenuation_per_mm.cropped().grid.axes_mm()[0]
-    before, after = (
-        max(0, round(gap_mm / grid.voxel_size[0]) + 1)
-        for gap_mm in (grid.axes_mm()[0][0] - body_mm[0], body_mm[-1] - grid.axes_mm()[0][-1])
-    )
-    longer = _with_planes(
-        activity, np.clip(np.arange(-before, grid.shape[0] + after), 0, grid.shape[0] - 1), before, after
-    )
-    values, tissue, seen = longer.values, resample(attenuation_per_mm, longer.grid), seen + before
-    for edge, outside in (
-        (seen[:_PLANES_TO_COPY], slice(seen[0])),
-        (seen[-_PLANES_TO_COPY:], slice(seen[-1] + 1, None)),
-    ):
-        there = tissue[edge].mean(axis=0)
-        values[outside] = values[edge].mean(axis=0) * np.where(
-            there > 0, np.minimum(ratio(tissue[outside], there), 1), 0
-        )
-    return longer
+class Source(NamedTuple):
+    """Activity past the end that has this `plane`, 0 or −1. It is 1 in water."""
+
+    activity: Image
+    plane: int
+    is_organ: bool
+
+
+def sources_beyond(attenuation_per_mm: Image, seen: ImageGrid) -> list[Source]:
+    """Past each end of a grid: all the tissue, and a hot organ in its core, which begins gradually."""
+    density, grid, sources = attenuation_per_mm.values / WATER_PER_MM, attenuation_per_mm.grid, []
+    for side, plane in ((-1, 0), (1, -1)):
+        past_mm = side * (grid.axes_mm()[0][:, None, None] - seen.axes_mm()[0][plane]) - seen.voxel_size[0] / 2
+        shadow = (tissue := density * np.clip(past_mm / grid.voxel_size[0] + 0.5, 0, 1)).sum(axis=0)
+        depth = ndimage.distance_transform_edt(np.pad(shadow > shadow.max() / 2, 1))[1:-1, 1:-1]
+        organ = tissue * (depth >= depth.max() / 2) * np.sqrt(past_mm.clip(0) / max(past_mm.max(), 1))
+        sources += [Source(Image(v, grid).cropped(), plane, v is organ) for v in (tissue, organ) if v.any()]
+    return sources
 
 
 def _with_planes(image: Image, planes: np.ndarray, before: int, after: int) -> Image:

@@ -4,18 +4,20 @@ import math
 from dataclasses import replace
 
 import numpy as np
+from scipy import ndimage
 
-from multitof.corrections.scatter.nodes import choose_nodes
+from multitof.corrections.scatter.nodes import choose_nodes, sharpening
 from multitof.corrections.scatter.response import Response
 from multitof.corrections.scatter.table import ScatterTable
 from multitof.corrections.scatter.transport import ScatterTransport
 from multitof.geometry.detectors import Detectors
 from multitof.geometry.grid import Image, ImageGrid
-from multitof.geometry.resample import resample
+from multitof.geometry.resample import along_axes, resample
+from multitof.support.arrays import ratio
 
 HISTORIES = 4000
 _VOXELS, _FINEST_VOXEL_PER_RADIUS = 30_000, 1 / 40
-TOF_STEPS, _MAX_TOF_STEP_MM = 12, 25.0
+_TOF_STEPS = 28
 # Lines that graze the detectors have next to no true counts to compare their scatter with.
 _LEAST_COSINE = 0.15
 
@@ -26,23 +28,32 @@ class ScatterModel:
     def __init__(self, attenuation_per_mm: Image, detectors: Detectors, response: Response, multiple: bool) -> None:
         self._nodes, self._multiple, self._detectors = choose_nodes(detectors), multiple, detectors
         self._transport = ScatterTransport(_coarse(attenuation_per_mm, detectors), self._nodes, response)
+        self._sharpening = sharpening(self._nodes, detectors)
         apart_mm = self._nodes.positions_mm[:, None] - self._nodes.positions_mm
         squared = np.maximum(np.square(apart_mm).sum(axis=2), detectors.spacing_mm**2)
         cosines = np.einsum("ija,ia->ij", apart_mm, self._nodes.normals) / np.sqrt(squared)
         cosines = np.maximum(cosines, _LEAST_COSINE)
         self._true_efficiency = cosines * cosines.T / (2 * np.pi * squared)
 
-    def scatter_of(self, activity: Image, histories: int = HISTORIES, tof_steps: int = TOF_STEPS) -> ScatterTable:
-        """Before any timing error. `histories` are followed for each node."""
-        activity = activity.cropped()
-        corners_mm = np.abs([axis[[0, -1]] for axis in activity.grid.axes_mm()] - self._detectors.centre_mm[::-1, None])
-        # A scattered photon's detour moves the TOF position past the activity.
-        reach_mm = math.hypot(corners_mm[0].max(), corners_mm[1:].max()) + 0.3 * self._detectors.radius_mm
-        steps = max(tof_steps, math.ceil(2 * reach_mm / _MAX_TOF_STEP_MM))
-        step_mm = 2 * reach_mm / steps
-        table = self._transport.run(activity, histories, step_mm, steps + 1, self._multiple)
+    def reach_mm(self, *activities: Image) -> float:
+        """The greatest TOF position of their scatter. A photon's detour moves that past the activity."""
+        centre_mm, grids = self._detectors.centre_mm[::-1, None], (each.cropped().grid for each in activities)
+        corners_mm = np.abs([[axis[[0, -1]] for axis in grid.axes_mm()] - centre_mm for grid in grids])
+        reach_mm = math.hypot(corners_mm[:, 0].max(), corners_mm[:, 1:].max()) + 0.3 * self._detectors.radius_mm
+        return min(reach_mm, float(np.linalg.norm(self._nodes.positions_mm - self._detectors.centre_mm, axis=1).max()))
+
+    def scatter_of(self, activity: Image, histories: int = HISTORIES, reach_mm: float | None = None) -> ScatterTable:
+        """Before any timing error. `histories` are followed for each node. Tables of one `reach_mm` can be added."""
+        reach_mm = reach_mm or self.reach_mm(activity)
+        step_mm = 2 * reach_mm / _TOF_STEPS
+        table = self._transport.run(activity.cropped(), histories, step_mm, _TOF_STEPS + 1, self._multiple)
         table /= (self._true_efficiency * step_mm).astype(np.float32)[..., None]
-        return ScatterTable(self._nodes, table, -reach_mm, step_mm)
+        # Sharing a path between two TOF positions, and interpolating those, each add a variance of step² / 6.
+        # These taps take that off again, and pass none of the noise that alternates from one position to the next.
+        along_tof = ndimage.convolve1d(np.eye(_TOF_STEPS + 1, dtype=np.float32), np.array([-5, 12, 34, 12, -5]) / 48)
+        table = along_axes(table, [self._sharpening, self._sharpening, along_tof])
+        sums, table = np.maximum(table.sum(axis=2, keepdims=True), 0), np.maximum(table, 0)
+        return ScatterTable(self._nodes, table * ratio(sums, table.sum(axis=2, keepdims=True)), -reach_mm, step_mm)
 
 
 def _coarse(attenuation_per_mm: Image, detectors: Detectors) -> Image:

@@ -9,6 +9,7 @@ from multitof.geometry.detectors import Detectors
 NEIGHBOURS = 4
 _MAX_NODES = 640
 _GAP_PER_RADIUS = 0.15
+_FITTED_DETECTORS = 8000
 
 
 class Nodes(NamedTuple):
@@ -48,3 +49,21 @@ def choose_nodes(detectors: Detectors) -> Nodes:
         nearest.astype(np.int32),
         weights.astype(np.float32),
     )
+
+
+def sharpening(nodes: Nodes, detectors: Detectors) -> np.ndarray:
+    """(node, node): from a smooth function's values at the nodes to those whose interpolation fits it best.
+
+    Plain interpolation would move scatter from the peak into the tails, which are what its scale is fitted to.
+    """
+    from scipy.interpolate import RBFInterpolator
+
+    count, rng = len(nodes.positions_mm), np.random.default_rng(0)
+    rows = rng.permutation(len(detectors.positions_mm))[:_FITTED_DETECTORS]
+    gap_mm = np.median(np.linalg.norm(np.diff(nodes.positions_mm[nodes.nearest[rows, :2]], axis=1), axis=2))
+    if len(np.unique(nodes.positions_mm, axis=0)) < count:
+        return np.eye(count, dtype=np.float32)
+    smooth = RBFInterpolator(nodes.positions_mm, np.eye(count), kernel="multiquadric", epsilon=1 / gap_mm)
+    plain = np.zeros((len(rows), count))
+    np.put_along_axis(plain, nodes.nearest[rows], nodes.weights[rows], axis=1)
+    return np.linalg.lstsq(plain.T @ plain, plain.T @ smooth(detectors.positions_mm[rows]), None)[0].astype(np.float32)
