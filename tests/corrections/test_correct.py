@@ -82,7 +82,7 @@ def test_the_randoms_match_the_exact_ones_with_far_less_noise_than_the_delayeds(
     }[times]
     events = exact.events[exact.events.background > 0]
     own, everyone = Randoms(replace(raw, events=events), raw.delayeds.replace(tof_mm=tof_mm)).per_mm(
-        events.crystals, events.label
+        events.crystals, events.label, events.tof_mm
     )
     assert everyone.sum() == pytest.approx(events.background.sum(), rel=0.02)
     assert relative_error(everyone, events.background) < 0.12  # A pair has 0.2 delayeds.

@@ -6,7 +6,7 @@ from typing import Any, cast
 import numpy as np
 
 from multitof.corrections.randoms import Randoms, with_randoms
-from multitof.corrections.scatter.estimate import ROUNDS, estimate_scatter
+from multitof.corrections.scatter.estimate import estimate_scatter
 from multitof.corrections.scatter.response import Response, detector_response
 from multitof.errors import InputError, warn
 from multitof.forward.build import forward_model
@@ -17,7 +17,7 @@ from multitof.model.sinograms import AnyScan, ScanT
 from multitof.support.progress import progress_bar
 
 USUAL_WINDOW_KEV, USUAL_RESOLUTION = (425.0, 650.0), 0.12
-_SAMPLE_EVENTS, _SAMPLE_LINES = 1_500_000, 1_000_000
+_SAMPLE_EVENTS, _SAMPLE_LINES = 600_000, 600_000
 _PLAUSIBLE_SCALES = (0.6, 1.7)
 
 
@@ -41,6 +41,12 @@ def correct(scan: ScanT, *, scatter: bool = True, progress: bool = False) -> Sca
         if model.has_background:
             warn("the events' own background is replaced by the estimate from the delayeds")
         randoms = Randoms(raw, raw.delayeds)
+        if randoms.factor != 1:
+            warn(
+                f"far from the activity, the prompts hold {randoms.factor:.2f} times the randoms that the delayeds "
+                "give, and these are scaled to them; the delayed window may have another width than the prompts', or "
+                "the delayeds may cover another stretch of time"
+            )
         report["randoms_share"], trues = float(randoms.counts.sum() / trues.sum()), trues - randoms.counts
         model = forward_model(with_randoms(raw, randoms))
     corrected, trues, shares = _with_scatter(model, progress) if scatter else (model.scan, trues, {})
@@ -87,13 +93,12 @@ def _with_scatter(model: ForwardModel, progress: bool) -> tuple[AnyScan, np.ndar
     """The scan with its scatter added, each class's trues in the sample, and what `Corrections` says of them."""
     sample, attenuation = model.sample(_SAMPLE_EVENTS, _SAMPLE_LINES), model.scan.attenuation_per_mm
     assert attenuation is not None
-    with progress_bar("scatter", len(ROUNDS), progress, "round") as bar:
-        found, counts = estimate_scatter(sample, attenuation, response_of(model), after_round=bar.update)
+    with progress_bar("scatter", None, progress, "round") as bar:
+        found, counts, scale = estimate_scatter(sample, attenuation, response_of(model), after_round=bar.update)
     trues, scatter, randoms = counts.sum(axis=1).tolist()
-    scale = float(np.average(found.scales, weights=[item.fraction for item in model.classes]))
     if not _PLAUSIBLE_SCALES[0] <= scale <= _PLAUSIBLE_SCALES[1]:
         warn(
-            f"the lines that miss the object hold {scale:.2f} times the simulated scatter, and it is scaled to them; "
+            f"the tails around the object hold {scale:.2f} times the simulated scatter, and it is scaled to them; "
             "check the energy window, the attenuation map and the randoms"
         )
     shares = {"randoms_share": randoms / (trues + scatter + randoms), "scatter_share": scatter / (trues + scatter or 1)}

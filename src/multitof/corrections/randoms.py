@@ -12,6 +12,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from multitof.corrections.randoms_level import level_of
+from multitof.errors import InputError
 from multitof.forward.sample import Sample
 from multitof.geometry.pairs import pair_efficiencies, partner_sums
 from multitof.geometry.scanner import NO_COINCIDENCE, Scanner
@@ -25,6 +27,8 @@ from multitof.support.arrays import add_up, ratio
 _ROUNDS = 12
 _DISTANCE_BINS = 32
 _PRIOR_COUNTS = 20.0
+_ALL_RANDOMS = 0.8
+_EDGE_ACCURACY = 0.002
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,17 +46,29 @@ class Randoms:
     """
     Attributes:
         counts: The randoms of each class, in all.
+        factor: That by which the prompts made it scale the delayeds' randoms per mm.
     """
 
     def __init__(self, scan: Scan, delayeds: Events) -> None:
         scanner, pairs, classes = scan.scanner, scan.crystal_pairs(delayeds), scan.classes
         counts = (pair_efficiencies(scanner, pairs) > 0) * (1.0 if delayeds.counts is None else delayeds.counts)
-        self.counts = np.bincount(delayeds.label, counts, len(classes))
+        by_class = np.bincount(delayeds.label, counts, len(classes))
         delayed_mm, prompt_mm = (_timed_positions_mm(events, classes) for events in (delayeds, scan.events))
         widths_mm = np.array([_window_mm(item, delayed_mm, prompt_mm) for item in classes])
+        self.factor, in_prompts = 1.0, 1.0
+        self._reach_mm = np.full(len(classes), np.inf, np.float32)
+        if timed := timed_labels(classes):
+            delayed_window_mm = np.average(widths_mm[timed], weights=by_class[timed] + 1)
+            self.factor, window_mm = level_of(scan.events, delayeds[counts > 0], classes, delayed_window_mm)
+            self._reach_mm[timed] = _reach_mm(delayed_mm, prompt_mm)
+            if self.factor != 1 or delayed_window_mm > 2 * np.abs(prompt_mm).max():
+                in_prompts = self.factor * (window_mm / delayed_window_mm if np.isfinite(window_mm) else 1)
+        self.counts = by_class * in_prompts
+        widths_mm /= [self.factor if label in timed else in_prompts for label in range(len(classes))]
+        _refuse_too_many(by_class.sum(), self.counts.sum(), scan.events.counts_per_label(len(classes)).sum())
         if not all_detector_kinds(classes):
             # Any pair can give any class, so all the delayeds share one fit.
-            shares = (self.counts + 0.5) / (self.counts + 0.5).sum()
+            shares = (by_class + 0.5) / (by_class + 0.5).sum()
             self._fits = [(_fit(scanner, pairs, counts, scanner.module_pairs != NO_COINCIDENCE), shares / widths_mm)]
         else:
             self._fits = [
@@ -60,21 +76,29 @@ class Randoms:
                 for k, (item, own) in enumerate(zip(classes, np.eye(len(classes)), strict=True))
             ]
 
-    def per_mm(self, pairs: np.ndarray, label: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def per_mm(self, pairs: np.ndarray, label: np.ndarray, tof_mm: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """For each event, the randoms per mm of TOF position: those of its own class, and of all classes."""
         own, everyone = np.zeros((2, len(pairs)), np.float32)
         for rates, per_class in self._fits:
-            on_line = rates(pairs)
+            on_line = rates(pairs) * (np.abs(tof_mm) <= self._reach_mm[label])
             own += on_line * per_class.astype(np.float32)[label]
             everyone += on_line * np.float32(per_class.sum())
         return own, everyone
+
+
+def _refuse_too_many(delayeds: float, randoms: float, prompts: float) -> None:
+    if delayeds > prompts + 5 * np.sqrt(delayeds + prompts) and randoms > _ALL_RANDOMS * prompts:
+        raise InputError(
+            f"it has {delayeds:,.0f} delayeds for {prompts:,.0f} prompts, which leaves no true coincidences; the "
+            "prompts and the delayeds may be swapped, as when a table's flag is 1 for prompts"
+        )
 
 
 def with_randoms(scan: Scan, randoms: Randoms) -> Scan:
     """The scan with these alone as its background."""
     own, everyone = np.empty((2, len(scan.events)), np.float32)
     for rows, part in chunks_of(scan.events):
-        own[rows], everyone[rows] = randoms.per_mm(scan.crystal_pairs(part), part.label)
+        own[rows], everyone[rows] = randoms.per_mm(scan.crystal_pairs(part), part.label, part.tof_mm)
     return replace(scan, events=scan.events.replace(background=np.maximum(everyone, own), class_background=own))
 
 
@@ -82,13 +106,27 @@ def sample_with_randoms(sample: Sample, scan: AnyScan) -> Sample:
     """The same for a sample, if the scan has delayeds."""
     if scan.delayeds is None:
         return sample
-    return replace(sample, background=Randoms(scan, scan.delayeds).per_mm(sample.seen.pairs, sample.label)[0])
+    own, _ = Randoms(scan, scan.delayeds).per_mm(sample.seen.pairs, sample.label, sample.tof_mm)
+    return replace(sample, background=own)
 
 
 def _timed_positions_mm(events: Events, classes: Sequence[TimingClass]) -> np.ndarray:
     timed = timed_labels(classes)
     positions_mm = events.tof_mm if len(timed) == len(classes) else events.tof_mm[np.isin(events.label, timed)]
     return positions_mm if len(positions_mm) else np.zeros(1)
+
+
+def _reach_mm(delayed_mm: np.ndarray, prompt_mm: np.ndarray) -> float:
+    """Where the delayeds end, if the prompts past that are too few to hold any randoms.
+
+    So it is where timing errors were added to a simulation's trues after its coincidence window.
+    """
+    low, high = delayed_mm.min(), delayed_mm.max()
+    edge_mm, last_mm = max(high, -low), max(prompt_mm.max(), -prompt_mm.min())
+    if not low < 0 < high or len(delayed_mm) < 1 / _EDGE_ACCURACY:
+        return np.inf
+    past = np.count_nonzero(np.abs(prompt_mm) > edge_mm)
+    return (1 + _EDGE_ACCURACY) * edge_mm if past < len(delayed_mm) * (last_mm / edge_mm - 1) * _ALL_RANDOMS else np.inf
 
 
 def _modules_of(scanner: Scanner, timing: TimingClass) -> np.ndarray:

@@ -1,0 +1,82 @@
+"""The delayeds held against the prompts, at TOF positions so far from the activity that prompts are randoms alone."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from multitof.forward.sample import spread_rows
+from multitof.model.classes import TimingClass, common_window_mm, timed_labels
+from multitof.model.events import Events
+
+_EVENTS, _LEAST_EVENTS = 400_000, 1000
+# The farthest share of the randoms is compared, and only this much of the window, whose edges may be blurred.
+_FAR, _INNER = 0.2, 0.7
+_ACCURACY, _SIGMAS = 0.1, 4.0
+
+
+class Level(NamedTuple):
+    """`factor` brings the delayeds' randoms per mm to the prompts'. It is 1 unless they clearly differ."""
+
+    factor: float = 1.0
+    prompt_window_mm: float = math.inf
+
+
+class _Few(NamedTuple):
+    """Some events with timing, across the scanner. The counts are scaled up to all."""
+
+    middles_mm: np.ndarray
+    directions: np.ndarray
+    tof_mm: np.ndarray
+    counts: np.ndarray
+
+    @classmethod
+    def of(cls, events: Events, classes: Sequence[TimingClass], rng: np.random.Generator) -> "_Few":
+        drawn = events[spread_rows(len(events), _EVENTS, rng)]
+        few = drawn[np.isin(drawn.label, timed_labels(classes))]
+        start, end = few.lines.end_points()
+        directions = (end - start) / np.maximum(np.linalg.norm(end - start, axis=1, keepdims=True), 1e-9)
+        counts = (np.ones(len(few)) if few.counts is None else few.counts) * (len(events) / (len(drawn) or 1))
+        return cls((start + end)[:, :2] / 2, directions[:, :2], few.tof_mm, counts)
+
+    def points_mm(self, tof_mm: np.ndarray) -> np.ndarray:
+        return self.middles_mm + self.directions * tof_mm[:, None]
+
+    def passing_mm(self, point_mm: np.ndarray) -> np.ndarray:
+        (x, y), (dx, dy) = (self.middles_mm - point_mm).T, self.directions.T
+        return np.abs(x * dy - y * dx)
+
+
+def level_of(prompts: Events, delayeds: Events, classes: Sequence[TimingClass], delayed_window_mm: float) -> Level:
+    rng = np.random.default_rng(0)
+    seen, late = (_Few.of(events, classes, rng) for events in (prompts, delayeds))
+    if min(len(seen.counts), len(late.counts)) < _LEAST_EVENTS:
+        return Level()
+    centre_mm = np.median(seen.points_mm(seen.tof_mm), axis=0)
+    is_aside = seen.passing_mm(centre_mm) > np.quantile(late.passing_mm(centre_mm), 1 - _FAR)
+    if is_aside.sum() < _FAR * _LEAST_EVENTS:
+        return Level()
+    median_mm, edge_mm = np.quantile(np.abs(seen.tof_mm[is_aside]), [0.5, 0.995])
+    low, high = np.clip(np.array([-2, 2]) * _INNER * median_mm, *common_window_mm(classes) or (-np.inf, np.inf))
+    if bin_mm := max(item.tof_bin_mm or 0 for item in classes):
+        seen = seen._replace(tof_mm=seen.tof_mm + bin_mm * rng.uniform(-0.5, 0.5, len(seen.counts)))
+    seen_mm, late_mm = (
+        np.hypot(*(few.points_mm(tof_mm) - centre_mm).T)
+        for few, tof_mm in ((seen, seen.tof_mm), (late, rng.uniform(low, high, len(late.counts))))
+    )
+    edges_mm = np.append(np.quantile(late_mm, [1 - _FAR, 1 - _FAR / 2]), np.inf)
+    in_window = seen.counts * ((seen.tof_mm > low) & (seen.tof_mm < high))
+    (measured, measured_variance), (expected, expected_variance) = (
+        [np.histogram(mm, edges_mm, weights=counts**power)[0] for power in (1, 2)]
+        for mm, counts in ((seen_mm, in_window), (late_mm, late.counts * (high - low) / delayed_window_mm))
+    )
+    if not expected.all():
+        return Level()
+    near, far = ratios = measured / expected
+    near_noise, noise = np.sqrt(measured_variance + np.maximum(ratios, 1) ** 2 * expected_variance) / expected
+    # Too many prompts may be scatter or a kernel's tail, but those fall off with the distance.
+    is_flat = near - far + math.hypot(near_noise, noise) < _ACCURACY * (far - 1) + _SIGMAS / 2 * noise
+    if abs(far - 1) < max(_ACCURACY, _SIGMAS * noise) or (far > 1 and not is_flat):
+        return Level(1.0, 2 * edge_mm)
+    return Level(float(measured.sum() / expected.sum() if near - far < _SIGMAS * noise else far), 2 * edge_mm)
