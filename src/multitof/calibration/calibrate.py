@@ -4,6 +4,7 @@ An image that is made without TOF says where on its line each event can have com
 into the measured TOF positions.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -15,17 +16,19 @@ from multitof.calibration.offsets import improved_offsets_mm
 from multitof.calibration.orientation import is_time_ordered
 from multitof.calibration.quick_images import QuickImages
 from multitof.calibration.residuals import ProjectedEvents
-from multitof.calibration.timing_findings import residual_comparisons, scale_finding, time_scale
+from multitof.calibration.time_scale import residual_comparisons, time_scale
+from multitof.calibration.timing_causes import scale_finding
 from multitof.corrections.correct import response_of
 from multitof.corrections.randoms import sample_with_randoms
-from multitof.corrections.scatter.estimate import estimate_scatter, scatter_per_mm
+from multitof.corrections.scatter.estimate import estimate_scatter
+from multitof.corrections.scatter.scales import scatter_per_mm
 from multitof.errors import InputError, warn
 from multitof.forward.build import forward_model
 from multitof.forward.model import ForwardModel
 from multitof.forward.sample import Sample
 from multitof.geometry.grid import Image
 from multitof.model.classes import TimingClass, crystal_offsets_ps, timed_labels
-from multitof.model.kernels import MM_PER_PS, GaussianKernel, Kernel, equivalent_fwhm_ps
+from multitof.model.kernels import MM_PER_PS, GaussianKernel, Kernel, equivalent_fwhm_ps, is_timed
 from multitof.model.sinograms import AnyScan, ScanT
 from multitof.support.progress import progress_bar
 
@@ -33,17 +36,19 @@ _START = GaussianKernel(700)
 _IMAGE_EVENTS, _OFFSET_EVENTS, _ROUGH_EVENTS, _LINES = 2_500_000, 15_000_000, 600_000, 1_000_000
 _FIT_EVENTS_PER_CLASS, _ROUGH_EVENTS_PER_CLASS = 200_000, 30_000
 _VOXELS = 120_000
-# Scatter that is blurred along TOF would take the place of the kernels' tails.
-_SCATTER_ROUNDS, _SCATTER_TOF_STEPS = (300, 1500), 40
 _OFFSET_ROUNDS, _FIRST_SPREAD_PS = 5, 200.0
 _LEAST_TRUES_PER_CLASS, _LEAST_DETECTIONS_PER_CRYSTAL = 1000, 20
 # The greatest error of a CDF: by noise, as one standard deviation, and by the choice of the image.
 _MAX_NOISE, _MAX_DRIFT = 0.02, 0.12
+# The most that a Gaussian's CDF moves, for each share by which it widens.
+_CDF_PER_WIDTH = 1 / math.sqrt(2 * math.pi * math.e)
+# What the voxels and the scatter estimate leave in a width.
+_MODEL_ERROR = 0.015
 
 
 @dataclass(frozen=True, eq=False)
 class Calibration:
-    """`errors` are the standard errors of the kernels' CDFs, and `residuals` hold the data against the fit."""
+    """`errors` are the relative standard errors of the kernels' widths. `residuals` hold the data against the fit."""
 
     classes: tuple[TimingClass, ...]
     errors: list[float]
@@ -68,16 +73,16 @@ def calibrate(scan: ScanT, offsets: bool = False, *, progress: bool = False) -> 
 def fit_calibration(scan: AnyScan, offsets: bool, progress: bool) -> Calibration:
     if not forward_model(scan).detectors.are_crystals and offsets:
         raise InputError("sinograms do not tell the crystals apart, so only their kernels can be fitted")
-    if len(timed := timed_labels(scan.classes)) < len(scan.classes):
-        untimed = min(set(range(len(scan.classes))) - set(timed))
-        raise InputError(
-            f"class {scan.classes[untimed].name or untimed} has no timing; calibrate a scan of the other classes"
-        )
+    if not timed_labels(scan.classes):
+        raise InputError("no class has timing, so there is no kernel to fit")
     kept_offsets = None if offsets else crystal_offsets_ps(scan.classes)
     unknown = [
-        replace(item, kernel=_START, fraction=None, background_share=None, crystal_offsets_ps=kept_offsets)
+        replace(
+            item, kernel=_START if is_timed(item.kernel) else item.kernel, fraction=None, background_share=None,
+            crystal_offsets_ps=kept_offsets,
+        )
         for item in scan.classes
-    ]
+    ]  # fmt: skip
     with progress_bar("calibration", 4 + offsets * _OFFSET_ROUNDS, progress, "step") as bar:
         model = forward_model(replace(scan, classes=unknown, confusion=None))
         whole = sample_with_randoms(model.sample(_OFFSET_EVENTS if offsets else _IMAGE_EVENTS, _LINES), model.scan)
@@ -93,7 +98,8 @@ def fit_calibration(scan: AnyScan, offsets: bool, progress: bool) -> Calibration
         bar.update()
         if rough is not dry and rough.sample.attenuation_per_mm is not None:
             whole = whole.attenuated(rough.sample.attenuation_per_mm)
-        whole, trues = _with_scatter(model, _under(whole, fits.kernels), _under(rough.sample, fits.kernels))
+        whole, few = (_under(each, fits.kernels) for each in (whole, rough.sample))
+        whole, trues = _with_scatter(model, whole, few, is_ordered)
         bar.update()
         quick = QuickImages(whole.thinned(_IMAGE_EVENTS))
         smoother, image = quick.best_images(_VOXELS)
@@ -110,7 +116,7 @@ def fit_calibration(scan: AnyScan, offsets: bool, progress: bool) -> Calibration
         fits = fit_kernels(projected, is_ordered)
         for label in filter(projected.is_cut_off, range(len(unknown))):
             warn(f"the TOF window cuts off events of class {unknown[label].name or label}, so its fit is too narrow")
-        _check_decided(quick, (smoother, image), fits, is_ordered)
+        width_errors = _width_errors(quick, (smoother, image), fits, is_ordered)
         bar.update()
     if trues is None:
         trues = np.bincount(quick.sample.label, quick.trues, len(unknown))
@@ -120,7 +126,7 @@ def fit_calibration(scan: AnyScan, offsets: bool, progress: bool) -> Calibration
             quick.sample.in_index_order(fits.mirror), quick.trues, image, _FIT_EVENTS_PER_CLASS
         )
     residuals = residual_comparisons(projected, _under(quick.sample, fits.kernels).classes)
-    return Calibration(classes, fits.errors, residuals, rough is not dry)
+    return Calibration(classes, width_errors, residuals, rough is not dry)
 
 
 def _under(sample: Sample, kernels: Sequence[Kernel]) -> Sample:
@@ -131,8 +137,8 @@ def _under(sample: Sample, kernels: Sequence[Kernel]) -> Sample:
 
 def _check_counts(quick: QuickImages, whole: Sample, offsets: bool) -> None:
     scale = whole.share / quick.sample.share
-    for label, item in enumerate(whole.classes):
-        rows = quick.sample.rows_of(label)
+    for label in timed_labels(whole.classes):
+        item, rows = whole.classes[label], quick.sample.rows_of(label)
         # The prompts are counted first, since an image cannot be made of too few.
         if scale * (count := quick.sample.counts[rows].sum()) >= _LEAST_TRUES_PER_CLASS:
             count = quick.trues[rows].sum()
@@ -161,16 +167,23 @@ def _rough_fits(quick: QuickImages) -> tuple[bool, KernelFits]:
     return is_ordered, fit_kernels(projected, is_ordered, roughly=True)
 
 
-def _with_scatter(model: ForwardModel, whole: Sample, few: Sample) -> tuple[Sample, np.ndarray | None]:
+def _with_scatter(
+    model: ForwardModel, whole: Sample, few: Sample, is_ordered: bool
+) -> tuple[Sample, np.ndarray | None]:
     """The sample with its scatter in its background, and each class's trues if that took an estimate."""
     has_it = model.scan.corrections is not None and model.scan.delayeds is None
     if few.attenuation_per_mm is None or not few.attenuation_per_mm.values.any() or has_it:
         return whole, None
-    found, counts = estimate_scatter(
-        few, few.attenuation_per_mm, response_of(model, quietly=True), rounds=_SCATTER_ROUNDS,
-        tof_steps=_SCATTER_TOF_STEPS,
-    )  # fmt: skip
-    return replace(whole, background=whole.background + scatter_per_mm(whole, found)), counts[0]
+    found, counts, _ = estimate_scatter(few, few.attenuation_per_mm, response_of(model, quietly=True))
+
+    def with_it(sample: Sample) -> Sample:
+        scatter = scatter_per_mm(sample, replace(found, classes=sample.classes))
+        return replace(sample, background=sample.background + scatter)
+
+    # The kernels so far hold the scatter. Seen through them it is too wide, and would take the true ones' tails.
+    quick = QuickImages(with_it(few))
+    projected = ProjectedEvents.of(quick.sample, quick.trues, quick.close_up, _ROUGH_EVENTS_PER_CLASS)
+    return with_it(_under(whole, fit_kernels(projected, is_ordered, roughly=True).kernels)), counts[0]
 
 
 def _with_better_offsets(
@@ -185,13 +198,18 @@ def _with_better_offsets(
     return _under(sample, fit_kernels(projected, is_ordered, roughly=True).kernels), offsets_mm + change_mm
 
 
-def _check_decided(quick: QuickImages, images: tuple[Image, Image], fits: KernelFits, is_ordered: bool) -> None:
-    """A kernel must stand out from the noise, and be the same under two images that both fit the lines."""
+def _width_errors(quick: QuickImages, images: tuple[Image, Image], fits: KernelFits, is_ordered: bool) -> list[float]:
+    """A kernel must stand out from the noise, and be the same under two images that both fit the lines.
+
+    Its error is the noise, half their difference, and that of the model.
+    """
     projected = ProjectedEvents.of(quick.sample, quick.trues, images[0], _ROUGH_EVENTS_PER_CLASS // 2)
     one, other = (
         fit_kernels(each, is_ordered, roughly=True).kernels for each in (projected, projected.against(images[1]))
     )
-    for label, item in enumerate(quick.sample.classes):
+    errors = [0.0] * len(one)
+    for label in timed_labels(quick.sample.classes):
+        item = quick.sample.classes[label]
         places_mm = np.linspace(other[label].quantile_mm(0.01), other[label].quantile_mm(0.99), 99)
         drift = np.abs(one[label].cdf(places_mm) - other[label].cdf(places_mm)).max()
         is_unresolved = equivalent_fwhm_ps(fits.kernels[label]) * MM_PER_PS < 1.2 * min(images[1].grid.voxel_size)
@@ -200,6 +218,8 @@ def _check_decided(quick: QuickImages, images: tuple[Image, Image], fits: Kernel
                 f"this scan cannot decide the kernel of class {item.name or label}: its events are too few for an "
                 "object with so little sharp detail; use a longer scan, or a point or line source"
             )
+        errors[label] = math.hypot(fits.errors[label] / _CDF_PER_WIDTH, drift / 2 / _CDF_PER_WIDTH, _MODEL_ERROR)
+    return errors
 
 
 def _fitted_classes(

@@ -1,165 +1,146 @@
-"""`check`: make a quick image, and compare the measured counts with those that the model then expects."""
+"""`check`: measure how far the model is from the data, and if it is too far, find the change that mends it."""
 
-from collections.abc import Callable, Collection, Iterable, Iterator
+from collections.abc import Collection, Generator, Iterator
 from functools import cached_property
-from typing import NamedTuple
 
-from multitof.calibration.count_findings import (
-    Counts,
-    crystal_findings,
-    module_findings,
-    radial_findings,
-    ring_findings,
-)
-from multitof.calibration.extent_findings import (
-    attenuation_findings,
-    background_findings,
-    detection_findings,
-    grid_findings,
-)
+import numpy as np
+
+from multitof.calibration.causes import Cause, best_cause, would_show
 from multitof.calibration.findings import Finding
-from multitof.calibration.orientation import is_time_ordered
-from multitof.calibration.quick_images import QuickImages
+from multitof.calibration.misfit import AIR, Misfit
+from multitof.calibration.object_causes import BACKGROUND, NO_ATTENUATION, object_causes
+from multitof.calibration.orientation import is_time_ordered, may_be_time_ordered
+from multitof.calibration.plain_findings import crystal_findings, detection_findings, grid_findings
 from multitof.calibration.residuals import ProjectedEvents
-from multitof.calibration.timing_findings import fit_timing, kernel_findings, scale_finding, time_scale
+from multitof.calibration.scanner_causes import scanner_causes
+from multitof.calibration.timing_causes import timing_causes
 from multitof.corrections.randoms import sample_with_randoms
 from multitof.errors import InputError, warn
 from multitof.forward.build import forward_model
 from multitof.forward.model import ForwardModel
-from multitof.forward.sample import Sample
 from multitof.geometry.grid import ImageGrid
-from multitof.model.classes import nearest_mirrors
+from multitof.model.classes import nearest_mirrors, timed_labels
 from multitof.model.sinograms import AnyScan
 
-QUICK_EVENTS, THOROUGH_EVENTS = 250_000, 1_000_000
+QUICK_EVENTS, THOROUGH_EVENTS, _ORDER_EVENTS = 100_000, 300_000, 20_000
 LEAST_EVENTS = 2000
-TOO_FEW, UNCORRECTED, NO_ATTENUATION = "too-few-events", "uncorrected", "attenuation-missing"
-NOT_CHECKED = "not-checked"
-_EVENTS_PER_TIMED_EVENT = 12
-_BLUR_PER_COARSE_VOXEL = 0.75
-_NO_MAP = Finding(
-    NO_ATTENUATION,
-    "the TOF positions fit clearly better if the object is taken to be water",
-    "the model has no attenuation, so the image's middle will be too low",
-    "Give the attenuation map with --attenuation, or for sinograms include it in --mult-factors",
-)
+TOO_FEW, UNCORRECTED, UNEXPLAINED, NOT_CHECKED = "too-few-events", "uncorrected", "unexplained", "not-checked"
+_UNTESTED = " could not be checked"
+_LINES_PER_EVENT = 2
+# The cause is searched on as few events as still show the misfit this clearly.
+_SEARCHES = ((30_000, 2.0), (90_000, 1.4))
+# A raw scan lacks these as a rule, so the search goes on behind them.
+_STILL_TO_COME = (NO_ATTENUATION, BACKGROUND)
+
+
+def causes_of(misfit: Misfit) -> Iterator[Cause]:
+    """The table of causes."""
+    for causes in (timing_causes, object_causes, scanner_causes):
+        yield from causes(misfit)
 
 
 class ModelCheck:
-    """The comparisons for one scan. Each is made when it is first needed."""
+    """The check of one scan. `misfit` is None if it ended before an image was made."""
 
     def __init__(self, model: ForwardModel, grid: ImageGrid | None = None, events: int = THOROUGH_EVENTS) -> None:
         self.model, self.grid, self._events = model, grid or model.scan.grid, events
         self._is_uncorrected = model.scan.delayeds is not None and not model.has_background
+        self.misfit: Misfit | None = None
+        self.findings: list[Finding] = []
+        try:
+            for finding in self._find():
+                self.findings.append(finding)
+        except InputError as error:
+            self.findings.append(Finding(NOT_CHECKED, "the model could not be checked", str(error), "Mend that first"))
 
-    @cached_property
-    def sample(self) -> Sample:
-        return self.model.sample(self._events, 3 * self._events // 2)
-
-    @cached_property
-    def quick(self) -> QuickImages:
-        return QuickImages(sample_with_randoms(self.sample, self.model.scan) if self._is_uncorrected else self.sample)
-
-    @cached_property
-    def counts(self) -> Counts:
-        return Counts(self.quick)
-
-    @cached_property
-    def projected(self) -> ProjectedEvents:
-        return self._projected_of(self.quick)
-
-    def _projected_of(self, quick: QuickImages) -> ProjectedEvents:
-        image, events = quick.close_up, self._events // _EVENTS_PER_TIMED_EVENT
-        projected = ProjectedEvents.of(quick.sample, quick.trues, image, events)
-        if not is_time_ordered(projected):
-            return projected
-        turned = quick.sample.in_index_order(nearest_mirrors(quick.sample.classes, 0.03)[0])
-        return ProjectedEvents.of(turned, quick.trues, image, events)
-
-    @cached_property
-    def in_water(self) -> ProjectedEvents | None:
-        """The events under attenuation, if the model has none and they fit clearly better with it."""
-        wet = self.quick.in_water_if_better()  # The counts that a TOF window loses would pass for attenuation.
-        return None if wet is self.quick or self.projected.is_any_cut_off else self._projected_of(wet)
-
-    @cached_property
-    def findings(self) -> list[Finding]:
-        found: list[Finding] = []
-        for subject, find, hidden_by in CAUSES:
-            if not hidden_by & {finding.kind for finding in found}:
-                try:
-                    found += find(self)
-                except InputError as error:
-                    found.append(Finding(NOT_CHECKED, f"{subject} could not be checked", str(error), "Mend that first"))
-        return found
-
-    @property
-    def has_image(self) -> bool:
-        return not _NO_IMAGE & {finding.kind for finding in self.findings}
-
-    def too_few_events(self) -> Iterator[Finding]:
-        if (events := min(len(self.sample.counts), self.sample.counts.sum())) < LEAST_EVENTS:
+    def _find(self) -> Iterator[Finding]:
+        yield from detection_findings(self.model)
+        if self.findings:
+            return
+        sample = self.model.sample(self._events, _LINES_PER_EVENT * self._events)
+        yield from crystal_findings(self.model, sample)
+        is_explained = bool(self.findings)
+        if (events := min(len(sample.counts), sample.counts.sum())) < LEAST_EVENTS:
             seen = f"the scan has only {events:,.0f} usable events"
             yield Finding(TOO_FEW, seen, f"the check needs {LEAST_EVENTS:,}", "Check a longer scan")
-
-    def unused_delayeds(self) -> Iterator[Finding]:
+            return
         if self._is_uncorrected:
             seen = "the scan has delayeds but no corrections"
             yield Finding(UNCORRECTED, seen, "its randoms and scatter are not in the model", "Run multitof correct")
+            sample = sample_with_randoms(sample, self.model.scan)
+        misfit = _in_one_order(Misfit(sample))
+        self.misfit, does_fit = misfit, misfit.size <= 1
+        if not (does_fit or is_explained):
+            misfit = yield from self._explain(misfit)
+        if misfit.size <= 1 or not set(_STILL_TO_COME).isdisjoint(finding.kind for finding in self.findings):
+            yield from grid_findings(misfit, self.grid, self.model.field_of_view(self.grid))
 
-    def wrong_time_scale(self) -> Iterator[Finding]:
-        if self.quick.can_judge_timing and (scale := time_scale(self.projected)) != 1:
-            yield scale_finding(scale)
+    def _explain(self, misfit: Misfit) -> Generator[Finding, None, Misfit]:
+        """Returns the misfit that is left."""
+        for events, least in _SEARCHES:
+            if len(misfit.sample.possible.pairs) > _LINES_PER_EVENT * events:
+                fewer = Misfit(misfit.sample.thinned(events).with_lines(_LINES_PER_EVENT * events))
+                if fewer.size > least:
+                    misfit = fewer
+                    break
+        named: list[str] = []
+        while misfit.size > 1 and set(named) <= set(_STILL_TO_COME) and len(named) == len(set(named)):
+            if (fitted := best_cause(misfit, causes_of(misfit))) is None:
+                yield from [] if named else [_unexplained(misfit)]
+                break
+            finding, misfit = fitted.cause.finding(fitted.numbers), fitted.misfit
+            if finding.kind not in named and not (self._is_uncorrected and finding.kind == BACKGROUND):
+                yield finding
+            named.append(finding.kind)
+        return misfit
 
-    def wrong_kernels(self) -> list[Finding]:
-        def found_in(projected: ProjectedEvents) -> list[Finding]:
-            coarse_mm = _BLUR_PER_COARSE_VOXEL * self.quick.image.grid.voxel_size[2]
-            blur_mm = max(*projected.image.grid.voxel_size, coarse_mm)
-            return list(kernel_findings(fit_timing(projected), projected.sample.classes, blur_mm))
-
-        found = found_in(self.projected) if self.quick.can_judge_timing else []
-        if any(finding.kind == "ctr" for finding in found) and self.in_water is not None:
-            return [_NO_MAP, *found_in(self.in_water)]
-        return found
-
-
-class Cause(NamedTuple):
-    """A part of the model that can be wrong. A fault of a kind in `hidden_by` would upset its comparison too."""
-
-    subject: str
-    find: Callable[[ModelCheck], Iterable[Finding]]
-    hidden_by: set[str]
-
-
-_NO_SAMPLE = {"z-origin", "detections", NOT_CHECKED}
-_NO_IMAGE = _NO_SAMPLE | {TOO_FEW}
-_GROSS = _NO_IMAGE | {"pairs", "crystals", "module", "ring-difference", "attenuation-place", "tof-sign", "tof-unit"}
-_FINE = _GROSS | {"background", "tof-offset", "ctr", "classes-swapped", NO_ATTENUATION}
-CAUSES = (
-    Cause("the detections", lambda c: detection_findings(c.model), set()),
-    Cause("the crystals", lambda c: crystal_findings(c.model, c.sample), _NO_SAMPLE),
-    Cause("the number of events", ModelCheck.too_few_events, _NO_SAMPLE),
-    Cause("the corrections", ModelCheck.unused_delayeds, _NO_IMAGE),
-    Cause("the modules", lambda c: module_findings(c.counts), _NO_IMAGE),
-    Cause("the rings", lambda c: ring_findings(c.counts), _NO_IMAGE),
-    Cause("the map's place", lambda c: attenuation_findings(c.quick), _NO_IMAGE),
-    Cause("the grid", lambda c: grid_findings(c.quick, c.grid, c.model.field_of_view(c.grid)), _NO_IMAGE),
-    Cause("the sign and unit of time", ModelCheck.wrong_time_scale, _NO_IMAGE),
-    Cause("the background", lambda c: background_findings(c.quick, c.model.scan), _GROSS),
-    Cause("the kernels", ModelCheck.wrong_kernels, _GROSS),
-    Cause("the attenuation", lambda c: [] if c.in_water is None else [_NO_MAP], _FINE),
-    Cause("the radial profile", lambda c: radial_findings(Counts(c.quick, is_timed=True)), _FINE | {UNCORRECTED}),
-)
+    @cached_property
+    def untested(self) -> list[Finding]:
+        """Where the model fits, the parts of it in which a usual mistake would fit too."""
+        if self.misfit is None or self.misfit.size > 1:
+            return []
+        cause, remedy = "these data cannot show a mistake there", "Make sure of it another way"
+        subjects = [each.subject for each in causes_of(self.misfit) if not would_show(self.misfit, each)]
+        return [Finding(NOT_CHECKED, subject + _UNTESTED, cause, remedy) for subject in subjects]
 
 
-def check(scan: AnyScan, *, grid: ImageGrid | None = None) -> list[Finding]:
-    """Tell where the model does not fit the data. An empty list says that it fits.
+def _in_one_order(misfit: Misfit) -> Misfit:
+    """Events that are listed by their times are turned, which takes away the lean of their TOF positions."""
+    sample = misfit.sample
+    if not timed_labels(sample.classes) or not may_be_time_ordered(sample, misfit.trues):
+        return misfit
+    turned = Misfit(sample.in_index_order(nearest_mirrors(sample.classes, 0.03)[0]), misfit.bins, misfit.sensitivity)
+    return turned if is_time_ordered(ProjectedEvents.of(sample, turned.trues, turned.image, _ORDER_EVENTS)) else misfit
+
+
+def _unexplained(misfit: Misfit) -> Finding:
+    worst = misfit.worst
+    among = misfit.trues.sum() if worst.axis == AIR else 2 * worst.measured.sum()
+    share = np.abs(worst.measured - worst.expected).sum() / among
+    where = "come from the attenuation map's air" if worst.axis == AIR else f"are misplaced by {worst.axis}"
+    return Finding(
+        UNEXPLAINED,
+        f"{share:.0%} of the counts {where}, which is {misfit.size:.1f} times what a right model leaves",
+        "none that the check knows explains it alone, so there may be several",
+        "Draw the comparisons with multitof check --report, and check the scanner file and the attenuation map",
+    )
+
+
+def describe_untested(findings: list[Finding]) -> str:
+    subjects = "; ".join(finding.seen.removesuffix(_UNTESTED) for finding in findings)
+    return subjects and f"Not checked, since these data could not show a usual mistake in them: {subjects}."
+
+
+def check(scan: AnyScan, *, grid: ImageGrid | None = None, untested: bool = False) -> list[Finding]:
+    """Tell where the model does not fit the data. An empty list says that they show no mistake.
 
     Args:
         scan: List mode or sinograms.
         grid: The grid that the image will have, in place of the scan's own.
+        untested: Add a `"not-checked"` finding for each part of the model in which they could not show one.
     """
-    return ModelCheck(forward_model(scan), grid).findings
+    model_check = ModelCheck(forward_model(scan), grid)
+    return model_check.findings + (model_check.untested if untested else [])
 
 
 def check_quickly(
@@ -179,6 +160,4 @@ def check_quickly(
 
 def check_raw(scan: AnyScan, source: object) -> None:
     """For a scan whose attenuation map, corrections and grid may still be to come."""
-    check_quickly(
-        forward_model(scan), source=source, ignored=(UNCORRECTED, NO_ATTENUATION, "background", "radial", "grid")
-    )
+    check_quickly(forward_model(scan), source=source, ignored=(UNCORRECTED, UNEXPLAINED, *_STILL_TO_COME, "grid"))

@@ -2,6 +2,7 @@
 
 import textwrap
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -10,12 +11,12 @@ from matplotlib.patches import Rectangle
 
 from multitof.algorithms.outline import smoothed
 from multitof.calibration.calibrate import Calibration
-from multitof.calibration.check import ModelCheck
-from multitof.calibration.count_findings import Counts
+from multitof.calibration.check import ModelCheck, describe_untested
 from multitof.calibration.findings import Comparison
-from multitof.calibration.timing_findings import residual_comparisons
+from multitof.calibration.misfit import AIR, Misfit
 from multitof.corrections.quick_image import body_voxels
-from multitof.model.kernels import MM_PER_PS, equivalent_fwhm_ps
+from multitof.geometry.grid import ImageGrid
+from multitof.model.kernels import MM_PER_PS, equivalent_fwhm_ps, is_timed
 from multitof.support.atomic import PathLike, atomic_path
 
 _COLUMNS = 4
@@ -44,7 +45,8 @@ def _draw_comparison(axes: Axes, comparison: Comparison, *, is_log: bool = False
 
 def save_calibration_figure(path: PathLike, calibration: Calibration) -> None:
     """For each class, the data against the fit, and the kernel itself."""
-    shown = list(zip(calibration.classes, calibration.residuals, strict=True))[:_MAX_CLASSES_SHOWN]
+    timed = (item for item in calibration.classes if is_timed(item.kernel))
+    shown = list(zip(timed, calibration.residuals, strict=True))[:_MAX_CLASSES_SHOWN]
     figure = Figure(figsize=(max(3.6 * len(shown), 6), 6.2), layout="constrained")
     panels = figure.subplots(2, len(shown), squeeze=False)
     for (above, below), (item, residuals) in zip(panels.T, shown, strict=True):
@@ -62,37 +64,34 @@ def save_calibration_figure(path: PathLike, calibration: Calibration) -> None:
 
 def save_check_report(path: PathLike, model_check: ModelCheck, title: str) -> None:
     """The findings, the quick image with the attenuation map's and the grid's outlines, and every comparison."""
-    lines = [line for item in model_check.findings for line in textwrap.wrap(f"• {item}", 150)] or ["The model fits."]
-    comparisons: Sequence[Comparison] = []
-    if model_check.has_image:
-        counts, projected = model_check.counts, model_check.projected
-        comparisons = [
-            counts.by_module,
-            counts.by_ring_difference,
-            Counts(model_check.quick, is_timed=True).by_radial_distance,
-            *residual_comparisons(projected, projected.sample.classes)[:_MAX_CLASSES_SHOWN],
-        ]
+    told = [f"• {item}" for item in model_check.findings] or ["The model fits."]
+    lines = [line for item in (*told, describe_untested(model_check.untested)) for line in textwrap.wrap(item, 150)]
+    misfit, comparisons = model_check.misfit, []
+    if misfit is not None:
+        comparisons = [each for each in misfit.comparisons.values() if each.axis != AIR][: 3 + _MAX_CLASSES_SHOWN]
     rows, text_inches = -(-(len(comparisons) + 2) // _COLUMNS) * bool(comparisons), 0.5 + 0.2 * len(lines)
     figure = Figure(figsize=(14, text_inches + 3.1 * rows + 0.1), layout="constrained")
     text, plots = np.ravel(np.array(figure.subfigures(2, 1, height_ratios=[text_inches, 3.1 * rows + 0.1])))
     text.text(
         0.01, 0.95, _plain("\n".join([title, *lines])), va="top", color="darkred" if model_check.findings else "black"
     )
-    if comparisons:
+    if misfit is not None:
         panels = list(plots.subplots(rows, _COLUMNS).ravel())
-        _draw_image(panels[:2], model_check)
+        _draw_image(panels[:2], misfit, model_check.grid)
         for index, comparison in enumerate(comparisons):
-            _draw_comparison(panels[2 + index], comparison, is_log=index > 2)
+            _draw_comparison(panels[2 + index], comparison)
+            panels[2 + index].set_title(f"misfit {comparison.misfit:.1f}, of 1 allowed", fontsize="medium")
         for axes in panels[2 + len(comparisons) :]:
             axes.set_axis_off()
         panels[2].legend(loc="lower right")
     _save(figure, path)
 
 
-def _draw_image(panels: Sequence[Axes], model_check: ModelCheck) -> None:
-    quick, grid = model_check.quick, model_check.grid
-    coarse, attenuation = quick.image.grid, quick.sample.attenuation_per_mm
-    (z, y, x), values = coarse.axes_mm(), smoothed(quick.placed_image.values, quick.sensitivity.values, coarse)
+def _draw_image(panels: Sequence[Axes], misfit: Misfit, grid: ImageGrid) -> None:
+    """The image is free of the map's body here, so that a misplaced map shows."""
+    coarse, attenuation = misfit.image.grid, misfit.sample.attenuation_per_mm
+    image = misfit.under(replace(misfit.sample, attenuation_per_mm=None)).image
+    (z, y, x), values = coarse.axes_mm(), smoothed(image.values, misfit.sensitivity.values, coarse)
     extent_mm = np.multiply(grid.shape, grid.voxel_size)[::-1]
     corner_mm = grid.centre_mm - extent_mm / 2
     for axes, through, up, up_mm in zip(panels, (0, 1), (1, 2), (y, z), strict=True):

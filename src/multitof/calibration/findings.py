@@ -3,6 +3,9 @@
 from dataclasses import dataclass, field
 
 import numpy as np
+from scipy.special import chdtri
+
+_CHANCE_OF_ALARM = 1e-4
 
 
 @dataclass(frozen=True)
@@ -27,19 +30,31 @@ class Finding:
 
 @dataclass(frozen=True, eq=False)
 class Comparison:
-    """Measured and expected true counts in some bins. `variance` is that of their difference."""
+    """Measured and expected true counts in some bins.
+
+    Attributes:
+        variance: That of their difference, by noise.
+        tolerance: The counts by which a right model may be off in each bin.
+    """
 
     axis: str
     places: np.ndarray
     measured: np.ndarray
     expected: np.ndarray
     variance: np.ndarray = field(default_factory=lambda: np.empty(0))
+    tolerance: np.ndarray | float = 0.0
 
     @property
     def ratio(self) -> np.ndarray:
         return self.measured / np.maximum(self.expected, 1e-9)
 
-    def is_off(self, factor: float, sigmas: float = 6.0) -> np.ndarray:
-        """Marks the bins that differ by more than `factor`, and by that and `sigmas` standard deviations together."""
-        high, low = np.maximum(self.measured, self.expected), np.minimum(self.measured, self.expected)
-        return (high > factor * low) & (high - low > sigmas * np.sqrt(self.variance) + (factor - 1) / 2 * low)
+    @property
+    def residuals(self) -> np.ndarray:
+        """They are scaled so that a right model keeps their norm below 1."""
+        bins = max(np.count_nonzero(self.measured + self.expected > 1), 1)
+        allowed = chdtri(bins, _CHANCE_OF_ALARM) * (self.variance + 1) + bins * np.square(self.tolerance)
+        return (self.measured - self.expected) / np.sqrt(allowed)
+
+    @property
+    def misfit(self) -> float:
+        return float(np.linalg.norm(self.residuals))

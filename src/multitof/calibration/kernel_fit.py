@@ -9,8 +9,8 @@ import numpy as np
 
 from multitof.calibration.fitting import Fit, Gaussians, fit_gaussian, fit_histogram, maximise
 from multitof.calibration.residuals import ProjectedEvents, Residuals
-from multitof.model.classes import TimingClass
-from multitof.model.kernels import MM_PER_PS, Kernel, shifted
+from multitof.model.classes import TimingClass, timed_labels
+from multitof.model.kernels import MM_PER_PS, Kernel, stretched
 
 BINS = 88
 _MAX_GAUSSIANS = 4
@@ -24,7 +24,10 @@ _LEAST_OFFSET_PS = 10.0
 
 @dataclass(frozen=True)
 class KernelFits:
-    """`errors` are the CDFs' greatest standard errors. `mirror` has each class's mirror class, or its own label."""
+    """`errors` are the CDFs' greatest standard errors. `mirror` has each class's mirror class, or its own label.
+
+    A class without timing stays so.
+    """
 
     kernels: list[Kernel]
     errors: list[float]
@@ -33,29 +36,35 @@ class KernelFits:
 
 def fit_kernels(projected: ProjectedEvents, is_ordered: bool, *, roughly: bool = False) -> KernelFits:
     """Events that are ordered by time show only what is the same from both ends. `roughly` stops at two Gaussians."""
-    sample, quartiles_mm = projected.sample, projected.quartiles_mm
+    classes, timed = projected.sample.classes, timed_labels(projected.sample.classes)
+    quartiles_mm = projected.quartiles_mm[timed]
     offset_mm = 0.0 if is_ordered else _common_offset_mm(projected)
     edges_mm = projected.edges_mm(offset_mm, BINS // 2 if roughly else BINS)
-    data = [projected.of_class(label, edges_mm) for label in range(len(sample.classes))]
-    mirror = _mirror_classes([part.thinned(_SEARCH_EVENTS) for part in data], quartiles_mm, sample.classes, is_ordered)
+    data = [projected.of_class(label, edges_mm) for label in timed]
+    few = [part.thinned(_SEARCH_EVENTS) for part in data]
+    mirror = _mirror_classes(few, quartiles_mm, [classes[label] for label in timed], is_ordered)
     kernels, errors = {}, {}
     for label, twin in enumerate(mirror):
         if twin > label:
             kernels[label], errors[label] = _best_kernel(
                 data[label].with_mirror(data[twin]), quartiles_mm[label], False, roughly
             )
-            kernels[twin] = shifted(kernels[label].mirrored(), 2 * offset_mm / MM_PER_PS)
+            kernels[twin] = stretched(kernels[label].mirrored(), 1, 2 * offset_mm / MM_PER_PS)
             errors[twin] = errors[label]
         elif twin == label:
             kernels[label], errors[label] = _own_kernel(data[label], quartiles_mm[label], is_ordered, roughly)
-    return KernelFits([kernels[k] for k in range(len(data))], [errors[k] for k in range(len(data))], mirror)
+    fits = KernelFits([item.kernel for item in classes], [0.0] * len(classes), np.arange(len(classes)))
+    for at, label in enumerate(timed):
+        fits.kernels[label], fits.errors[label], fits.mirror[label] = kernels[at], errors[at], timed[mirror[at]]
+    return fits
 
 
 def _common_offset_mm(projected: ProjectedEvents) -> float:
     """The shifts of mirror classes cancel in it."""
-    edges_mm, means_mm = projected.edges_mm(float(projected.quartiles_mm[:, 1].mean()), BINS // 2), []
-    weights, errors_mm = np.bincount(projected.sample.label, projected.trues), []
-    for label, quartiles_mm in enumerate(projected.quartiles_mm):
+    timed = timed_labels(projected.sample.classes)
+    edges_mm, means_mm = projected.edges_mm(float(projected.quartiles_mm[timed, 1].mean()), BINS // 2), []
+    weights, errors_mm = np.bincount(projected.sample.label, projected.trues, timed[-1] + 1)[timed], []
+    for label, quartiles_mm in zip(timed, projected.quartiles_mm[timed], strict=True):
         rows = projected.sample.rows_of(label)
         data = projected.residuals(
             rows[:: 1 + len(rows) // _SEARCH_EVENTS], edges_mm, projected.sample.classes[label].tof_bin_mm

@@ -4,6 +4,7 @@ import numpy as np
 
 from multitof.forward.sample import Sample
 from multitof.geometry.grid import Image
+from multitof.model.classes import timed_labels
 from multitof.model.kernels import middle_and_sigma_mm
 from multitof.projectors.lines import project_lines
 from multitof.projectors.profile import TofProfile
@@ -41,7 +42,8 @@ def improved_offsets_mm(sample: Sample, image: Image, offsets_mm: np.ndarray, sp
 def _scores(sample: Sample, image: Image) -> tuple[np.ndarray, np.ndarray]:
     """For each event, the slope of its log-likelihood against its offset, and the information that it carries."""
     scores, information = np.zeros((2, len(sample.counts)), np.float32)
-    for label, item in enumerate(sample.classes):
+    for label in timed_labels(sample.classes):
+        item = sample.classes[label]
         rows, sigma_mm = sample.rows_of(label), middle_and_sigma_mm(item.kernel)[1]
         lines, reach_mm = sample.seen.lines.select(rows), 0.4 * max(sigma_mm, *image.grid.voxel_size)
         profile, places_mm = TofProfile(item.kernel, item.tof_bin_mm), sample.tof_mm[rows]

@@ -4,19 +4,31 @@ import numpy as np
 
 from multitof.calibration.fitting import fit_gaussian
 from multitof.calibration.residuals import ProjectedEvents, weighted_quantiles
+from multitof.forward.sample import Sample
+from multitof.model.classes import timed_labels
 
 _LEAST_MIXED, _LEAST_LOPSIDED = 0.1, 0.2
 _EVENTS, _BINS = 20_000, 48
 
 
+def may_be_time_ordered(sample: Sample, trues: np.ndarray) -> bool:
+    """Whether the events start at either crystal, and their TOF positions lean to one side."""
+    rising = np.average(sample.seen.pairs[:, 0] < sample.seen.pairs[:, 1], weights=trues + 1e-9)
+    is_mixed = sample.detectors.are_crystals and min(rising, 1 - rising) >= _LEAST_MIXED
+    return bool(is_mixed and abs(_lean(sample, trues)) >= _LEAST_LOPSIDED)
+
+
+def _lean(sample: Sample, trues: np.ndarray) -> float:
+    is_timed = np.isin(sample.label, timed_labels(sample.classes))
+    return float(np.average(np.sign(sample.tof_mm), weights=trues * is_timed + 1e-9))
+
+
 def is_time_ordered(projected: ProjectedEvents) -> bool:
     """If so, the TOF positions lean to one side, and look like an offset unless the two ends are treated alike."""
     sample, trues = projected.sample, projected.trues
-    rising = np.average(sample.seen.pairs[:, 0] < sample.seen.pairs[:, 1], weights=trues)
-    lean = np.average(np.sign(sample.tof_mm), weights=trues)
-    if not sample.detectors.are_crystals or min(rising, 1 - rising) < _LEAST_MIXED or abs(lean) < _LEAST_LOPSIDED:
+    if not may_be_time_ordered(sample, trues):
         return False
-    side = int(np.sign(lean))
+    side = int(np.sign(_lean(sample, trues)))
     if (along_mm := sample.tof_mm * side).min() >= 0 and np.quantile(along_mm, 0.01) < along_mm.std() / 4:
         return True  # The order is that of the measured times.
     # Simulators order by the exact times. Then each decay lies on one side of its line's middle.

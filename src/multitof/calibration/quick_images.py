@@ -10,13 +10,13 @@ from scipy import ndimage
 from multitof.algorithms.outline import bright_voxels, smoothed
 from multitof.calibration.fitting import fit_gaussian
 from multitof.calibration.residuals import ProjectedEvents
-from multitof.corrections.quick_image import grown, quick_grid, timed_image, untimed_solver
+from multitof.corrections.quick_image import body_voxels, grown, quick_grid, timed_image, untimed_solver, water_outline
 from multitof.errors import InputError
 from multitof.forward.sample import Sample
 from multitof.forward.sample_model import SampleModel, sampled_sensitivity
 from multitof.geometry.grid import Image, ImageGrid
+from multitof.geometry.resample import resample
 from multitof.model.classes import timed_labels
-from multitof.physics.materials import WATER_PER_MM
 from multitof.support.arrays import ratio
 
 _TIMED_UPDATES, _UNTIMED_UPDATES = 16, 16
@@ -72,6 +72,13 @@ class QuickImages:
     def bright(self) -> np.ndarray:
         return bright_voxels(self.placed_image, self.sensitivity)
 
+    @property
+    def inside(self) -> np.ndarray:
+        """Marks the voxels that may hold activity."""
+        if (attenuation := self.sample.attenuation_per_mm) is None:
+            return np.ones_like(self.bright)
+        return body_voxels(attenuation, self.image.grid) | self.bright
+
     @cached_property
     def sees_all_directions(self) -> bool:
         """Two panels do not, and their images without TOF are smeared from one towards the other."""
@@ -113,7 +120,10 @@ class QuickImages:
         voxel_mm3 = max(extent_mm.prod() / voxels, filled_mm3 * _COUNTS_PER_VOXEL / self.trues.sum(dtype=float))
         shape = np.ceil(extent_mm / max(voxel_mm3 ** (1 / 3), finest_mm)).astype(int)
         grid = ImageGrid(tuple(shape), tuple(extent_mm / shape), tuple((low_mm + high_mm)[::-1] / 2))
-        solver = untimed_solver(self.sample, _interpolated(self.sensitivity, grid), self.trues, 4)
+        # Any haze in the air would pass for a part of the kernels' tails.
+        inside = resample(Image(self.inside, coarse), grid) > 0.5
+        sensitivity = Image(_interpolated(self.sensitivity, grid).values * inside, grid)
+        solver = untimed_solver(self.sample, sensitivity, self.trues, 4)
         return (Image(solver.image_after(count), grid) for count in updates)
 
     @cached_property
@@ -149,14 +159,9 @@ class QuickImages:
         """
         if self.sample.may_be_attenuated or not self.can_judge_timing or self.trues.sum() < _LEAST_TRUES_FOR_WATER:
             return self
-        outline = np.array([ndimage.binary_fill_holes(plane) for plane in self.bright], np.float32)
-        # Smoothing has widened the outline by about a voxel.
-        outline = np.clip(3 * ndimage.uniform_filter(outline, 3, mode="nearest") - 2, 0, 1)
-        if not outline.any():
+        if not (water := water_outline(self.placed_image, self.sensitivity)).values.any():
             return self
-        # An empty plane at each end says that nothing is known to lie beyond.
-        padded = np.pad(outline, ((1, 1), (0, 0), (0, 0))) * WATER_PER_MM
-        wet = QuickImages(self.sample.attenuated(Image(padded, replace(self.image.grid, shape=padded.shape))))
+        wet = QuickImages(self.sample.attenuated(water))
         wet.__dict__["trues"] = self.trues
         trial = ProjectedEvents.of(self.sample, self.trues, self.close_up, _TRIAL_EVENTS // len(self.sample.classes))
         gain = -_WATER_NATS - _WATER_NATS_PER_EVENT * trial.trues.sum()

@@ -6,7 +6,7 @@ from typing import Annotated
 from typer import Exit, Option, echo
 
 from multitof.calibration.calibrate import fit_calibration
-from multitof.calibration.check import ModelCheck
+from multitof.calibration.check import ModelCheck, describe_untested
 from multitof.cli import options as o
 from multitof.errors import InputError, naming
 from multitof.forward.build import forward_model
@@ -47,7 +47,8 @@ def calibrate(
         echo("there is no attenuation map, so the object was taken to be water")
     for item, error in zip(found.classes, found.errors, strict=True):
         share = "" if item.fraction is None else f"fraction {item.fraction:.3f}, "
-        echo(f"{printable(item.name)}: {share}{describe_kernel(item.kernel)}; noise of its CDF {error:.3f}")
+        doubt = f"; its width is uncertain by {error:.1%}" if error else ""
+        echo(f"{printable(item.name)}: {share}{describe_kernel(item.kernel)}{doubt}")
     if offsets and (offsets_ps := crystal_offsets_ps(found.classes)):
         echo(f"the crystals' offsets are {(sum(ps * ps for ps in offsets_ps) / len(offsets_ps)) ** 0.5:.0f} ps RMS")
     echo(f"wrote {out} and {figure}")
@@ -75,6 +76,8 @@ def check(
         echo(f"\n[{finding.kind}]")
         for heading, text in (("seen", finding.seen), ("cause", finding.cause), ("remedy", finding.remedy)):
             echo(f"  {heading + ':':8}{printable(text)}")
+    if untested := describe_untested(model_check.untested):
+        echo(printable(untested))
     if report is not None:
         from multitof.calibration.figures import save_check_report
 

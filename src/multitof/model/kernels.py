@@ -187,16 +187,16 @@ def mix(kernels: Sequence[Kernel], weights: Sequence[float]) -> Kernel:
     return MixtureKernel([kernels[k] for k in used], [weights[k] for k in used])
 
 
-def shifted(kernel: Kernel, shift_ps: float) -> Kernel:
-    """The same shape, that much further towards the line's end."""
-    if not shift_ps:
+def stretched(kernel: Kernel, factor: float, shift_ps: float = 0.0) -> Kernel:
+    """The same shape, `factor` times as far from 0, and then `shift_ps` further towards the line's end."""
+    if factor == 1 and not shift_ps:
         return kernel
     if isinstance(kernel, MixtureKernel):
-        return replace(kernel, kernels=[shifted(part, shift_ps) for part in kernel.kernels])
+        return replace(kernel, kernels=[stretched(part, factor, shift_ps) for part in kernel.kernels])
     if isinstance(kernel, HistogramKernel):
-        return replace(kernel, edges_ps=[round(edge + shift_ps, 6) for edge in kernel.edges_ps])
+        return replace(kernel, edges_ps=[round(edge * factor + shift_ps, 6) for edge in kernel.edges_ps])
     assert isinstance(kernel, _PeakKernel)
-    return replace(kernel, shift_ps=round(kernel.shift_ps + shift_ps, 6))
+    return replace(kernel, fwhm_ps=kernel.fwhm_ps * factor, shift_ps=round(kernel.shift_ps * factor + shift_ps, 6))
 
 
 def middle_and_sigma_mm(kernel: Kernel) -> tuple[float, float]:

@@ -1,0 +1,98 @@
+"""The search for the change to the model that explains a misfit."""
+
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from multitof.calibration.findings import Finding
+from multitof.calibration.misfit import Misfit
+from multitof.errors import InputError
+from multitof.forward.sample import Sample
+
+_FINALISTS, _REFINEMENTS = 3, 2
+# A cause explains a misfit if it leaves less than this share of it. Each fitted number must win a further share.
+_LEFT, _COST_PER_NUMBER = 0.6, 0.05
+_LONGEST_STEP = 3.0
+
+
+@dataclass(frozen=True, eq=False)
+class Cause:
+    """A family of changes to the model.
+
+    Attributes:
+        subject: The part of the model, as a noun.
+        change: From its numbers to the changed sample. One unit of each is a usual mistake.
+        finding: What to tell the user, for the numbers that fit.
+        starts: The numbers to try first. Only the best of them is improved on.
+        free: How many of the numbers, from the first on, are fitted.
+        is_direct: Whether the change is read off one comparison, which then shows any such mistake.
+    """
+
+    subject: str
+    change: Callable[[np.ndarray], Sample]
+    finding: Callable[[np.ndarray], Finding]
+    starts: Sequence[Sequence[float]] = ((),)
+    free: int = 0
+    is_direct: bool = False
+
+
+class Fitted(NamedTuple):
+    cause: Cause
+    numbers: np.ndarray
+    misfit: Misfit
+
+    @property
+    def cost(self) -> float:
+        numbers = self.cause.free + self.cause.is_direct
+        return float(np.linalg.norm(self.misfit.residuals)) * (1 + _COST_PER_NUMBER * numbers)
+
+
+def best_cause(misfit: Misfit, causes: Iterable[Cause]) -> Fitted | None:
+    """None if no cause explains the misfit."""
+    fits = []
+    for cause in causes:
+        if starts := [fit for start in cause.starts if (fit := _tried(misfit, cause, np.array(start, float)))]:
+            fits.append(_improved(misfit, min(starts, key=lambda fit: fit.cost)))
+    for _ in range(_REFINEMENTS):
+        fits = sorted(fits, key=lambda fit: fit.cost)[:_FINALISTS]
+        fits = [fit for fit in fits if _LEFT * fit.cost < fits[0].cost]
+        if len(fits) == 1 and fits[0].misfit.size < 1:
+            break
+        fits = [_improved(misfit, fit) for fit in fits]
+    best = min(fits, key=lambda fit: fit.cost, default=None)
+    if best is None or best.misfit.size > max(_LEFT * misfit.size, min(1, (1 + _LEFT) / 2 * misfit.size)):
+        return None
+    return best
+
+
+def would_show(misfit: Misfit, cause: Cause) -> bool:
+    """Whether these data can tell the model from one with a usual mistake of this kind."""
+    if cause.is_direct:
+        return True
+    fit = _tried(misfit, cause, np.add(start := cause.starts[0], np.arange(len(start)) < cause.free))
+    return fit is None or fit.misfit.size > 1
+
+
+def _tried(misfit: Misfit, cause: Cause, numbers: np.ndarray) -> Fitted | None:
+    """A change under which no image can be made explains nothing."""
+    with suppress(InputError):
+        changed = misfit if cause.free and not numbers.any() else misfit.under(cause.change(numbers))
+        if np.isfinite(changed.residuals).all():
+            return Fitted(cause, numbers, changed)
+    return None
+
+
+def _improved(misfit: Misfit, fit: Fitted) -> Fitted:
+    """One step of Gauss and Newton, if that is better. Slopes are taken over half a unit, which averages the noise."""
+    cause, residuals = fit.cause, fit.misfit.residuals
+    moves = np.eye(len(fit.numbers))[: cause.free] / 2
+    beside = [each for move in moves if (each := _tried(misfit, cause, fit.numbers + move))]
+    if not beside or len(beside) < len(moves):
+        return fit
+    slopes = np.array([each.misfit.residuals - residuals for each in beside])
+    step = np.linalg.solve(slopes @ slopes.T + 1e-3 * np.eye(len(moves)), -slopes @ residuals) @ moves
+    stepped = _tried(misfit, cause, fit.numbers + step / max(1, np.abs(step).max() / _LONGEST_STEP))
+    return min([fit, *beside, *filter(None, [stepped])], key=lambda each: each.cost)

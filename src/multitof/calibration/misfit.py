@@ -1,0 +1,190 @@
+"""The one measure of misfit: how far the counts lie from those that the model's best image gives.
+
+An image can follow much of a wrong model, but not how the counts spread over the modules, the ring differences, the
+lines and each class's TOF positions all at once, nor any that come from the air.
+"""
+
+import math
+from collections.abc import Iterator
+from functools import cached_property, partial
+from typing import NamedTuple
+
+import numpy as np
+
+from multitof.calibration.findings import Comparison
+from multitof.corrections.quick_image import body_voxels, grown, quick_grid, timed_image
+from multitof.errors import InputError
+from multitof.forward.sample import Sample, WeightedLines
+from multitof.forward.sample_model import SampleModel, sampled_sensitivity
+from multitof.geometry.grid import Image
+from multitof.geometry.resample import gaussian_filter
+from multitof.model.classes import timed_labels
+from multitof.projectors.lines import project_lines
+from multitof.projectors.profile import TofProfile
+from multitof.support.arrays import ratio, total
+
+_UPDATES = 16
+# What a right model may be off by: each comparison's RMS, the counts from the air, and the background there.
+TOLERANCE, _AIR_TOLERANCE, _BACKGROUND_TOLERANCE = 0.025, 0.003, 0.3
+# Voxels blur a narrow spread of TOF positions, which moves the ranks by this much for each (voxel / σ)².
+_BLUR = 0.3
+_VIEWS, _RADIAL_BINS, _AXIAL_BINS = 4, 7, 3
+_RANK_EDGES = np.array([0, 0.02, 0.08, 0.25, 0.5, 0.75, 0.92, 0.98, 1])
+HAZE_PER_RADIUS = 0.5
+MODULE, RING_DIFFERENCE, LINE, AIR = "module", "ring difference", "line, by z, view and offset", "air"
+
+
+class Bins(NamedTuple):
+    """Of the events and of the possible lines. Each has one column for each bin that it counts in."""
+
+    seen: np.ndarray
+    possible: np.ndarray
+
+
+def line_bins(sample: Sample) -> dict[str, Bins]:
+    """They stay as they are while the model is changed."""
+    detectors, rng = sample.detectors, np.random.default_rng(0)
+
+    def coordinates(weighted: WeightedLines) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        start, end = weighted.lines.end_points()
+        (x, y, z), angle = ((start + end) / 2 - detectors.centre_mm).T, np.arctan2(*(end - start).T[1::-1]) % np.pi
+        return z, np.minimum(angle * _VIEWS / np.pi, _VIEWS - 1).astype(int), x * np.sin(angle) - y * np.cos(angle)
+
+    seen, possible = coordinates(sample.seen), coordinates(sample.possible)
+    least_mm = 3 * quick_grid(sample).voxel_size[2]
+
+    def places(axis: int, count: int) -> list[np.ndarray]:
+        low, middle, high = np.quantile(seen[axis], [0.05, 0.5, 0.95])
+        width_mm = max((high - low) / count, least_mm)
+        # Dithering softens the bins' edges, so that a coarse image can follow a sharp source.
+        scaled = ((each[axis] - middle) / width_mm + rng.random(len(each[axis])) for each in (seen, possible))
+        return [np.clip(each + (count - 1) / 2, 0, count - 1).astype(int) for each in scaled]
+
+    parts = zip(places(0, _AXIAL_BINS), (seen[1], possible[1]), places(2, _RADIAL_BINS), strict=True)
+    both = sample.seen.pairs, sample.possible.pairs
+    return {
+        MODULE: Bins(*(detectors.module[pairs] for pairs in both)),
+        RING_DIFFERENCE: Bins(*(np.abs(np.diff(detectors.ring[pairs])) for pairs in both)),
+        LINE: Bins(*(((z * _VIEWS + view) * _RADIAL_BINS + offset)[:, None] for z, view, offset in parts)),
+    }
+
+
+class Misfit:
+    """A sample under its model, and the image that fits it best within the attenuation map's body.
+
+    Attributes:
+        trues: Each event's counts, times the chance that it is a true one.
+    """
+
+    def __init__(self, sample: Sample, bins: dict[str, Bins] | None = None, sensitivity: Image | None = None) -> None:
+        self.sample, self.bins = sample, bins or line_bins(sample)
+        self.sensitivity = sensitivity or sampled_sensitivity(sample, quick_grid(sample))
+        self.model, grid = SampleModel(sample, self.sensitivity), self.sensitivity.grid
+        self.inside = np.ones(grid.shape, bool)
+        if sample.attenuation_per_mm is not None and (body := body_voxels(sample.attenuation_per_mm, grid)).any():
+            self.inside = grown(body)
+        level = total(sample.counts) / (total(self.sensitivity.values * self.inside) or 1)
+        self.image = timed_image(self.model, sample.background, _UPDATES, Image(self.inside * level, grid))
+        self._per_mm = self.model.trues(self.image)
+        self.trues = sample.counts * (1 - ratio(sample.background, self._per_mm + sample.background))
+
+    def under(self, sample: Sample) -> "Misfit":
+        """The same events under another model."""
+        return Misfit(sample, self.bins, self.sensitivity if sample.possible is self.sample.possible else None)
+
+    @cached_property
+    def comparisons(self) -> dict[str, Comparison]:
+        if not self.trues.any():
+            raise InputError("no true coincidence crosses the scanner's bore")
+        expected = self.model.trues_on_lines(self.image)
+        by_lines = (self._by(axis, bins, expected) for axis, bins in self.bins.items())
+        return {each.axis: each for each in (*by_lines, self._in_air(), *self._by_rank())}
+
+    @cached_property
+    def residuals(self) -> np.ndarray:
+        return np.concatenate([each.residuals for each in self.comparisons.values()])
+
+    @property
+    def worst(self) -> Comparison:
+        return max(self.comparisons.values(), key=lambda each: each.misfit)
+
+    @property
+    def size(self) -> float:
+        """Above 1, the model does not fit."""
+        return self.worst.misfit
+
+    def _by(self, axis: str, bins: Bins, on_lines: np.ndarray) -> Comparison:
+        size = 1 + max(bins.seen.max(), bins.possible.max())
+
+        def sums(columns: np.ndarray, weights: np.ndarray) -> np.ndarray:
+            return np.sum([np.bincount(column, weights, size) for column in columns.T], axis=0)
+
+        on_lines = on_lines * (total(self.trues) / (total(on_lines) or 1))
+        measured, expected = sums(bins.seen, self.trues), sums(bins.possible, on_lines)
+        sampling = sums(bins.possible, on_lines**2)
+        return _comparison(axis, np.arange(size), measured, expected, self.trues, TOLERANCE, sampling)
+
+    def _by_rank(self) -> Iterator[Comparison]:
+        """An event's rank is the share of its line's trues that the model puts before it. All ranks are as likely."""
+        sample, voxel_mm = self.sample, max(self.image.grid.voxel_size)
+        length_mm = float(np.linalg.norm(np.ptp(sample.detectors.positions_mm, axis=0))) / 2
+        for label in timed_labels(sample.classes):
+            item, rows = sample.classes[label], sample.rows_of(label)
+            lines, bin_mm = sample.seen.lines.select(rows), item.tof_bin_mm or 0.0
+            reach_mm = length_mm + max(np.abs(TofProfile(item.kernel).reach_mm()))
+            low, high = np.clip((-reach_mm, reach_mm), *item.tof_window_mm or (-np.inf, np.inf))
+            # A bin that is wider than any line holds all that lies before its end.
+            up_to = partial(project_lines, self.image, lines, TofProfile(item.kernel, 2 * reach_mm))
+            outside = up_to(low - reach_mm) if low > -reach_mm else 0
+            whole = up_to(high - reach_mm) - outside
+            before = up_to((sample.tof_mm[rows] + bin_mm / 2).clip(low, high) - reach_mm) - outside
+            density = ratio(self._per_mm[rows], sample.seen.factors[rows] * whole)
+            within = bin_mm * density * np.random.default_rng(0).random(len(rows))
+            ranks, weights = (ratio(before, whole) - within).clip(0, 1), self.trues[rows] * (whole > 0)
+            measured = np.histogram(ranks, _RANK_EDGES, weights=weights.astype(float))[0]
+            per_sigma_mm = 2 * math.sqrt(math.pi) * total(density * weights) / (total(weights) or 1)
+            yield _comparison(
+                f"class {item.name or label}: TOF rank", (_RANK_EDGES[1:] + _RANK_EDGES[:-1]) / 2, measured,
+                np.diff(_RANK_EDGES) * measured.sum(), weights, TOLERANCE + _BLUR * (voxel_mm * per_sigma_mm) ** 2,
+            )  # fmt: skip
+
+    @cached_property
+    def haze(self) -> Image:
+        """The image, spread as widely as scatter is."""
+        blur = gaussian_filter(self.image.grid, HAZE_PER_RADIUS * self.sample.detectors.radius_mm)
+        values = blur(self.image.values) if self.image.values.any() else np.ones_like(self.image.values)
+        return Image((values + 1e-3 * values.max()) * (self.sensitivity.values > 0), self.image.grid)
+
+    def _in_air(self) -> Comparison:
+        """The counts of the haze around the body that is most likely, on top of the background's there."""
+        from scipy.optimize import brentq
+
+        sample, air = self.sample, Image(self.haze.values * ~self.inside, self.image.grid)
+        tolerance, in_all = _AIR_TOLERANCE * total(self.trues), self.model.trues_in_all(air)
+        if not in_all:
+            return Comparison(AIR, np.zeros(1), np.zeros(1), np.zeros(1), np.zeros(1), tolerance)
+        shape, known = self.model.trues(air) / np.float64(in_all), self._per_mm + sample.background + 1e-30
+
+        def slope(counts: float) -> float:
+            return float(sample.counts @ (shape / (known + counts * shape))) - 1
+
+        excess = brentq(slope, 1, 2 * total(sample.counts), xtol=0.5) if slope(1) > 0 else 1.0
+        weights = shape / (known + excess * shape)
+        information = (sample.counts @ weights**2) or np.inf
+        excess += max(slope(excess) / information, -total(sample.counts))
+        background = sample.counts @ (weights**2 * sample.background / (known + 1e-30)) / information**2
+        variance = np.square(sample.counts * weights).sum() / information**2
+        tolerance += _BACKGROUND_TOLERANCE * background
+        measured, expected, variance = np.array([[background + excess], [background], [variance]])
+        return Comparison(AIR, np.zeros(1), measured, expected, variance, tolerance)
+
+
+def _comparison(
+    axis: str, places: np.ndarray, measured: np.ndarray, expected: np.ndarray, weights: np.ndarray, share: float,
+    sampling: np.ndarray | float = 0.0,
+) -> Comparison:  # fmt: skip
+    """For bins whose relative misfit may have an RMS of `share`, over the counts."""
+    mean = (measured + expected) / 2
+    tolerance = share * np.sqrt(mean * mean.sum() / max(np.count_nonzero(mean > 0.5), 1))
+    variance = mean * total(weights**2) / (total(weights) or 1) + sampling
+    return Comparison(axis, places, measured, expected, variance, tolerance)

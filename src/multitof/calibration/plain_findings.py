@@ -1,0 +1,107 @@
+"""Mistakes that show without a fit: detections off the crystals, silent crystals, and activity off the grid."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from multitof.algorithms.outline import bright_voxels
+from multitof.calibration.findings import Finding
+from multitof.calibration.misfit import Misfit
+from multitof.corrections.quick_image import grown
+from multitof.forward.model import ForwardModel
+from multitof.forward.sample import Sample
+from multitof.geometry.grid import Image, ImageGrid
+from multitof.geometry.resample import resample
+from multitof.support.arrays import total
+
+# The shares of the counts, and of the detections, that matter.
+_MATTERS, _OFF_CRYSTALS = 0.02, 0.1
+_DEEPEST_MM = 30.0
+_DETECTIONS = 5000
+_SILENT_BESIDE_COUNTS = 14.0
+# A quick image spreads activity by about this many of its voxels.
+_BLUR_VOXELS = 0.75
+
+
+def detection_findings(model: ForwardModel) -> Iterator[Finding]:
+    if (detections := model.detections_mm(_DETECTIONS)) is None:
+        return
+    scanner, points = detections
+    nearest = scanner.nearest_crystals(points)
+    apart_mm = points - scanner.positions_mm[nearest]
+    deep_mm = (apart_mm * scanner.normals()[nearest]).sum(axis=1)
+    beside_mm = np.sqrt(np.maximum(np.square(apart_mm).sum(axis=1) - deep_mm**2, 0))
+    if (share := np.mean((beside_mm > 2 * scanner.spacing_mm()) | (np.abs(deep_mm) > _DEEPEST_MM))) < _OFF_CRYSTALS:
+        return
+    (low, high), ends_mm = np.quantile(points[:, 2], [0.001, 0.999]), np.quantile(scanner.positions_mm[:, 2], [0, 1])
+    seen = f"{share:.0%} of the detections lie off the crystals"
+    if abs(shift_mm := (low + high - ends_mm.sum()) / 2) > scanner.spacing_mm():
+        yield Finding(
+            "z-origin",
+            f"{seen}: their z runs from {low:.0f} to {high:.0f} mm, "
+            f"and the crystals' from {ends_mm[0]:.0f} to {ends_mm[1]:.0f} mm",
+            "z is counted from the scanner's end, and not from its middle",
+            f"Add {-shift_mm:.0f} mm to z1 and z2",
+        )
+    else:
+        cause = "the scanner is not that of these data, or the coordinates have other axes or another origin"
+        yield Finding("detections", seen, cause, "Check the scanner's radius, and that z runs along its axis")
+
+
+def crystal_findings(model: ForwardModel, sample: Sample) -> Iterator[Finding]:
+    """These need all the events, but no image."""
+    if (lost := sample.lost_share) > _MATTERS:
+        yield Finding(
+            "pairs",
+            f"{lost:.0%} of the events lie on crystals or pairs that the scanner does not have in coincidence",
+            "the scanner file is not that of these data, or the crystals are numbered in another order",
+            "Check the crystal indices, min_side_separation, max_ring_difference and the efficiencies",
+        )
+    if (counted := model.crystal_hits()) is None:
+        return
+    scanner, hits = counted
+    efficiency = scanner.efficiencies.sum(axis=1)
+    if not len(silent := np.flatnonzero((hits == 0) & (efficiency > 0))):
+        return
+    neighbours = scanner.neighbours(silent, 3)
+    expected = np.median(hits[neighbours] / np.maximum(efficiency[neighbours], 1e-9), axis=1) * efficiency[silent]
+    dead = silent[expected > _SILENT_BESIDE_COUNTS + np.log(len(silent)) * (silent > 0)]
+    if len(dead) > _MATTERS * scanner.crystals:
+        seen = f"{len(dead):,} crystals have no counts although their neighbours do, such as {dead[:3].tolist()}"
+        yield Finding("crystals", seen, "dead crystals", "Set their efficiencies to 0 in the scanner file")
+    elif dead.tolist() == [0]:
+        yield Finding(
+            "first-crystal",
+            f"crystal 0 has no counts, and its neighbours have about {expected[0]:.0f}",
+            "the crystal indices are counted from 1, and not from 0",
+            "Convert the table with --first-crystal 1. If the crystal is dead, set its efficiency to 0",
+        )
+
+
+def grid_findings(misfit: Misfit, grid: ImageGrid, field_of_view: np.ndarray) -> Iterator[Finding]:
+    coarse, inside = misfit.image.grid, []
+    for own_mm, own_voxel_mm, centres_mm, voxel_mm in zip(
+        grid.axes_mm(), grid.voxel_size, coarse.axes_mm(), coarse.voxel_size, strict=True
+    ):
+        margin_mm = own_voxel_mm / 2 + _BLUR_VOXELS * voxel_mm
+        inside.append((centres_mm > own_mm[0] - margin_mm) & (centres_mm < own_mm[-1] + margin_mm))
+    outside = ~(inside[0][:, None, None] & inside[1][:, None] & inside[2])
+    outside |= ~grown(resample(Image(np.broadcast_to(field_of_view == 0, grid.shape), grid), coarse) < 0.5)
+    bright, counts = bright_voxels(misfit.image, misfit.sensitivity), misfit.image.values * misfit.sensitivity.values
+    if (share := total(counts * (outside & bright)) / (total(counts) or 1)) > _MATTERS:
+        yield Finding(
+            "grid",
+            f"{share:.0%} of the counts come from outside the grid, and will pile up inside it. The activity spans "
+            f"{_span(bright, coarse)}, and the grid {_span(np.ones(grid.shape, bool), grid)}",
+            "the grid cuts the object; for sinograms, only the circle within it is kept",
+            "Choose a grid that holds all of the activity, with --shape or --voxel-size",
+        )
+
+
+def _span(mask: np.ndarray, grid: ImageGrid) -> str:
+    spans = []
+    for axis, name in ((2, "x"), (1, "y"), (0, "z")):
+        centres_mm = grid.axes_mm()[axis][mask.any(axis=tuple({0, 1, 2} - {axis}))]
+        half_mm = grid.voxel_size[axis] / 2
+        spans.append(f"{name} {centres_mm[0] - half_mm:.0f} to {centres_mm[-1] + half_mm:.0f}")
+    return ", ".join(spans) + " mm"
