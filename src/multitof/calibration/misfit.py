@@ -171,8 +171,8 @@ class Misfit:
         excess = brentq(slope, 1, 2 * total(sample.counts), xtol=0.5) if slope(1) > 0 else 1.0
         weights = shape / (known + excess * shape)
         information = (sample.counts @ weights**2) or np.inf
-        excess += max(slope(excess) / information, -total(sample.counts))
         background = sample.counts @ (weights**2 * sample.background / (known + 1e-30)) / information**2
+        excess += max(slope(excess) / information, -background)
         variance = np.square(sample.counts * weights).sum() / information**2
         tolerance += _BACKGROUND_TOLERANCE * background
         measured, expected, variance = np.array([[background + excess], [background], [variance]])
