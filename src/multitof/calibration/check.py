@@ -10,7 +10,7 @@ from multitof.calibration.findings import Finding
 from multitof.calibration.misfit import AIR, Misfit
 from multitof.calibration.object_causes import BACKGROUND, NO_ATTENUATION, object_causes
 from multitof.calibration.orientation import is_time_ordered, may_be_time_ordered
-from multitof.calibration.plain_findings import crystal_findings, detection_findings, grid_findings
+from multitof.calibration.plain_findings import crystal_findings, detection_findings, grid_findings, scatter_findings
 from multitof.calibration.residuals import ProjectedEvents
 from multitof.calibration.scanner_causes import scanner_causes
 from multitof.calibration.timing_causes import timing_causes
@@ -69,9 +69,11 @@ class ModelCheck:
             yield Finding(UNCORRECTED, seen, "its randoms and scatter are not in the model", "Run multitof correct")
             sample = sample_with_randoms(sample, self.model.scan)
         misfit = _in_one_order(Misfit(sample))
-        self.misfit, does_fit = misfit, misfit.size <= 1
-        if not (does_fit or is_explained):
-            misfit = yield from self._explain(misfit)
+        self.misfit = misfit.settled()
+        is_settled = is_explained or self.misfit.size <= 1
+        misfit = self.misfit if is_settled else (yield from self._explain(misfit))
+        if not self.findings:
+            yield from scatter_findings(self.model.scan.corrections)
         if misfit.size <= 1 or not set(_STILL_TO_COME).isdisjoint(finding.kind for finding in self.findings):
             yield from grid_findings(misfit, self.grid, self.model.field_of_view(self.grid))
 

@@ -23,11 +23,13 @@ from multitof.projectors.lines import project_lines
 from multitof.projectors.profile import TofProfile
 from multitof.support.arrays import ratio, total
 
-_UPDATES = 16
-# What a right model may be off by: each comparison's RMS, the counts from the air, and the background there.
-TOLERANCE, _AIR_TOLERANCE, _BACKGROUND_TOLERANCE = 0.025, 0.003, 0.3
-# Voxels blur a narrow spread of TOF positions, which moves the ranks by this much for each (voxel / σ)².
-_BLUR = 0.3
+_UPDATES, _STILL_MENDING = 16, 0.8
+# What a right model may be off by: each comparison's RMS, and the counts from the air.
+TOLERANCE, _AIR_TOLERANCE = 0.025, 0.003
+# The shares by which the air may have more and less than its background. The image takes some, and never gives any.
+_AIR_ABOVE, _AIR_BELOW = 0.04, 0.3
+# Ranks crowd to the middle: for each (voxel / σ)² by the voxels' blur, and for each voxel per event by their noise.
+_BLUR, _OVERFIT = 0.3, 0.3
 _VIEWS, _RADIAL_BINS, _AXIAL_BINS = 4, 7, 3
 _RANK_EDGES = np.array([0, 0.02, 0.08, 0.25, 0.5, 0.75, 0.92, 0.98, 1])
 HAZE_PER_RADIUS = 0.5
@@ -62,9 +64,11 @@ def line_bins(sample: Sample) -> dict[str, Bins]:
 
     parts = zip(places(0, _AXIAL_BINS), (seen[1], possible[1]), places(2, _RADIAL_BINS), strict=True)
     both = sample.seen.pairs, sample.possible.pairs
+    rings_apart = (np.abs(np.diff(detectors.ring[pairs])) for pairs in both)
     return {
         MODULE: Bins(*(detectors.module[pairs] for pairs in both)),
-        RING_DIFFERENCE: Bins(*(np.abs(np.diff(detectors.ring[pairs])) for pairs in both)),
+        # A thin source prefers the even or the odd differences, so a bin holds two.
+        RING_DIFFERENCE: Bins(*((apart + rng.integers(2, size=apart.shape)) // 2 for apart in rings_apart)),
         LINE: Bins(*(((z * _VIEWS + view) * _RADIAL_BINS + offset)[:, None] for z, view, offset in parts)),
     }
 
@@ -76,7 +80,10 @@ class Misfit:
         trues: Each event's counts, times the chance that it is a true one.
     """
 
-    def __init__(self, sample: Sample, bins: dict[str, Bins] | None = None, sensitivity: Image | None = None) -> None:
+    def __init__(
+        self, sample: Sample, bins: dict[str, Bins] | None = None, sensitivity: Image | None = None,
+        start: Image | None = None,
+    ) -> None:  # fmt: skip
         self.sample, self.bins = sample, bins or line_bins(sample)
         self.sensitivity = sensitivity or sampled_sensitivity(sample, quick_grid(sample))
         self.model, grid = SampleModel(sample, self.sensitivity), self.sensitivity.grid
@@ -84,13 +91,18 @@ class Misfit:
         if sample.attenuation_per_mm is not None and (body := body_voxels(sample.attenuation_per_mm, grid)).any():
             self.inside = grown(body)
         level = total(sample.counts) / (total(self.sensitivity.values * self.inside) or 1)
-        self.image = timed_image(self.model, sample.background, _UPDATES, Image(self.inside * level, grid))
+        self.image = timed_image(self.model, sample.background, _UPDATES, start or Image(self.inside * level, grid))
         self._per_mm = self.model.trues(self.image)
         self.trues = sample.counts * (1 - ratio(sample.background, self._per_mm + sample.background))
 
     def under(self, sample: Sample) -> "Misfit":
         """The same events under another model."""
         return Misfit(sample, self.bins, self.sensitivity if sample.possible is self.sample.possible else None)
+
+    def settled(self) -> "Misfit":
+        """With more updates of the image for as long as they mend it. Two panels need them."""
+        further = self if self.size <= 1 else Misfit(self.sample, self.bins, self.sensitivity, self.image)
+        return further.settled() if further.size < _STILL_MENDING * self.size else further
 
     @cached_property
     def comparisons(self) -> dict[str, Comparison]:
@@ -122,12 +134,15 @@ class Misfit:
         on_lines = on_lines * (total(self.trues) / (total(on_lines) or 1))
         measured, expected = sums(bins.seen, self.trues), sums(bins.possible, on_lines)
         sampling = sums(bins.possible, on_lines**2)
-        return _comparison(axis, np.arange(size), measured, expected, self.trues, TOLERANCE, sampling)
+        places = np.arange(size) * (2 if axis == RING_DIFFERENCE else 1)
+        return _comparison(axis, places, measured, expected, self.trues, TOLERANCE, sampling)
 
     def _by_rank(self) -> Iterator[Comparison]:
         """An event's rank is the share of its line's trues that the model puts before it. All ranks are as likely."""
         sample, voxel_mm = self.sample, max(self.image.grid.voxel_size)
         length_mm = float(np.linalg.norm(np.ptp(sample.detectors.positions_mm, axis=0))) / 2
+        counts = self.image.values * self.sensitivity.values
+        overfit = _OVERFIT * total(counts) ** 2 / (total(counts**2) * total(self.trues))
         for label in timed_labels(sample.classes):
             item, rows = sample.classes[label], sample.rows_of(label)
             lines, bin_mm = sample.seen.lines.select(rows), item.tof_bin_mm or 0.0
@@ -145,7 +160,8 @@ class Misfit:
             per_sigma_mm = 2 * math.sqrt(math.pi) * total(density * weights) / (total(weights) or 1)
             yield _comparison(
                 f"class {item.name or label}: TOF rank", (_RANK_EDGES[1:] + _RANK_EDGES[:-1]) / 2, measured,
-                np.diff(_RANK_EDGES) * measured.sum(), weights, TOLERANCE + _BLUR * (voxel_mm * per_sigma_mm) ** 2,
+                np.diff(_RANK_EDGES) * measured.sum(), weights,
+                math.hypot(TOLERANCE + _BLUR * (voxel_mm * per_sigma_mm) ** 2, overfit),
             )  # fmt: skip
 
     @cached_property
@@ -174,7 +190,7 @@ class Misfit:
         background = sample.counts @ (weights**2 * sample.background / (known + 1e-30)) / information**2
         excess += max(slope(excess) / information, -background)
         variance = np.square(sample.counts * weights).sum() / information**2
-        tolerance += _BACKGROUND_TOLERANCE * background
+        tolerance += (_AIR_ABOVE if excess > 0 else _AIR_BELOW) * background
         measured, expected, variance = np.array([[background + excess], [background], [variance]])
         return Comparison(AIR, np.zeros(1), measured, expected, variance, tolerance)
 

@@ -1,4 +1,4 @@
-"""Mistakes that show without a fit: detections off the crystals, silent crystals, and activity off the grid."""
+"""Mistakes that show without a fit: detections off the crystals, silent crystals, odd scatter, a small grid."""
 
 from collections.abc import Iterator
 
@@ -7,11 +7,14 @@ import numpy as np
 from multitof.algorithms.outline import bright_voxels
 from multitof.calibration.findings import Finding
 from multitof.calibration.misfit import Misfit
+from multitof.calibration.object_causes import BACKGROUND
+from multitof.corrections.correct import PLAUSIBLE_SCALES
 from multitof.corrections.quick_image import grown
 from multitof.forward.model import ForwardModel
 from multitof.forward.sample import Sample
 from multitof.geometry.grid import Image, ImageGrid
 from multitof.geometry.resample import resample
+from multitof.model.scan import Corrections
 from multitof.support.arrays import total
 
 # The shares of the counts, and of the detections, that matter.
@@ -75,6 +78,21 @@ def crystal_findings(model: ForwardModel, sample: Sample) -> Iterator[Finding]:
             f"crystal 0 has no counts, and its neighbours have about {expected[0]:.0f}",
             "the crystal indices are counted from 1, and not from 0",
             "Convert the table with --first-crystal 1. If the crystal is dead, set its efficiency to 0",
+        )
+
+
+def scatter_findings(found: Corrections | None) -> Iterator[Finding]:
+    """Scatter that is scaled to the tails fits them, even if it has the wrong shape under the object."""
+    if (
+        found
+        and found.scatter_share > _MATTERS
+        and not PLAUSIBLE_SCALES[0] <= found.scatter_scale <= PLAUSIBLE_SCALES[1]
+    ):
+        yield Finding(
+            BACKGROUND,
+            f"the tails around the object hold {found.scatter_scale:.2f} times the simulated scatter",
+            "a wrong energy window or resolution, or scatter in something that the attenuation map lacks",
+            "Check those, and run multitof correct again",
         )
 
 

@@ -98,8 +98,10 @@ def _ring_differences(misfit: Misfit) -> Cause:
     fitted, comparison = cache(lambda: _normalised(misfit, RING_DIFFERENCE)), misfit.comparisons[RING_DIFFERENCE]
 
     def finding(_: np.ndarray) -> Finding:
-        last, worst = int(np.flatnonzero(comparison.measured).max()), int(np.abs(comparison.residuals).argmax())
-        if (missing := comparison.expected[last + 1 :].sum() / comparison.expected.sum()) > 0.01:
+        sample, worst = misfit.sample, int(np.abs(comparison.residuals).argmax())
+        seen, possible = (np.ptp(sample.detectors.ring[each.pairs], axis=1) for each in (sample.seen, sample.possible))
+        last, expected = int(seen.max()), misfit.model.trues_on_lines(misfit.image)
+        if (missing := expected[possible > last].sum() / expected.sum()) > 0.01:
             return Finding(
                 "ring-difference",
                 f"no counts have a ring difference above {last}, where {missing:.0%} are expected",
@@ -108,7 +110,8 @@ def _ring_differences(misfit: Misfit) -> Cause:
             )
         return Finding(
             "ring-difference",
-            f"lines with a ring difference of {worst} have {comparison.ratio[worst]:.2f} of their expected counts",
+            f"lines with a ring difference of about {comparison.places[worst]} have "
+            f"{comparison.ratio[worst]:.2f} of their expected counts",
             "the rings are numbered or spaced otherwise than the scanner says, or oblique lines are not normalised",
             "Check the scanner's rings, gaps and crystal depth, and the normalisation",
         )

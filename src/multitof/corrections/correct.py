@@ -18,7 +18,7 @@ from multitof.support.progress import progress_bar
 
 USUAL_WINDOW_KEV, USUAL_RESOLUTION = (425.0, 650.0), 0.12
 _SAMPLE_EVENTS, _SAMPLE_LINES = 600_000, 600_000
-_PLAUSIBLE_SCALES = (0.6, 1.7)
+PLAUSIBLE_SCALES = (0.6, 1.7)
 
 
 def correct(scan: ScanT, *, scatter: bool = True, progress: bool = False) -> ScanT:
@@ -96,7 +96,7 @@ def _with_scatter(model: ForwardModel, progress: bool) -> tuple[AnyScan, np.ndar
     with progress_bar("scatter", None, progress, "round") as bar:
         found, counts, scale = estimate_scatter(sample, attenuation, response_of(model), after_round=bar.update)
     trues, scatter, randoms = counts.sum(axis=1).tolist()
-    if not _PLAUSIBLE_SCALES[0] <= scale <= _PLAUSIBLE_SCALES[1]:
+    if not PLAUSIBLE_SCALES[0] <= scale <= PLAUSIBLE_SCALES[1]:
         warn(
             f"the tails around the object hold {scale:.2f} times the simulated scatter, and it is scaled to them; "
             "check the energy window, the attenuation map and the randoms"
