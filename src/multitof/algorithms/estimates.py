@@ -20,6 +20,8 @@ from multitof.support.arrays import Array, add_up, check_shape, finite_array, to
 _MIN_RELATIVE_SENSITIVITY = 1e-3
 _QUICK_COUNTS, _QUICK_ITERATIONS, _FWHM_VOXELS = 500_000, 6, 3.0
 _WELL_SEEN = 0.3
+# The object is what exceeds this share of its own mean. The first can shrink to the hot spots in a warm body.
+_CORE_SHARE, _BODY_SHARE = 0.4, 0.3
 _FAINT = 1e-3
 # The local step grows with the square of the level, from this share of the mean on.
 _GAIN_AT_MEAN, _LEAST_LEVEL = 2.0, 0.5
@@ -71,35 +73,47 @@ class ObjectEstimate(NamedTuple):
     mask: Array
     activity: float
     sensitivity: float
-    gains: Array
+    gains: Array | None
+
+    def well_seen(self, sensitivity: Array) -> Array:
+        """The mask, without the voxels whose few counts are mostly noise."""
+        return self.mask * array_namespace(self.mask).astype(
+            sensitivity > _WELL_SEEN * self.sensitivity, self.mask.dtype
+        )
 
     def rho(self, kappa: float) -> float:
         """The step for the dimensionless κ = ρ · mean(ω) / mean(x)."""
         return kappa * self.activity / self.sensitivity
 
 
-def estimate_object(problem: Problem) -> ObjectEstimate:
-    terms, grid = problem.terms, problem.grid
-    start = uniform_image(terms)
-    share = _QUICK_COUNTS / sum(term.total_counts for term in terms)
-    rng = np.random.default_rng(0)
-    solver = MLEM([term.split(share, rng)[1] for term in terms] if share < 0.5 else terms, start)
-    image, xp = solver.image_after(_QUICK_ITERATIONS), solver.xp
-    sensitivity, blur = add_up(t.sensitivity for t in terms), gaussian_filter(grid, _FWHM_VOXELS * grid.voxel_size[2])
-    smooth = smoothed(image, sensitivity, grid, _FWHM_VOXELS)
-    mask, activity = core_voxels(image, smooth, sensitivity, start > 0)
-    support, level = xp.astype(start > 0, start.dtype), float(xp.max(start))
-    if activity < _FAINT * level:  # The background explains the counts, so there is no object to find.
-        return ObjectEstimate(
-            start, start, support, level, total(sensitivity * support) / total(support), xp.ones_like(start)
-        )
-    counts, mean_sensitivity = image * sensitivity, total(sensitivity * mask) / total(mask)
-    # Where the scanner sees too little to tell, as in its end planes, the object goes on as it is nearby.
-    well_seen = xp.astype(sensitivity > _WELL_SEEN * mean_sensitivity, start.dtype)
-    continued = support * xp.astype(blur(mask * well_seen) > blur(well_seen) / 2, start.dtype)
-    nearby = xp.clip(blur(counts) / (blur(sensitivity) + _WELL_SEEN**2 * mean_sensitivity), _FAINT * activity, activity)
-    mask = xp.where(well_seen > 0, mask, continued)
-    # The mask's edge cuts the object's outermost voxels, which would be slow to fill. So the level fades past it.
-    confined = support * xp.maximum(activity * xp.maximum(mask, xp.clip(2 * blur(mask), 0.0, 1.0)), nearby)
-    gains = _GAIN_AT_MEAN * xp.clip(smooth / activity, _LEAST_LEVEL, None) ** 2
-    return ObjectEstimate(support * activity, confined, mask, activity, mean_sensitivity, gains)
+class QuickLook:
+    """A few iterations of MLEM on some of the counts."""
+
+    def __init__(self, problem: Problem) -> None:
+        terms, self._grid = problem.terms, problem.grid
+        self._start, rng = uniform_image(terms), np.random.default_rng(0)
+        share = _QUICK_COUNTS / sum(term.total_counts for term in terms)
+        solver = MLEM([term.split(share, rng)[1] for term in terms] if share < 0.5 else terms, self._start)
+        self._image, self._terms = solver.image_after(_QUICK_ITERATIONS), terms
+
+    def estimate(self, *, is_local: bool) -> ObjectEstimate:
+        """For the local step, or for the paper's."""
+        image, start, grid, xp = self._image, self._start, self._grid, array_namespace(self._image)
+        sensitivity = add_up(term.sensitivity for term in self._terms)
+        smooth = smoothed(image, sensitivity, grid, _FWHM_VOXELS)
+        mask, activity = core_voxels(image, smooth, sensitivity, start > 0, _BODY_SHARE if is_local else _CORE_SHARE)
+        support, level = xp.astype(start > 0, start.dtype), float(xp.max(start))
+        if activity < _FAINT * level:  # The background explains the counts, so there is no object to find.
+            gains = xp.ones_like(start) if is_local else None
+            return ObjectEstimate(start, start, support, level, total(sensitivity * support) / total(support), gains)
+        counts, mean_sensitivity = image * sensitivity, total(sensitivity * mask) / total(mask)
+        # Where the scanner sees too little to tell, as in its end planes, the object goes on as it is nearby.
+        blur = gaussian_filter(grid, _FWHM_VOXELS * grid.voxel_size[2])
+        well_seen = xp.astype(sensitivity > _WELL_SEEN * mean_sensitivity, start.dtype)
+        continued = support * xp.astype(blur(mask * well_seen) > blur(well_seen) / 2, start.dtype)
+        nearby = blur(counts) / (blur(sensitivity) + _WELL_SEEN**2 * mean_sensitivity)
+        nearby, mask = xp.clip(nearby, _FAINT * activity, activity), xp.where(well_seen > 0, mask, continued)
+        # The mask's edge cuts the object's outermost voxels, which would be slow to fill. So the level fades past it.
+        confined = support * xp.maximum(activity * xp.maximum(mask, xp.clip(2 * blur(mask), 0.0, 1.0)), nearby)
+        gains = _GAIN_AT_MEAN * xp.clip(smooth / activity, _LEAST_LEVEL, None) ** 2 if is_local else None
+        return ObjectEstimate(support * activity, confined, mask, activity, mean_sensitivity, gains)

@@ -8,6 +8,7 @@ from typing import Any, ClassVar
 from array_api_compat import array_namespace
 
 from multitof.algorithms.admm import ADMM, OUTPUTS
+from multitof.algorithms.estimates import ObjectEstimate
 from multitof.algorithms.mlem import MLEM
 from multitof.algorithms.prior_block import Prior, ScaledPrior
 from multitof.algorithms.priors import RelativeDifferencePrior
@@ -44,6 +45,9 @@ class Method(ABC):
 
     @abstractmethod
     def solver(self, task: Task) -> Solver: ...
+
+    def estimate(self, task: Task) -> ObjectEstimate:
+        return task.estimate
 
     def penalty(self, task: Task) -> Prior | None:
         return None
@@ -144,6 +148,9 @@ class DecompADMM(PenalisedMethod):
     def _is_local(self) -> bool:
         return self.step != "uniform" and self.rho is None and self.kappa is None
 
+    def estimate(self, task: Task) -> ObjectEstimate:
+        return task.local_estimate if self._is_local else task.estimate
+
     def settings(self) -> dict[str, Any]:
         return super().settings() | {"kappa": self.kappa or 1.0, "step": "local" if self._is_local else "uniform"}
 
@@ -156,8 +163,9 @@ class DecompADMM(PenalisedMethod):
             steps = [self.sub_iterations[label] for label in problem.labels]
         if len(problem.terms) == 1 and prior is None:  # It has nothing to agree with.
             return MLEM(problem.terms, task.start(confined=False), self.subsets)
-        rho, start = (self.rho or task.estimate.rho(self.kappa or 1.0)) / task.share, task.start(confined=True)
-        gains = task.estimate.gains if self._is_local else None
+        rho = (self.rho or self.estimate(task).rho(self.kappa or 1.0)) / task.share
+        start = self.estimate(task).confined if task.initial is None else task.initial
+        gains = task.local_estimate.gains if self._is_local else None
         return ADMM(
             problem.terms, start, rho, steps, subsets=self.subsets, output=self.output, prior=prior, gains=gains
         )

@@ -7,7 +7,7 @@ from multitof.geometry.grid import Image, ImageGrid
 from multitof.geometry.resample import gaussian_filter
 from multitof.support.arrays import Array, total
 
-_SHARE_OF_MEAN, _SHARE_OF_MEDIAN = 0.4, 0.25
+_SHARE_OF_MEDIAN = 0.25
 
 
 def smoothed(image: Array, sensitivity: Array, grid: ImageGrid, fwhm_voxels: float = 2.0) -> Array:
@@ -17,12 +17,12 @@ def smoothed(image: Array, sensitivity: Array, grid: ImageGrid, fwhm_voxels: flo
     return blur(image * sensitivity) / (blur(sensitivity) + 0.02 * float(xp.max(sensitivity))) * seen
 
 
-def core_voxels(image: Array, smooth: Array, sensitivity: Array, among: Array) -> tuple[Array, float]:
-    """The voxels above a share of their own mean, and that mean, found in turn (after Ridler and Calvard, 1978)."""
+def core_voxels(image: Array, smooth: Array, sensitivity: Array, among: Array, share: float) -> tuple[Array, float]:
+    """The voxels above a `share` of their own mean, and that mean, found in turn (after Ridler and Calvard, 1978)."""
     xp, counts = array_namespace(image), image * sensitivity
     mean = total(counts) / total(sensitivity)
     for _ in range(5):
-        mask = xp.astype((smooth >= min(_SHARE_OF_MEAN * mean, float(xp.max(smooth)))) & among, image.dtype)
+        mask = xp.astype((smooth >= min(share * mean, float(xp.max(smooth)))) & among, image.dtype)
         mean = total(counts * mask) / (total(sensitivity * mask) or 1.0)
     return mask, mean
 

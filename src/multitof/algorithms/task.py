@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
-from multitof.algorithms.estimates import ObjectEstimate, estimate_object
+from multitof.algorithms.estimates import ObjectEstimate, QuickLook
 from multitof.likelihood.term import DataTerm, Problem
 from multitof.support.arrays import Array
 
@@ -22,7 +22,16 @@ class Task:
     @cached_property
     def estimate(self) -> ObjectEstimate:
         """It gives whatever the method leaves open, and is made only if that is needed."""
-        return estimate_object(self.problem) if self.whole is None else self.whole.estimate
+        return self._look.estimate(is_local=False) if self.whole is None else self.whole.estimate
+
+    @cached_property
+    def local_estimate(self) -> ObjectEstimate:
+        """That for ADMM's local step."""
+        return self._look.estimate(is_local=True) if self.whole is None else self.whole.local_estimate
+
+    @cached_property
+    def _look(self) -> QuickLook:
+        return QuickLook(self.problem)
 
     def start(self, *, confined: bool) -> Array:
         if self.initial is not None:
