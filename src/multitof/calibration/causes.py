@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -15,7 +15,7 @@ from multitof.forward.sample import Sample
 _FINALISTS, _REFINEMENTS = 3, 2
 # A cause explains a misfit if it leaves less than this share of it. Each fitted number must win a further share.
 _LEFT, _COST_PER_NUMBER = 0.6, 0.05
-_LONGEST_STEP = 3.0
+_LONGEST_STEP, _AS_GOOD = 3.0, 1.15
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,8 +50,8 @@ class Fitted(NamedTuple):
         return float(np.linalg.norm(self.misfit.residuals)) * (1 + _COST_PER_NUMBER * numbers)
 
 
-def best_cause(misfit: Misfit, causes: Iterable[Cause]) -> Fitted | None:
-    """None if no cause explains the misfit."""
+def best_cause(misfit: Misfit, causes: Iterable[Cause]) -> tuple[Finding, Misfit] | None:
+    """With the misfit that it leaves. None if no cause explains the misfit."""
     fits = []
     for cause in causes:
         if starts := [fit for start in cause.starts if (fit := _tried(misfit, cause, np.array(start, float)))]:
@@ -65,15 +65,23 @@ def best_cause(misfit: Misfit, causes: Iterable[Cause]) -> Fitted | None:
     best = min(fits, key=lambda fit: fit.cost, default=None)
     if best is None or best.misfit.size > max(_LEFT * misfit.size, min(1, (1 + _LEFT) / 2 * misfit.size)):
         return None
-    return best
+    finding = best.cause.finding(best.numbers)
+    close = [
+        fit for fit in fits if fit.cost < _AS_GOOD * best.cost and fit.cause.finding(fit.numbers).kind != finding.kind
+    ]
+    if close:
+        rivals = " or ".join(fit.cause.subject for fit in close)
+        finding = replace(finding, cause=f"{finding.cause}; a mistake in {rivals} would fit about as well")
+    return finding, best.misfit
 
 
 def would_show(misfit: Misfit, cause: Cause) -> bool:
     """Whether these data can tell the model from one with a usual mistake of this kind."""
     if cause.is_direct:
         return True
-    fit = _tried(misfit, cause, np.add(start := cause.starts[0], np.arange(len(start)) < cause.free))
-    return fit is None or fit.misfit.size > 1
+    start = np.array(cause.starts[0], float)
+    mistakes = start + np.eye(len(start))[: cause.free] if cause.free else [start]
+    return all((fit := _tried(misfit, cause, numbers)) is None or fit.misfit.size > 1 for numbers in mistakes)
 
 
 def _tried(misfit: Misfit, cause: Cause, numbers: np.ndarray) -> Fitted | None:

@@ -8,7 +8,7 @@ import numpy as np
 from multitof.calibration.causes import Cause, best_cause, would_show
 from multitof.calibration.findings import Finding
 from multitof.calibration.misfit import AIR, Misfit
-from multitof.calibration.object_causes import BACKGROUND, NO_ATTENUATION, object_causes
+from multitof.calibration.object_causes import BACKGROUND, NO_ATTENUATION, RANDOMS, object_causes
 from multitof.calibration.orientation import is_time_ordered, may_be_time_ordered
 from multitof.calibration.plain_findings import crystal_findings, detection_findings, grid_findings, scatter_findings
 from multitof.calibration.residuals import ProjectedEvents
@@ -31,12 +31,6 @@ _LINES_PER_EVENT = 2
 _SEARCHES = ((30_000, 2.0), (90_000, 1.4))
 # A raw scan lacks these as a rule, so the search goes on behind them.
 _STILL_TO_COME = (NO_ATTENUATION, BACKGROUND)
-
-
-def causes_of(misfit: Misfit) -> Iterator[Cause]:
-    """The table of causes."""
-    for causes in (timing_causes, object_causes, scanner_causes):
-        yield from causes(misfit)
 
 
 class ModelCheck:
@@ -77,6 +71,11 @@ class ModelCheck:
         if misfit.size <= 1 or not set(_STILL_TO_COME).isdisjoint(finding.kind for finding in self.findings):
             yield from grid_findings(misfit, self.grid, self.model.field_of_view(self.grid))
 
+    def _causes(self, misfit: Misfit) -> Iterator[Cause]:
+        """The table of causes. Randoms from delayeds have been held against the prompts already."""
+        causes = (each for table in (timing_causes, object_causes, scanner_causes) for each in table(misfit))
+        return (each for each in causes if each.subject != RANDOMS or self.model.scan.delayeds is None)
+
     def _explain(self, misfit: Misfit) -> Generator[Finding, None, Misfit]:
         """Returns the misfit that is left."""
         for events, least in _SEARCHES:
@@ -87,10 +86,10 @@ class ModelCheck:
                     break
         named: list[str] = []
         while misfit.size > 1 and set(named) <= set(_STILL_TO_COME) and len(named) == len(set(named)):
-            if (fitted := best_cause(misfit, causes_of(misfit))) is None:
+            if (fitted := best_cause(misfit, self._causes(misfit))) is None:
                 yield from [] if named else [_unexplained(misfit)]
                 break
-            finding, misfit = fitted.cause.finding(fitted.numbers), fitted.misfit
+            finding, misfit = fitted
             if finding.kind not in named and not (self._is_uncorrected and finding.kind == BACKGROUND):
                 yield finding
             named.append(finding.kind)
@@ -102,7 +101,7 @@ class ModelCheck:
         if self.misfit is None or self.misfit.size > 1:
             return []
         cause, remedy = "these data cannot show a mistake there", "Make sure of it another way"
-        subjects = [each.subject for each in causes_of(self.misfit) if not would_show(self.misfit, each)]
+        subjects = [each.subject for each in self._causes(self.misfit) if not would_show(self.misfit, each)]
         return [Finding(NOT_CHECKED, subject + _UNTESTED, cause, remedy) for subject in subjects]
 
 

@@ -24,10 +24,11 @@ from multitof.projectors.profile import TofProfile
 from multitof.support.arrays import ratio, total
 
 _UPDATES, _STILL_MENDING = 16, 0.8
-# What a right model may be off by: each comparison's RMS, and the counts from the air.
-TOLERANCE, _AIR_TOLERANCE = 0.025, 0.003
-# The shares by which the air may have more and less than its background. The image takes some, and never gives any.
-_AIR_ABOVE, _AIR_BELOW = 0.04, 0.3
+# The RMS by which a right model may be off in each comparison.
+TOLERANCE = 0.025
+# The air may have more or less than its background by these shares of the trues and of that background. The image
+# takes some of the air's counts, and never gives any.
+_AIR_ABOVE, _AIR_BELOW = (0.001, 0.04), (0.003, 0.3)
 # Ranks crowd to the middle: for each (voxel / σ)² by the voxels' blur, and for each voxel per event by their noise.
 _BLUR, _OVERFIT = 0.3, 0.3
 _VIEWS, _RADIAL_BINS, _AXIAL_BINS = 4, 7, 3
@@ -176,9 +177,8 @@ class Misfit:
         from scipy.optimize import brentq
 
         sample, air = self.sample, Image(self.haze.values * ~self.inside, self.image.grid)
-        tolerance, in_all = _AIR_TOLERANCE * total(self.trues), self.model.trues_in_all(air)
-        if not in_all:
-            return Comparison(AIR, np.zeros(1), np.zeros(1), np.zeros(1), np.zeros(1), tolerance)
+        if not (in_all := self.model.trues_in_all(air)):
+            return Comparison(AIR, *np.zeros((4, 1)))
         shape, known = self.model.trues(air) / np.float64(in_all), self._per_mm + sample.background + 1e-30
 
         def slope(counts: float) -> float:
@@ -190,7 +190,7 @@ class Misfit:
         background = sample.counts @ (weights**2 * sample.background / (known + 1e-30)) / information**2
         excess += max(slope(excess) / information, -background)
         variance = np.square(sample.counts * weights).sum() / information**2
-        tolerance += (_AIR_ABOVE if excess > 0 else _AIR_BELOW) * background
+        tolerance = np.dot(_AIR_ABOVE if excess > 0 else _AIR_BELOW, (total(self.trues), background))
         measured, expected, variance = np.array([[background + excess], [background], [variance]])
         return Comparison(AIR, np.zeros(1), measured, expected, variance, tolerance)
 

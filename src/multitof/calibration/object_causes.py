@@ -16,7 +16,7 @@ from multitof.geometry.resample import gaussian_filter, resample
 from multitof.projectors.lines import project_lines
 from multitof.support.arrays import total
 
-NO_ATTENUATION, BACKGROUND = "attenuation-missing", "background"
+NO_ATTENUATION, BACKGROUND, RANDOMS = "attenuation-missing", "background", "the randoms"
 # The usual mistakes: a shift over the scanner's radius, a factor, and shares of the trues and of the background.
 _SHIFT, _DENSITY_FACTOR, _SCATTER_SHARE, _RANDOMS_SHARE = 0.1, 1.4, 0.2, 0.4
 # Scatter is attenuated like this power of its line's transmission.
@@ -149,7 +149,8 @@ def _scatter(misfit: Misfit) -> Cause:
         remedy = "Run multitof correct, and check its energy window and its attenuation map"
         return Finding(BACKGROUND, f"the counts fit clearly better with {seen} in the model", cause, remedy)
 
-    return Cause("the scatter", change, finding, [(1, 0), (-1, 0)] if sample.background.any() else [(1, 0)], 2)
+    starts = [(1, 0), (1, -1.5), *([(-1, 0)] if sample.background.any() else [])]
+    return Cause("the scatter", change, finding, starts, 2)
 
 
 def _randoms(sample: Sample) -> Cause:
@@ -171,4 +172,4 @@ def _randoms(sample: Sample) -> Cause:
             "Check those, and run multitof correct",
         )
 
-    return Cause("the randoms", change, finding, [(0,)], 1)
+    return Cause(RANDOMS, change, finding, [(0,)], 1)
