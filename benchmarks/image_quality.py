@@ -1,5 +1,6 @@
 """Image quality on the paper's scanner and grid. Nothing here is timed. Name parts to run only those."""
 
+import os
 import sys
 from dataclasses import replace
 from itertools import pairwise
@@ -36,6 +37,18 @@ def ranking():
             subsets = max(reached, key=reached.get)
             case = f"  {algorithm}, at most {passes} passes of {subsets} subsets, loss in dB"
             targets.check(case, max(curve) - reached[subsets], at_most=0.1)
+
+
+def brainweb():
+    """The default image against decomp MLEM's best iterate. `$BRAINWEB` names the label volume."""
+    phantom = brain_phantom(anatomy=os.environ["BRAINWEB"])
+    for events in (2e6, PAPER_EVENTS):
+        scan, truth, inside = two_class_scan(phantom, events), phantom.activity.values, phantom.regions["inside"]
+        best_db = max(psnr_curve(scan, phantom, "decomp-mlem"))
+        local, uniform = (psnr(multitof.reconstruct(scan, step=s).image, truth, inside) for s in ("local", "uniform"))
+        targets.check(
+            f"{events:,.0f} events, gain in dB (uniform step: {uniform - best_db:.2f})", local - best_db, at_least=0
+        )
 
 
 def stopping():
@@ -111,10 +124,10 @@ def shifted_kernel():
     targets.check("point's error in mm without it", errors_mm[1], at_least=0.5)
 
 
-PARTS = (ranking, stopping, cylinder, sensitivity, confusion, randoms, shifted_kernel)
+PARTS = (ranking, stopping, cylinder, sensitivity, confusion, randoms, shifted_kernel, brainweb)
 
 if __name__ == "__main__":
     by_name = {part.__name__: part for part in PARTS}
-    for name in sys.argv[1:] or by_name:
+    for name in sys.argv[1:] or [name for name in by_name if name != "brainweb" or "BRAINWEB" in os.environ]:
         by_name[name]()
     targets.finish()

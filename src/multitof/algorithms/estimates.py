@@ -23,8 +23,8 @@ _WELL_SEEN = 0.3
 # The object is what exceeds this share of its own mean. The first can shrink to the hot spots in a warm body.
 _CORE_SHARE, _BODY_SHARE = 0.4, 0.3
 _FAINT = 1e-3
-# The local step grows with the square of the level, from this share of the mean on.
-_GAIN_AT_MEAN, _LEAST_LEVEL = 2.0, 0.5
+# The local step grows with the square of the level.
+_GAIN_AT_MEAN, _LEAST_GAIN, _LEAST_START = 2.0, 0.75, 0.5
 
 
 def uniform_image(terms: Sequence[DataTerm]) -> Array:
@@ -75,12 +75,6 @@ class ObjectEstimate(NamedTuple):
     sensitivity: float
     gains: Array | None
 
-    def well_seen(self, sensitivity: Array) -> Array:
-        """The mask, without the voxels whose few counts are mostly noise."""
-        return self.mask * array_namespace(self.mask).astype(
-            sensitivity > _WELL_SEEN * self.sensitivity, self.mask.dtype
-        )
-
     def rho(self, kappa: float) -> float:
         """The step for the dimensionless κ = ρ · mean(ω) / mean(x)."""
         return kappa * self.activity / self.sensitivity
@@ -115,5 +109,10 @@ class QuickLook:
         nearby, mask = xp.clip(nearby, _FAINT * activity, activity), xp.where(well_seen > 0, mask, continued)
         # The mask's edge cuts the object's outermost voxels, which would be slow to fill. So the level fades past it.
         confined = support * xp.maximum(activity * xp.maximum(mask, xp.clip(2 * blur(mask), 0.0, 1.0)), nearby)
-        gains = _GAIN_AT_MEAN * xp.clip(smooth / activity, _LEAST_LEVEL, None) ** 2 if is_local else None
+        gains = None
+        if is_local:
+            gains = _GAIN_AT_MEAN * (smooth / activity) ** 2
+            # A faint region has a short step, and would be slow to fall from the mean.
+            confined = confined * xp.maximum(xp.clip(xp.sqrt(gains), _LEAST_START, 1.0), 1 - well_seen)
+            gains = xp.clip(gains, _LEAST_GAIN, None)
         return ObjectEstimate(support * activity, confined, mask, activity, mean_sensitivity, gains)

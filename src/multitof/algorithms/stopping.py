@@ -14,7 +14,7 @@ from multitof.algorithms.methods import Method
 from multitof.algorithms.task import Task
 from multitof.errors import warn
 from multitof.likelihood.term import split_terms
-from multitof.support.arrays import Array, add_up, total
+from multitof.support.arrays import Array, total
 from multitof.support.progress import progress_bar
 
 MAX_ITERATIONS = 200
@@ -47,8 +47,8 @@ def estimate_errors(
     problem = task.problem
     counts = sum(term.total_counts for term in problem.terms)
     estimate = method.estimate(task)
-    inside = estimate.well_seen(add_up(term.sensitivity for term in problem.terms))
-    ample_share = max(_HELD_OUT_COUNTS, _HELD_OUT_PER_VOXEL * total(estimate.mask)) / max(counts, 1)
+    inside = estimate.mask
+    ample_share = max(_HELD_OUT_COUNTS, _HELD_OUT_PER_VOXEL * total(inside)) / max(counts, 1)
     share = float(np.clip(ample_share, _LEAST_SHARE, _GREATEST_SHARE))
     trial_share = min((1 - share) / 2, max(_LEAST_SHARE, _TRIAL_OVER_HELD_OUT * method.subsets * ample_share))
     rng, used_share = np.random.default_rng(seed), share + 2 * trial_share
