@@ -49,7 +49,7 @@ def at_the_papers_size(targets, path, phantom):
     iteration_s, _ = timed(MLEM(problem.terms, uniform_image(problem.terms)).step, 3)
     print(f"one MLEM iteration: {iteration_s:.2f} s")
     print(f"scatter's share: {found['found']:.3f} found, {found['true']:.3f} simulated")
-    targets.check(f"correct ({found['seconds']:.1f} s) in iterations", found["seconds"] / iteration_s, at_most=40)
+    targets.check(f"correct ({found['seconds']:.1f} s) in iterations", found["seconds"] / iteration_s, at_most=25)
     targets.check("  its peak memory in GB", found["peak_gb"], at_most=2)
     multitof.calibrate(first(raw, 1_000_000))
     seconds, fitted = timed(lambda: multitof.calibrate(guessed(raw)))

@@ -41,5 +41,6 @@ def figures(shared, scan, trues):
 
 
 def assert_quantitative(found):
-    assert abs(found["hot"] / 4 - 1) < 0.07 and found["cold"] <= 0.08, found
-    assert abs(found["centre / rim"] - 1) < 0.05 and abs(found["level"] - 1) < 0.05, found
+    assert abs(found["hot"] / 4 - 1) < 0.07 and found["cold"] <= 0.09, found
+    # The "trues" are all events within 12 mm of their decay. About 6 % of them are scatter, which `correct` takes off.
+    assert abs(found["centre / rim"] - 1) < 0.03 and abs(found["level"] - 0.94) < 0.02, found

@@ -93,8 +93,8 @@ def test_each_class_has_the_randoms_of_its_own_delayeds():
     raw = replace(scan(), classes=[replace(item, fraction=None) for item in scenes.classes()])
     late = raw.delayeds.replace(label=np.arange(len(raw.delayeds)) % 10 > 0)
     corrected = mt.correct(replace(raw, delayeds=late), scatter=False)
-    shares = corrected.events.class_background / corrected.events.background
-    assert shares == pytest.approx(np.array([0.1, 0.9])[raw.events.label], rel=0.01)
+    within = corrected.events[np.abs(raw.events.tof_mm) <= np.abs(late.tof_mm).max()]
+    assert within.class_background / within.background == pytest.approx(np.array([0.1, 0.9])[within.label], rel=0.01)
     net = raw.events.counts_per_label(2) - late.counts_per_label(2)
     assert corrected.classes[0].fraction == pytest.approx(net[0] / net.sum())
 

@@ -123,9 +123,10 @@ def _reach_mm(delayed_mm: np.ndarray, prompt_mm: np.ndarray) -> float:
     """
     low, high = delayed_mm.min(), delayed_mm.max()
     edge_mm, last_mm = max(high, -low), max(prompt_mm.max(), -prompt_mm.min())
-    if not low < 0 < high or len(delayed_mm) < 1 / _EDGE_ACCURACY:
-        return np.inf
     past = np.count_nonzero(np.abs(prompt_mm) > edge_mm)
+    # Delayeds without times of their own end long before the prompts do.
+    if not low < 0 < high or len(delayed_mm) < 1 / _EDGE_ACCURACY or past > len(prompt_mm) / 2:
+        return np.inf
     return (1 + _EDGE_ACCURACY) * edge_mm if past < len(delayed_mm) * (last_mm / edge_mm - 1) * _ALL_RANDOMS else np.inf
 
 
