@@ -5,6 +5,8 @@ import numpy as np
 import pytest
 
 import multitof as mt
+from multitof.calibration.calibrate import fit_calibration
+from multitof.model.kernels import equivalent_fwhm_ps
 from multitof.simulation import Phantom, simulate
 from multitof.simulation.phantom import ball_share
 from tests import gate_scenes, scenes
@@ -107,3 +109,14 @@ def test_gates_raw_prompts_give_the_kernels_and_a_quantitative_image(shared):
     assert max(cdf_errors(fitted.classes, raw.classes)) < 0.04
     corrected = mt.correct(replace(fitted, attenuation_per_mm=raw.attenuation_per_mm))
     gate_scenes.assert_quantitative(gate_scenes.figures(shared, corrected, trues))
+
+
+def test_widths_under_scatter_lie_within_their_uncertainty_beside_a_class_without_timing():
+    true = [mt.TimingClass(mt.GaussianKernel(300), 0.6), mt.TimingClass(None, 0.4)]
+    options = {"events": 150_000, "scatter": True, "randoms_fraction": 0.3, "delayeds": True}
+    raw = simulate(scenes.phantom(), replace(scenes.scanner(), energy_window_kev=(425, 650)), true, **options)
+    found = fit_calibration(
+        replace(raw, classes=[mt.TimingClass(mt.GaussianKernel(700)), mt.TimingClass(None)]), False, False
+    )
+    assert abs(equivalent_fwhm_ps(found.classes[0].kernel) / 300 - 1) < min(0.04, 2 * found.errors[0])
+    assert found.classes[1].kernel == true[1].kernel and found.classes[1].fraction == pytest.approx(0.4, abs=0.02)

@@ -84,6 +84,11 @@ MISTAKES = {
     ),
     "map 25 mm off": (lambda s: moved_map(s, (25, 0, 0)), "attenuation-place", True),
     "map from the end": (lambda s: moved_map(s, (0, 0, 40)), "attenuation-place", True),
+    "map too dense": (
+        lambda s: replace(s, attenuation_per_mm=mt.Image(1.8 * s.attenuation_per_mm.values, GRID)),
+        "attenuation-scale",
+        False,
+    ),
     "no map": (lambda s: replace(s, attenuation_per_mm=None), "attenuation-missing", False),
     "short grid": (lambda s: replace(s, grid=replace(GRID, shape=(7, 41, 41))), "grid", True),
     "narrow grid": (lambda s: replace(s, grid=replace(GRID, shape=(17, 23, 23))), "grid", True),
@@ -181,3 +186,26 @@ def test_what_cannot_be_checked_is_no_pass():
 def test_a_narrow_tof_window_is_no_wrong_unit(reach_mm):
     classes = [replace(item, tof_window_mm=(-reach_mm, reach_mm)) for item in scan().classes]
     assert mt.check(replace(scan(), classes=classes)) == []
+
+
+def test_a_mistake_that_the_data_could_not_show_is_named_as_not_checked():
+    """A centred cylinder looks the same mirrored, and from both ends of a line."""
+    body = ball_share(GRID, (0, 0, None), 70)
+    plain = simulate(
+        Phantom(mt.Image(body, GRID), mt.Image(0.0096 * body, GRID)), SMALL, scenes.classes(), events=30_000
+    )
+    findings = mt.check(plain, untested=True)
+    seen = " ".join(finding.seen for finding in findings)
+    assert mt.check(plain) == [] and {finding.kind for finding in findings} == {"not-checked"}
+    assert "the sign of time" in seen and "map's x axis" in seen and "the time offset" not in seen
+
+
+def test_a_misfit_that_no_cause_explains_is_not_blamed_on_one():
+    holes = without(scan(), lambda c: np.abs(np.abs(np.diff(c % 192)[:, 0]) - 96) < 6)
+    assert [finding.kind for finding in mt.check(holes)] == ["unexplained"]
+
+
+def test_a_scatter_estimate_that_needed_an_odd_scale_is_a_finding():
+    wrong = replace(scan(scatter=True), scanner=replace(SMALL, energy_window_kev=(250, 650)))
+    with pytest.warns(mt.MultitofWarning, match="times the simulated scatter"):
+        assert [finding.kind for finding in mt.check(mt.correct(wrong))] == ["background"]

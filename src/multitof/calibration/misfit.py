@@ -153,9 +153,10 @@ class Misfit:
             up_to = partial(project_lines, self.image, lines, TofProfile(item.kernel, 2 * reach_mm))
             outside = up_to(low - reach_mm) if low > -reach_mm else 0
             whole = up_to(high - reach_mm) - outside
-            before = up_to((sample.tof_mm[rows] + bin_mm / 2).clip(low, high) - reach_mm) - outside
+            first_mm, last_mm = ((sample.tof_mm[rows] + side * bin_mm / 2).clip(low, high) for side in (-1, 1))
+            before = up_to(last_mm - reach_mm) - outside
             density = ratio(self._per_mm[rows], sample.seen.factors[rows] * whole)
-            within = bin_mm * density * np.random.default_rng(0).random(len(rows))
+            within = (last_mm - first_mm) * density * np.random.default_rng(0).random(len(rows))
             ranks, weights = (ratio(before, whole) - within).clip(0, 1), self.trues[rows] * (whole > 0)
             measured = np.histogram(ranks, _RANK_EDGES, weights=weights.astype(float))[0]
             per_sigma_mm = 2 * math.sqrt(math.pi) * total(density * weights) / (total(weights) or 1)
