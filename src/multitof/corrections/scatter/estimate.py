@@ -53,7 +53,8 @@ def estimate_scatter(
     physics, sources = ScatterModel(whole_object, sample.detectors, response, True), sources_beyond(whole_object, grid)
     reach_mm = physics.reach_mm(image, *(source.activity for source in sources))
     beyond = [physics.scatter_of(source.activity, 2 * _ROUGH_HISTORIES, reach_mm) for source in sources]
-    fit, density = ScaleFit(sample, model, image, inside, beyond), resample(whole_object, grid) / WATER_PER_MM
+    guide = physics.scatter_of(Image(image.values * _FIRST_TRUES_SHARE, grid), _ROUGH_HISTORIES, reach_mm, seed=1)
+    fit, density = ScaleFit(sample, model, image, inside, guide, beyond), resample(whole_object, grid) / WATER_PER_MM
 
     activity, trues_share = np.zeros_like(image.values), _FIRST_TRUES_SHARE
     for rounds_left in reversed(range(_MAX_ROUNDS)):

@@ -42,11 +42,13 @@ class ScatterModel:
         reach_mm = math.hypot(corners_mm[:, 0].max(), corners_mm[:, 1:].max()) + 0.3 * self._detectors.radius_mm
         return min(reach_mm, float(np.linalg.norm(self._nodes.positions_mm - self._detectors.centre_mm, axis=1).max()))
 
-    def scatter_of(self, activity: Image, histories: int = HISTORIES, reach_mm: float | None = None) -> ScatterTable:
+    def scatter_of(
+        self, activity: Image, histories: int = HISTORIES, reach_mm: float | None = None, seed: int = 0
+    ) -> ScatterTable:
         """Before any timing error. `histories` are followed for each node. Tables of one `reach_mm` can be added."""
         reach_mm = reach_mm or self.reach_mm(activity)
         step_mm = 2 * reach_mm / _TOF_STEPS
-        table = self._transport.run(activity.cropped(), histories, step_mm, _TOF_STEPS + 1, self._multiple)
+        table = self._transport.run(activity.cropped(), histories, step_mm, _TOF_STEPS + 1, self._multiple, seed)
         table /= (self._true_efficiency * step_mm).astype(np.float32)[..., None]
         # Sharing a path between two TOF positions, and interpolating those, each add a variance of step² / 6.
         # These taps take that off again, and pass none of the noise that alternates from one position to the next.

@@ -65,17 +65,22 @@ def scatter_per_mm(sample: Sample, scatter: ClassScatter) -> np.ndarray:
 class ScaleFit:
     """For the scatter of an image within the voxels `inside`, and that from `beyond` the scanner's ends.
 
+    The `guide` is that scatter with other noise. Cells that followed the estimate's own would collect its spikes.
     What it keeps in pairs is at the events, and at the probes.
     """
 
     def __init__(
-        self, sample: Sample, model: SampleModel, image: Image, inside: np.ndarray, beyond: Sequence[ScatterTable]
-    ) -> None:
+        self, sample: Sample, model: SampleModel, image: Image, inside: np.ndarray, guide: ScatterTable,
+        beyond: Sequence[ScatterTable],
+    ) -> None:  # fmt: skip
         self._samples = sample, sample.probes(min(_PROBES, len(sample.possible.pairs)))
         self._models = model, SampleModel(self._samples[1], model.sensitivity)
         smooth = smoothed(image.values, model.sensitivity.values, image.grid, 4)
         envelope = Image(inside * np.maximum(smooth, total(image.values) / (inside.sum() or 1)), image.grid)
-        self._envelope = [each.trues(envelope) for each in self._models]
+        self._depths = [
+            (each.trues(envelope) > np.multiply.outer(_DEPTH_EDGES, scatter)).sum(axis=0)
+            for each, scatter in zip(self._models, self._unscaled(guide), strict=True)
+        ]
         self._beyond = [self._unscaled(table) for table in beyond]
         self._scale = 1.0
         self._levels: np.ndarray | None = None
@@ -92,15 +97,13 @@ class ScaleFit:
         (sample, probes), ones = self._samples, np.ones(len(self._samples[0].classes))
         sources = [np.array(each) for each in zip(self._unscaled(own), *self._beyond, strict=True)]
         trues, probe_trues = (model.trues(activity) for model in self._models)
-        depths = [
-            sum(envelope > edge * (np.append(1, belief.guess) @ each) for edge in _DEPTH_EDGES)
-            for envelope, each in zip(self._envelope, sources, strict=True)
-        ]
         scale, levels = self._scale, belief.guess if self._levels is None else self._levels
 
         def cells(groups_of: Callable[[Sample], np.ndarray]) -> _Cells:
             """Under the scale and the levels as they then stand."""
-            seen, probed = (_DEPTHS * groups_of(each) + at for each, at in zip(self._samples, depths, strict=True))
+            seen, probed = (
+                _DEPTHS * groups_of(each) + at for each, at in zip(self._samples, self._depths, strict=True)
+            )
             known = ratio(sample.background, trues + scale * np.append(1, levels) @ sources[0] + sample.background)
             return _Cells(seen, probed, sample.counts, 1 - known)
 

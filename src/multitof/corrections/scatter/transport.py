@@ -48,7 +48,7 @@ class ScatterTransport:
             lambda *part: _fill_depths(self._object, nodes.positions_mm, self._depths, *part), len(self._depths)
         )
 
-    def run(self, activity: Image, histories: int, step_mm: float, bins: int, multiple: bool) -> np.ndarray:
+    def run(self, activity: Image, histories: int, step_mm: float, bins: int, multiple: bool, seed: int) -> np.ndarray:
         """(node, node, TOF bin): the scatter for a unit of face area at each end. The bins are centred on 0."""
         count, decays = len(self._nodes.positions_mm), np.cumsum(activity.values, dtype=np.float64)
         table = np.zeros((count, count, bins), np.float32)
@@ -57,8 +57,8 @@ class ScatterTransport:
         def work(begin: int, end: int) -> None:
             for node in range(begin, end):
                 _fill_row(
-                    np.random.default_rng(node), _volume(activity), decays, self._object, self._depths, self._nodes,
-                    self._response, node, histories, weight, multiple, step_mm, table[node],
+                    np.random.default_rng(seed * count + node), _volume(activity), decays, self._object, self._depths,
+                    self._nodes, self._response, node, histories, weight, multiple, step_mm, table[node],
                 )  # fmt: skip
 
         over_ranges(work, count)
