@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from multitof.calibration.findings import Finding
-from multitof.calibration.misfit import Misfit
+from multitof.calibration.misfit import TOLERANCE, Misfit
 from multitof.errors import InputError
 from multitof.forward.sample import Sample
 
@@ -28,7 +28,7 @@ class Cause:
         finding: What to tell the user, for the numbers that fit.
         starts: The numbers to try first. Only the best of them is improved on.
         free: How many of the numbers, from the first on, are fitted.
-        is_direct: Whether the change is read off one comparison, which then shows any such mistake.
+        is_direct: Whether the change is read off one comparison, which shows it unless the source is thin.
     """
 
     subject: str
@@ -78,7 +78,7 @@ def best_cause(misfit: Misfit, causes: Iterable[Cause]) -> tuple[Finding, Misfit
 def would_show(misfit: Misfit, cause: Cause) -> bool:
     """Whether these data can tell the model from one with a usual mistake of this kind."""
     if cause.is_direct:
-        return True
+        return misfit.tolerance() < 2 * TOLERANCE
     start = np.array(cause.starts[0], float)
     mistakes = start + np.eye(len(start))[: cause.free] if cause.free else [start]
     return all((fit := _tried(misfit, cause, numbers)) is None or fit.misfit.size > 1 for numbers in mistakes)

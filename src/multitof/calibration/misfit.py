@@ -31,6 +31,9 @@ TOLERANCE = 0.025
 _AIR_ABOVE, _AIR_BELOW = (0.001, 0.04), (0.003, 0.3)
 # Ranks crowd to the middle: for each (voxel / σ)² by the voxels' blur, and for each voxel per event by their noise.
 _BLUR, _OVERFIT = 0.3, 0.3
+# Voxels cannot place a point or a line among the crystals. That moves the counts by line, and by module and ring
+# difference, by these shares over the number of voxels that it covers across the scanner.
+_THIN_BY_LINE, _THIN = 0.8, 0.3
 _VIEWS, _RADIAL_BINS, _AXIAL_BINS = 4, 7, 3
 _RANK_EDGES = np.array([0, 0.02, 0.08, 0.25, 0.5, 0.75, 0.92, 0.98, 1])
 HAZE_PER_RADIUS = 0.5
@@ -126,6 +129,11 @@ class Misfit:
         """Above 1, the model does not fit."""
         return self.worst.misfit
 
+    def tolerance(self, axis: str = MODULE) -> float:
+        """The RMS by which a right model may be off in a comparison of lines."""
+        across = _voxels_covered((self.image.values * self.sensitivity.values).sum(axis=0))
+        return math.hypot(TOLERANCE, (_THIN_BY_LINE if axis == LINE else _THIN) / across)
+
     def _by(self, axis: str, bins: Bins, on_lines: np.ndarray) -> Comparison:
         size = 1 + max(bins.seen.max(), bins.possible.max())
 
@@ -136,14 +144,13 @@ class Misfit:
         measured, expected = sums(bins.seen, self.trues), sums(bins.possible, on_lines)
         sampling = sums(bins.possible, on_lines**2)
         places = np.arange(size) * (2 if axis == RING_DIFFERENCE else 1)
-        return _comparison(axis, places, measured, expected, self.trues, TOLERANCE, sampling)
+        return _comparison(axis, places, measured, expected, self.trues, self.tolerance(axis), sampling)
 
     def _by_rank(self) -> Iterator[Comparison]:
         """An event's rank is the share of its line's trues that the model puts before it. All ranks are as likely."""
         sample, voxel_mm = self.sample, max(self.image.grid.voxel_size)
         length_mm = float(np.linalg.norm(np.ptp(sample.detectors.positions_mm, axis=0))) / 2
-        counts = self.image.values * self.sensitivity.values
-        overfit = _OVERFIT * total(counts) ** 2 / (total(counts**2) * total(self.trues))
+        overfit = _OVERFIT * _voxels_covered(self.image.values * self.sensitivity.values) / total(self.trues)
         for label in timed_labels(sample.classes):
             item, rows = sample.classes[label], sample.rows_of(label)
             lines, bin_mm = sample.seen.lines.select(rows), item.tof_bin_mm or 0.0
@@ -194,6 +201,10 @@ class Misfit:
         tolerance = np.dot(_AIR_ABOVE if excess > 0 else _AIR_BELOW, (total(self.trues), background))
         measured, expected, variance = np.array([[background + excess], [background], [variance]])
         return Comparison(AIR, np.zeros(1), measured, expected, variance, tolerance)
+
+
+def _voxels_covered(counts: np.ndarray) -> float:
+    return total(counts) ** 2 / total(counts**2)
 
 
 def _comparison(
