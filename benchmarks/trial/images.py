@@ -17,7 +17,7 @@ class PastThePeak(Exception):
 
 
 def region_means(scan, case):
-    """After 16 iterations of 4 subsets. There is a mean for each large warm region, for a source, and for lung."""
+    """After 16 iterations of 4 subsets. There is a mean for each large warm region, and for lung."""
     image, activity = mt.reconstruct(scan, "decomp-mlem", 16, subsets=4, check=False).image, case.truth["activity"]
     image = np.pad(image, [((whole - own) // 2,) * 2 for whole, own in zip(activity.shape, image.shape, strict=True)])
     least = LARGE * activity[case.truth["inside"]].sum()

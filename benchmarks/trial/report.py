@@ -29,9 +29,10 @@ def image(targets, records):
 
 
 def corrections(targets, records):
+    records = {seed: each for seed, each in records.items() if each["deviations"]}  # A point has no region.
     warm = np.array([abs(worst(each["deviations"])) for each in records.values()])
     print(f"warm regions: median {np.median(warm):.3f}, within 2 % in {np.sum(warm <= 0.02)} of {len(warm)}")
-    targets.check("  share of scans within 4 %", np.mean(warm <= 0.04), at_least=0.95)
+    targets.check(f"  share within 4 % ({np.sum(warm <= 0.04)})", np.mean(warm <= 0.04), at_least=0.95)
     _show_worst(records, lambda each: abs(worst(each["deviations"])), lambda e: f"{worst(e['deviations']):+.1%}", 5)
     if lungs := [each["deviations"]["lung"] for each in records.values() if "lung" in each["deviations"]]:
         within = sum(abs(value) <= 0.1 for value in lungs)
