@@ -91,14 +91,7 @@ def test_every_route_gives_the_cores_image_and_loss(stir, sinogram_case, name, k
     algorithm = CLASSES[name](*load(sinogram_case, kind=kind), subsets=3)
     scan = sinogram_scenes.load_case(sinogram_case)
     core = mt.reconstruct(
-        scan,
-        name,
-        2,
-        subsets=3,
-        rho=getattr(algorithm, "rho", None),
-        fractions=FRACTIONS,
-        initial=mt.load_image(sinogram_case / "initial.hv"),
-        record=True,
+        scan, name, 2, subsets=3, fractions=FRACTIONS, initial=mt.load_image(sinogram_case / "initial.hv"), record=True
     )
     assert relative_error(run(algorithm, 2), core.image) < 5e-3
     if name != "mix-mlem":
