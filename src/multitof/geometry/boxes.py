@@ -93,9 +93,13 @@ def area_tables(boxes: CrystalBoxes, crystals: np.ndarray) -> np.ndarray:
 
 @numba.njit(cache=True, error_model="numpy")
 def frontal_areas_mm2(
-    tables: np.ndarray, rows: np.ndarray, frames: np.ndarray, positions_mm: np.ndarray, sources_mm: np.ndarray
-) -> np.ndarray:
-    """For each crystal, the flat face that would catch as many photons from some sources."""
+    tables: np.ndarray, rows: np.ndarray, frames: np.ndarray, positions_mm: np.ndarray, sources_mm: np.ndarray,
+    free_paths: float,
+) -> np.ndarray:  # fmt: skip
+    """For each crystal, its head-on area as part of an endless slab that catches as many photons from some sources.
+
+    The slab is `free_paths` deep, so it too stops more of the photons that come at a slant.
+    """
     areas_mm2 = np.empty(len(rows))
     for crystal in range(len(rows)):
         deep = flat = 0.0
@@ -107,8 +111,9 @@ def frontal_areas_mm2(
             distance_mm = np.sqrt(np.sum(local**2))
             axial, across, cosine = local / distance_mm
             deep += effective_area_mm2(tables, rows[crystal], axial, across, cosine) / distance_mm**2
-            flat += max(cosine, _LEAST_COSINE) / distance_mm**2
-        areas_mm2[crystal] = deep / flat
+            cosine = max(cosine, _LEAST_COSINE)
+            flat += cosine * np.expm1(-free_paths / cosine) / distance_mm**2
+        areas_mm2[crystal] = deep / flat * np.expm1(-free_paths)
     return areas_mm2
 
 

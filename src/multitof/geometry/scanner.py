@@ -209,6 +209,11 @@ class Scanner:
         distinct, rows = np.unique(twin, return_inverse=True)
         return area_tables(self.boxes, distinct), rows.astype(np.int32), frames_of(self.boxes.normals)
 
+    def depth_mm(self) -> float:
+        """That of all layers of crystals together, or 0 if it is not known."""
+        layers = 1 if self.layout is None else self.layout.layers
+        return 0.0 if self.boxes is None else float(self.boxes.sizes_mm[:, 2].mean()) * layers
+
     def flattened(self) -> "Scanner":
         """With faces in place of deep crystals, as large as those look from the middle half of the scanner.
 
@@ -221,7 +226,9 @@ class Scanner:
         middle_mm = self.positions_mm.mean(axis=0)
         towards = self.positions_mm[np.random.default_rng(0).integers(self.crystals, size=32)] - middle_mm
         sources_mm = middle_mm + np.concatenate([towards, -towards]) * np.array([0.3, 0.3, 0.6])
-        areas_mm2 = frontal_areas_mm2(*self._areas, self.positions_mm, sources_mm)
+        assert self.boxes is not None
+        free_paths = float(self.boxes.per_mm.mean()) * self.depth_mm()
+        areas_mm2 = frontal_areas_mm2(*self._areas, self.positions_mm, sources_mm, free_paths)
         return replace(self, boxes=None, faces_mm2=self.normals() * areas_mm2[:, None])
 
     @property
