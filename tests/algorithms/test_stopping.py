@@ -3,6 +3,8 @@ import pytest
 import multitof as mt
 from multitof.algorithms import stopping
 from multitof.evaluation import psnr
+from multitof.simulation import Phantom, simulate
+from multitof.simulation.phantom import ball_share
 from tests import scenes
 
 
@@ -26,3 +28,11 @@ def test_it_stops_near_the_least_true_error(options, most_db, held_out_counts, m
 def test_the_run_ends_a_tenth_past_the_least_error_however_far_the_search_went(least, chosen, searched_past):
     errors = [abs(iteration - least) for iteration in range(1, least + searched_past + 1)]
     assert stopping.best_iteration(errors, 200) == chosen
+
+
+def test_a_small_source_gains_from_a_reference_that_goes_on(monkeypatch):
+    truth = ball_share(scenes.GRID, scenes.POINT_MM, 8)
+    scan = simulate(Phantom(mt.Image(truth, scenes.GRID)), scenes.scanner(), scenes.classes(), events=100_000)
+    going_on_db = psnr(mt.reconstruct(scan, check=False).image, truth, truth >= 0)
+    monkeypatch.setattr(stopping, "_REFERENCE_UPDATES", (40, 40))
+    assert going_on_db > psnr(mt.reconstruct(scan, check=False).image, truth, truth >= 0) + 0.2

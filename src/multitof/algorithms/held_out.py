@@ -15,10 +15,10 @@ from multitof.support.arrays import Array
 
 
 def hold_out(
-    terms: Iterable[DataTerm], share: float, rng: np.random.Generator, updates: int, subsets: int,
+    terms: Iterable[DataTerm], share: float, rng: np.random.Generator, subsets: int,
     start: Array | None = None, *, by_halving: bool = False,
-) -> tuple[Sequence[DataTerm], Array | None]:  # fmt: skip
-    """The kept terms, and the held-out counts' image after so many MLEM updates, or None if none were held out.
+) -> tuple[Sequence[DataTerm], MLEM | None]:  # fmt: skip
+    """The kept terms, and MLEM on the held-out counts, or None if none were held out.
 
     Subsets that are drawn `by_halving` at random need no sensitivity images of their own.
     """
@@ -28,5 +28,4 @@ def hold_out(
     halves = [held]
     while by_halving and len(halves) < subsets:
         halves = [half for part in halves for half in split_terms(part, 0.5, rng)]
-    solver = MLEM(held, uniform_image(held) if start is None else start, halves if by_halving else subsets)
-    return kept, solver.image_after(updates)
+    return kept, MLEM(held, uniform_image(held) if start is None else start, halves if by_halving else subsets)

@@ -78,8 +78,9 @@ class SelfTuned(Solver):
     def _trial(self) -> tuple[np.ndarray, list[np.ndarray]]:
         """From a new split: the held-out counts' long run near the object, and the kept counts' iterates."""
         subsets = self._bearable(_TARGET_SUBSETS, _HELD_SHARE * self._counts)
-        kept, target = hold_out(self.terms, _HELD_SHARE, self._rng, _TARGET_UPDATES, subsets, self._object.uniform)
-        target = to_numpy(target)[self._near] / self._object.activity
+        kept, reference = hold_out(self.terms, _HELD_SHARE, self._rng, subsets, self._object.uniform)
+        assert reference is not None
+        target = to_numpy(reference.image_after(_TARGET_UPDATES))[self._near] / self._object.activity
         return target, self._iterates(kept)
 
     def _iterates(self, terms: Sequence[DataTerm]) -> list[np.ndarray]:

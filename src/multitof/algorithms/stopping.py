@@ -21,7 +21,8 @@ MAX_ITERATIONS = 200
 # With too few counts, the reference is biased towards a smooth image, and the run stops early.
 _HELD_OUT_COUNTS, _HELD_OUT_PER_VOXEL, _LEAST_SHARE, _GREATEST_SHARE = 1_000_000, 10, 0.1, 0.3
 _TRIAL_OVER_HELD_OUT = 1.5
-_REFERENCE_UPDATES, _REFERENCE_SUBSETS = 40, 4
+# The reference stays this many times as far on as the trials, within these numbers of updates.
+_REFERENCE_LEAD, _REFERENCE_UPDATES, _REFERENCE_SUBSETS = 4, (40, 160), 4
 _PATIENCE = 3
 _LATENESS = 1.1
 
@@ -56,17 +57,25 @@ def estimate_errors(
     errors: list[float] = []
     with progress_bar("choosing when to stop", None, progress) as bar:
         subsets = _REFERENCE_SUBSETS if share < _GREATEST_SHARE else 1  # Ample counts allow them.
-        kept, reference = hold_out(used, share / used_share, rng, _REFERENCE_UPDATES, subsets, by_halving=True)
+        kept, reference = hold_out(used, share / used_share, rng, subsets, by_halving=True)
         if reference is None:
             warn("there are too few counts to hold any out, so the run stops after one iteration")
             return [0.0]
         trials = [method.solver(task.part(terms, trial_share)) for terms in split_terms(kept, 0.5, rng)]
         del kept
+
+        def error_against(target: Array) -> float:
+            images = (trial.image if post_filter is None else post_filter(trial.image) for trial in trials)
+            return _error(trial_share, *((x - target) * inside / estimate.activity for x in images))
+
+        target, offset = reference.image_after(_REFERENCE_UPDATES[0]), 0.0
         for iteration in range(1, max_iterations + 1):
+            sharper = reference.image_after(min(_REFERENCE_LEAD * len(errors) * method.subsets, _REFERENCE_UPDATES[1]))
+            if sharper is not target:  # Its constant is another, so the errors go on from the last.
+                target, offset = sharper, errors[-1] - error_against(sharper)
             for trial in trials:
                 trial.step()
-            images = (trial.image if post_filter is None else post_filter(trial.image) for trial in trials)
-            errors.append(_error(trial_share, *((x - reference) * inside / estimate.activity for x in images)))
+            errors.append(error_against(target) + offset)
             if (iteration - 1 - np.argmin(errors)) * method.subsets >= _PATIENCE:
                 break
             bar.update()
