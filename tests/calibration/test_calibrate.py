@@ -6,6 +6,9 @@ import pytest
 
 import multitof as mt
 from multitof.calibration.calibrate import fit_calibration
+from multitof.calibration.quick_images import QuickImages
+from multitof.calibration.widths import true_widths
+from multitof.forward.build import forward_model
 from multitof.model.kernels import equivalent_fwhm_ps
 from multitof.simulation import Phantom, simulate
 from multitof.simulation.phantom import ball_share
@@ -120,3 +123,11 @@ def test_widths_under_scatter_lie_within_their_uncertainty_beside_a_class_withou
     )
     assert abs(equivalent_fwhm_ps(found.classes[0].kernel) / 300 - 1) < min(0.04, 2 * found.errors[0])
     assert found.classes[1].kernel == true[1].kernel and found.classes[1].fraction == pytest.approx(0.4, abs=0.02)
+
+
+@pytest.mark.parametrize("given_ps", [270, 300, 330])
+def test_a_wrong_width_is_corrected_without_the_images_blur(given_ps):
+    made = simulate(scenes.phantom(), scenes.scanner(), [mt.TimingClass(mt.GaussianKernel(300), 1)], events=150_000)
+    model = forward_model(replace(made, classes=[mt.TimingClass(mt.GaussianKernel(given_ps), 1)]))
+    width = true_widths(QuickImages(model.sample(150_000, 200_000)), 20_000, np.zeros(1, int))[0]
+    assert width.factor * given_ps == pytest.approx(300, rel=0.025) and width.error < 0.02

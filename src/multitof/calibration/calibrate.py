@@ -18,6 +18,7 @@ from multitof.calibration.quick_images import QuickImages
 from multitof.calibration.residuals import ProjectedEvents
 from multitof.calibration.time_scale import residual_comparisons, time_scale
 from multitof.calibration.timing_causes import scale_finding
+from multitof.calibration.widths import true_widths, widened
 from multitof.corrections.correct import response_of
 from multitof.corrections.randoms import sample_with_randoms
 from multitof.corrections.scatter.estimate import estimate_scatter
@@ -117,6 +118,8 @@ def fit_calibration(scan: AnyScan, offsets: bool, progress: bool) -> Calibration
         for label in filter(projected.is_cut_off, range(len(unknown))):
             warn(f"the TOF window cuts off events of class {unknown[label].name or label}, so its fit is too narrow")
         width_errors = _width_errors(quick, (smoother, image), fits, is_ordered)
+        if rough is dry and not projected.is_any_cut_off:
+            _correct_widths(quick, fits, width_errors, is_ordered)
         bar.update()
     if trues is None:
         trues = np.bincount(quick.sample.label, quick.trues, len(unknown))
@@ -220,6 +223,13 @@ def _width_errors(quick: QuickImages, images: tuple[Image, Image], fits: KernelF
             )
         errors[label] = math.hypot(fits.errors[label] / _CDF_PER_WIDTH, drift / 2 / _CDF_PER_WIDTH, _MODEL_ERROR)
     return errors
+
+
+def _correct_widths(quick: QuickImages, fits: KernelFits, errors: list[float], is_ordered: bool) -> None:
+    """In `fits` and `errors`."""
+    sample = _under(quick.sample.in_index_order(fits.mirror) if is_ordered else quick.sample, fits.kernels)
+    for label, (factor, error) in true_widths(quick.with_sample(sample), _VOXELS, fits.mirror).items():
+        fits.kernels[label], errors[label] = widened(fits.kernels[label], factor), math.hypot(error, _MODEL_ERROR)
 
 
 def _fitted_classes(

@@ -105,6 +105,12 @@ class QuickImages:
 
     def close_ups(self, voxels: int, updates: Sequence[int] = _CLOSE_UP_UPDATES) -> Iterator[Image]:
         """Ever sharper and noisier images without TOF, on at most this many voxels around the activity."""
+        sensitivity = self.close_up_sensitivity(voxels)
+        solver = untimed_solver(self.sample, sensitivity, self.trues, 4)
+        return (Image(solver.image_after(count), sensitivity.grid) for count in updates)
+
+    def close_up_sensitivity(self, voxels: int) -> Image:
+        """It is 0 where there can be no activity."""
         coarse, seen = self.image.grid, self.sensitivity.values
         values = smoothed(self.image.values, seen, coarse) * seen * grown(self.bright, 3)
         low_mm, high_mm = np.empty((2, 3))
@@ -122,9 +128,7 @@ class QuickImages:
         grid = ImageGrid(tuple(shape), tuple(extent_mm / shape), tuple((low_mm + high_mm)[::-1] / 2))
         # Any haze in the air would pass for a part of the kernels' tails.
         inside = resample(Image(self.inside, coarse), grid) > 0.5
-        sensitivity = Image(_interpolated(self.sensitivity, grid).values * inside, grid)
-        solver = untimed_solver(self.sample, sensitivity, self.trues, 4)
-        return (Image(solver.image_after(count), grid) for count in updates)
+        return Image(_interpolated(self.sensitivity, grid).values * inside, grid)
 
     @cached_property
     def close_up(self) -> Image:

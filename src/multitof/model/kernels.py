@@ -196,7 +196,9 @@ def stretched(kernel: Kernel, factor: float, shift_ps: float = 0.0) -> Kernel:
     if isinstance(kernel, HistogramKernel):
         return replace(kernel, edges_ps=[round(edge * factor + shift_ps, 6) for edge in kernel.edges_ps])
     assert isinstance(kernel, _PeakKernel)
-    return replace(kernel, fwhm_ps=kernel.fwhm_ps * factor, shift_ps=round(kernel.shift_ps * factor + shift_ps, 6))
+    return replace(
+        kernel, fwhm_ps=round(kernel.fwhm_ps * factor, 6), shift_ps=round(kernel.shift_ps * factor + shift_ps, 6)
+    )
 
 
 def middle_and_sigma_mm(kernel: Kernel) -> tuple[float, float]:

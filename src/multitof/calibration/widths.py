@@ -1,0 +1,120 @@
+"""The kernels' widths, free of the image's blur and noise.
+
+A smooth image makes a kernel seem narrow, and a noisy one wide. So here the image is run until it is sharp, and TOF
+positions are drawn from it. The right width is that at which drawn and measured positions have the same mean score.
+Means are linear in the image, so its noise cancels, as long as the score comes from other events: it is an
+instrumental variable.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from multitof.calibration.quick_images import QuickImages
+from multitof.calibration.residuals import along_lines
+from multitof.corrections.quick_image import body_voxels, grown, timed_image, untimed_solver
+from multitof.forward.sample import Sample, spread_rows
+from multitof.forward.sample_model import SampleModel
+from multitof.geometry.grid import Image
+from multitof.geometry.lines import Lines
+from multitof.geometry.resample import resample
+from multitof.model.classes import timed_labels
+from multitof.model.kernels import MM_PER_PS, Kernel, middle_and_sigma_mm, stretched
+from multitof.projectors.lines import project_lines
+from multitof.projectors.profile import TofProfile
+from multitof.support.arrays import ratio
+
+_SHARP_UPDATES, _SMOOTH_UPDATES, _EVENTS_PER_CLASS = 128, 8, 50_000
+# Slopes are taken between the widths that differ from the fitted one by this share.
+_STEP = 0.15
+_STRAY_SHARE, _LEAST_FILLED = 0.02, 0.25
+
+
+class Width(NamedTuple):
+    """The factor that a kernel's width needs, and the standard error of that."""
+
+    factor: float
+    error: float
+
+
+def widened(kernel: Kernel, factor: float) -> Kernel:
+    """About its median."""
+    return stretched(kernel, factor, round((1 - factor) * kernel.quantile_mm(0.5) / MM_PER_PS, 1))
+
+
+def true_widths(quick: QuickImages, voxels: int, mirror: np.ndarray) -> dict[int, Width]:
+    """By label, for a sample that has its fitted kernels. Mirror classes get the same.
+
+    A sharp image spills past the object unless the attenuation map confines it, so without one there are none.
+    """
+    if (tissue := _tissue(quick)) is None:
+        return {}
+    sample, seen, rng = quick.sample, quick.close_up_sensitivity(voxels), np.random.default_rng(0)
+    sensitivity = Image(seen.values / 2 * (resample(tissue, seen.grid) > _LEAST_FILLED), seen.grid)
+    is_first = rng.random(len(sample.counts)) < 0.5
+    halves = [(sample.select(rows), quick.trues[rows]) for rows in map(np.flatnonzero, (is_first, ~is_first))]
+    # No image is sharper than its voxels and the crystals allow, so the measured positions are blurred as much.
+    blur_mm = math.sqrt(np.mean(np.square(seen.grid.voxel_size)) / 6 + sample.detectors.spacing_mm**2 / 24)
+    sums = np.zeros((len(sample.classes), 3))
+    for (half, trues), (other, _) in (halves, halves[::-1]):
+        sharp = Image(untimed_solver(half, sensitivity, trues).image_after(_SHARP_UPDATES), seen.grid)
+        smooth = timed_image(SampleModel(other, sensitivity), other.background, _SMOOTH_UPDATES)
+        for label in timed_labels(sample.classes):
+            rows = half.rows_of(label)
+            rows = rows[spread_rows(len(rows), _EVENTS_PER_CLASS, rng)]
+            excess, slope = _scores(half.select(rows), label, (sharp, smooth), blur_mm, rng) * trues[rows]
+            sums[label] += excess.sum(), slope.sum(), excess @ (excess / half.counts[rows])
+    sums += sums[mirror] * (mirror != np.arange(len(mirror)))[:, None]
+    widths = {}
+    for label in timed_labels(sample.classes):
+        excess, slope, variance = sums[label]
+        if abs(excess) < 2 * _STEP * slope:  # Farther off, the slope no longer holds.
+            of_blur = (blur_mm / middle_and_sigma_mm(sample.classes[label].kernel)[1]) ** 2 / 2
+            widths[label] = Width(round(1 + excess / slope, 3), math.hypot(math.sqrt(variance) / slope, of_blur))
+    return widths
+
+
+def _tissue(quick: QuickImages) -> Image | None:
+    """1 in the attenuation map's body, if that holds the activity."""
+    if (attenuation := quick.sample.attenuation_per_mm) is None:
+        return None
+    counts = quick.timed_image.values * quick.sensitivity.values * quick.bright
+    if counts[~grown(body_voxels(attenuation, quick.sensitivity.grid))].sum() > _STRAY_SHARE * counts.sum():
+        return None
+    return Image(body_voxels(attenuation, attenuation.grid), attenuation.grid)
+
+
+def _scores(
+    sample: Sample, label: int, images: Sequence[Image], blur_mm: float, rng: np.random.Generator
+) -> np.ndarray:
+    """For each event: its score's excess over that of drawn positions, and how that falls as the kernel widens."""
+    (sharp, smooth), lines, item = images, sample.seen.lines, sample.classes[label]
+    profiles = [TofProfile(widened(item.kernel, 1 + side * _STEP), item.tof_bin_mm) for side in (-1, 1)]
+    floor = ratio(sample.background * item.recorded_mm, sample.seen.factors)
+    floor = np.median(floor) + _STRAY_SHARE * project_lines(smooth, lines, profiles[0], sample.tof_mm).mean()
+
+    def score(*positions_mm: np.ndarray) -> np.ndarray:
+        narrow, wide = (np.array([project_lines(smooth, lines, p, mm) for mm in positions_mm]) for p in profiles)
+        return ((wide - narrow) / ((wide + narrow) / 2 + floor)).mean(axis=0)
+
+    decays_mm, middle_mm = _drawn_along(sharp, lines, rng), item.kernel.quantile_mm(0.5)
+    decays_mm += middle_mm + (item.tof_bin_mm or 0) * rng.uniform(-0.5, 0.5, decays_mm.shape)
+    errors_mm = item.kernel.sample_mm(rng, decays_mm.size).reshape(decays_mm.shape) - middle_mm
+    narrow, wide = (score(*np.nan_to_num(decays_mm + (1 + side * _STEP) * errors_mm)) for side in (-1, 1))
+    measured = score(sample.tof_mm - blur_mm, sample.tof_mm + blur_mm)
+    return np.array([measured - (narrow + wide) / 2, (wide - narrow) / (2 * _STEP)]) * np.isfinite(decays_mm[0])
+
+
+def _drawn_along(image: Image, lines: Lines, rng: np.random.Generator) -> np.ndarray:
+    """(2, lines): TOF positions of decays, one from each half of a line's activity. NaN where it has none."""
+    grid, (start, end) = image.grid, lines.end_points()
+    reach_mm = float(np.linalg.norm(np.multiply(grid.shape, grid.voxel_size))) / 2
+    edges_mm = np.linspace(-reach_mm, reach_mm, round(3 * reach_mm / min(grid.voxel_size)))
+    along = (end - start) / np.linalg.norm(end - start, axis=1, keepdims=True)
+    middles_mm = ((grid.centre_mm - (start + end) / 2) * along).sum(axis=1)
+    running = np.cumsum(along_lines(image, lines, middles_mm, edges_mm)[:, :-1], axis=1)
+    shares = (np.arange(2)[:, None] + rng.random((2, lines.size))) / 2
+    bins = np.array([(running < (share * running[:, -1])[:, None]).sum(axis=1) for share in shares])
+    return np.where(running[:, -1] > 0, middles_mm + (edges_mm[bins] + edges_mm[bins + 1]) / 2, np.nan)
