@@ -14,7 +14,7 @@ from multitof.forward.sample import Sample
 
 _FINALISTS, _REFINEMENTS = 3, 2
 # A cause explains a misfit if it leaves less than this share of it. Each fitted number must win a further share.
-_LEFT, _COST_PER_NUMBER = 0.6, 0.05
+_LEFT, _COST_PER_NUMBER = 0.6, 0.2
 _LONGEST_STEP, _AS_GOOD = 3.0, 1.15
 
 
@@ -28,6 +28,7 @@ class Cause:
         finding: What to tell the user, for the numbers that fit.
         starts: The numbers to try first. Only the best of them is improved on.
         free: How many of the numbers, from the first on, are fitted.
+        is_from_model: Whether it is the model as it stands while all its numbers are 0.
         is_direct: Whether the change is read off one comparison, which shows it unless the source is thin.
     """
 
@@ -36,6 +37,7 @@ class Cause:
     finding: Callable[[np.ndarray], Finding]
     starts: Sequence[Sequence[float]] = ((),)
     free: int = 0
+    is_from_model: bool = True
     is_direct: bool = False
 
 
@@ -46,7 +48,7 @@ class Fitted(NamedTuple):
 
     @property
     def cost(self) -> float:
-        numbers = self.cause.free + self.cause.is_direct
+        numbers = self.cause.free + np.count_nonzero(self.numbers[self.cause.free :]) + self.cause.is_direct
         return float(np.linalg.norm(self.misfit.residuals)) * (1 + _COST_PER_NUMBER * numbers)
 
 
@@ -87,7 +89,8 @@ def would_show(misfit: Misfit, cause: Cause) -> bool:
 def _tried(misfit: Misfit, cause: Cause, numbers: np.ndarray) -> Fitted | None:
     """A change under which no image can be made explains nothing."""
     with suppress(InputError):
-        changed = misfit if cause.free and not numbers.any() else misfit.under(cause.change(numbers))
+        is_same = cause.free and cause.is_from_model and not numbers.any()
+        changed = misfit if is_same else misfit.under(cause.change(numbers))
         if np.isfinite(changed.residuals).all():
             return Fitted(cause, numbers, changed)
     return None

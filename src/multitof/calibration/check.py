@@ -102,7 +102,7 @@ class ModelCheck:
             return []
         cause, remedy = "these data cannot show a mistake there", "Make sure of it another way"
         subjects = [each.subject for each in self._causes(self.misfit) if not would_show(self.misfit, each)]
-        return [Finding(NOT_CHECKED, subject + _UNTESTED, cause, remedy) for subject in subjects]
+        return [Finding(NOT_CHECKED, subject + _UNTESTED, cause, remedy) for subject in dict.fromkeys(subjects)]
 
 
 def _in_one_order(misfit: Misfit) -> Misfit:

@@ -28,7 +28,7 @@ def timing_causes(misfit: Misfit) -> Iterator[Cause]:
     yield Cause("the sign of time", lambda _: _retimed(sample, -1), lambda _: scale_finding(-1))
     yield _unit(misfit, timed)
     yield _offset(sample)
-    yield _widths(sample, timed)
+    yield from (_widths(sample, timed, count) for count in sorted({1, min(len(timed), _MOST_CLASSES)}))
     for one, other in itertools.combinations(timed[:_MOST_CLASSES], 2):
         yield _swap(sample, one, other)
 
@@ -98,9 +98,8 @@ def _offset(sample: Sample) -> Cause:
     return Cause("the time offset", change, finding, [(0,), (lean,)], 1)
 
 
-def _widths(sample: Sample, timed: Sequence[int]) -> Cause:
-    """Each class has a factor of its own. If there are many, neighbours share one."""
-    count = min(len(timed), _MOST_CLASSES)
+def _widths(sample: Sample, timed: Sequence[int], count: int) -> Cause:
+    """With so many factors, which neighbouring classes share. One serves all if σ was taken for the FWHM."""
 
     def kernels(numbers: np.ndarray) -> dict[int, Kernel]:
         factors = _WIDTH_FACTOR ** numbers[np.arange(len(timed)) * count // len(timed)]
@@ -119,7 +118,7 @@ def _widths(sample: Sample, timed: Sequence[int]) -> Cause:
             f"Widths are FWHM in ps; {_CALIBRATE}, and with --offsets the crystals' offsets too",
         )
 
-    starts = [(0,) * count, (1.5,) * count]
+    starts = [(0,), (1.5,), (-1.5,)] if count == 1 else [(0,) * count, (1.5,) * count]
     return Cause("the kernels' widths", lambda n: _with_kernels(sample, kernels(n)), finding, starts, count)
 
 
