@@ -131,8 +131,11 @@ class Misfit:
 
     def tolerance(self, axis: str = MODULE) -> float:
         """The RMS by which a right model may be off in a comparison of lines."""
-        across = _voxels_covered((self.image.values * self.sensitivity.values).sum(axis=0))
-        return math.hypot(TOLERANCE, (_THIN_BY_LINE if axis == LINE else _THIN) / across)
+        return math.hypot(TOLERANCE, (_THIN_BY_LINE if axis == LINE else _THIN) / self._voxels_across)
+
+    @cached_property
+    def _voxels_across(self) -> float:
+        return _voxels_covered((self.image.values * self.sensitivity.values).sum(axis=0))
 
     def _by(self, axis: str, bins: Bins, on_lines: np.ndarray) -> Comparison:
         size = 1 + max(bins.seen.max(), bins.possible.max())

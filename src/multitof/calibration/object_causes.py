@@ -12,7 +12,7 @@ from multitof.calibration.misfit import HAZE_PER_RADIUS, Misfit
 from multitof.corrections.quick_image import water_outline
 from multitof.forward.sample import Sample, WeightedLines
 from multitof.geometry.grid import Image, ImageGrid
-from multitof.geometry.resample import gaussian_filter, resample
+from multitof.geometry.resample import coarsened, gaussian_filter
 from multitof.projectors.lines import project_lines
 from multitof.support.arrays import total
 
@@ -26,7 +26,8 @@ _SCATTER_ESCAPE = 0.3
 def object_causes(misfit: Misfit) -> Iterator[Cause]:
     sample = misfit.sample
     if sample.attenuation_per_mm is not None and sample.attenuation_per_mm.values.any():
-        coarse = _coarse(sample.attenuation_per_mm, misfit.image.grid.voxel_size[2] / 2)
+        own_mm = sample.attenuation_per_mm.grid.voxel_size
+        coarse = coarsened(sample.attenuation_per_mm, np.maximum(misfit.image.grid.voxel_size[2] / 2, own_mm))
         yield _place(misfit, coarse)
         yield from (_mirror(sample, coarse, axis) for axis in "xyz")
         yield _density(sample)
@@ -35,14 +36,6 @@ def object_causes(misfit: Misfit) -> Iterator[Cause]:
     yield _scatter(misfit)
     if sample.background.any():
         yield _randoms(sample)
-
-
-def _coarse(image: Image, least_mm: float) -> Image:
-    box = image.cropped().grid
-    extent_mm = np.multiply(box.shape, box.voxel_size)
-    shape = np.minimum(np.ceil(extent_mm / least_mm).astype(int), box.shape)
-    grid = ImageGrid(tuple(shape), tuple(extent_mm / shape), box.centre_mm)
-    return Image(resample(image, grid), grid)
 
 
 def _under_map(sample: Sample, values: np.ndarray, grid: ImageGrid) -> Sample:
@@ -123,8 +116,8 @@ def _water(misfit: Misfit) -> Cause:
         "the model has no attenuation, so the image's middle will be too low",
         "Give the attenuation map with --attenuation, or for sinograms include it in --mult-factors",
     )
-    # The second number only keeps the start from being taken for no change.
-    return Cause("the lack of attenuation", lambda n: _density(in_water()).change(n), lambda _: finding, [(0, 1)], 1)
+    subject = "the lack of attenuation"
+    return Cause(subject, lambda n: _density(in_water()).change(n), lambda _: finding, [(0,)], 1, is_from_model=False)
 
 
 def _scatter(misfit: Misfit) -> Cause:

@@ -8,7 +8,7 @@ from multitof.algorithms.outline import bright_voxels
 from multitof.calibration.findings import Finding
 from multitof.calibration.misfit import Misfit
 from multitof.calibration.object_causes import BACKGROUND
-from multitof.corrections.correct import PLAUSIBLE_SCALES
+from multitof.corrections.correct import is_plausible
 from multitof.corrections.quick_image import grown
 from multitof.forward.model import ForwardModel
 from multitof.forward.sample import Sample
@@ -83,11 +83,7 @@ def crystal_findings(model: ForwardModel, sample: Sample) -> Iterator[Finding]:
 
 def scatter_findings(found: Corrections | None) -> Iterator[Finding]:
     """Scatter that is scaled to the tails fits them, even if it has the wrong shape under the object."""
-    if (
-        found
-        and found.scatter_share > _MATTERS
-        and not PLAUSIBLE_SCALES[0] <= found.scatter_scale <= PLAUSIBLE_SCALES[1]
-    ):
+    if found and found.scatter_share > _MATTERS and not is_plausible(found.scatter_scale):
         yield Finding(
             BACKGROUND,
             f"the tails around the object hold {found.scatter_scale:.2f} times the simulated scatter",

@@ -18,7 +18,7 @@ from multitof.support.progress import progress_bar
 
 USUAL_WINDOW_KEV, USUAL_RESOLUTION = (425.0, 650.0), 0.12
 _SAMPLE_EVENTS, _SAMPLE_LINES = 600_000, 600_000
-PLAUSIBLE_SCALES = (0.6, 1.7)
+_PLAUSIBLE_SCALES = (0.6, 1.7)
 
 
 def correct(scan: ScanT, *, scatter: bool = True, progress: bool = False) -> ScanT:
@@ -89,6 +89,10 @@ def response_of(model: ForwardModel, *, quietly: bool = False) -> Response:
     )
 
 
+def is_plausible(scatter_scale: float) -> bool:
+    return _PLAUSIBLE_SCALES[0] <= scatter_scale <= _PLAUSIBLE_SCALES[1]
+
+
 def _with_scatter(model: ForwardModel, progress: bool) -> tuple[AnyScan, np.ndarray, dict[str, Any]]:
     """The scan with its scatter added, each class's trues in the sample, and what `Corrections` says of them."""
     sample, attenuation = model.sample(_SAMPLE_EVENTS, _SAMPLE_LINES), model.scan.attenuation_per_mm
@@ -96,7 +100,7 @@ def _with_scatter(model: ForwardModel, progress: bool) -> tuple[AnyScan, np.ndar
     with progress_bar("scatter", None, progress, "round") as bar:
         found, counts, scale = estimate_scatter(sample, attenuation, response_of(model), after_round=bar.update)
     trues, scatter, randoms = counts.sum(axis=1).tolist()
-    if not PLAUSIBLE_SCALES[0] <= scale <= PLAUSIBLE_SCALES[1]:
+    if not is_plausible(scale):
         warn(
             f"the tails around the object hold {scale:.2f} times the simulated scatter, and it is scaled to them; "
             "check the energy window, the attenuation map and the randoms"

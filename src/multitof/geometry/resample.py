@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 
 import numpy as np
 from array_api_compat import array_namespace, device
@@ -45,3 +46,12 @@ def gaussian_filter(grid: ImageGrid, fwhm_mm: float) -> Callable[[Array], Array]
         taps /= 2 * taps.sum() - 1
         matrices.append(taps[np.abs(offsets[:count, None] - offsets[:count])].astype(np.float32))
     return lambda image: along_axes(image, matrices)
+
+
+def coarsened(image: Image, voxel_mm: float | np.ndarray) -> Image:
+    """The box in which it is not 0, on voxels of at most this size."""
+    box = image.cropped()
+    extent_mm = np.multiply(box.grid.shape, box.grid.voxel_size)
+    shape = np.ceil(extent_mm / voxel_mm - 1e-9).astype(int)
+    grid = replace(box.grid, shape=tuple(shape), voxel_size=tuple(extent_mm / shape))
+    return Image(resample(box, grid), grid)

@@ -1,7 +1,6 @@
 """From an activity image to the scatter on every line."""
 
 import math
-from dataclasses import replace
 
 import numpy as np
 from scipy import ndimage
@@ -11,8 +10,8 @@ from multitof.corrections.scatter.response import Response
 from multitof.corrections.scatter.table import ScatterTable
 from multitof.corrections.scatter.transport import ScatterTransport
 from multitof.geometry.detectors import Detectors
-from multitof.geometry.grid import Image, ImageGrid
-from multitof.geometry.resample import along_axes, resample
+from multitof.geometry.grid import Image
+from multitof.geometry.resample import along_axes, coarsened
 from multitof.support.arrays import ratio
 
 HISTORIES = 4000
@@ -62,6 +61,4 @@ def _coarse(attenuation_per_mm: Image, detectors: Detectors) -> Image:
     box = attenuation_per_mm.cropped()
     extent_mm = np.multiply(box.grid.shape, box.grid.voxel_size)
     voxel_mm = max((extent_mm.prod() / _VOXELS) ** (1 / 3), _FINEST_VOXEL_PER_RADIUS * detectors.radius_mm)
-    shape = np.ceil(extent_mm / voxel_mm).astype(int)
-    grid: ImageGrid = replace(box.grid, shape=tuple(shape), voxel_size=tuple(extent_mm / shape))
-    return Image(resample(box, grid), grid)
+    return coarsened(box, voxel_mm)
