@@ -3,6 +3,7 @@
 from contextlib import suppress
 
 import numpy as np
+from common import PastThePeak
 from scipy import ndimage
 
 import multitof as mt
@@ -10,10 +11,6 @@ import multitof as mt
 # A large region holds this share of the activity that is judged.
 LARGE = 0.1
 MAX_ITERATIONS, PATIENCE = 200, 4
-
-
-class PastThePeak(Exception):
-    pass
 
 
 def region_means(scan, case):

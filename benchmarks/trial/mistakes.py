@@ -7,6 +7,9 @@ import numpy as np
 
 import multitof as mt
 
+# The share by which a grave mistake moves a region.
+MATTERS = 0.1
+
 
 class Mistake(NamedTuple):
     spoil: Any

@@ -1,13 +1,14 @@
 """What is measured on a case. Each part gives a record that JSON can hold."""
 
-import math
 from contextlib import suppress
 from dataclasses import replace
 from functools import lru_cache
 
+import numpy as np
+
 import multitof as mt
 from trial.images import default_image, deviations, region_means, worst
-from trial.mistakes import MISTAKES, is_timed, spoilt
+from trial.mistakes import MATTERS, MISTAKES, is_timed, spoilt
 
 
 @lru_cache(1)
@@ -24,6 +25,26 @@ def corrections(case):
     return {"deviations": deviations(_corrected(case)[1], region_means(case.trues, case))}
 
 
+def floor(case):
+    """The same with the scatter of the true activity, scaled to its true number: what noise and MLEM alone leave."""
+    from multitof.corrections.correct import response_of
+    from multitof.corrections.scatter.model import ScatterModel
+    from multitof.corrections.scatter.table import ClassScatter
+    from multitof.forward.build import forward_model
+    from trial.scans import scene_of
+
+    if not (reference := region_means(case.trues, case)):
+        return {"deviations": {}}
+    model = forward_model(case.raw if case.raw.delayeds is None else mt.correct(case.raw, scatter=False))
+    sample, share = model.sample(10**7, 400_000), case.about["scatter"]
+    physics = ScatterModel(case.raw.attenuation_per_mm, sample.detectors, response_of(model), True)
+    table = physics.scatter_of(scene_of(case.seed).activity, 2000)
+    simulated = table.whole(sample.possible.pairs) @ sample.scatter_efficiency(sample.possible)
+    scales = np.full(len(sample.classes), case.about["trues"] * share / (1 - share) / simulated)
+    exact = model.with_scatter(ClassScatter(table, sample.classes, scales))
+    return {"deviations": deviations(region_means(exact, case), reference)}
+
+
 def alarms(case):
     return {"kinds": [finding.kind for finding in mt.check(_corrected(case)[0])]}
 
@@ -34,7 +55,19 @@ def mistake(case):
     scan, moved = spoilt(case.raw, name), 1.0
     with suppress(mt.InputError):
         moved = worst(deviations(region_means(scan, case), _corrected(case)[1]))
-    return {"name": name, "moved": moved, "kinds": [finding.kind for finding in mt.check(scan)]}
+    kinds = [finding.kind for finding in mt.check(scan)]
+    return {
+        "name": name,
+        "moved": moved,
+        "kinds": kinds,
+        "untested": _untested(scan) if abs(moved) >= MATTERS and not kinds else [],
+    }
+
+
+def _untested(scan):
+    with suppress(TypeError):  # Release 0.2 cannot say.
+        return [finding.seen for finding in mt.check(scan, untested=True)]
+    return []
 
 
 def widths(case):
@@ -43,7 +76,7 @@ def widths(case):
     guess = [replace(item, kernel=mt.GaussianKernel(700)) if is_timed(item) else item for item in true]
     fitted, doubts = _calibrated(replace(case.raw, classes=guess))
     timed = [label for label, item in enumerate(true) if is_timed(item)]
-    errors = [_fwhm_mm(fitted[k].kernel) / _fwhm_mm(true[k].kernel) - 1 for k in timed]
+    errors = [_quartile_range_mm(fitted[k].kernel) / _quartile_range_mm(true[k].kernel) - 1 for k in timed]
     return {"errors": errors, "doubts": [doubts[k] for k in timed]}
 
 
@@ -55,9 +88,8 @@ def _calibrated(scan):
     return found.classes, found.errors
 
 
-def _fwhm_mm(kernel):
-    """That of a Gaussian with the same quartiles."""
-    return float(kernel.quantile_mm(0.75) - kernel.quantile_mm(0.25)) / 1.34898 * math.sqrt(8 * math.log(2))
+def _quartile_range_mm(kernel):
+    return float(kernel.quantile_mm(0.75) - kernel.quantile_mm(0.25))
 
 
-PARTS = {part.__name__: part for part in (image, corrections, alarms, mistake, widths)}
+PARTS = {part.__name__: part for part in (image, corrections, floor, alarms, mistake, widths)}

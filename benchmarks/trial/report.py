@@ -3,9 +3,8 @@
 import numpy as np
 
 from trial.images import worst
-from trial.mistakes import MISTAKES
+from trial.mistakes import MATTERS, MISTAKES
 
-MATTERS = 0.1
 NO_CAUSE = ("unexplained", "not-checked", "too-few-events")
 
 
@@ -40,6 +39,14 @@ def corrections(targets, records):
         targets.check("  worst lung", max(map(abs, lungs)), at_most=0.1)
 
 
+def floor(_, records):
+    warm = np.abs([worst(each["deviations"]) for each in records.values() if each["deviations"]])
+    within = ", ".join(f"{percent} % in {np.sum(warm <= percent / 100)}" for percent in (2, 4))
+    print(
+        f"with the exact scatter: median {np.median(warm):.3f}, worst {warm.max():.3f}, within {within} of {len(warm)}"
+    )
+
+
 def alarms(targets, records):
     raised = {seed: each for seed, each in records.items() if each["kinds"]}
     targets.check("share of sound scans with an alarm", len(raised) / len(records), at_most=0.01)
@@ -55,6 +62,7 @@ def mistake(targets, records):
     for title, cases, most in (("share missed", missed, 0), ("share with a false cause", false, 0.05)):
         targets.check(f"  {title} ({len(cases)})", len(cases) / (len(grave) or 1), at_most=most)
         _show_worst(cases, lambda e: abs(e["moved"]), lambda e: f"{e['name']}, {e['moved']:+.0%}, {e['kinds']}", 5)
+    print(f"  {sum(bool(each.get('untested')) for each in missed.values())} of the missed come with a 'not checked'")
     slight = [each for seed, each in records.items() if seed not in grave]
     found = sum(bool(each["kinds"]) for each in slight)
     print(f"  of the others, {found} are found, {sum(map(_false_causes, slight))} with a false cause")
@@ -72,4 +80,4 @@ def widths(targets, records):
     _show_worst(records, lambda each: max(map(abs, each["errors"])), lambda each: np.round(each["errors"], 3))
 
 
-REPORTS = {report.__name__: report for report in (image, corrections, alarms, mistake, widths)}
+REPORTS = {report.__name__: report for report in (image, corrections, floor, alarms, mistake, widths)}

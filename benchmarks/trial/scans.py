@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,7 +11,7 @@ from multitof.model.classes import resolve_classes
 from multitof.simulation.photons import PhotonTransport
 from multitof.simulation.randoms import add_randoms, draw_randoms
 from multitof.simulation.simulate import coincidences
-from trial.objects import OBJECTS, WATER_PER_MM, Space
+from trial.objects import OBJECTS, WATER_PER_MM, Drawing, Space
 
 # Regions leave out the planes at the scanner's very ends, which hold next to no counts.
 JUDGED_LENGTH = 0.85
@@ -41,8 +42,21 @@ def classes_of(rng):
     return [mt.TimingClass(*each) for each in zip(kernels, rng.dirichlet([4] * count), strict=True)]
 
 
-def draw(seed):
-    """The raw scan, that of its trues alone, the true image with its regions, and a description."""
+class Scene(NamedTuple):
+    """An object in a scanner. `activity` is on a longer grid than the image, and `rng` goes on to draw the scan."""
+
+    rng: np.random.Generator
+    name: str
+    size: float
+    scanner: mt.Scanner
+    classes: list[mt.TimingClass]
+    grid: mt.ImageGrid
+    space: Space
+    drawing: Drawing
+    activity: mt.Image
+
+
+def scene_of(seed):
     rng = np.random.default_rng([18, seed])
     name = rng.choice(list(OBJECTS), p=[0.08, 0.08, 0.26, 0.26, 0.32])
     size = rng.uniform(0.45 if name == "torso" else 0.2, 0.9)
@@ -55,14 +69,21 @@ def draw(seed):
     z, y, x = np.meshgrid(*longer.axes_mm(), indexing="ij")
     lengths_mm = (x - x_mm, y - y_mm, z, voxel_mm, planes * voxel_mm / 2)
     drawing = OBJECTS[name](rng, space := Space(*(mm / (size * radius_mm) for mm in lengths_mm)))
-    activity, attenuation = mt.Image(drawing.activity, longer), mt.Image(drawing.density * WATER_PER_MM, longer)
+    return Scene(rng, str(name), size, scanner, classes, grid, space, drawing, mt.Image(drawing.activity, longer))
+
+
+def draw(seed):
+    """The raw scan, that of its trues alone, the true image with its regions, and a description."""
+    rng, name, size, scanner, classes, grid, space, drawing, activity = scene_of(seed)
+    attenuation = mt.Image(drawing.density * WATER_PER_MM, activity.grid)
+    past = (activity.grid.shape[0] - grid.shape[0]) // 2
     trues, randoms_share = round(np.exp(rng.uniform(np.log(5e4), np.log(6e5)))), max(rng.uniform(-0.1, 0.5), 0)
 
     transport = PhotonTransport(activity, attenuation, scanner, scatter=True)
     events, is_true, decays = coincidences(
         transport, scanner, classes, None, trues, np.random.SeedSequence(seed), progress=False
     )
-    calibration = decays / (drawing.activity.sum() * voxel_mm**3)
+    calibration = decays / (drawing.activity.sum() * grid.voxel_size[0] ** 3)
     raw = mt.Scan(
         events=events, classes=classes, scanner=scanner, grid=grid, attenuation_per_mm=attenuation,
         calibration=calibration,
@@ -77,7 +98,8 @@ def draw(seed):
     truth = {"activity": drawing.activity} | {key: mask & judged for key, mask in masks.items()}
     kernels = "/".join(f"{getattr(item.kernel, 'fwhm_ps', math.inf):g}" for item in classes)
     about = {
-        "object": str(name), "scanner": scanner.name, "radius_mm": round(radius_mm), "size": round(size, 2),
+        "object": name, "scanner": scanner.name, "radius_mm": round(scanner.layout.radius_mm),
+        "size": round(size, 2),
         "kernels_ps": kernels, "trues": trues, "scatter": round(1 - is_true.mean(), 3),
         "randoms": round(randoms_share, 2),
     }  # fmt: skip
