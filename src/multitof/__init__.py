@@ -17,13 +17,14 @@ from multitof.io.attenuation import load_attenuation
 from multitof.io.classes_file import load_classes, save_classes
 from multitof.io.images import load_image, save_image
 from multitof.io.interfile.sinogram import load_sinograms
-from multitof.io.scanner_file import load_scanner
+from multitof.io.scanner_file import load_scanner, save_scanner
 from multitof.io.scans import load, save
 from multitof.io.templates import template_path
 from multitof.model.classes import TimingClass
 from multitof.model.events import Events
 from multitof.model.kernels import GaussianKernel, HistogramKernel, LaplaceKernel, MixtureKernel
 from multitof.model.scan import Scan
+from multitof.physics.isotopes import Isotope
 from multitof.projectors.listmode import ListModeProjector
 from multitof.reconstruction import Result, reconstruct
 from multitof.support.version import __version__
@@ -36,6 +37,7 @@ __all__ = [
     "Image",
     "ImageGrid",
     "InputError",
+    "Isotope",
     "LaplaceKernel",
     "ListModeProjector",
     "MissingDependencyError",
@@ -60,5 +62,6 @@ __all__ = [
     "save",
     "save_classes",
     "save_image",
+    "save_scanner",
     "template_path",
 ]

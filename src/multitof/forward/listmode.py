@@ -13,7 +13,7 @@ from multitof.forward.sample import Sample, WeightedLines, spread_rows
 from multitof.geometry.detectors import Detectors, bore_of
 from multitof.geometry.grid import ImageGrid
 from multitof.geometry.lines import Lines
-from multitof.geometry.pairs import pair_efficiencies
+from multitof.geometry.pairs import class_gains, pair_efficiencies
 from multitof.geometry.scanner import Scanner
 from multitof.likelihood.events import EventTerm, event_term
 from multitof.likelihood.operators import masking
@@ -70,6 +70,8 @@ class ListModeModel(ForwardModel):
         """m α without attenuation, by default of all classes together. Scatter sees the crystals as `flat`."""
         scanner = self.scan.scanner.flattened() if flat else self.scan.scanner
         efficiencies = pair_efficiencies(scanner, pairs, all_detector_kinds([timing] if timing else self.scan.classes))
+        if scanner.class_factors is not None and (labels := [k for k, c in enumerate(self.classes) if c is timing]):
+            efficiencies *= class_gains(scanner, pairs, labels[0], np.array([c.fraction for c in self.classes]))
         return efficiencies * np.float32(timing.efficiency_share if timing else 1) * np.float32(self.scan.calibration)
 
     def transmission(self, lines: Lines) -> np.ndarray | float:
@@ -90,7 +92,11 @@ class ListModeModel(ForwardModel):
             return events.class_background
         if events.background is None:
             return np.zeros(len(events), np.float32)
-        return events.background * np.array([self._background_share(item) for item in self.classes], "f4")[events.label]
+        own = events.background * np.array([self._background_share(item) for item in self.classes], "f4")[events.label]
+        if self.scan.scanner.class_factors is not None:
+            shares = np.array([item.background_share for item in self.classes])
+            own *= class_gains(self.scan.scanner, self.scan.crystal_pairs(events), events.label, shares)
+        return own
 
     def _background_share(self, timing: ResolvedClass) -> float:
         if is_timed(timing.kernel) or not timed_labels(self.classes):
@@ -200,7 +206,7 @@ class ListModeModel(ForwardModel):
 
     def with_scatter(self, scatter: Scatter) -> Scan:
         scan, of_all = self.scan, scatter.of_all()
-        own = self._own_background(scan.events).copy()
+        own = (randoms := self._own_background(scan.events)).copy()
         everyone = np.zeros_like(own) if scan.events.background is None else scan.events.background.copy()
         for label, item in enumerate(self.classes):
             of_class = scatter.of_class(label)
@@ -209,16 +215,18 @@ class ListModeModel(ForwardModel):
                 efficiencies = self.efficiencies(pairs, item, flat=True)
                 own[rows] += of_class(pairs, tof_mm) * efficiencies
                 everyone[rows] += of_all(pairs, tof_mm) * efficiencies / (item.fraction or 1)
-        return replace(scan, events=scan.events.replace(background=np.maximum(everyone, own), class_background=own))
+        events = scan.events.replace(background=np.maximum(everyone, own), class_background=own)
+        return replace(scan, events=events if events.time_s is None else events.replace(class_randoms=randoms))
 
     def without_background(self) -> Scan:
         return replace(self.scan, events=self.scan.events.replace(background=None))
 
     def crystal_hits(self) -> tuple[Scanner, np.ndarray] | None:
         scanner, events = self.scan.scanner, self.scan.events
-        if (pairs := events.crystals) is None:
+        if events.crystals is None:
             return None
-        return scanner, add_up(np.bincount(pairs[at].ravel(), None, scanner.crystals) for at, _ in chunks_of(events))
+        ends = ((end, part.counts) for _, part in chunks_of(events) for end in self.scan.crystal_pairs(part).T)
+        return scanner, add_up(np.bincount(end, counts, scanner.crystals) for end, counts in ends)
 
     def detections_mm(self, events: int) -> tuple[Scanner, np.ndarray] | None:
         some = self.scan.events[:: 1 + self.event_count // events]

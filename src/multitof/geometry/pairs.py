@@ -6,6 +6,7 @@ import numpy as np
 from multitof.errors import InputError
 from multitof.geometry.boxes import effective_area_mm2
 from multitof.geometry.scanner import NO_COINCIDENCE, Scanner
+from multitof.support.arrays import ratio
 from multitof.support.threads import over_ranges
 
 DetectorKinds = tuple[tuple[int, int], ...]
@@ -33,7 +34,29 @@ def pair_efficiencies(scanner: Scanner, pairs: np.ndarray, kinds: DetectorKinds 
     )  # fmt: skip
     result = np.empty(len(pairs), np.float32)
     over_ranges(lambda begin, end: _evaluate(*arguments, pairs[begin:end], result[begin:end]), len(pairs), 50_000)
+    if scanner.radial_factors is not None or scanner.oblique_factors is not None:
+        tables = scanner.radial_factors, scanner.oblique_factors
+        for table, place in zip(tables, line_places(scanner, pairs), strict=True):
+            if table is not None:
+                _scale(table, place, result)
     return result
+
+
+def line_places(scanner: Scanner, pairs: np.ndarray) -> np.ndarray:
+    """(2, pairs): where each line lies in the scanner's radial and oblique factors, from 0 to 1."""
+    low_mm, high_mm = scanner.positions_mm.min(axis=0), scanner.positions_mm.max(axis=0)
+    points_mm, places = scanner.positions_mm - (low_mm + high_mm) / 2, np.empty((2, len(pairs)), np.float32)
+    radius_mm, length_mm = float(np.hypot(*points_mm[:, :2].T).max()), float(high_mm[2] - low_mm[2])
+    _place(points_mm / np.array([radius_mm, radius_mm, length_mm], np.float32).clip(1e-9), pairs, places)
+    return places
+
+
+def class_gains(scanner: Scanner, pairs: np.ndarray, label: np.ndarray | int, shares: np.ndarray) -> np.ndarray | float:
+    """The share of a class on each pair, over the one of its `shares` in the whole scanner."""
+    if scanner.class_factors is None or scanner.class_factors.shape[2] != len(shares):
+        return 1.0
+    favours = scanner.class_factors[pairs[:, 0], 0] * scanner.class_factors[pairs[:, 1], 1]
+    return ratio(favours[np.arange(len(pairs)), label], favours @ (shares / shares.sum()).astype(np.float32))
 
 
 def partner_sums(scanner: Scanner, values: np.ndarray, module_weights: np.ndarray | None = None) -> np.ndarray:
@@ -100,3 +123,20 @@ def _evaluate(
                 facing_j += along * faces[j, axis]
             total *= abs(facing_i * facing_j) / (np.float32(2 * np.pi) * squared * squared)
         result[row] = total
+
+
+@numba.njit(nogil=True, cache=True, error_model="numpy")
+def _place(points: np.ndarray, pairs: np.ndarray, places: np.ndarray) -> None:
+    for row in range(len(pairs)):
+        i, j = np.uint32(pairs[row, 0]), np.uint32(pairs[row, 1])
+        dx, dy = points[j, 0] - points[i, 0], points[j, 1] - points[i, 1]
+        places[0, row] = abs(points[i, 0] * dy - points[i, 1] * dx) / max(np.sqrt(dx * dx + dy * dy), 1e-9)
+        places[1, row] = abs(points[j, 2] - points[i, 2])
+
+
+@numba.njit(nogil=True, cache=True)
+def _scale(table: np.ndarray, places: np.ndarray, values: np.ndarray) -> None:
+    for row in range(len(values)):
+        at = min(places[row], 1.0) * (len(table) - 1)
+        low = min(int(at), len(table) - 2)
+        values[row] *= table[low] + (at - low) * (table[low + 1] - table[low])

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from multitof.errors import InputError, whole_number
+from multitof.errors import InputError, positive, whole_number
 from multitof.geometry.boxes import CrystalBoxes, area_tables, frames_of, frontal_areas_mm2
 from multitof.geometry.grid import ImageGrid
 from multitof.geometry.modules import ModuleLayout, depth_layers
@@ -44,6 +44,13 @@ class Scanner:
             crystals at one z make up a ring.
         energy_window_kev: The lowest and highest energy of a detection, for the scatter estimate.
         energy_resolution: The FWHM at 511 keV, over 511 keV.
+        channel_ids: (crystals,). What the electronics call each crystal.
+        absolute_scale: The factor that makes the pairs' efficiencies absolute. Images in Bq/ml need it.
+        radial_factors: Factors on a line's efficiency, at even steps of its distance from the axis, from 0 to the
+            outermost crystal's.
+        oblique_factors: The same by the axial distance of its ends, from 0 to the scanner's length.
+        class_factors: (crystals, 2, classes). How much each crystal favours each class, as an event's first detector
+            and as its second. They move counts between the classes, and leave a line's sum as it is.
     """
 
     name: str = ""
@@ -59,6 +66,11 @@ class Scanner:
     max_ring_difference: int | None = added_field(None)
     energy_window_kev: tuple[float, float] | None = added_field(None, hashed=False)
     energy_resolution: float | None = added_field(None, hashed=False)
+    channel_ids: np.ndarray | None = added_field(None, hashed=False)
+    absolute_scale: float | None = added_field(None, hashed=False)
+    radial_factors: np.ndarray | None = added_field(None)
+    oblique_factors: np.ndarray | None = added_field(None)
+    class_factors: np.ndarray | None = added_field(None)
 
     def __post_init__(self) -> None:
         crystals, modules = len(self.positions_mm), len(self.module_pairs)
@@ -85,6 +97,21 @@ class Scanner:
         if self.energy_resolution is not None:
             check_energy_resolution(self.energy_resolution)
         self._keep_pairs(modules)
+        self._keep_normalisation(crystals)
+
+    def _keep_normalisation(self, crystals: int) -> None:
+        if self.channel_ids is not None:
+            self._keep("channel_ids", index_array("channel_ids", self.channel_ids, 2**53, np.int64), (crystals,))
+        if self.absolute_scale is not None:
+            object.__setattr__(self, "absolute_scale", positive("absolute_scale", self.absolute_scale))
+        for name in ("radial_factors", "oblique_factors"):
+            if (factors := getattr(self, name)) is not None:
+                self._keep(name, factors := finite_array(name, factors, non_negative=True), (max(len(factors), 2),))
+        if self.class_factors is not None:
+            factors = finite_array("class_factors", self.class_factors, non_negative=True)
+            if not factors.size or factors.size % (2 * crystals):
+                raise InputError(f"class_factors needs two values for each of {crystals:,} crystals and each class")
+            self._keep("class_factors", factors.reshape(crystals, 2, -1))
 
     def _keep(self, name: str, array: np.ndarray, shape: tuple[int, ...] | None = None) -> None:
         if shape is not None:

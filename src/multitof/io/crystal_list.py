@@ -1,19 +1,24 @@
 """A scanner of any shape, as a table with one row per crystal."""
 
+import re
 from pathlib import Path
 
 import numpy as np
 
-from multitof.errors import InputError, naming, positive
+from multitof.errors import InputError, naming, positive, warn
 from multitof.geometry.boxes import CrystalBoxes
 from multitof.geometry.scanner import NO_COINCIDENCE, Scanner
+from multitof.io.crystal_values import petsys_ids, read_rows
+from multitof.io.number_lines import split_title
 from multitof.io.tables.cells import Cells
 from multitof.io.tables.opening import open_table, warn_of_ignored
+from multitof.io.text import plain_suffix
 from multitof.support.limits import MAX_CRYSTALS, MAX_MODULES, check_limit
 
 _FRONT, _NORMAL = ("x", "y", "z"), ("nx", "ny", "nz")
 # Without a column `module`, the crystals whose normals agree to about 7 degrees make up one.
 _NORMAL_STEPS = 8
+_NEIGHBOURS, _FLAT, _AGREES = 9, 5.0, 0.9
 
 
 def read_crystal_list(
@@ -22,7 +27,7 @@ def read_crystal_list(
     """`layers` is the result of `depth_layers`. Crystals of one module are not in coincidence with each other."""
     area_mm2 = positive("crystal_size_mm", face_mm[0]) * positive("crystal_size_mm", face_mm[1])
     with naming(path):
-        columns = _read_columns(path, 1 if layers is None else len(layers[0]))
+        columns = _read_bare(path) or _read_columns(path, 1 if layers is None else len(layers[0]))
         fronts_mm = np.column_stack([columns[name] for name in _FRONT])
         normals = _outward_normals(columns, fronts_mm)
         groups = columns["module"] if "module" in columns else np.rint(normals * _NORMAL_STEPS) + 0.0
@@ -32,30 +37,82 @@ def read_crystal_list(
             raise InputError("all crystals are in one module, so none are in coincidence")
         boxes = None
         if layers is not None:
+            if len(layers[0]) > 1 and "layer" not in columns:
+                raise InputError("crystal_depth_mm has several layers, so the list needs a header and a column layer")
             layer = columns.get("layer", np.zeros(len(module), int))
             sizes_mm = np.array([(*face_mm, depth_mm) for depth_mm in layers[0]])
             boxes = CrystalBoxes(fronts_mm, normals, sizes_mm[layer], layers[1][layer])
         return Scanner(
             positions_mm=fronts_mm if boxes is None else boxes.line_ends_mm(), efficiencies=np.ones(len(module)),
             module=module, module_pairs=np.eye(modules, dtype=np.int32) * NO_COINCIDENCE, faces_mm2=normals * area_mm2,
-            boxes=boxes,
+            boxes=boxes, channel_ids=columns.get("id"),
         )  # fmt: skip
+
+
+def _read_bare(path: Path) -> dict[str, np.ndarray] | None:
+    """The columns of a list without a header: PETsys' channel map, or x, y, z and perhaps the normal's angle."""
+    if plain_suffix(path) in (".npz", ".parquet"):
+        return None
+    title, first = split_title(path)
+    # A comment may name the columns of PETsys' map, and that is no header of ours.
+    names = [set(re.findall(r"\w+", line.lower())) for line in title]
+    is_named_map = len(first) == 10 and any(re.search("slave.*chip", line, re.IGNORECASE) for line in title)
+    if not first or (any(each >= {"x"} and each & {"y", "z"} for each in names) and not is_named_map):
+        return None
+    if (rows := read_rows(path)).shape[1] not in (3, 4, 10):
+        raise InputError(
+            f"has {rows.shape[1]} columns and no header. Without one, a list has x, y and z, and perhaps an angle, or "
+            "the 10 columns of PETsys' channel map"
+        )
+    is_map = rows.shape[1] == 10
+    fronts_mm = rows[:, -3:] if is_map else rows[:, :3]
+    if len(np.unique(fronts_mm, axis=0)) < max(len(rows) / 2, 2):
+        raise InputError("most of its crystals have the same position; fill in their x, y and z, in mm")
+    normals = _surface_normals(fronts_mm)
+    if rows.shape[1] == 4:
+        angles = np.radians(rows[:, 3])
+        given = np.column_stack([np.cos(angles), np.sin(angles), 0 * angles])
+        if np.median(np.abs((given * normals).sum(axis=1))) < _AGREES:
+            raise InputError("its fourth column is not the direction of each crystal, in degrees from +x; add a header")
+        normals = given
+    columns = dict(zip((*_FRONT, *_NORMAL), (*fronts_mm.T, *normals.T), strict=True))
+    return columns | {"id": petsys_ids(rows[:, :4]), "module": rows[:, 4]} if is_map else columns
+
+
+def _surface_normals(fronts_mm: np.ndarray) -> np.ndarray:
+    """Across the plane of each crystal's neighbours. Where these make no plane, it faces the axis."""
+    from scipy.spatial import KDTree
+
+    near_mm = fronts_mm[KDTree(fronts_mm).query(fronts_mm, min(_NEIGHBOURS, len(fronts_mm)))[1]]
+    near_mm -= near_mm.mean(axis=1, keepdims=True)
+    spreads, axes = np.linalg.eigh(near_mm.transpose(0, 2, 1) @ near_mm)
+    radial = fronts_mm * [1, 1, 0] / np.maximum(np.hypot(*fronts_mm[:, :2].T), 1e-9)[:, None]
+    is_plane = spreads[:, 1] > _FLAT * np.maximum(spreads[:, 0], spreads[:, 2] / _FLAT**2)
+    return np.where(is_plane[:, None], axes[:, :, 0], radial)
 
 
 def _read_columns(path: Path, layers: int) -> dict[str, np.ndarray]:
     table = open_table(path, ["x"], ["y", "z"], "the list needs one")
     names = [*_FRONT, *(_NORMAL if any(map(table.has, _NORMAL)) else ())]
-    names += [name for name in ("module", "layer") if table.has(name) or (name == "layer" and layers > 1)]
+    names += [name for name in ("module", "layer", "id") if table.has(name) or (name == "layer" and layers > 1)]
     warn_of_ignored(path, table, names)
     parts: dict[str, list[np.ndarray]] = {name: [] for name in names}
     for chunk in table.read([table.position(name) for name in names]):
         cells = Cells(dict(zip(names, chunk.columns, strict=True)), chunk.place)
         for name, part in parts.items():
-            part.append(cells.indices(name, layers, "a layer") if name == "layer" else cells.numbers(name))
+            if name == "id":
+                part.append(cells.columns[name])
+            else:
+                part.append(cells.indices(name, layers, "a layer") if name == "layer" else cells.numbers(name))
         check_limit("crystals", sum(map(len, parts["x"])), MAX_CRYSTALS)
     if not parts["x"]:
         raise InputError("the table has no rows")
-    return {name: np.concatenate(part) for name, part in parts.items()}
+    columns = {name: np.concatenate(part) for name, part in parts.items()}
+    if (ids := columns.pop("id", None)) is not None:
+        if ids.dtype.kind in "fiu" and ((ids >= 0) & (ids < 2**53) & (ids == np.floor(ids))).all():
+            return columns | {"id": ids.astype(np.int64)}
+        warn(f"{path}: the column id is ignored, since channel ids are whole numbers from 0 on")
+    return columns
 
 
 def _outward_normals(columns: dict[str, np.ndarray], fronts_mm: np.ndarray) -> np.ndarray:

@@ -1,24 +1,27 @@
 """Scanner descriptions in TOML."""
 
-import re
-from dataclasses import fields, replace
+import json
+from dataclasses import asdict, fields, replace
 from pathlib import Path
 from typing import Any, Literal
 
 import numpy as np
 
-from multitof.errors import InputError, blaming, naming
+from multitof.errors import InputError, naming
 from multitof.geometry.modules import ModuleLayout, depth_layers
 from multitof.geometry.scanner import Scanner
 from multitof.io.crystal_list import read_crystal_list
+from multitof.io.crystal_values import read_numbers
+from multitof.io.hdf5 import creating, opening
+from multitof.io.scanner_group import read_scanner, write_scanner
 from multitof.io.templates import template_or_path
-from multitof.io.text import read_text
-from multitof.io.toml import Section, read_toml
-from multitof.support.atomic import PathLike
+from multitof.io.toml import Section, read_toml, table_text
+from multitof.support.atomic import PathLike, write_text
+from multitof.support.digest import digest
 
 
 class _ScannerFile(Section):
-    version: Literal[1, 2] = 2
+    version: Literal[1, 2, 3] = 3
     name: str = ""
     radius_mm: float | None = None
     sides: int | None = None
@@ -38,11 +41,22 @@ class _ScannerFile(Section):
     energy_resolution: float | None = None
     efficiencies: list[float] | None = None
     efficiencies_file: str | None = None
+    scanner_file: str | None = None
+    absolute_scale: float | None = None
+    radial_factors: list[float] | None = None
+    oblique_factors: list[float] | None = None
+    channel_ids: list[int] | None = None
+    class_factors: list[float] | None = None
 
 
 _POLYGON_KEYS = ("radius_mm", "sides", "crystals_per_module", "crystal_pitch_mm")
 _LIST_KEYS = {"crystal_size_mm", "crystal_depth_mm", "crystal_material", "max_ring_difference"}
 _LAYOUT_KEYS = {field.name for field in fields(ModuleLayout)}
+# They go with any kind of geometry. The short ones come first in a file.
+_SETTINGS = ("name", "energy_window_kev", "energy_resolution", "absolute_scale", "radial_factors", "oblique_factors")
+_BY_CRYSTAL = ("efficiencies", "channel_ids", "class_factors")
+_KIND, _HDF5_VERSION = "multitof scanner", 1
+_MOST_LISTED = 1_000_000
 
 
 def load_scanner(source: PathLike = "brain") -> Scanner:
@@ -54,19 +68,55 @@ def load_scanner(source: PathLike = "brain") -> Scanner:
     path = template_or_path(source, "_scanner.toml")
     with naming(path):
         file = read_toml(path, _ScannerFile)
-        scanner = _polygon(file) if file.crystals_file is None else _listed(file, path.parent / file.crystals_file)
-        efficiencies: Any = file.efficiencies
+        given = file.model_dump(include={*_SETTINGS, *_BY_CRYSTAL}, exclude_none=True)
         if file.efficiencies_file is not None:
-            if efficiencies is not None:
+            if file.efficiencies is not None:
                 raise InputError("give efficiencies or efficiencies_file, not both")
-            efficiencies = _read_numbers(path.parent / file.efficiencies_file)
-        return replace(
-            scanner,
-            name=file.name,
-            efficiencies=scanner.efficiencies if efficiencies is None else np.ravel(efficiencies),
-            energy_window_kev=file.energy_window_kev,
-            energy_resolution=file.energy_resolution,
-        )
+            given["efficiencies"] = read_numbers(path.parent / file.efficiencies_file)
+        return replace(_geometry(file, path.parent), **given)
+
+
+def save_scanner(path: PathLike, scanner: Scanner) -> None:
+    """Write a scanner file that `load_scanner` and `--scanner` read.
+
+    Args:
+        path: The TOML file. Unless the scanner is a polygon, its crystals go beside it, into `NAME.scanner.h5`.
+        scanner: What to write.
+    """
+    table: dict[str, Any] = {"version": 3} | {name: getattr(scanner, name) for name in _SETTINGS}
+    by_crystal = {name: values for name in _BY_CRYSTAL if (values := getattr(scanner, name)) is not None}
+    if (layout := _polygon_of(scanner)) is not None and sum(v.size for v in by_crystal.values()) <= _MOST_LISTED:
+        table |= {name: value for name, value in asdict(layout).items() if not np.array_equal(value, ())} | by_crystal
+    else:
+        table["scanner_file"] = (beside := Path(path).with_suffix(".scanner.h5")).name
+        with creating(beside, _KIND, _HDF5_VERSION) as file:
+            write_scanner(file.create_group("scanner"), scanner)
+    write_text(path, table_text({name: _plain(value) for name, value in table.items()}))
+
+
+def _plain(value: Any) -> Any:
+    if not isinstance(value, np.ndarray):
+        return json.loads(json.dumps(value, default=lambda number: number.item()))
+    # NumPy prints a float32 with the fewest digits that give it back.
+    return (value.astype(str).astype(float) if value.dtype.kind == "f" else value).ravel().tolist()
+
+
+def _polygon_of(scanner: Scanner) -> ModuleLayout | None:
+    """Its layout, if that says all about its geometry."""
+    if scanner.layout is None or scanner.energy_bins > 1:
+        return None
+    bare = {name: None for name in (*_SETTINGS, *_BY_CRYSTAL) if name not in ("name", "efficiencies")}
+    own: Any = bare | {"name": "", "efficiencies": np.ones(scanner.crystals)}
+    return scanner.layout if digest(replace(scanner, **own)) == digest(Scanner.from_layout(scanner.layout)) else None
+
+
+def _geometry(file: _ScannerFile, folder: Path) -> Scanner:
+    if file.scanner_file is None:
+        return _polygon(file) if file.crystals_file is None else _listed(file, folder / file.crystals_file)
+    if stray := file.model_fields_set & (_LAYOUT_KEYS | {"crystals_file"}):
+        raise InputError(f"{min(stray)} does not go with scanner_file, which holds the whole geometry")
+    with opening(folder / file.scanner_file, _KIND, _HDF5_VERSION) as stored:
+        return read_scanner(stored["scanner"])
 
 
 def _polygon(file: _ScannerFile) -> Scanner:
@@ -84,8 +134,3 @@ def _listed(file: _ScannerFile, path: Path) -> Scanner:
         raise InputError("crystals_file needs crystal_size_mm, the face's [axial, transaxial] size")
     layers = depth_layers(file.crystal_depth_mm, file.crystal_material)
     return replace(read_crystal_list(path, file.crystal_size_mm, layers), max_ring_difference=file.max_ring_difference)
-
-
-def _read_numbers(path: Path) -> np.ndarray:
-    with naming(path), blaming("must hold one number per crystal, apart by spaces or lines", ValueError):
-        return np.array([float(word.replace(",", ".")) for word in re.sub(r"#.*", "", read_text(path)).split()])

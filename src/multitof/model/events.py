@@ -19,6 +19,8 @@ COLUMNS: dict[str, Callable[[str, ArrayLike], np.ndarray]] = {
     "counts": _amounts,
     "background": _amounts,
     "class_background": _amounts,
+    "time_s": _amounts,
+    "class_randoms": _amounts,
 }
 """What an event has besides its line, each with its check. Selecting, hashing and the scan file all follow this."""
 _VERSION_1_COLUMNS = ("tof_mm", "label", "counts", "background")
@@ -37,6 +39,7 @@ class Events:
             event's line, in counts per mm of TOF position.
         class_background: The part of `background` that belongs to the event's own class. Without it, each
             class takes a fixed share.
+        time_s: When each event came, counted from the scan's start.
     """
 
     tof_mm: np.ndarray
@@ -44,33 +47,35 @@ class Events:
     counts: np.ndarray | None
     background: np.ndarray | None
     class_background: np.ndarray | None
+    time_s: np.ndarray | None
+    class_randoms: np.ndarray | None
+    """The randoms in `class_background`. `correct` keeps them for events with times, since frames need them apart."""
 
     def __init__(
         self, start: ArrayLike, end: ArrayLike, tof_mm: ArrayLike, label: ArrayLike | None = None, *,
         counts: ArrayLike | None = None, background: ArrayLike | None = None, class_background: ArrayLike | None = None,
+        time_s: ArrayLike | None = None,
     ) -> None:  # fmt: skip
         lines = Lines(_points("start", start), _points("end", end))
         check_shape("end", lines.ends, lines.starts.shape)
-        self._set(
-            lines, tof_mm=tof_mm, label=label, counts=counts, background=background, class_background=class_background
-        )
+        amounts = {"counts": counts, "background": background, "class_background": class_background}
+        self._set(lines, tof_mm=tof_mm, label=label, time_s=time_s, **amounts)
 
     @classmethod
     def from_crystals(
         cls, positions_mm: ArrayLike, crystals: ArrayLike, tof_mm: ArrayLike, label: ArrayLike | None = None, *,
         counts: ArrayLike | None = None, background: ArrayLike | None = None, class_background: ArrayLike | None = None,
+        time_s: ArrayLike | None = None,
     ) -> "Events":  # fmt: skip
         """Events whose (events, 2) `crystals` index their start and end in `positions_mm`.
 
-        `tof_mm`, `label`, `counts`, `background` and `class_background` are as for `Events`.
+        `tof_mm`, `label`, `counts`, `background`, `class_background` and `time_s` are as for `Events`.
         """
         points = _points("positions_mm", positions_mm)
         pairs = index_array("crystals", crystals, len(points), np.int32)
         check_shape("crystals", pairs, (len(pairs), 2))
-        lines = Lines(points, points, pairs)
-        return cls._on(
-            lines, tof_mm=tof_mm, label=label, counts=counts, background=background, class_background=class_background
-        )
+        amounts = {"counts": counts, "background": background, "class_background": class_background}
+        return cls._on(Lines(points, points, pairs), tof_mm=tof_mm, label=label, time_s=time_s, **amounts)
 
     @classmethod
     def _on(cls, lines: Lines, /, **columns: ArrayLike | None) -> "Events":
@@ -119,12 +124,12 @@ class Events:
         return self._on(self.lines.select(rows), **selected)
 
     def replace(self, **columns: ArrayLike | None) -> "Events":
-        """The same lines with other `columns`: `tof_mm`, `label`, `counts`, `background` or `class_background`.
+        """The same lines with other `columns`, which are the arguments of `Events` from `tof_mm` on.
 
         A new `background` drops the old `class_background`.
         """
         if "background" in columns:
-            columns.setdefault("class_background", None)
+            columns = dict.fromkeys(("class_background", "class_randoms")) | columns
         return self._on(self.lines, **(columns_of(self) | columns))
 
     def counts_per_label(self, labels: int) -> np.ndarray:
@@ -144,6 +149,11 @@ class Coincidences(NamedTuple):
 
     prompts: Events
     delayeds: Events | None = None
+
+
+def count_of(events: Events) -> float:
+    """A row with a count stands for that many."""
+    return float(len(events) if events.counts is None else events.counts.sum(dtype=np.float64))
 
 
 def columns_of(events: Events) -> dict[str, np.ndarray]:

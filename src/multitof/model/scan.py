@@ -20,6 +20,7 @@ from multitof.model.classes import (
     offsets_mm,
 )
 from multitof.model.events import Events
+from multitof.physics.isotopes import Isotope, isotope_of
 from multitof.support.digest import added_field
 
 
@@ -40,6 +41,11 @@ class Corrections:
     keeps_given_background: bool = False
 
 
+def duration_up_to(last_s: float, events: int) -> float | None:
+    """A scan ends about one mean gap after its last event."""
+    return last_s * (1 + max(1 / events, 1e-6)) if last_s else None
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Scan:
     """Events, and the model that explains them. Change a field with `dataclasses.replace`.
@@ -55,6 +61,8 @@ class Scan:
         description: Free text.
         delayeds: The coincidences of the delayed window, from which `correct` estimates the randoms.
         corrections: Set by `correct`.
+        isotope: An `Isotope`, or the name of a usual one, such as `"F-18"`.
+        duration_s: From time 0 to the scan's end. If the events have times, it is by default just past the last.
     """
 
     events: Events
@@ -67,11 +75,14 @@ class Scan:
     description: str = ""
     delayeds: Events | None = added_field(None, hashed=False)
     corrections: Corrections | None = added_field(None, hashed=False)
+    isotope: Isotope | None = added_field(None, hashed=False)
+    duration_s: float | None = added_field(None, hashed=False)
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "classes", check_classes(self.classes))
         object.__setattr__(self, "calibration", positive("calibration", self.calibration))
         check_offsets(self.classes, self.scanner.crystals)
+        self._check_times()
         for events in (self.events, *filter(None, [self.delayeds])):
             if (highest := int(events.label.max(initial=0))) >= len(self.classes):
                 raise InputError(f"label {highest} is unknown: there are {len(self.classes)} classes, labelled from 0")
@@ -87,6 +98,17 @@ class Scan:
             if all_detector_kinds(self.classes):
                 raise InputError("a confusion matrix does not apply to classes that the detectors decide")
             object.__setattr__(self, "confusion", check_confusion(self.confusion, len(self.classes)))
+
+    def _check_times(self) -> None:
+        if self.isotope is not None:
+            object.__setattr__(self, "isotope", isotope_of(self.isotope))
+        last_s = 0.0 if self.events.time_s is None else float(self.events.time_s.max(initial=0))
+        if self.duration_s is None:
+            object.__setattr__(self, "duration_s", duration_up_to(last_s, len(self.events)))
+            return
+        object.__setattr__(self, "duration_s", positive("the duration", self.duration_s))
+        if last_s > np.float32(self.duration_s):
+            raise InputError(f"the duration is {self.duration_s:g} s, but the events go on until {last_s:g} s")
 
     def synchronised(self, events: Events) -> Events:
         """Some of the scan's events, with the crystals' offsets taken off their TOF positions."""

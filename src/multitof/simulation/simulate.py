@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -31,6 +32,7 @@ from multitof.support.threads import on_threads, thread_count
 # Each block has its own random stream, so the result does not depend on the thread count.
 _EVENTS_PER_BLOCK = 2**16
 _BYTES_PER_EVENT = 26
+_FITTED = ("radial_factors", "oblique_factors", "class_factors")
 
 
 def simulate(
@@ -66,6 +68,9 @@ def simulate(
     matrix = None if confusion is None else check_confusion(confusion, len(classes))
     trues_seed, randoms_seed = np.random.SeedSequence(whole_number("seed", seed, 0)).spawn(2)
 
+    # What a normalisation fitted to lines and classes is not simulated, so it stays out of the scan's model.
+    if any(getattr(scanner, name) is not None for name in _FITTED):
+        scanner = replace(scanner, **dict.fromkeys(_FITTED))  # type: ignore[arg-type]
     transport = PhotonTransport(phantom.activity, phantom.attenuation_per_mm, scanner, scatter)
     detected, _, decays = coincidences(transport, scanner, classes, matrix, events, trues_seed, progress)
     delayed = None

@@ -16,7 +16,7 @@ from multitof.io.text import open_text
 from multitof.support.atomic import PathLike
 
 _DELIMITERS = ",;\t| "
-_MAX_TITLE_ROWS, _MAX_LINE_CHARACTERS = 200, 2**16
+MAX_TITLE_ROWS, _MAX_LINE_CHARACTERS = 200, 2**16
 _MAX_CELL_CHARACTERS = 100
 _SPREADSHEET_ERROR = re.compile(r"#(DIV/0!|N/A|NAME\?|NULL!|NUM!|REF!|VALUE!)")
 
@@ -25,13 +25,13 @@ def open_csv(path: PathLike, key_columns: Sequence[str], other_columns: Sequence
     """The header is the first row that names one of the key columns and one of the others."""
     keys, others = set(map(comparable, key_columns)), set(map(comparable, other_columns))
     with open_text(path) as file:
-        for number, line in enumerate(itertools.islice(text_lines(file), _MAX_TITLE_ROWS), 1):
+        for number, line in enumerate(itertools.islice(text_lines(file), MAX_TITLE_ROWS), 1):
             for delimiter in _DELIMITERS:
                 names = [name.strip() for name in next(_rows([line.lstrip("# ")], delimiter), [])]
                 if keys & (found := set(map(comparable, names))) and found & others:
                     return Table(names, partial(_read, path, number, delimiter, names))
     raise InputError(
-        f"none of the first {_MAX_TITLE_ROWS} lines is a header with a column {' or '.join(map(repr, key_columns))} "
+        f"none of the first {MAX_TITLE_ROWS} lines is a header with a column {' or '.join(map(repr, key_columns))} "
         f"and any of {', '.join(other_columns)}; {advice}"
     )
 
