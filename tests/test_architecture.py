@@ -19,6 +19,7 @@ LAYERS = [
         "calibration",
         "io",
         "simulation",
+        "conversion",
         "running",
         "reconstruction",
         "evaluation",

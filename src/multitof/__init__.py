@@ -8,6 +8,7 @@ import multitof.support.compiled_code  # noqa: F401 (it must come before any com
 from multitof.calibration.calibrate import calibrate
 from multitof.calibration.check import check
 from multitof.calibration.findings import Finding
+from multitof.conversion import convert
 from multitof.corrections.correct import correct
 from multitof.errors import InputError, MissingDependencyError, MultitofWarning
 from multitof.geometry.grid import Image, ImageGrid
@@ -51,6 +52,7 @@ __all__ = [
     "__version__",
     "calibrate",
     "check",
+    "convert",
     "correct",
     "load",
     "load_attenuation",

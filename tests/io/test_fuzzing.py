@@ -9,8 +9,9 @@ import pytest
 
 import multitof as mt
 from multitof.evaluation.study.protocol import load_protocol
+from multitof.io.clock import Clock
 from multitof.io.describe import describe_sinogram
-from multitof.io.tables.events import TableFormat, read_event_table
+from multitof.io.tables.events import TableFormat, TableReader
 from tests import scenes, sinogram_scenes
 
 ROUNDS = int(os.environ.get("MULTITOF_FUZZ_ROUNDS", "300"))
@@ -46,7 +47,7 @@ def mutated(text, rng):
 
 def read_table(path):
     return list(
-        read_event_table(path, TableFormat(time_unit="ps", time_sign="t1-t2"), scenes.scanner(), scenes.classes())
+        TableReader([path], TableFormat(time_unit="ps", time_sign="t1-t2"), scenes.scanner(), scenes.classes(), Clock())
     )
 
 

@@ -1,50 +1,34 @@
 """`multitof convert`."""
 
-from collections.abc import Iterable
 from dataclasses import replace
 from functools import partial
-from itertools import chain
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 from typer import Argument, Option, echo
 
-from multitof.calibration.check import QUICK_EVENTS, check_raw
+from multitof import conversion
 from multitof.cli import options as o
-from multitof.errors import InputError, naming, whole_number
+from multitof.errors import InputError, naming
 from multitof.forward.histogram import histogram, mult_factors
-from multitof.io.foreign import refuse_foreign
-from multitof.io.gate.events import GateOptions, GateReader
-from multitof.io.gate.files import is_gate_file
 from multitof.io.interfile.histograms import write_histograms
 from multitof.io.interfile.sinogram_header import SinogramHeader
-from multitof.io.scan_file import read_scan, write_streamed_scan
 from multitof.io.scanner_file import load_scanner
 from multitof.io.scans import check_scan_name, save
-from multitof.io.tables.events import TableFormat, read_event_table
-from multitof.io.tables.opening import TABLE_SUFFIXES
-from multitof.io.tables.thresholds import Thresholds
 from multitof.io.templates import template_or_path
-from multitof.io.text import plain_suffix
 from multitof.model.classes import timed_labels
-from multitof.model.events import Coincidences
+from multitof.model.frames import calibration_in, check_units
 from multitof.model.scan import Scan
+from multitof.physics.isotopes import Isotope, isotope_of
 
-_SCAN, _TABLE, _GATE = "a scan", "an event table", "GATE's output"
-_table, _gate, _both = (partial(o.in_panel, name) for name in ("Event tables", "GATE", "Event tables and GATE"))
-# The kinds of input that each of these options is for.
-_OPTIONS_FOR = {
-    **dict.fromkeys(("scanner", "threshold_column", "thresholds"), (_TABLE, _GATE)),
-    **dict.fromkeys(("time_unit", "time_sign", "column", "first_crystal"), (_TABLE,)),
-    **dict.fromkeys(("tree", "trues_only", "energy_window", "draw_timing"), (_GATE,)),
-}
+_table, _gate, _events, _time = (partial(o.in_panel, name) for name in ("Event tables", "GATE", "Events", "Time"))
 
 
 def convert(
     *,
     sources: Annotated[
         list[Path],
-        Argument(metavar="INPUT", help="GATE files (.root, .dat), tables (.csv, .npz, .parquet) or one scan."),
+        Argument(metavar="INPUT", help="Files of PETsys or GATE, tables (.csv, .npz, .parquet), or one scan."),
     ],
     out: Annotated[
         Path, Option(metavar="FILE", help="A scan (.h5, .petsird), or NAME.hs for NAME_CLASS.hs sinograms.")
@@ -52,16 +36,22 @@ def convert(
     template: Annotated[
         str, Option(metavar="T.hs|fast", help="For sinograms: the header that gives their bins.")
     ] = "fast",
-    scanner: Annotated[str | None, _both("A scanner file, or a shipped scanner.", metavar="TOML|NAME")] = None,
-    threshold_column: Annotated[
-        str | None, _both("Classify by this quantity, or by NAME1 and NAME2.", metavar="NAME")
+    scanner: Annotated[
+        str | None, o.in_panel(o.MODEL, "A scanner file, or a shipped scanner.", metavar="TOML|NAME")
     ] = None,
-    thresholds: Annotated[str | None, _both("The limits between the classes.", metavar="T,T")] = None,
-    fast_when: Annotated[str, _both("low for a rise time, high for a photon count.", metavar="low|high")] = "low",
+    energy_window: Annotated[str | None, _events("Keep only these energies, in keV.", metavar="LOW,HIGH")] = None,
+    photopeak: Annotated[
+        bool, _events("Put each channel's photopeak at 511 keV, and cut by energy.", "--photopeak")
+    ] = False,
+    time_offsets: Annotated[Path | None, _events("How late each channel is, in ps.", metavar="FILE")] = None,
+    threshold_column: Annotated[
+        str | None, _events("Classify by this quantity, or by NAME1 and NAME2.", metavar="NAME")
+    ] = None,
+    thresholds: Annotated[str | None, _events("The limits between the classes.", metavar="T,T")] = None,
+    fast_when: Annotated[str, _events("low for a rise time, high for a photon count.", metavar="low|high")] = "low",
     draw_timing: Annotated[bool, _gate("Draw each event's class and timing error.", "--draw-timing")] = False,
     seed: Annotated[int, _gate("The same seed gives the same draws.", metavar="N")] = 0,
     trues_only: Annotated[bool, _gate("Leave out scatter, randoms and delayeds.", "--trues-only")] = False,
-    energy_window: Annotated[str | None, _gate("Keep only these energies, in keV.", metavar="LOW,HIGH")] = None,
     tree: Annotated[list[str] | None, _gate("The tree to read, if several fit. Repeatable.", metavar="NAME")] = None,
     time_unit: Annotated[
         str | None, _table("The unit of the times, or a tick such as 13ps.", metavar="ps|ns|s|mm")
@@ -72,6 +62,13 @@ def convert(
     column: Annotated[
         list[str] | None, _table("Your name for a column, such as dt=delta_t. Repeatable.", metavar="ROLE=NAME")
     ] = None,
+    isotope: Annotated[str | None, _time("The isotope, such as F-18.", metavar="NAME")] = None,
+    half_life: Annotated[float | None, _time("In place of --isotope, for one positron a decay.", metavar="S")] = None,
+    duration: Annotated[
+        float | None, _time("The scan's length.", metavar="S", show_default="to the last event")
+    ] = None,
+    start: Annotated[float | None, _time("The clock's reading at time 0.", metavar="S")] = None,
+    units: Annotated[str | None, _time("For a scan: make its sinograms give this unit.", metavar="Bq/ml")] = None,
     kernels: o.Classes,
     fractions: o.Fractions = None,
     given_map: o.Attenuation,
@@ -79,19 +76,22 @@ def convert(
     check: o.Check = True,
     quiet: o.Quiet = False,
 ) -> None:
-    """Turn GATE's output or event tables into a scan, or a scan into another format or into sinograms.
+    """Turn PETsys' or GATE's output or tables into a scan, or a scan into another format or into sinograms.
 
-    A table has the columns dt, or time1 and time2; crystal1 and crystal2, or x1 y1 z1 x2 y2 z2; and label. It may add
-    delayed, counts and background.
+    A table has the columns dt, or time1 and time2; crystal1 and crystal2, channel1 and channel2, or x1 y1 z1 x2 y2 z2;
+    and label. It may add time_s, energy1 and energy2, delayed, counts and background.
     """
-    kind = _kind_of(sources, dict(locals()))
-    o.check_output(out, [*sources, given_map.attenuation])
-    given = kernels.read(fractions)
-    if kind == _SCAN:
+    kind = conversion.kind_of(sources, dict(locals()))
+    o.check_output(out, [*sources, given_map.attenuation, time_offsets])
+    given, emitter = kernels.read(fractions), _isotope(isotope, half_life)
+    if kind == conversion.SCAN:
         if not (to_sinograms := out.suffix.lower() == ".hs"):
             check_scan_name(out)
-        scan = given_map.read_scan(sources[0], given, not quiet)
-        scan = replace(scan, grid=grid.read(scan.grid))
+        scan = o.on_scanner(given_map.read_scan(sources[0], given, not quiet), scanner)
+        with naming(sources[0]):
+            duration_s = scan.duration_s if duration is None else duration
+            scan = replace(scan, grid=grid.read(scan.grid), isotope=emitter or scan.isotope, duration_s=duration_s)
+            scan = replace(scan, calibration=calibration_in(scan, check_units(units)))
         if to_sinograms:
             written = _histogram(out, scan, template_or_path(template, ".hs"), not quiet)
         else:
@@ -100,52 +100,36 @@ def convert(
         echo(f"wrote {', '.join(map(str, written))}")
         return
 
-    if scanner is None or given is None or (kind == _TABLE and time_unit is None and timed_labels(given[0])):
+    if scanner is None or given is None:
         needs = (
             "a table needs --scanner, --time-unit, --time-sign for dt,"
-            if kind == _TABLE
+            if kind == conversion.TABLE
             else f"{kind} needs --scanner,"
         )
         raise InputError(f"{sources[0]}: {needs} and --ctr or --classes")
-    if out.suffix.lower() not in (".h5", ".hdf5"):
-        raise InputError(f"{out}: convert {kind} to a .h5 scan first")
-    if (threshold_column is None) != (thresholds is None):
-        raise InputError("a threshold column and its thresholds go together")
-    by_quantity = None
-    if threshold_column is not None and thresholds is not None:
-        by_quantity = Thresholds(threshold_column, o.listed("--thresholds", thresholds, float), fast_when)
-    detector, reader = load_scanner(scanner), None
-    parts: Iterable[Coincidences]
-    if kind == _GATE:
-        options = GateOptions(
-            trees=tree or (),
-            trues_only=trues_only,
-            energy_window_kev=o.given_energy_window(energy_window),
-            timing_seed=whole_number("--seed", seed, minimum=0) if draw_timing else None,
-            thresholds=by_quantity,
-        )
-        parts = reader = GateReader(sources, options, detector, *given)
-        detector = reader.scanner
-    else:
-        form = TableFormat(
-            time_unit=(time_unit or "ps").lower(),
-            time_sign=time_sign and time_sign.lower(),
-            length_unit=length_unit.lower(),
-            columns={role.lower(): name for role, _, name in (pair.partition("=") for pair in column or ())},
-            thresholds=by_quantity,
-            first_crystal=first_crystal,
-        )
-        parts = chain.from_iterable(read_event_table(source, form, detector, given[0]) for source in sources)
-    prompts, delayeds = write_streamed_scan(
-        out, parts, not quiet, classes=given[0], confusion=given[1], scanner=detector,
-        grid=grid.read(detector.default_grid()), attenuation_per_mm=given_map.read_map(),
-        description=f"From {sources[0].name}" + (f" and {len(sources) - 1} more" if sources[1:] else ""),
+    if units is not None:
+        raise InputError(f"{sources[0]}: is {kind}; convert it to a scan first, and give --units to reconstruct")
+    detector = load_scanner(scanner)
+    prompts, delayeds, left_out = conversion.convert(
+        sources, out, detector, given[0], confusion=given[1], grid=grid.read(detector.default_grid()),
+        attenuation_per_mm=given_map.read_map(), isotope=emitter, duration_s=duration, start_s=start,
+        energy_window_kev=o.given_energy_window(energy_window), photopeak=photopeak, time_offsets=time_offsets,
+        threshold_column=threshold_column, fast_when=fast_when,
+        thresholds=None if thresholds is None else o.listed("--thresholds", thresholds, float),
+        time_unit=time_unit, time_sign=time_sign, length_unit=length_unit,
+        first_crystal=first_crystal, columns=dict(pair.partition("=")[::2] for pair in column or ()), trees=tree or (),
+        trues_only=trues_only, draw_timing=draw_timing, seed=seed, check=check, progress=not quiet,
     )  # fmt: skip
     echo(f"wrote {out}: {prompts:,} events" + (f" and {delayeds:,} delayeds" if delayeds else ""))
-    if check:
-        check_raw(read_scan(out, slice(QUICK_EVENTS)), sources[0])
-    for reason, count in (+reader.left_out).items() if reader else ():
+    for reason, count in left_out.items():
         echo(f"left out {count:,} that {reason}")
+
+
+def _isotope(name: str | None, half_life_s: float | None) -> Isotope | None:
+    with naming("--isotope" if half_life_s is None else "--half-life"):
+        if name is not None and half_life_s is not None:
+            raise InputError("give it or --isotope, not both")
+        return Isotope(half_life_s) if half_life_s is not None else None if name is None else isotope_of(name)
 
 
 def _histogram(out: Path, scan: Scan, template: Path, progress: bool) -> list[Path]:
@@ -155,23 +139,3 @@ def _histogram(out: Path, scan: Scan, template: Path, progress: bool) -> list[Pa
             header.layout.require_tof()
     counts, grid = histogram(scan, header.layout), header.layout.default_grid()
     return write_histograms(out, scan, header, counts, mult_factors(scan, header.layout, grid, progress))
-
-
-def _kind_of(sources: list[Path], options: dict[str, Any]) -> str:
-    """What the inputs are, after checking that they and the options go together."""
-    kinds = set()
-    for path in sources:
-        kinds.add(_TABLE if plain_suffix(path) in TABLE_SUFFIXES else _GATE if is_gate_file(path) else _SCAN)
-        if _SCAN in kinds:
-            with naming(path):
-                refuse_foreign(path)
-    if len({path.resolve() for path in sources}) < len(sources):
-        raise InputError("an input is given twice, which would double its events")
-    if len(kinds) > 1 or (_SCAN in kinds and sources[1:]):
-        raise InputError("several inputs must be all GATE files, or all tables")
-    kind = kinds.pop()
-    for name, takers in _OPTIONS_FOR.items():
-        if options[name] and kind not in takers:
-            flag = "--" + name.replace("_", "-")
-            raise InputError(f"{sources[0]}: is {kind}, and {flag} is only for {' or '.join(takers)}")
-    return kind

@@ -1,5 +1,6 @@
 """`multitof info`."""
 
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Annotated
 
@@ -7,29 +8,36 @@ from typer import Argument, echo
 
 from multitof.calibration.check import check_raw
 from multitof.errors import naming
-from multitof.io.describe import describe_image, describe_scan, describe_sinogram, printable
+from multitof.io.describe import describe_frames, describe_image, describe_scan, describe_sinogram, printable
 from multitof.io.dicom import read_ct
 from multitof.io.gate.describe import describe_gate
 from multitof.io.gate.files import is_gate_file
 from multitof.io.images import IMAGE_SUFFIXES, load_image
+from multitof.io.nifti import read_frames
+from multitof.io.petsys.files import describe_petsys, petsys_form
 from multitof.io.scans import load
 
 
 def info(
     files: Annotated[
-        list[Path], Argument(metavar="FILE", help="Scans, GATE's output, sinogram headers, images or a DICOM CT.")
+        list[Path], Argument(metavar="FILE", help="Scans, PETsys' or GATE's output, sinograms, images or a DICOM CT.")
     ],
 ) -> None:
-    """Describe files. For a scan: each class's count, fraction and TOF histogram, and a quick check."""
+    """Describe files. For a scan: each class's count, fraction and TOF histogram, the count rate and a quick check."""
     for path in files:
         name = path.name.lower()
-        if name.endswith(IMAGE_SUFFIXES):
+        lines: Iterable[str]
+        if name.endswith((".nii", ".nii.gz")):
+            lines = describe_frames(read_frames(path))
+        elif name.endswith(IMAGE_SUFFIXES):
             lines = describe_image(load_image(path))
         elif name.endswith(".hs"):
             lines = describe_sinogram(path)
         elif path.is_dir() or name.endswith(".dcm"):
             with naming(path):
                 lines = describe_image(read_ct(path)[0])
+        elif form := petsys_form(path):
+            lines = describe_petsys(path, form)
         elif is_gate_file(path):
             lines = describe_gate(path)
         else:

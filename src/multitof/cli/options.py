@@ -9,6 +9,7 @@ from functools import partial
 from pathlib import Path
 from typing import Annotated, Any, TypeVar
 
+import numpy as np
 from typer import Argument, Option
 
 from multitof.errors import InputError, finite, naming, warn
@@ -16,6 +17,7 @@ from multitof.geometry.grid import Image, ImageGrid
 from multitof.io.attenuation import load_attenuation
 from multitof.io.classes_file import ClassesAndConfusion, load_classes
 from multitof.io.interfile.sinogram import load_sinograms
+from multitof.io.scanner_file import load_scanner
 from multitof.io.scans import load
 from multitof.model.classes import TimingClass, with_fractions
 from multitof.model.kernels import GaussianKernel, NoTiming
@@ -148,15 +150,29 @@ class Attenuation:
             self.attenuation, str(self.unit), kvp=self.kvp, centre_mm=centre_mm, patient_position=patient_position
         )
 
-    def read_scan(self, path: Path, classes: ClassesAndConfusion | None, progress: bool, **energies: Any) -> Scan:
+    def read_scan(self, path: Path, classes: ClassesAndConfusion | None, progress: bool) -> Scan:
         """A list-mode scan, with what the options replace."""
         scan = load(path, classes=classes and classes[0], progress=progress)
         return replace(
             scan,
-            scanner=replace(scan.scanner, **energies) if energies else scan.scanner,
             confusion=scan.confusion if classes is None or classes[1] is None else classes[1],
             attenuation_per_mm=self.read_map(scan.grid.patient_position) or scan.attenuation_per_mm,
         )
+
+
+def on_scanner(scan: Scan, source: str | None) -> Scan:
+    """With another description of the same crystals, such as their normalisation."""
+    if source is None:
+        return scan
+    old, new = scan.scanner, load_scanner(source)
+    if new.crystals != old.crystals or not np.allclose(new.positions_mm, old.positions_mm, atol=0.01):
+        raise InputError(f"{source}: its crystals are not where the scan has them; convert the events again with it")
+    energies: Any = {
+        name: getattr(old, name) or getattr(new, name) for name in ("energy_window_kev", "energy_resolution")
+    }
+    if new.energy_window_kev and energies["energy_window_kev"] != new.energy_window_kev:
+        warn(f"{source}: is for another energy window than the scan has, so its efficiencies may not hold")
+    return replace(scan, scanner=replace(new, positions_mm=old.positions_mm, **energies))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -165,6 +181,7 @@ class Data(Attenuation):
         list[Path],
         Argument(metavar="INPUT", help="A scan (.h5 or PETSIRD), or one Interfile sinogram per class, fastest first."),
     ]
+    scanner: Annotated[str | None, _model("For a scan: its scanner, as normalise wrote it.", metavar="TOML")] = None
     mult_factors: Annotated[Path | None, _model("For sinograms: normalisation × attenuation.", metavar="M.hs")] = None
     additive: Annotated[
         str | None, _model("For sinograms: each class's additive term, as in STIR.", metavar="A1.hs,A2.hs")
@@ -183,6 +200,8 @@ class Data(Attenuation):
 
     def read(self, classes: ClassesAndConfusion | None, progress: bool, **energies: Any) -> AnyScan:
         if self.is_interfile:
+            if self.scanner is not None:
+                raise InputError("--scanner is for list mode; for sinograms, give it to convert when you make them")
             scan = load_sinograms(
                 self.inputs, mult_factors=self.mult_factors, classes=classes and classes[0],
                 additive=self.additive.split(",") if self.additive else None, confusion=classes and classes[1],
@@ -190,7 +209,8 @@ class Data(Attenuation):
             return replace(scan, attenuation_per_mm=self.read_map(scan.grid.patient_position), **energies)
         if self.mult_factors or self.additive or len(self.inputs) > 1:
             raise InputError("several inputs, --mult-factors and --additive are for Interfile sinograms (.hs) only")
-        return self.read_scan(self.inputs[0], classes, progress, **energies)
+        listed_scan = on_scanner(self.read_scan(self.inputs[0], classes, progress), self.scanner)
+        return replace(listed_scan, scanner=replace(listed_scan.scanner, **energies)) if energies else listed_scan
 
 
 @dataclass(frozen=True)

@@ -14,9 +14,9 @@ from multitof.forward.model import ForwardModel
 from multitof.model.classes import all_detector_kinds, estimate_fractions, given_fractions, with_fractions
 from multitof.model.scan import Corrections
 from multitof.model.sinograms import AnyScan, ScanT
+from multitof.physics.materials import USUAL_RESOLUTION, USUAL_WINDOW_KEV
 from multitof.support.progress import progress_bar
 
-USUAL_WINDOW_KEV, USUAL_RESOLUTION = (425.0, 650.0), 0.12
 _SAMPLE_EVENTS, _SAMPLE_LINES = 600_000, 600_000
 _PLAUSIBLE_SCALES = (0.6, 1.7)
 

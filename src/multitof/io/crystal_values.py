@@ -30,7 +30,7 @@ def read_rows(path: PathLike) -> np.ndarray:
         parts.append(batch.parsed(np.dtype([("all", float, (len(first),))]), f"{len(first)} numbers")["all"])
         check_limit("rows", sum(map(len, parts)), MAX_CRYSTALS)
         if not (is_finite := np.isfinite(parts[-1]).all(axis=1)).all():
-            raise InputError(f"line {batch.numbers[is_finite.argmin()]} holds a number that is not finite")
+            raise InputError(f"{batch.place(int(is_finite.argmin()))} holds a number that is not finite")
     return np.concatenate(parts)
 
 

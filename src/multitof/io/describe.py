@@ -1,6 +1,6 @@
 """Descriptions of users' files, in plain text."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 import numpy as np
@@ -9,6 +9,7 @@ from multitof.errors import InputError, naming
 from multitof.geometry.grid import Image
 from multitof.io.interfile.sinogram import open_sinogram
 from multitof.io.interfile.sinogram_header import RESOLUTION, SinogramHeader
+from multitof.model.events import count_of
 from multitof.model.kernels import MM_PER_PS, GaussianKernel, Kernel, is_timed
 from multitof.model.scan import Corrections, Scan
 
@@ -23,13 +24,24 @@ def printable(text: str) -> str:
 
 def describe_scan(scan: Scan) -> Iterator[str]:
     events, counts = scan.events, scan.events.counts_per_label(len(scan.classes))
-    yield f"list-mode scan of {len(events):,} events" + (f": {printable(scan.description)}" if scan.description else "")
+    yield f"list-mode scan of {counts.sum():,.0f} events" + (
+        f": {printable(scan.description)}" if scan.description else ""
+    )
     yield f"scanner:     {printable(scan.scanner.name) or 'unnamed'}, {scan.scanner.crystals:,} crystals"
     yield f"grid:        {scan.grid}"
     yield f"attenuation: {'none' if scan.attenuation_per_mm is None else scan.attenuation_per_mm.grid}"
-    yield f"delayeds:    {'none' if scan.delayeds is None else format(len(scan.delayeds), ',')}"
+    yield f"delayeds:    {'none' if scan.delayeds is None else format(count_of(scan.delayeds), ',.0f')}"
     background = "none" if events.background is None else "per event"
     yield f"background:  {background if scan.corrections is None else describe_corrections(scan.corrections)}"
+    if scan.isotope is not None:
+        yield f"isotope:     {printable(str(scan.isotope))}"
+    if scan.duration_s is not None:
+        yield f"duration:    {scan.duration_s:.6g} s"
+        for name, each in (("prompts", events), ("delayeds", scan.delayeds)):
+            if each is not None and each.time_s is not None:
+                rates = np.histogram(each.time_s, _HISTOGRAM_BINS, (0, scan.duration_s), weights=each.counts)[0]
+                peak = rates.max() * _HISTOGRAM_BINS / scan.duration_s
+                yield f"  count rate 0 s |{_bars(rates)}| {scan.duration_s:.4g} s, up to {peak:,.0f} {name} a second"
     if scan.confusion is not None:
         yield f"confusion:   {scan.confusion.round(4).tolist()}"
     reach_mm = float(np.abs(events.tof_mm).max(initial=0)) or 1.0
@@ -85,6 +97,12 @@ def describe_image(image: Image) -> Iterator[str]:
     yield f"  least {values.min():.6g}, greatest {values.max():.6g}, sum {values.sum(dtype=np.float64):.6g}"
 
 
+def describe_frames(images: Iterable[Image]) -> Iterator[str]:
+    described = [list(describe_image(image)) for image in images]
+    yield described[0][0] + (f", in {len(described)} frames" if described[1:] else "")
+    yield from (values for _, values in described)
+
+
 def describe_kernel(kernel: Kernel) -> str:
     if not is_timed(kernel):
         return "no timing"
@@ -96,6 +114,10 @@ def describe_kernel(kernel: Kernel) -> str:
     return f"{type(kernel).__name__}, median {middle} ps, 90 % from {low} to {high} ps"
 
 
-def _histogram(counts: Sequence[float] | np.ndarray, reach_mm: float) -> str:
+def _histogram(counts: np.ndarray, reach_mm: float) -> str:
+    return f"  TOF histogram {-reach_mm:.0f} mm |{_bars(counts)}| {reach_mm:+.0f} mm"
+
+
+def _bars(counts: np.ndarray) -> str:
     heights = np.ceil(np.maximum(counts, 0) / (max(counts) or 1) * (len(_BARS) - 1)).astype(int)
-    return f"  TOF histogram {-reach_mm:.0f} mm |{''.join(_BARS[height] for height in heights)}| {reach_mm:+.0f} mm"
+    return "".join(_BARS[height] for height in heights)

@@ -40,4 +40,7 @@ def save_image(path: PathLike, image: Image) -> None:
         path: Its suffix picks NIfTI (.nii, .nii.gz) or STIR Interfile (.hv).
         image: What to write.
     """
-    (write_interfile_image if image_suffix(path) == ".hv" else write_nifti)(path, image)
+    if image_suffix(path) == ".hv":
+        write_interfile_image(path, image)
+    else:
+        write_nifti(path, image.values, image.grid)

@@ -8,6 +8,8 @@ nibabel is imported where it is used: it loads pydicom, which costs every run ti
 
 import math
 import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -17,7 +19,7 @@ from multitof.errors import InputError, blaming, naming, one_of, warn
 from multitof.geometry.grid import Image, ImageGrid
 from multitof.geometry.patient import HEAD_FIRST_SUPINE, LPS_SIGNS
 from multitof.support.atomic import PathLike, atomic_path
-from multitof.support.limits import MAX_VOXELS, check_limit
+from multitof.support.limits import MAX_FRAMES, MAX_VOXELS, check_limit
 
 _MM_PER_UNIT = {"meter": 1000.0, "micron": 1e-3}
 _DAMAGE = (OSError, EOFError, ValueError, KeyError, OverflowError, zlib.error)
@@ -25,6 +27,30 @@ _DAMAGE = (OSError, EOFError, ValueError, KeyError, OverflowError, zlib.error)
 
 def read_nibabel(path: PathLike, patient_position: str | None = None, *, is_placed: bool = True) -> Image:
     """Read a volume in any format that nibabel knows. Unless it `is_placed`, its position does not matter."""
+    with _opened(path) as volume:
+        image = from_nibabel(volume, patient_position)
+        if is_placed and _has_stirs_origin(volume, image.grid):
+            warn(
+                f"{path}: its first plane is at z = 0, as STIR writes NIfTI, but multitof counts z from the "
+                "scanner's middle. If it is from STIR, use its .hv file, or move its middle to z = 0 "
+                "(--attenuation-centre 0,0,0 does that for an attenuation map)"
+            )
+        return image
+
+
+def read_frames(path: PathLike) -> Iterator[Image]:
+    """Each volume of a 3-D or 4-D file."""
+    with _opened(path) as volume:
+        if len(volume.shape) != 4 or volume.shape[3] < 2:
+            yield read_nibabel(path)
+            return
+        check_limit("frames", volume.shape[3], MAX_FRAMES)
+        check_limit("voxels", math.prod(volume.shape[:3]), MAX_VOXELS)
+        yield from (from_nibabel(volume.slicer[..., index]) for index in range(volume.shape[3]))
+
+
+@contextmanager
+def _opened(path: PathLike) -> Iterator[Any]:
     import nibabel
     from nibabel.filebasedimages import ImageFileError
     from nibabel.spatialimages import HeaderDataError
@@ -34,14 +60,7 @@ def read_nibabel(path: PathLike, patient_position: str | None = None, *, is_plac
         naming(path),
         blaming("cannot be read as an image", *_DAMAGE, ImageFileError, HeaderDataError, WrapStructError),
     ):
-        image = from_nibabel(volume := nibabel.load(Path(path)), patient_position)
-        if is_placed and _has_stirs_origin(volume, image.grid):
-            warn(
-                f"{path}: its first plane is at z = 0, as STIR writes NIfTI, but multitof counts z from the "
-                "scanner's middle. If it is from STIR, use its .hv file, or move its middle to z = 0 "
-                "(--attenuation-centre 0,0,0 does that for an attenuation map)"
-            )
-        return image
+        yield nibabel.load(Path(path))
 
 
 def _has_stirs_origin(volume: Any, grid: ImageGrid) -> bool:
@@ -101,16 +120,17 @@ def from_nibabel(volume: Any, patient_position: str | None = None) -> Image:
     return Image(values, ImageGrid(values.shape, (dz, dy, dx), (round(x, 4), round(y, 4), round(z, 4)), position))
 
 
-def write_nifti(path: PathLike, image: Image) -> None:
+def write_nifti(path: PathLike, values: np.ndarray, grid: ImageGrid) -> None:
+    """`values` are (z, y, x) or (frame, z, y, x)."""
     import nibabel
 
-    affine = np.diag([*image.grid.voxel_size[::-1], 1.0])
-    affine[:3, 3] = image.grid.first_voxel_mm
-    affine[:3] *= _ras_signs(image.grid.patient_position)
-    volume = nibabel.Nifti1Image(image.values.T, affine)
+    affine = np.diag([*grid.voxel_size[::-1], 1.0])
+    affine[:3, 3] = grid.first_voxel_mm
+    affine[:3] *= _ras_signs(grid.patient_position)
+    volume = nibabel.Nifti1Image(values.T, affine)
     volume.set_qform(affine, code="scanner")
     volume.set_sform(affine, code="scanner")
-    volume.header["descrip"] = _note(image.grid.patient_position)
-    volume.header.set_xyzt_units("mm")
+    volume.header["descrip"] = _note(grid.patient_position)
+    volume.header.set_xyzt_units("mm", "sec" if values.ndim == 4 else None)
     with atomic_path(path) as scratch:
         nibabel.save(volume, scratch)

@@ -23,6 +23,12 @@ class Batch(NamedTuple):
     lines: list[str]
     numbers: np.ndarray
 
+    def place(self, row: int) -> str:
+        return f"line {self.numbers[row]}"
+
+    def select(self, rows: np.ndarray) -> "Batch":
+        return Batch([self.lines[row] for row in rows.tolist()], self.numbers[rows])
+
     def parsed(self, dtype: np.dtype, what: str) -> np.ndarray:
         """`dtype` has a field for each column. `what` says what a line should be."""
         if not self.lines:
@@ -32,9 +38,9 @@ class Batch(NamedTuple):
         except (ValueError, OverflowError):
             pass
         if len(self.lines) == 1:
-            raise InputError(f"line {self.numbers[0]} is not {what}: {self.lines[0][:80]!r}; is the file cut short?")
-        halves = (slice(len(self.lines) // 2), slice(len(self.lines) // 2, None))
-        return np.concatenate([Batch(self.lines[h], self.numbers[h]).parsed(dtype, what) for h in halves])
+            raise InputError(f"{self.place(0)} is not {what}: {self.lines[0][:80]!r}; is the file cut short?")
+        halves = np.array_split(np.arange(len(self.lines)), 2)
+        return np.concatenate([self.select(rows).parsed(dtype, what) for rows in halves])
 
 
 def _cleaned(text: str, comma: str) -> list[str]:

@@ -12,6 +12,7 @@ from multitof.io.gate.files import is_gate_file
 from multitof.io.petsird.read import read_petsird
 from multitof.io.petsird.write import write_petsird
 from multitof.io.petsird.yardl import is_yardl
+from multitof.io.petsys.files import petsys_form
 from multitof.io.scan_file import read_scan, write_scan
 from multitof.io.tables.opening import TABLE_SUFFIXES
 from multitof.io.text import plain_suffix, read_content_start
@@ -40,6 +41,8 @@ def load(path: PathLike, *, classes: Sequence[TimingClass] | None = None, progre
         if suffix == ".hs":
             raise InputError("is a sinogram, not a list-mode scan; open it with load_sinograms")
         refuse_foreign(path)
+        if not h5py.is_hdf5(path) and petsys_form(Path(path)):
+            raise InputError("is PETsys' output; turn it into a scan with multitof convert")
         if is_gate_file(Path(path)) and not h5py.is_hdf5(path):
             raise InputError("is GATE's output; turn it into a scan with multitof convert")
         scan = read_scan(path)

@@ -28,6 +28,7 @@ MATERIALS = {
     "CZT": (0.00883, 0.04112),
     "plastic": (0.0, 0.00963),
 }
+USUAL_WINDOW_KEV, USUAL_RESOLUTION = (425.0, 650.0), 0.12
 WATER_PER_MM = 0.00958
 _PHOTOELECTRIC_EXPONENT = 2.5  # Within 0.1 for all of these crystals, from 350 to 511 keV.
 _TYPICAL_PHOTOELECTRIC_SHARE = 0.35

@@ -69,9 +69,16 @@ class Collection:
                 yield Cells(dict(zip(names, chunk.columns, strict=True)), chunk.place, names)
 
     def tof_mm(self, cells: Cells) -> np.ndarray:
-        """Towards detection 2. GATE 9 counts in seconds, and GATE 10 in nanoseconds."""
-        mm_per_unit = MM_PER_TIME_UNIT["s" if self.branch("time1") == "time1" else "ns"]
-        return cells.difference(*TIMES, COARSEST_TIME_MM / mm_per_unit) * mm_per_unit
+        """Towards detection 2."""
+        return cells.difference(*TIMES, COARSEST_TIME_MM / self._mm_per_unit) * self._mm_per_unit
+
+    def clock_s(self, cells: Cells) -> np.ndarray:
+        return cells.numbers(TIMES[0]) * (self._mm_per_unit / MM_PER_TIME_UNIT["s"])
+
+    @property
+    def _mm_per_unit(self) -> float:
+        """GATE 9 counts in seconds, and GATE 10 in nanoseconds."""
+        return MM_PER_TIME_UNIT["s" if self.branch("time1") == "time1" else "ns"]
 
     @cached_property
     def is_delayed(self) -> bool:

@@ -12,6 +12,7 @@ from multitof.geometry.boxes import frames_of
 from multitof.geometry.pairs import pair_efficiencies
 from multitof.geometry.resample import FWHM_PER_SIGMA
 from multitof.geometry.scanner import Scanner
+from multitof.io.clock import Clock
 from multitof.io.gate.collection import ENERGIES, KEV_PER_MEV, MOTIONS, POSITIONS, TIMES, Collection, points_mm
 from multitof.io.gate.files import choose_collections
 from multitof.io.gate.truth import are_true, truth_roles
@@ -60,9 +61,9 @@ class GateReader:
 
     def __init__(
         self, paths: Sequence[Path], options: GateOptions, scanner: Scanner, classes: Sequence[TimingClass],
-        confusion: np.ndarray | None,
+        confusion: np.ndarray | None, clock: Clock,
     ) -> None:  # fmt: skip
-        self._options, self._classes, self._confusion = options, classes, confusion
+        self._options, self._classes, self._confusion, self._clock = options, classes, confusion, clock
         self._prompts, self._delayeds = choose_collections(paths, options.trees)
         for collection in self._prompts:
             _check_still(collection)
@@ -119,7 +120,8 @@ class GateReader:
                 for reason, passes in tests.items():
                     self.left_out[reason] += int(np.count_nonzero(kept & ~passes))
                     kept &= passes
-                yield self._labelled(cells, crystals, tof_mm, kept)
+                events, clock_s = self._labelled(cells, crystals, tof_mm, kept), collection.clock_s(cells)[kept]
+                yield digitise(self._clock.timed(events, clock_s, are_prompts=not collection.is_delayed), self._classes)
 
     def _crystals(self, cells: Cells) -> tuple[np.ndarray, np.ndarray]:
         """Each detection's crystal, and whether both of a coincidence can have happened in theirs."""
@@ -148,7 +150,7 @@ class GateReader:
         if self._options.timing_seed is not None:
             label = add_timing_errors(self._rng, tof_mm, self._classes, self._confusion, label)
             tof_mm += offsets_mm(self._classes, crystals)
-        return digitise(Events.from_crystals(self.scanner.positions_mm, crystals, tof_mm, label), self._classes)
+        return Events.from_crystals(self.scanner.positions_mm, crystals, tof_mm, label)
 
 
 def _check_labelling(options: GateOptions, classes: Sequence[TimingClass]) -> None:

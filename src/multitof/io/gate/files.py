@@ -6,7 +6,8 @@ from pathlib import Path
 from multitof.errors import InputError, naming, warn
 from multitof.io.gate.ascii import ascii_collections
 from multitof.io.gate.collection import Collection
-from multitof.io.gate.root import MAGIC, root_collections
+from multitof.io.gate.root import root_collections
+from multitof.io.tables.root_table import MAGIC
 from multitof.io.text import plain_suffix, read_start
 
 GATE_SUFFIXES = (".root", ".dat")

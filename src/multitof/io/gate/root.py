@@ -1,69 +1,22 @@
-"""The trees of a ROOT file, through uproot."""
+"""GATE's trees in a ROOT file."""
 
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
-from functools import partial
 from pathlib import Path
-from typing import Any
 
-import numpy as np
-
-from multitof.errors import InputError, blaming, import_extra
+from multitof.errors import InputError
 from multitof.io.gate.collection import BRANCHES, Collection
-from multitof.io.tables.columns import Chunk, Table, numbered_rows
-from multitof.io.text import read_start
+from multitof.io.tables.root_table import root_tables
 from multitof.support.limits import MAX_EVENTS, check_limit
 
-MAGIC = b"root\0"
-_ENTRIES_PER_CHUNK = 2**17
 _SECOND_DETECTION = {name for role, names in BRANCHES.items() if role.endswith("2") for name in names}
 
 
 def root_collections(path: Path) -> list[Collection]:
-    """The trees that hold coincidences. Of a tree's cycles, the newest counts."""
-    _check_length(path)
-    with _opened(path) as file:
-        kinds = file.classnames(cycle=False)
-        trees = {name: file[name] for name, kind in kinds.items() if kind in ("TTree", "ROOT::RNTuple")}
-        found = [
-            Collection(path, name, Table(tree.keys(), partial(_read, path, name)), int(tree.num_entries))
-            for name, tree in trees.items()
-            if _SECOND_DETECTION & set(tree.keys())
-        ]
+    """The trees that hold coincidences."""
+    trees = root_tables(path)
+    found = [Collection(path, name, *tree) for name, tree in trees.items() if _SECOND_DETECTION & set(tree[0].names)]
     if trees and not found:
         raise InputError(
             f"holds no coincidences, only the trees {', '.join(trees)[:300]}; add a coincidence sorter in GATE"
         )
     check_limit("entries", sum(item.entries or 0 for item in found), MAX_EVENTS)
     return found
-
-
-def _check_length(path: Path) -> None:
-    """ROOT notes the file's length in its header, in 8 bytes if the version is a million or more."""
-    header = read_start(path, 20)
-    if not header.startswith(MAGIC):
-        raise InputError("is not a ROOT file" if header else "is empty")
-    width = 8 if int.from_bytes(header[4:8]) >= 10**6 else 4
-    if (size := path.stat().st_size) < (length := max(int.from_bytes(header[12 : 12 + width]), 100)):
-        raise InputError(f"is truncated: it has {size:,} bytes, and its header says {length:,}; copy it again")
-
-
-@contextmanager
-def _opened(path: Path) -> Iterator[Any]:
-    uproot = import_extra("uproot", "Reading ROOT files", "gate")
-    # uproot and its decompressors share no base class for their errors.
-    damage = blaming("is truncated or damaged, as when GATE is stopped before it closes the file", Exception)
-    # A file object keeps uproot from reading a colon in the name as a tree, or the name as a URL.
-    with damage, path.open("rb") as stream, uproot.open(stream, array_cache=None) as file:
-        yield file
-
-
-def _read(path: Path, name: str, indices: Sequence[int]) -> Iterator[Chunk]:
-    with _opened(path) as file:
-        tree = file[name]
-        wanted = [tree.keys()[index] for index in indices]
-        for first in range(0, int(tree.num_entries), _ENTRIES_PER_CHUNK):
-            arrays = tree.arrays(
-                sorted({*wanted}), entry_start=first, entry_stop=first + _ENTRIES_PER_CHUNK, library="np"
-            )
-            yield Chunk([np.asarray(arrays[branch]) for branch in wanted], numbered_rows(first))

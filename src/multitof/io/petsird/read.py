@@ -15,6 +15,7 @@ from multitof.errors import InputError, naming, warn
 from multitof.geometry.patient import position_of
 from multitof.geometry.scanner import NO_COINCIDENCE, Scanner
 from multitof.io.petsird.scanner import ModuleType, module_types, read_scanner
+from multitof.io.petsird.write import WITHOUT_TIMES
 from multitof.io.petsird.yardl import Schema, open_yardl
 from multitof.io.text import unzipping
 from multitof.model.classes import TimingClass, check_classes
@@ -38,7 +39,7 @@ _NEEDED = {
         "promptEventPolicy",
     },
     "DetectionEfficiencies": {"calibrationFactor", "detectionBinEfficiencies", "modulePairSGIDLUT"},
-    "EventTimeBlock": {"promptEvents", "delayedEvents"},
+    "EventTimeBlock": {"timeInterval", "promptEvents", "delayedEvents"},
 }
 
 
@@ -65,10 +66,10 @@ def read_petsird(path: PathLike, classes: Sequence[TimingClass] | None = None, p
         if info.gantry_alignment is not None and not np.allclose(info.gantry_alignment.matrix, np.eye(3, 4), atol=1e-4):
             warn(f"{path}: its gantryAlignment is not applied, so the image is in the frame of the PET gantry")
         return Scan(
-            events=_joined(chunks["prompt_events"], scanner), classes=classes, scanner=scanner,
+            events=_joined(chunks["prompt_events"], scanner, info), classes=classes, scanner=scanner,
             grid=replace(scanner.default_grid(), patient_position=_patient_position(header.exam)),
             calibration=info.detection_efficiencies.calibration_factor or 1.0,
-            delayeds=_joined(chunks["delayed_events"], scanner) if chunks["delayed_events"] else None,
+            delayeds=_joined(chunks["delayed_events"], scanner, info) if chunks["delayed_events"] else None,
         )  # fmt: skip
 
 
@@ -95,8 +96,10 @@ def _patient_position(exam: Any) -> str:
     return position_of("feet" if "feet" in words else "head", "prone" if "prone" in words else "supine")
 
 
-def _joined(chunks: list[tuple[np.ndarray, ...]], scanner: Scanner) -> Events:
-    return Events.from_crystals(scanner.positions_mm, *map(np.concatenate, zip(*chunks, strict=True)))
+def _joined(chunks: list[tuple[np.ndarray, ...]], scanner: Scanner, info: Any) -> Events:
+    *columns, time_s = map(np.concatenate, zip(*chunks, strict=True))
+    has_times = getattr(info.detection_efficiencies, "method_description", "") != WITHOUT_TIMES and time_s.any()
+    return Events.from_crystals(scanner.positions_mm, *columns, time_s=time_s if has_times else None)
 
 
 def _type_pair_classes(info: Any, scanner: Scanner) -> list[TimingClass]:
@@ -160,7 +163,7 @@ def _type_pairs(types: list[ModuleType]) -> Iterator[tuple[int, int]]:
 
 
 def _chunks(blocks: Any, info: Any, labels: np.ndarray) -> Iterator[tuple[str, tuple[np.ndarray, ...]]]:
-    """The window, and (crystals, tof_mm, label), for each list of coincidences."""
+    """The window, and (crystals, tof_mm, label, time_s), for each list of coincidences. They fill their block."""
     types, ignored, unassigned = module_types(info), set(), 0
     for block in blocks:
         if block.kind != "EventTimeBlock":
@@ -175,7 +178,9 @@ def _chunks(blocks: Any, info: Any, labels: np.ndarray) -> Iterator[tuple[str, t
                 label = labels[kinds[:, 0], kinds[:, 1]]
                 kept = label != _NO_CLASS
                 unassigned += int(np.count_nonzero(~kept))
-                yield window, (crystals[kept], tof_mm[kept], label[kept].astype(np.uint8))
+                start_s, stop_s = block.time_interval.start / 1000, block.time_interval.stop / 1000
+                time_s = start_s + (stop_s - start_s) * (np.arange(len(rows)) + 0.5) / len(rows)
+                yield window, (crystals[kept], tof_mm[kept], label[kept].astype(np.uint8), time_s[kept].astype("f4"))
     if ignored:
         warn(f"the file's {', '.join(sorted(ignored))} are not corrected for")
     if unassigned:

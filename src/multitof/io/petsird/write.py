@@ -26,6 +26,9 @@ from multitof.support.atomic import PathLike, atomic_path
 _BINS_PER_FWHM = 20
 _EVENTS_PER_BLOCK = 50_000
 _CRYSTAL_DEPTH_MM = 1.0
+_MOST_TIMED_BLOCKS = 4000
+# It marks a file whose blocks have only nominal times.
+WITHOUT_TIMES = "multitof: solid angle, crystal efficiency and class fraction"
 
 
 def write_petsird(path: PathLike, scan: Scan) -> None:
@@ -34,6 +37,7 @@ def write_petsird(path: PathLike, scan: Scan) -> None:
         layout = _check_expressible(scan)
     lost = {
         "the attenuation map": scan.attenuation_per_mm is not None,
+        "the isotope": scan.isotope is not None,
         "the grid": not scan.grid.matches(scan.scanner.default_grid()),
         "the patient position": scan.grid.patient_position != HEAD_FIRST_SUPINE,
     }
@@ -110,7 +114,7 @@ def _scanner_information(
         prompt_event_policy=(policy := sdk.CoincidencePolicy.REJECT_HIGHER_MULTIPLES),
         delayed_event_policy=sdk.CoincidencePolicy.NONE if scan.delayeds is None else policy,
         detection_efficiencies=sdk.DetectionEfficiencies(
-            method_description="multitof: solid angle, crystal efficiency and class fraction",
+            method_description=WITHOUT_TIMES + ("" if scan.events.time_s is None else ", with true times"),
             calibration_factor=scan.calibration,
             detection_bin_efficiencies=[(efficiencies * math.sqrt(item.fraction)).tolist() for item in classes],
             module_pair_sgidlut=per_pair(lambda _: groups, never),
@@ -169,7 +173,6 @@ def _pair_groups(sdk: ModuleType, scanner: Scanner, layout: ModuleLayout, crysta
 
 
 def _time_blocks(sdk: ModuleType, scan: Scan, edges_mm: list[np.ndarray]) -> Iterator[Any]:
-    """A scan has no time stamps, so the blocks keep the events' order at a nominal millisecond each."""
     module = scan.scanner.module
     detection_bin = module * np.bincount(module)[0] + element_numbers(module)
 
@@ -182,14 +185,28 @@ def _time_blocks(sdk: ModuleType, scan: Scan, edges_mm: list[np.ndarray]) -> Ite
     delayeds = scan.delayeds
     if delayeds is not None:  # Their times may hold the window's offset, and say nothing that is needed.
         delayeds = delayeds.replace(tof_mm=np.full(len(delayeds), 1e-3))
-    for number, begin in enumerate(range(0, max(len(scan.events), len(delayeds or ())), _EVENTS_PER_BLOCK)):
-        rows = slice(begin, begin + _EVENTS_PER_BLOCK)
+    # Without times, the blocks keep the events' order at a nominal millisecond each.
+    blocks, block_ms = math.ceil(max(len(scan.events), len(delayeds or ())) / _EVENTS_PER_BLOCK), 1
+    if scan.events.time_s is not None and scan.duration_s:
+        block_ms = 10 ** max(math.ceil(math.log10(1000 * scan.duration_s / _MOST_TIMED_BLOCKS)), 0)
+        blocks = math.ceil(1000 * scan.duration_s / block_ms)
+    prompt_rows, delayed_rows = (
+        _rows_by_block(each, blocks, block_ms) for each in (scan.events, delayeds or scan.events)
+    )
+    for number, (rows, late_rows) in enumerate(zip(prompt_rows, delayed_rows, strict=True)):
         block = sdk.EventTimeBlock(
-            time_interval=sdk.TimeInterval(start=number, stop=number + 1),
+            time_interval=sdk.TimeInterval(start=number * block_ms, stop=(number + 1) * block_ms),
             prompt_events=lists(scan.events[rows]),
-            delayed_events=[] if delayeds is None else lists(delayeds[rows]),
+            delayed_events=lists(delayeds[late_rows]) if delayeds else [],
         )
         yield sdk.TimeBlock.EventTimeBlock(block)
+
+
+def _rows_by_block(events: Events, blocks: int, block_ms: int) -> list[np.ndarray]:
+    if events.time_s is None:
+        return np.array_split(np.arange(len(events)), blocks)
+    order = np.argsort(events.time_s, kind="stable")
+    return np.split(order, np.searchsorted(events.time_s[order], np.arange(1, blocks) * (block_ms / 1000)))
 
 
 def _coincidences(sdk: ModuleType, events: Events, detection_bin: np.ndarray, edges_mm: np.ndarray) -> list[Any]:

@@ -1,30 +1,35 @@
 """What the columns of an event table mean."""
 
 import re
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from collections import Counter
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from pathlib import Path
 
 import numpy as np
 
 from multitof.errors import InputError, naming, one_of
 from multitof.geometry.scanner import Scanner
+from multitof.io.clock import Clock
 from multitof.io.tables.cells import Cells
 from multitof.io.tables.columns import Table, comparable
+from multitof.io.tables.detections import CHANNELS, COORDINATES, CRYSTALS, MM_PER_LENGTH_UNIT, CrystalReader, points_mm
+from multitof.io.tables.energies import EnergyCut, find_photopeaks
 from multitof.io.tables.opening import open_table, warn_of_ignored
 from multitof.io.tables.thresholds import Thresholds
 from multitof.model.classes import TimingClass, timed_labels
-from multitof.model.events import Coincidences, Events
+from multitof.model.events import Coincidences, Events, count_of
 from multitof.model.kernels import MM_PER_PS
-from multitof.support.atomic import PathLike
+from multitof.physics.materials import USUAL_WINDOW_KEV, check_energy_window
 
 MM_PER_TIME_UNIT = {"ps": MM_PER_PS, "ns": 1e3 * MM_PER_PS, "s": 1e12 * MM_PER_PS, "mm": 1.0}
-MM_PER_LENGTH_UNIT = {"mm": 1.0, "cm": 10.0, "m": 1000.0}
 # A later first detection puts the decay nearer to the second detector, which is the line's end.
 TIME_SIGNS = {"t1-t2": 1.0, "t2-t1": -1.0}
 COARSEST_TIME_MM = 20 * MM_PER_PS
-_CRYSTALS, _COORDINATES = ("crystal1", "crystal2"), ("x1", "y1", "z1", "x2", "y2", "z2")
-_TIMES, _OPTIONAL = ("time1", "time2"), ("counts", "background", "delayed")
-_ROLES = (*_CRYSTALS, *_COORDINATES, "dt", *_TIMES, "label", *_OPTIONAL)
+_TIMES, _ENERGIES = ("time1", "time2"), ("energy1", "energy2")
+_OPTIONAL = ("counts", "background", "delayed", "time_s")
+_ROLES = (*CRYSTALS, *CHANNELS, *COORDINATES, "dt", *_TIMES, *_ENERGIES, "label", *_OPTIONAL)
+_RISING, _LEAST_SPAN_S = 0.7, 1e-5
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -36,6 +41,8 @@ class TableFormat:
         columns: The table's own name for any role.
         thresholds: Classes by a quantity, in place of a label.
         first_crystal: The index of the first crystal.
+        energy_window_kev, photopeak: Either asks for a cut by energy.
+        opener: For a format whose columns are known, in place of the one that the file's name says.
     """
 
     time_unit: str
@@ -44,6 +51,9 @@ class TableFormat:
     columns: Mapping[str, str] = field(default_factory=dict)
     thresholds: Thresholds | None = None
     first_crystal: int = 0
+    energy_window_kev: tuple[float, float] | None = None
+    photopeak: bool = False
+    opener: Callable[[Path], Table] | None = None
 
     def __post_init__(self) -> None:
         _mm_per_time_unit(self.time_unit)
@@ -52,6 +62,10 @@ class TableFormat:
         one_of("the length unit", self.length_unit, list(MM_PER_LENGTH_UNIT))
         for role in self.columns:
             one_of("a column's role", role, _ROLES)
+
+    @property
+    def cuts_energies(self) -> bool:
+        return self.photopeak or self.energy_window_kev is not None
 
     def name_of(self, role: str) -> str:
         return self.columns.get(role, role)
@@ -62,25 +76,113 @@ def _mm_per_time_unit(text: str) -> float:
     return float(ticks or 1) * MM_PER_TIME_UNIT[one_of("the time unit", unit, list(MM_PER_TIME_UNIT))]
 
 
-def read_event_table(
-    path: PathLike, form: TableFormat, scanner: Scanner, classes: Sequence[TimingClass]
-) -> Iterator[Coincidences]:
-    """Stream the events of a CSV, NPZ or Parquet table. There is at least one chunk."""
-    with naming(path):
-        places = [form.name_of(role) for role in (*_CRYSTALS, *_COORDINATES)]
-        keys = ("dt", "time1") if timed_labels(classes) else ("crystal1", "x1")
-        table = open_table(path, list(map(form.name_of, keys)), places, "give your own names with --column")
-        names = _names(table, form, classes)
+class TableReader:
+    """Streams the events of CSV, NPZ or Parquet tables. Each gives at least one chunk.
+
+    Attributes:
+        scanner: The given one, with the energy window that is applied and any resolution that was measured.
+        left_out: How many coincidences were left out, by reason.
+    """
+
+    def __init__(
+        self, paths: Sequence[Path], form: TableFormat, scanner: Scanner, classes: Sequence[TimingClass], clock: Clock
+    ) -> None:
+        self._paths, self._form, self.scanner, self._classes, self._clock = paths, form, scanner, classes, clock
+        self._crystals, self._cut = CrystalReader(scanner, form.first_crystal), None
+        self._has_clock: bool | None = None
+        self.left_out: Counter[str] = Counter()
+        if form.cuts_energies:
+            window_kev = check_energy_window(form.energy_window_kev or scanner.energy_window_kev or USUAL_WINDOW_KEV)
+            photopeaks, resolution = find_photopeaks(self._detections(), scanner) if form.photopeak else (None, None)
+            self._cut = EnergyCut(window_kev, photopeaks)
+            resolution = resolution if scanner.energy_resolution is None else scanner.energy_resolution
+            self.scanner = replace(scanner, energy_window_kev=window_kev, energy_resolution=resolution)
+
+    def __iter__(self) -> Iterator[Coincidences]:
+        for path in self._paths:
+            self._clock.next_file(path)
+            with naming(path):
+                yield from map(self._coincidences, self._chunks(path, is_last_pass=True))
+
+    def _chunks(self, path: Path, is_last_pass: bool) -> Iterator[Cells]:
+        form, is_empty = self._form, True
+        places = [form.name_of(role) for role in (*CRYSTALS, *CHANNELS, *COORDINATES)]
+        keys = list(
+            map(form.name_of, ("dt", "time1") if timed_labels(self._classes) else ("crystal1", "channel1", "x1"))
+        )
+        table = (
+            form.opener(path) if form.opener else open_table(path, keys, places, "give your own names with --column")
+        )
+        names = _names(table, form, self._classes)
         positions = [table.position(name) for name in names.values()]
-        warn_of_ignored(path, table, names.values())
-        is_empty = True
+        if is_last_pass and not form.opener:
+            warn_of_ignored(path, table, names.values())
         for chunk in table.read(positions):
             is_empty = False
-            yield _coincidences(
-                Cells(dict(zip(names, chunk.columns, strict=True)), chunk.place, names), form, scanner, classes
-            )
+            yield Cells(dict(zip(names, chunk.columns, strict=True)), chunk.place, names)
         if is_empty:
             raise InputError("the table has no rows")
+
+    def _detections(self) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray | None]]:
+        for path in self._paths:
+            with naming(path):
+                for cells in self._chunks(path, is_last_pass=False):
+                    yield self._pairs(events := self._events(cells)), _energies(cells), events.counts
+
+    def _pairs(self, events: Events) -> np.ndarray:
+        if events.crystals is not None:
+            return events.crystals
+        return np.column_stack([self.scanner.nearest_crystals(points) for points in events.lines.end_points()])
+
+    def _coincidences(self, cells: Cells) -> Coincidences:
+        events = self._events(cells)
+        is_delayed = cells.flags("delayed") if "delayed" in cells.columns else np.zeros(len(events), bool)
+        _check_time_unit(np.abs(events.tof_mm[~is_delayed]), self._form, self.scanner)
+        kept, clock_s = np.ones(len(events), bool), self._clock_s(cells)
+        if self._cut is not None:
+            kept = self._cut.passes(_energies(cells), self._pairs(events))
+            self.left_out["lie outside the energy window"] += round(count_of(events[~kept]))
+
+        def part(rows: np.ndarray, are_prompts: bool) -> Events:
+            if clock_s is None:
+                return events[rows]
+            is_free = "time_s" not in cells.columns
+            return self._clock.timed(events[rows], clock_s[rows], is_free=is_free, are_prompts=are_prompts)
+
+        prompts, delayeds = part(kept & ~is_delayed, True), part(kept & is_delayed, False)
+        return Coincidences(prompts, delayeds.replace(background=None) if len(delayeds) else None)
+
+    def _clock_s(self, cells: Cells) -> np.ndarray | None:
+        """Time stamps are a clock's readings if they rise through the first rows, and not each event's own."""
+        if "time_s" in cells.columns:
+            return cells.numbers("time_s")
+        if "time1" not in cells.columns:
+            return None
+        readings_s = cells.numbers("time1") * (_mm_per_time_unit(self._form.time_unit) / MM_PER_TIME_UNIT["s"])
+        if self._has_clock is None:
+            rises = len(readings_s) > 1 and np.mean(np.diff(readings_s) > 0) > _RISING
+            self._has_clock = bool(self._form.opener or (rises and np.ptp(readings_s) > _LEAST_SPAN_S))
+        return readings_s if self._has_clock else None
+
+    def _events(self, cells: Cells) -> Events:
+        form, classes, mm_per_unit = self._form, self._classes, _mm_per_time_unit(self._form.time_unit)
+        if "dt" in cells.columns:
+            tof_mm = cells.numbers("dt") * (TIME_SIGNS[str(form.time_sign)] * mm_per_unit)
+        elif "time2" in cells.columns:
+            tof_mm = cells.difference("time1", "time2", COARSEST_TIME_MM / (mm_per_unit or 1)) * mm_per_unit
+        else:
+            tof_mm = np.zeros(len(next(iter(cells.columns.values()))))
+        amounts = {role: cells.numbers(role) for role in ("counts", "background") if role in cells.columns}
+        for role, values in amounts.items():
+            cells.require(role, values >= 0, "is negative")
+        label = _labels(cells, classes) if form.thresholds is None else form.thresholds.labels(cells, classes)
+        if COORDINATES[0] in cells.columns:
+            return Events(*points_mm(cells, form.length_unit, self.scanner), tof_mm, label, **amounts)
+        return Events.from_crystals(self.scanner.positions_mm, self._crystals(cells), tof_mm, label, **amounts)
+
+
+def _energies(cells: Cells) -> np.ndarray:
+    return np.column_stack([cells.numbers(role) for role in _ENERGIES])
 
 
 def _names(table: Table, form: TableFormat, classes: Sequence[TimingClass]) -> dict[str, str]:
@@ -92,38 +194,20 @@ def _names(table: Table, form: TableFormat, classes: Sequence[TimingClass]) -> d
     use_times = "dt" not in form.columns and any(map(is_given, _TIMES))
     if use_times and is_given("dt") and form.time_sign is not None and not form.columns.keys() & set(_TIMES):
         use_times = False
-    times, class_count = (_TIMES if use_times else ("dt",)) if timed_labels(classes) else (), len(classes)
+    times: Sequence[str] = _TIMES if use_times else ("dt",)
+    if not timed_labels(classes):
+        times = _TIMES[:1] if form.opener else ()
     if "dt" in times and form.time_sign is None:
         raise InputError("a table with a column dt needs --time-sign, which says whether dt is t1-t2 or t2-t1")
-    use_coordinates = any(map(is_given, _COORDINATES)) and not any(map(is_given, _CRYSTALS))
-    roles = [*times, *(_COORDINATES if use_coordinates else _CRYSTALS), *filter(is_given, _OPTIONAL)]
-    if form.thresholds is None and (class_count > 1 or is_given("label")):
+    kinds = [CHANNELS] if form.columns.keys() & set(CHANNELS) else [CRYSTALS, COORDINATES, CHANNELS]
+    places = next((roles for roles in kinds if any(map(is_given, roles))), CRYSTALS)
+    roles = [*times, *places, *filter(is_given, _OPTIONAL), *(_ENERGIES if form.cuts_energies else ())]
+    if form.thresholds is None and (len(classes) > 1 or is_given("label")):
+        if form.opener:
+            raise InputError(f"PETsys gives no class; make them with --threshold-column from {', '.join(table.names)}")
         roles.append("label")
     names = {role: form.name_of(role) for role in roles}
-    return names if form.thresholds is None else names | form.thresholds.columns(table, class_count)
-
-
-def _coincidences(cells: Cells, form: TableFormat, scanner: Scanner, classes: Sequence[TimingClass]) -> Coincidences:
-    mm_per_unit = _mm_per_time_unit(form.time_unit)
-    if "dt" in cells.columns:
-        tof_mm = cells.numbers("dt") * (TIME_SIGNS[str(form.time_sign)] * mm_per_unit)
-    elif "time1" in cells.columns:
-        tof_mm = cells.difference("time1", "time2", COARSEST_TIME_MM / (mm_per_unit or 1)) * mm_per_unit
-    else:
-        tof_mm = np.zeros(len(next(iter(cells.columns.values()))))
-    is_delayed = cells.flags("delayed") if "delayed" in cells.columns else None
-    _check_time_unit(np.abs(tof_mm if is_delayed is None else tof_mm[~is_delayed]), form, scanner)
-    amounts = {role: cells.numbers(role) for role in ("counts", "background") if role in cells.columns}
-    for role, values in amounts.items():
-        cells.require(role, values >= 0, "is negative")
-    label = _labels(cells, classes) if form.thresholds is None else form.thresholds.labels(cells, classes)
-    if "crystal1" in cells.columns:
-        events = Events.from_crystals(scanner.positions_mm, _crystals(cells, form, scanner), tof_mm, label, **amounts)
-    else:
-        events = Events(*_points_mm(cells, form, scanner), tof_mm, label, **amounts)
-    if is_delayed is None:
-        return Coincidences(events)
-    return Coincidences(events[~is_delayed], events[is_delayed].replace(background=None) if is_delayed.any() else None)
+    return names if form.thresholds is None else names | form.thresholds.columns(table, len(classes))
 
 
 def _check_time_unit(sizes_mm: np.ndarray, form: TableFormat, scanner: Scanner) -> None:
@@ -132,30 +216,6 @@ def _check_time_unit(sizes_mm: np.ndarray, form: TableFormat, scanner: Scanner) 
         np.median(sizes_mm) > 10 * bore_mm or (len(sizes_mm) > 100 and 0 < sizes_mm.max() < bore_mm / 1000)
     ):
         raise InputError(f"the time differences span {sizes_mm.max():.3g} mm; is their unit {form.time_unit}?")
-
-
-def _crystals(cells: Cells, form: TableFormat, scanner: Scanner) -> np.ndarray:
-    indices = []
-    for role in _CRYSTALS:
-        values = cells.numbers(role) - form.first_crystal
-        last = scanner.crystals - 1 + form.first_crystal
-        rule = f"is not a crystal of the scanner: a whole number from {form.first_crystal} to {last}"
-        if not form.first_crystal and values.max() == scanner.crystals:
-            rule += "; if the crystals are counted from 1, give --first-crystal 1"
-        cells.require(role, (values == np.floor(values)) & (values >= 0) & (values < scanner.crystals), rule)
-        indices.append(values.astype(np.int32))
-    return np.column_stack(indices)
-
-
-def _points_mm(cells: Cells, form: TableFormat, scanner: Scanner) -> tuple[np.ndarray, np.ndarray]:
-    points = np.column_stack([cells.numbers(role) for role in _COORDINATES]) * MM_PER_LENGTH_UNIT[form.length_unit]
-    radius_mm, ring_mm = (np.median(np.hypot(p[:, 0], p[:, 1])) for p in (points, scanner.positions_mm))
-    if not ring_mm / 1.5 < radius_mm < ring_mm * 1.5:
-        raise InputError(
-            f"the detections lie {radius_mm:.3g} mm from the axis, but the scanner's crystals {ring_mm:.3g} mm; "
-            f"is the scanner right, and the length unit {form.length_unit}?"
-        )
-    return points[:, :3], points[:, 3:]
 
 
 def _labels(cells: Cells, classes: Sequence[TimingClass]) -> np.ndarray | None:

@@ -1,0 +1,1 @@
+"""The coincidences that PETsys' TOFPET2 software writes."""
