@@ -139,7 +139,7 @@ def kind_of(sources: Sequence[Path], options: Mapping[str, Any]) -> str:
 
 def _kind(path: Path, is_described: bool) -> str:
     """A header that the options describe makes a table of what looks like PETsys' text."""
-    if petsys_form(path, may_have_header=not is_described):
+    if path.is_file() and petsys_form(path, may_have_header=not is_described):
         return PETSYS
     if plain_suffix(path) in TABLE_SUFFIXES:
         return TABLE

@@ -38,6 +38,9 @@ def test_each_version_gives_the_source_and_its_delayeds(cli, style):
     assert (scan.events.crystals[:, 0] < scan.events.crystals[:, 1]).all()
     assert np.abs(scan.delayeds.tof_mm).max() / MM_PER_PS == pytest.approx(3000, rel=0.02)
     assert scan.scanner.energy_resolution == pytest.approx(0.12, abs=0.01)
+    assert (
+        scan.events.time_s == pytest.approx(branches("gate9")["time1"], abs=1e-6) and scan.delayeds.time_s is not None
+    )
     assert "multitof correct" in cli(
         "reconstruct", "raw.h5", "--iterations", 1, "--voxel-size", "20,20,20", "--out", "x.nii"
     )

@@ -1,6 +1,7 @@
 """A scanner of any shape, as a table with one row per crystal."""
 
 import re
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
@@ -11,6 +12,7 @@ from multitof.geometry.scanner import NO_COINCIDENCE, Scanner
 from multitof.io.crystal_values import petsys_ids, read_rows
 from multitof.io.number_lines import split_title
 from multitof.io.tables.cells import Cells
+from multitof.io.tables.columns import Table
 from multitof.io.tables.opening import open_table, warn_of_ignored
 from multitof.io.text import plain_suffix
 from multitof.support.limits import MAX_CRYSTALS, MAX_MODULES, check_limit
@@ -55,10 +57,10 @@ def _read_bare(path: Path) -> dict[str, np.ndarray] | None:
         return None
     title, first = split_title(path)
     # A comment may name the columns of PETsys' map, and that is no header of ours.
-    names = [set(re.findall(r"\w+", line.lower())) for line in title]
     is_named_map = len(first) == 10 and any(re.search("slave.*chip", line, re.IGNORECASE) for line in title)
-    if not first or (any(each >= {"x"} and each & {"y", "z"} for each in names) and not is_named_map):
-        return None
+    with suppress(InputError):
+        if not first or (not is_named_map and _open(path)):
+            return None
     if (rows := read_rows(path)).shape[1] not in (3, 4, 10):
         raise InputError(
             f"has {rows.shape[1]} columns and no header. Without one, a list has x, y and z, and perhaps an angle, or "
@@ -91,8 +93,12 @@ def _surface_normals(fronts_mm: np.ndarray) -> np.ndarray:
     return np.where(is_plane[:, None], axes[:, :, 0], radial)
 
 
+def _open(path: Path) -> Table:
+    return open_table(path, ["x"], ["y", "z"], "the list needs one")
+
+
 def _read_columns(path: Path, layers: int) -> dict[str, np.ndarray]:
-    table = open_table(path, ["x"], ["y", "z"], "the list needs one")
+    table = _open(path)
     names = [*_FRONT, *(_NORMAL if any(map(table.has, _NORMAL)) else ())]
     names += [name for name in ("module", "layer", "id") if table.has(name) or (name == "layer" and layers > 1)]
     warn_of_ignored(path, table, names)

@@ -23,11 +23,12 @@ def read_numbers(path: PathLike) -> np.ndarray:
 
 def read_rows(path: PathLike) -> np.ndarray:
     """(rows, columns), from below any title."""
-    if not (first := split_title(path)[1]):
+    if not split_title(path)[1]:
         raise InputError("holds no line of numbers")
-    parts = []
+    parts, width = [], 0
     for batch in number_batches(path):
-        parts.append(batch.parsed(np.dtype([("all", float, (len(first),))]), f"{len(first)} numbers")["all"])
+        width = width or len(batch.lines[0].split())
+        parts.append(batch.parsed(np.dtype([("all", float, (width,))]), f"{width} numbers")["all"])
         check_limit("rows", sum(map(len, parts)), MAX_CRYSTALS)
         if not (is_finite := np.isfinite(parts[-1]).all(axis=1)).all():
             raise InputError(f"{batch.place(int(is_finite.argmin()))} holds a number that is not finite")

@@ -2,19 +2,23 @@
 
 import itertools
 import re
+import unicodedata
 from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from multitof.errors import InputError
-from multitof.io.tables.csv_table import MAX_TITLE_ROWS, text_lines
+from multitof.io.tables.csv_table import MAX_TITLE_ROWS, SPREADSHEET_ERROR, text_lines
 from multitof.io.text import open_text
 from multitof.support.atomic import PathLike
 
 _LINES_PER_BATCH = 2**16
-_NUMBERS = re.compile(r"(?:[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?(?:\s+|$))+")
-_NOISE = {'"': " ", "\ufeff": "", "\x1a": "", "\xa0": " ", "\u2212": "-", ";": " ", "|": " "}
+_NUMBER = re.compile(r"[-+]?(?:\d+(?:\.\d*)?|\.\d+)(?:[eE][-+]?\d+)?")
+_COMMENT = re.compile(f"(?!{SPREADSHEET_ERROR.pattern})#.*")
+# A line with this share of numbers is a row, even if it is damaged. It must not pass for a title.
+_MOSTLY = 0.6
+_NOISE = {'"': " ", "\ufeff": "", "\x1a": "", "\u2212": "-", ";": " ", "|": " "}
 
 
 class Batch(NamedTuple):
@@ -44,9 +48,12 @@ class Batch(NamedTuple):
 
 
 def _cleaned(text: str, comma: str) -> list[str]:
+    text = text if text.isascii() else unicodedata.normalize("NFKC", text)
     for old, new in (_NOISE | {",": comma}).items():
         text = text.replace(old, new)
-    return [line.strip() for line in (re.sub("#.*", "", text) if "#" in text else text).split("\n")]
+    if re.match(r"\s*\d+\.0+\s", text):  # Whole numbers were saved as floats.
+        text = re.sub(r"(?<=\d)\.0+(?!\S)", "", text)
+    return [line.strip() for line in (_COMMENT.sub("", text) if "#" in text else text).split("\n")]
 
 
 def _comma_in(line: str) -> str:
@@ -55,23 +62,27 @@ def _comma_in(line: str) -> str:
 
 
 def split_title(path: PathLike) -> tuple[list[str], list[str]]:
-    """The lines above the first that is only numbers, and the words of that one, if there is any."""
+    """The lines above the first row of numbers, and the words of that one, if there is any."""
     title: list[str] = []
     with open_text(path) as file:
         for line in itertools.islice(text_lines(file), MAX_TITLE_ROWS):
-            if _NUMBERS.fullmatch(cleaned := _cleaned(line, _comma_in(line))[0]):
-                return title, cleaned.split()
+            words = _cleaned(line, _comma_in(line))[0].split()
+            if sum(bool(_NUMBER.fullmatch(word)) for word in words) > _MOSTLY * len(words):
+                return title, words
             title.append(line)
     return title, []
 
 
 def number_batches(path: PathLike) -> Iterator[Batch]:
     """All the lines below the title, but for comments and empty ones."""
-    done, comma = len(split_title(path)[0]), None
+    done = len(split_title(path)[0])
+    comma: str | None = None
     with open_text(path) as file:
         source = itertools.islice(text_lines(file), done, None)
         while raw := list(itertools.islice(source, _LINES_PER_BATCH)):
-            lines = _cleaned("".join(raw), comma := comma or _comma_in(raw[0]))
+            # In a single column with decimal commas, some lines have none.
+            is_column = comma is None and any(line.strip().lstrip("+-").isdigit() for line in raw[:MAX_TITLE_ROWS])
+            lines = _cleaned("".join(raw), comma := comma or ("." if is_column else _comma_in(raw[0])))
             filled = np.flatnonzero(list(map(bool, lines)))
             yield Batch(list(filter(None, lines)), done + 1 + filled)
             done += len(raw)

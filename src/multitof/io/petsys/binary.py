@@ -19,7 +19,7 @@ def read_full(path: Path) -> Iterator[Columns]:
     def rows() -> Iterator[Rows]:
         for number, block in enumerate(_blocks(path)):
             values = np.frombuffer(block, ROW, len(block) // ROW.itemsize)
-            yield Rows(values, lambda row, first=number * 2**16: f"row {first + row + 1:,}")  # type: ignore[misc]
+            yield Rows(values, lambda row, first=number * _BLOCK_BYTES // ROW.itemsize: f"row {first + row + 1:,}")  # type: ignore[misc]
             if left := len(block) % ROW.itemsize:
                 raise InputError(_TRUNCATED.format(left))
 

@@ -18,7 +18,7 @@ from multitof.support.atomic import PathLike
 _DELIMITERS = ",;\t| "
 MAX_TITLE_ROWS, _MAX_LINE_CHARACTERS = 200, 2**16
 _MAX_CELL_CHARACTERS = 100
-_SPREADSHEET_ERROR = re.compile(r"#(DIV/0!|N/A|NAME\?|NULL!|NUM!|REF!|VALUE!)")
+SPREADSHEET_ERROR = re.compile(r"#(DIV/0!|N/A|NAME\?|NULL!|NUM!|REF!|VALUE!)")
 
 
 def open_csv(path: PathLike, key_columns: Sequence[str], other_columns: Sequence[str], advice: str) -> Table:
@@ -61,7 +61,7 @@ def _read(
                 # Most rows are plain data, and skip the slower tests.
                 if not (len(row) == width and row[0][:1].isdigit()):
                     text = "".join(row).strip(" \t\x1a\ufeff\xa0")
-                    if not text or (text.startswith("#") and not _SPREADSHEET_ERROR.match(text)):
+                    if not text or (text.startswith("#") and not SPREADSHEET_ERROR.match(text)):
                         continue
                     if len(row) < width or "".join(row[width:]).strip():
                         raise InputError(

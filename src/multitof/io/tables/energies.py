@@ -11,10 +11,11 @@ from multitof.geometry.channels import Channels
 from multitof.geometry.resample import FWHM_PER_SIGMA
 from multitof.geometry.scanner import Scanner
 from multitof.physics.compton import ANNIHILATION_KEV
+from multitof.support.memory import require_memory
 
 # Spectra have bins of equal ratio, so a channel's gain only shifts them. They span this factor around a first median.
 _BINS, _SPAN = 256, 400.0
-_STEP = np.log(_SPAN) / _BINS
+_STEP, _BYTES_PER_BIN = np.log(_SPAN) / _BINS, 24
 # A photopeak's width as a share of its energy, roughly, and the counts that place it.
 _PEAK_SIGMA, _LEAST_COUNTS = 0.06, 20
 _LEAST_KEPT, _ENOUGH_TO_JUDGE = 0.005, 200
@@ -43,6 +44,7 @@ def find_photopeaks(
     detections: Iterable[tuple[np.ndarray, np.ndarray, np.ndarray | None]], scanner: Scanner
 ) -> tuple[np.ndarray, float]:
     """From chunks of crystals, energies and any counts: each crystal's photopeak, and their energy resolution."""
+    require_memory(_BYTES_PER_BIN * _BINS * scanner.crystals, "finding the photopeaks")
     spectra, lowest = np.zeros(scanner.crystals * _BINS, np.float32), 0.0
     for crystals, energies, counts in detections:
         if (is_positive := energies > 0).any():

@@ -1,0 +1,172 @@
+import gzip
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import multitof as mt
+from multitof.io import number_lines
+from multitof.io.petsys import binary
+from multitof.io.petsys.files import petsys_form
+from multitof.io.tables import root_table
+from tests import scenes
+from tests.io import petsys_files as files
+from tests.io.as_saved import AS_SAVED
+
+NAMES = {
+    "text": "run.txt",
+    "compact text": "run.dat",
+    "binary": "run.ldat",
+    "compact binary": "run.ldat",
+    "root": "run.root",
+}
+EVENTS = scenes.scan().events[:300]
+MADE = files.coincidences(EVENTS)
+OPTIONS = ("--scanner", "s.toml", "--ctr", "400", "--no-check", "--out", "raw.h5")
+
+
+@pytest.fixture(autouse=True)
+def _small_blocks_and_a_scanner(tmp_path, monkeypatch):
+    """Coincidences then straddle the blocks."""
+    monkeypatch.setattr(binary, "_BLOCK_BYTES", 36 * 7)
+    monkeypatch.setattr(number_lines, "_LINES_PER_BATCH", 11)
+    monkeypatch.setattr(root_table, "_ENTRIES_PER_CHUNK", 101)
+    files.write_scanner(tmp_path)
+
+
+def assert_holds_the_events(path="raw.h5"):
+    events = mt.load(path).events
+    assert np.array_equal(events.crystals, EVENTS.crystals) and events.tof_mm == pytest.approx(EVENTS.tof_mm, abs=0.08)
+    assert events.time_s == pytest.approx(np.arange(300) * 1e-3, abs=1e-6)
+
+
+@pytest.mark.parametrize("form", NAMES)
+def test_each_form_gives_its_coincidences(cli, form):
+    if form == "root":
+        pytest.importorskip("uproot")
+    files.write(path := Path(NAMES[form]), form, MADE)
+    assert f"300 coincidences from PETsys, in its {form} form".lower() in cli("info", path).lower()
+    assert "no energy window was applied" in cli("convert", path, *OPTIONS)
+    assert_holds_the_events()
+    # Only the sum over a photon's hits lies in this window.
+    assert "wrote raw.h5: 300 events" in cli("convert", path, *OPTIONS, "--energy-window", "505,515")
+    cli("convert", path, *OPTIONS, "--ctr", "200,400", "--threshold-column", "hits2", "--thresholds", "1")
+    assert mt.load("raw.h5").events.label.tolist() == [len(second) > 1 for _, second in MADE]
+
+
+@pytest.mark.parametrize("form", ["text", "compact text"])
+@pytest.mark.parametrize("saved", [*AS_SAVED, "commas", "semicolons and decimal commas", "title", "gzip"])
+def test_text_reads_as_people_save_it(cli, form, saved):
+    ways = AS_SAVED | {
+        "commas": lambda text, _: text.replace("\t", ",").encode(),
+        "semicolons and decimal commas": lambda text, _: text.replace("\t", ";").replace(".", ",").encode(),
+        "title": lambda text, _: f"Run 7, 21 C\nmh_n1\tmh_j1\ttime1\n{text}".encode(),
+        "gzip": lambda text, _: gzip.compress(text.encode()),
+    }
+    Path("run.txt").write_bytes(ways[saved]((files.text if form == "text" else files.compact_text)(MADE), "#"))
+    Path("map_channel.tsv").write_bytes(ways[saved](files.channel_map(), "#"))
+    cli("convert", "run.txt", *OPTIONS)
+    assert_holds_the_events()
+
+
+def test_the_map_gives_the_scanner_that_its_polygon_does(tmp_path):
+    scanner = mt.load_scanner(tmp_path / "s.toml")
+    assert np.array_equal(scanner.module, files.SCANNER.module) and np.array_equal(scanner.channel_ids, files.IDS)
+    assert np.median((scanner.normals() * files.SCANNER.normals()).sum(axis=1)) > 0.9999
+
+
+def test_the_parts_of_a_run_keep_their_clock_and_another_run_follows_on(cli):
+    for name, made in (("a.ldat", MADE[:100]), ("b.ldat", MADE[100:]), ("c.ldat", MADE)):
+        files.write(Path(name), "binary", made)
+    cli("convert", "a.ldat", "b.ldat", *OPTIONS)
+    assert_holds_the_events()
+    assert "c.ldat: its clock starts before" in cli("convert", "a.ldat", "b.ldat", "c.ldat", *OPTIONS)
+    assert mt.load("raw.h5").duration_s == pytest.approx(0.6, abs=0.002)
+
+
+def test_the_table_of_time_offsets_is_subtracted(cli):
+    files.write(Path("run.ldat"), "binary", MADE)
+    offsets_ps = np.random.default_rng(0).integers(-900, 900, 768)
+    np.savetxt("offsets.tsv", np.column_stack([files.ADDRESSES, offsets_ps])[:0:-1], "%d", "\t")
+    assert f"no row for channel {files.IDS[0]}," in cli(
+        "convert", "run.ldat", *OPTIONS, "--time-offsets", "offsets.tsv"
+    )
+    scan, offsets_ps[0] = mt.load("raw.h5"), 0
+    late_mm = 0.1499 * np.subtract(*offsets_ps[EVENTS.crystals.T])
+    assert scan.synchronised(scan.events).tof_mm == pytest.approx(EVENTS.tof_mm - late_mm, abs=0.1)
+
+
+def _indexed(made):
+    Path("run.lidx").write_text(f"0\t{len(made)}\t0.0e+00\t0.0e+00\n")
+    return made[:-36]
+
+
+@pytest.mark.parametrize(
+    ("form", "damage", "cause"),
+    [
+        ("binary", lambda made: made[:-5], "is truncated: it ends 31 bytes into"),
+        ("binary", _indexed, "run.lidx says"),
+        ("binary", lambda made: made[:360] + bytes(36) + made[360:], "row 11 is not a coincidence"),
+        ("binary", lambda _: np.arange(1, 400).tobytes(), "not a coincidence"),
+        ("binary", lambda _: b"", "holds no coincidences"),
+        ("compact binary", lambda made: made[:-5], "is truncated"),
+        ("text", lambda made: made[:-20], "is not the 10 numbers"),
+        ("compact text", lambda made: made[: made.rindex(b"\n", 0, -1)], "its hits do not follow it"),
+    ],
+)
+def test_damage_is_named_and_leaves_the_earlier_output(cli, form, damage, cause):
+    files.write(path := Path(NAMES[form]), form, MADE)
+    cli("convert", path, *OPTIONS)
+    path.write_bytes(damage(path.read_bytes()))
+    for text in (cli("convert", path, *OPTIONS, status=1), cli("info", path, status=1)):
+        assert f"{path}: " in text and cause in text
+    assert_holds_the_events()
+
+
+def test_a_channel_that_the_map_lacks_or_has_twice_is_named(cli):
+    files.write(Path("run.ldat"), "binary", MADE)
+    lines, crystal = files.channel_map().splitlines(keepends=True), EVENTS.crystals[0, 0]
+    Path("map_channel.tsv").write_text("".join(lines[:crystal] + lines[crystal + 1 :]))
+    wanted = (
+        f"run.ldat: coincidence 1, column 'channel1': '{files.IDS[crystal]}' is a channel that the scanner's map lacks"
+    )
+    assert wanted in cli("convert", "run.ldat", *OPTIONS, status=1) and not Path("raw.h5").exists()
+    Path("map_channel.tsv").write_text("".join(lines + lines[3:4]))
+    assert "to both crystal 3 and 768" in cli("convert", "run.ldat", *OPTIONS, status=1)
+    assert "has no map of channels" in cli("convert", "run.ldat", *OPTIONS, "--scanner", "small", status=1)
+    assert "PETsys' output; turn it" in cli("reconstruct", "run.ldat", status=1)
+
+
+def test_the_measured_sample_is_read_as_saved(cli, shared):
+    folder = shared / "samples" / "petsys"
+    source = next(folder.glob("*.ldat"))
+    assert "1,000 coincidences" in cli("info", source)
+    Path("s.toml").write_text(f'crystals_file = "{folder / "twoSM_IMAS_map.csv"}"\ncrystal_size_mm = [3, 3]\n')
+    assert "1,000 events" in cli("convert", source, *OPTIONS)
+
+
+def test_the_line_source_of_a_real_scanner_lands_in_its_place(cli, shared):
+    folder = shared / "samples" / "tppt"
+    Path("s.toml").write_text(
+        f'crystals_file = "{folder / "TPPT_Scanner_map_vis.csv"}"\ncrystal_size_mm = [3, 3]\n'
+        f'efficiencies_file = "{folder / "eff.txt"}"\n'
+    )
+    assert "76,925 events" in cli("convert", folder / "top.csv", *OPTIONS, "--ctr", "none")
+    scan = mt.load("raw.h5")
+    assert "too-few-events" not in [finding.kind for finding in mt.check(scan)]
+    result = mt.reconstruct(scan, check=False)
+    along_z = result.image.sum(axis=0, keepdims=True) * np.ones(result.grid.shape)
+    found_mm = scenes.centre_of_mass_mm(along_z * (along_z > along_z.max() / 2), result.grid)[:2]
+    assert np.hypot(*(found_mm - (12.5, -4.0))) < 3
+
+
+def test_a_table_of_long_numbers_that_ends_in_a_word_is_told_apart_at_once(tmp_path):
+    (tmp_path / "table.csv").write_text("a,b\n" + "123456789012," * 40 + "fast\n")
+    assert petsys_form(tmp_path / "table.csv") is None
+
+
+@pytest.mark.parametrize("cell", ["nan", "n/a", "#N/A", "about 3"])
+def test_a_damaged_first_row_does_not_pass_for_a_title(tmp_path, cell):
+    (tmp_path / "map_channel.tsv").write_text(cell + files.channel_map()[1:])
+    with pytest.raises(mt.InputError, match=r"map_channel\.tsv: line 1 "):
+        mt.load_scanner(tmp_path / "s.toml")
