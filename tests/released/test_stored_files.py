@@ -72,6 +72,18 @@ def test_version_2_files_open_whole():
     )
 
 
+def test_version_3_files_open_whole():
+    scan = mt.load(HERE / "scan_version_3.h5")
+    assert (scan.events.time_s.tolist(), scan.events.class_randoms.tolist()) == ([0.5, 7.25], [0.0625, 0.125])
+    assert (scan.isotope, scan.duration_s, scan.delayeds.time_s.tolist()) == (mt.Isotope(100, 0.5, "X-1"), 10, [3])
+    for name in ("scanner_version_3.toml", "listed_scanner_version_3.toml", None):
+        each = scan.scanner if name is None else mt.load_scanner(HERE / name)
+        assert (each.absolute_scale, each.channel_ids.tolist()) == (0.25, list(range(0, 144 * 70, 70)))
+        assert (each.radial_factors.tolist(), each.oblique_factors.tolist()) == ([1, 0.5], [1, 1.25, 1.5])
+        assert each.class_factors[-1].tolist() == [[1, 2], [0.5, 1]] and each.efficiencies[:2, 0].tolist() == [0, 0.75]
+        assert relative_error(each.positions_mm, scan.scanner.positions_mm) < 1e-6
+
+
 class Ridge:
     def __init__(self, strength):
         self.strength = strength
