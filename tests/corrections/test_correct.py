@@ -6,7 +6,7 @@ import pytest
 from scipy.integrate import quad
 
 import multitof as mt
-from multitof.corrections.randoms import Randoms
+from multitof.corrections.randoms import from_delayeds
 from multitof.physics.compton import cross_section, klein_nishina
 from multitof.simulation import Phantom, simulate
 from multitof.simulation.phantom import ball_share
@@ -81,7 +81,7 @@ def test_the_randoms_match_the_exact_ones_with_far_less_noise_than_the_delayeds(
         "none": 0 * tof_mm,
     }[times]
     events = exact.events[exact.events.background > 0]
-    own, everyone = Randoms(replace(raw, events=events), raw.delayeds.replace(tof_mm=tof_mm)).per_mm(
+    own, everyone = from_delayeds(replace(raw, events=events), raw.delayeds.replace(tof_mm=tof_mm)).per_mm(
         events.crystals, events.label, events.tof_mm
     )
     assert everyone.sum() == pytest.approx(events.background.sum(), rel=0.02)

@@ -10,6 +10,7 @@ from multitof.cli import options as o
 from multitof.cli.groups import record_of
 from multitof.corrections import correct as corrections
 from multitof.errors import InputError, naming
+from multitof.io.crystal_values import read_crystal_values
 from multitof.io.describe import describe_corrections
 from multitof.io.interfile.histograms import paths_by_class
 from multitof.io.interfile.sinogram import write_sinogram
@@ -26,6 +27,9 @@ def correct(
         Path, Option(metavar="FILE", help="The corrected scan (.h5), or NAME.hs for each class's additive term.")
     ],
     scatter: Annotated[bool, Option(help="Estimate the scatter as well as the randoms.")] = True,
+    singles: Annotated[
+        Path | None, Option(metavar="FILE", help="Each channel's singles a second, for the randoms.")
+    ] = None,
     kernels: o.Classes,
     fractions: o.Fractions = None,
     energies: o.Energies,
@@ -33,7 +37,8 @@ def correct(
 ) -> None:
     """Estimate each class's randoms and TOF scatter, for reconstruct to take into account.
 
-    List mode takes its randoms from its delayeds. For sinograms, give the randoms as --additive.
+    List mode takes its randoms from its delayeds, or without any from its prompts. For sinograms, give the
+    randoms as --additive.
     """
     record = record_of("correct", locals())
     suffixes = (".hs",) if data.is_interfile else (".h5", ".hdf5")
@@ -45,8 +50,11 @@ def correct(
     additive_paths = paths_by_class(out, scan.classes) if data.is_interfile else []
     for path in additive_paths:
         o.check_output(path, data.paths)
+    if singles is not None and data.is_interfile:
+        raise InputError("--singles is for list mode; for sinograms, give the randoms as --additive")
+    rates = None if singles is None else read_crystal_values(singles, scan.scanner)
     with naming(data):
-        scan = corrections.correct(scan, scatter=scatter, progress=not quiet)
+        scan = corrections.correct(scan, scatter=scatter, singles=rates, progress=not quiet)
     for label, path in enumerate(additive_paths):
         with with_progress(scan.additive[label], path.name, not quiet) as shown:
             write_sinogram(path, shown, SinogramHeader.read(data.inputs[label]))

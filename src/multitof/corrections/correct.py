@@ -4,31 +4,40 @@ from dataclasses import replace
 from typing import Any, cast
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from multitof.corrections.randoms import Randoms, with_randoms
+from multitof.corrections.randoms import randoms_of, with_randoms
 from multitof.corrections.scatter.estimate import estimate_scatter
 from multitof.corrections.scatter.response import Response, detector_response
 from multitof.errors import InputError, warn
 from multitof.forward.build import forward_model
 from multitof.forward.model import ForwardModel
 from multitof.model.classes import all_detector_kinds, estimate_fractions, given_fractions, with_fractions
-from multitof.model.scan import Corrections
+from multitof.model.scan import Corrections, Scan
 from multitof.model.sinograms import AnyScan, ScanT
 from multitof.physics.materials import USUAL_RESOLUTION, USUAL_WINDOW_KEV
+from multitof.support.arrays import finite_array
 from multitof.support.progress import progress_bar
 
 _SAMPLE_EVENTS, _SAMPLE_LINES = 600_000, 600_000
 _PLAUSIBLE_SCALES = (0.6, 1.7)
+_WHY_OFF = {
+    "delayeds": "the delayed window may have another width than the prompts', or the delayeds may cover another "
+    "stretch of time",
+    "singles": "the singles may have another energy window than the prompts, or not be mean rates a second",
+}
 
 
-def correct(scan: ScanT, *, scatter: bool = True, progress: bool = False) -> ScanT:
+def correct(scan: ScanT, *, scatter: bool = True, singles: ArrayLike | None = None, progress: bool = False) -> ScanT:
     """Estimate each class's randoms and scatter, and return the scan with them as its background.
 
     The counts stay as they are. `scan.corrections` of the result says what was found.
 
     Args:
-        scan: List mode, whose randoms come from its `delayeds`, or else are the `background` that it has. Or
-            sinograms, whose randoms are their additive terms. Scatter needs its `attenuation_per_mm`.
+        scan: List mode, whose randoms come from its `delayeds`, or are the `background` that it has, or else come from
+            its prompts far from the activity. Or sinograms, whose randoms are their additive terms. Scatter needs its
+            `attenuation_per_mm`.
+        singles: Each crystal's mean singles a second, within the energy window. The randoms then come from these.
         scatter: Turn it off to estimate the randoms alone.
         progress: Show a progress bar.
     """
@@ -36,19 +45,26 @@ def correct(scan: ScanT, *, scatter: bool = True, progress: bool = False) -> Sca
     if scan.corrections is not None:
         model = forward_model(model.without_background())
     raw, trues = model.scan, model.counts
-    report: dict[str, Any] = {"keeps_given_background": model.has_background and raw.delayeds is None}
-    if raw.delayeds is not None:
+    randoms = randoms_of(raw, None if singles is None else finite_array("singles", singles, non_negative=True))
+    if randoms is None and not scatter:
+        raise InputError(
+            "without the scatter there is nothing to correct, since the scan has no delayeds, and its prompts "
+            "show no randoms"
+        )
+    report: dict[str, Any] = {"keeps_given_background": model.has_background and randoms is None}
+    if randoms is not None:
+        source = "delayeds" if singles is None else "singles"
         if model.has_background:
-            warn("the events' own background is replaced by the estimate from the delayeds")
-        randoms = Randoms(raw, raw.delayeds)
+            warn(f"the events' own background is replaced by the estimate from the {source}")
+        if randoms.is_upper_bound:
+            warn("the prompts still fall at their farthest TOF positions, so their randoms may be overestimated")
         if randoms.factor != 1:
             warn(
-                f"far from the activity, the prompts hold {randoms.factor:.2f} times the randoms that the delayeds "
-                "give, and these are scaled to them; the delayed window may have another width than the prompts', or "
-                "the delayeds may cover another stretch of time"
+                f"far from the activity, the prompts hold {randoms.factor:.2f} times the randoms that the {source} "
+                f"give, and these are scaled to them; {_WHY_OFF[source]}"
             )
         report["randoms_share"], trues = float(randoms.counts.sum() / trues.sum()), trues - randoms.counts
-        model = forward_model(with_randoms(raw, randoms))
+        model = forward_model(with_randoms(cast(Scan, raw), randoms))
     corrected, trues, shares = _with_scatter(model, progress) if scatter else (model.scan, trues, {})
     classes = scan.classes
     # Missing fractions are those of the trues. Later on, only the prompts could give them.
@@ -64,8 +80,6 @@ def _check_correctable(model: ForwardModel, scatter: bool) -> None:
             "the scatter estimate needs an attenuation map, and the scan has none; give --attenuation, or "
             "--no-scatter to correct only the randoms"
         )
-    if not scatter and scan.delayeds is None:
-        raise InputError("without the scatter there is nothing to correct, since the scan has no delayeds")
     if scan.corrections is not None and scan.corrections.keeps_given_background:
         raise InputError("is corrected already, and its own randoms are now part of that; correct the original scan")
     if scatter and not model.may_be_attenuated:

@@ -13,7 +13,7 @@ from multitof.model.events import Events
 _EVENTS, _LEAST_EVENTS = 400_000, 1000
 # The farthest share of the randoms is compared, and only this much of the window, whose edges may be blurred.
 _FAR, _INNER = 0.2, 0.7
-_ACCURACY, _SIGMAS = 0.1, 4.0
+ACCURACY, SIGMAS = 0.1, 4.0
 
 
 class Level(NamedTuple):
@@ -23,8 +23,8 @@ class Level(NamedTuple):
     prompt_window_mm: float = math.inf
 
 
-class _Few(NamedTuple):
-    """Some events with timing, across the scanner. The counts are scaled up to all."""
+class Few(NamedTuple):
+    """Events as they look across the scanner."""
 
     middles_mm: np.ndarray
     directions: np.ndarray
@@ -32,13 +32,18 @@ class _Few(NamedTuple):
     counts: np.ndarray
 
     @classmethod
-    def of(cls, events: Events, classes: Sequence[TimingClass], rng: np.random.Generator) -> "_Few":
+    def of(cls, events: Events, classes: Sequence[TimingClass], rng: np.random.Generator) -> "Few":
+        """Some of those with timing. Their counts are scaled up to all."""
         drawn = events[spread_rows(len(events), _EVENTS, rng)]
-        few = drawn[np.isin(drawn.label, timed_labels(classes))]
-        start, end = few.lines.end_points()
+        few = cls.all_of(drawn[np.isin(drawn.label, timed_labels(classes))])
+        return few._replace(counts=few.counts * (len(events) / (len(drawn) or 1)))
+
+    @classmethod
+    def all_of(cls, events: Events) -> "Few":
+        start, end = events.lines.end_points()
         directions = (end - start) / np.maximum(np.linalg.norm(end - start, axis=1, keepdims=True), 1e-9)
-        counts = (np.ones(len(few)) if few.counts is None else few.counts) * (len(events) / (len(drawn) or 1))
-        return cls((start + end)[:, :2] / 2, directions[:, :2], few.tof_mm, counts)
+        counts = np.ones(len(events)) if events.counts is None else events.counts
+        return cls((start + end)[:, :2] / 2, directions[:, :2], events.tof_mm, counts)
 
     def points_mm(self, tof_mm: np.ndarray) -> np.ndarray:
         return self.middles_mm + self.directions * tof_mm[:, None]
@@ -50,7 +55,7 @@ class _Few(NamedTuple):
 
 def level_of(prompts: Events, delayeds: Events, classes: Sequence[TimingClass], delayed_window_mm: float) -> Level:
     rng = np.random.default_rng(0)
-    seen, late = (_Few.of(events, classes, rng) for events in (prompts, delayeds))
+    seen, late = (Few.of(events, classes, rng) for events in (prompts, delayeds))
     if min(len(seen.counts), len(late.counts)) < _LEAST_EVENTS:
         return Level()
     centre_mm = np.median(seen.points_mm(seen.tof_mm), axis=0)
@@ -76,7 +81,7 @@ def level_of(prompts: Events, delayeds: Events, classes: Sequence[TimingClass], 
     near, far = ratios = measured / expected
     near_noise, noise = np.sqrt(measured_variance + np.maximum(ratios, 1) ** 2 * expected_variance) / expected
     # Too many prompts may be scatter or a kernel's tail, but those fall off with the distance.
-    is_flat = near - far + math.hypot(near_noise, noise) < _ACCURACY * (far - 1) + _SIGMAS / 2 * noise
-    if abs(far - 1) < max(_ACCURACY, _SIGMAS * noise) or (far > 1 and not is_flat):
+    is_flat = near - far + math.hypot(near_noise, noise) < ACCURACY * (far - 1) + SIGMAS / 2 * noise
+    if abs(far - 1) < max(ACCURACY, SIGMAS * noise) or (far > 1 and not is_flat):
         return Level(1.0, 2 * edge_mm)
-    return Level(float(measured.sum() / expected.sum() if near - far < _SIGMAS * noise else far), 2 * edge_mm)
+    return Level(float(measured.sum() / expected.sum() if near - far < SIGMAS * noise else far), 2 * edge_mm)
