@@ -10,11 +10,18 @@ from multitof.calibration.findings import Finding
 from multitof.calibration.misfit import AIR, Misfit
 from multitof.calibration.object_causes import BACKGROUND, NO_ATTENUATION, RANDOMS, object_causes
 from multitof.calibration.orientation import is_time_ordered, may_be_time_ordered
-from multitof.calibration.plain_findings import crystal_findings, detection_findings, grid_findings, scatter_findings
+from multitof.calibration.plain_findings import (
+    MATTERS,
+    crystal_findings,
+    detection_findings,
+    grid_findings,
+    scatter_findings,
+    uneven_findings,
+)
 from multitof.calibration.residuals import ProjectedEvents
 from multitof.calibration.scanner_causes import scanner_causes
 from multitof.calibration.timing_causes import timing_causes
-from multitof.corrections.randoms import sample_with_randoms
+from multitof.corrections.randoms import randoms_of, sample_with_randoms
 from multitof.errors import InputError, warn
 from multitof.forward.build import forward_model
 from multitof.forward.model import ForwardModel
@@ -54,27 +61,34 @@ class ModelCheck:
         sample = self.model.sample(self._events, _LINES_PER_EVENT * self._events)
         yield from crystal_findings(self.model, sample)
         is_explained = bool(self.findings)
-        if (events := min(len(sample.counts), sample.counts.sum())) < LEAST_EVENTS:
+        if (events := sample.counts.sum()) < LEAST_EVENTS:
             seen = f"the scan has only {events:,.0f} usable events"
             yield Finding(TOO_FEW, seen, f"the check needs {LEAST_EVENTS:,}", "Check a longer scan")
             return
+        randoms = None if self.model.has_background else randoms_of(self.model.scan, quickly=True)
+        share = 0.0
+        if randoms is not None and not randoms.is_upper_bound:
+            sample, share = sample_with_randoms(sample, randoms), randoms.counts.sum() / self.model.counts.sum()
+        self._is_uncorrected = self._is_uncorrected or (share > MATTERS and self.model.scan.corrections is None)
         if self._is_uncorrected:
-            seen = "the scan has delayeds but no corrections"
+            has = f"{share:.0%} of randoms" if self.model.scan.delayeds is None else "delayeds"
+            seen = f"the scan has {has} but no corrections"
             yield Finding(UNCORRECTED, seen, "its randoms and scatter are not in the model", "Run multitof correct")
-            sample = sample_with_randoms(sample, self.model.scan)
         misfit = _in_one_order(Misfit(sample))
         self.misfit = misfit.settled()
         is_settled = is_explained or self.misfit.size <= 1
         misfit = self.misfit if is_settled else (yield from self._explain(misfit))
+        yield from uneven_findings(self.model, self.misfit)
         if not self.findings:
             yield from scatter_findings(self.model.scan.corrections)
         if misfit.size <= 1 or not set(_STILL_TO_COME).isdisjoint(finding.kind for finding in self.findings):
             yield from grid_findings(misfit, self.grid, self.model.field_of_view(self.grid))
 
     def _causes(self, misfit: Misfit) -> Iterator[Cause]:
-        """The table of causes. Randoms from delayeds have been held against the prompts already."""
+        """The table of causes. Randoms that it estimated itself have been held against the prompts already."""
         causes = (each for table in (timing_causes, object_causes, scanner_causes) for each in table(misfit))
-        return (each for each in causes if each.subject != RANDOMS or self.model.scan.delayeds is None)
+        are_given = self.model.scan.delayeds is None and not self._is_uncorrected
+        return (each for each in causes if each.subject != RANDOMS or are_given)
 
     def _explain(self, misfit: Misfit) -> Generator[Finding, None, Misfit]:
         """Returns the misfit that is left."""
@@ -148,13 +162,13 @@ def check_quickly(
     model: ForwardModel, grid: ImageGrid | None = None, *, source: object = None, ignored: Collection[str] = (),
 ) -> tuple[Finding, ...]:  # fmt: skip
     """The check on fewer events, with a warning for each finding."""
-    if model.event_count >= LEAST_EVENTS:
+    if (counts := model.event_count and model.counts.sum()) >= LEAST_EVENTS:
         findings = ModelCheck(model, grid, QUICK_EVENTS).findings
     else:
-        findings = list(detection_findings(model)) if model.event_count >= LEAST_EVENTS / 10 else []
+        findings = list(detection_findings(model)) if counts >= LEAST_EVENTS / 10 else []
     findings = [finding for finding in findings if finding.kind not in (TOO_FEW, *ignored)]
     for finding in findings:
-        if finding.kind != UNCORRECTED:  # Building the model warns of that, with or without the check.
+        if finding.kind != UNCORRECTED or model.scan.delayeds is None:  # Building the model warns of delayeds.
             warn(f"{source}: {finding}" if source else str(finding))
     return tuple(findings)
 

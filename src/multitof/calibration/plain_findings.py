@@ -6,7 +6,7 @@ import numpy as np
 
 from multitof.algorithms.outline import bright_voxels
 from multitof.calibration.findings import Finding
-from multitof.calibration.misfit import Misfit
+from multitof.calibration.misfit import TOLERANCE, Misfit
 from multitof.calibration.object_causes import BACKGROUND
 from multitof.corrections.correct import is_plausible
 from multitof.corrections.quick_image import grown
@@ -15,15 +15,17 @@ from multitof.forward.sample import Sample
 from multitof.geometry.grid import Image, ImageGrid
 from multitof.geometry.resample import resample
 from multitof.model.scan import Corrections
-from multitof.support.arrays import total
+from multitof.support.arrays import ratio, total
 
 # The shares of the counts, and of the detections, that matter.
-_MATTERS, _OFF_CRYSTALS = 0.02, 0.1
+MATTERS, _OFF_CRYSTALS = 0.02, 0.1
 _DEEPEST_MM = 30.0
 _DETECTIONS = 5000
 _SILENT_BESIDE_COUNTS = 14.0
 # A quick image spreads activity by about this many of its voxels.
 _BLUR_VOXELS = 0.75
+# Crystals that differ by less do not show in an image. A module's edge alone gives about 3 %.
+_UNEVEN, _SIGMAS = 0.05, 5.0
 
 
 def detection_findings(model: ForwardModel) -> Iterator[Finding]:
@@ -53,7 +55,7 @@ def detection_findings(model: ForwardModel) -> Iterator[Finding]:
 
 def crystal_findings(model: ForwardModel, sample: Sample) -> Iterator[Finding]:
     """These need all the events, but no image."""
-    if (lost := sample.lost_share) > _MATTERS:
+    if (lost := sample.lost_share) > MATTERS:
         yield Finding(
             "pairs",
             f"{lost:.0%} of the events lie on crystals or pairs that the scanner does not have in coincidence",
@@ -69,9 +71,9 @@ def crystal_findings(model: ForwardModel, sample: Sample) -> Iterator[Finding]:
     neighbours = scanner.neighbours(silent, 3)
     expected = np.median(hits[neighbours] / np.maximum(efficiency[neighbours], 1e-9), axis=1) * efficiency[silent]
     dead = silent[expected > _SILENT_BESIDE_COUNTS + np.log(len(silent)) * (silent > 0)]
-    if len(dead) > _MATTERS * scanner.crystals:
+    if len(dead) > MATTERS * scanner.crystals:
         seen = f"{len(dead):,} crystals have no counts although their neighbours do, such as {dead[:3].tolist()}"
-        yield Finding("crystals", seen, "dead crystals", "Set their efficiencies to 0 in the scanner file")
+        yield Finding("crystals", seen, "dead crystals", "Run multitof normalise, or set their efficiencies to 0")
     elif dead.tolist() == [0]:
         yield Finding(
             "first-crystal",
@@ -81,9 +83,32 @@ def crystal_findings(model: ForwardModel, sample: Sample) -> Iterator[Finding]:
         )
 
 
+def uneven_findings(model: ForwardModel, misfit: Misfit) -> Iterator[Finding]:
+    """Neighbours see an extended source alike. A thin one casts the shadows of the gaps onto them."""
+    if misfit.tolerance() > 1.1 * TOLERANCE or (counted := model.crystal_hits()) is None:
+        return
+    scanner, hits = counted
+    own = np.arange(scanner.crystals)
+    other, efficiency = scanner.neighbours(own, 1)[:, 0], scanner.efficiencies.sum(axis=1)
+    both, expected = hits + hits[other], ratio(efficiency, efficiency + efficiency[other])
+    is_silent = (hits * hits[other] == 0) & (both > _SILENT_BESIDE_COUNTS)
+    used = (both > 1) & (expected * (1 - expected) > 0) & ~is_silent
+    squares = np.square(hits - both * expected)[used] / (both * expected * (1 - expected))[used]
+    # Given their sum, two crystals' counts are binomial, and wider by the spread of their efficiencies.
+    excess = (squares - 1).sum()
+    spread = np.sqrt(2 * max(excess, 0) / ((both[used] - 1).sum() or np.inf))
+    if spread > _UNEVEN and excess > _SIGMAS * 2 * np.sqrt(len(squares)):
+        yield Finding(
+            "uneven",
+            f"neighbouring crystals count {spread:.0%} more or less than their efficiencies say, in the RMS",
+            "an uneven detector, which leaves stripes in the image",
+            "Run multitof normalise on a scan of a known phantom, and give the result as --scanner",
+        )
+
+
 def scatter_findings(found: Corrections | None) -> Iterator[Finding]:
     """Scatter that is scaled to the tails fits them, even if it has the wrong shape under the object."""
-    if found and found.scatter_share > _MATTERS and not is_plausible(found.scatter_scale):
+    if found and found.scatter_share > MATTERS and not is_plausible(found.scatter_scale):
         yield Finding(
             BACKGROUND,
             f"the tails around the object hold {found.scatter_scale:.2f} times the simulated scatter",
@@ -102,7 +127,7 @@ def grid_findings(misfit: Misfit, grid: ImageGrid, field_of_view: np.ndarray) ->
     outside = ~(inside[0][:, None, None] & inside[1][:, None] & inside[2])
     outside |= ~grown(resample(Image(np.broadcast_to(field_of_view == 0, grid.shape), grid), coarse) < 0.5)
     bright, counts = bright_voxels(misfit.image, misfit.sensitivity), misfit.image.values * misfit.sensitivity.values
-    if (share := total(counts * (outside & bright)) / (total(counts) or 1)) > _MATTERS:
+    if (share := total(counts * (outside & bright)) / (total(counts) or 1)) > MATTERS:
         yield Finding(
             "grid",
             f"{share:.0%} of the counts come from outside the grid, and will pile up inside it. The activity spans "

@@ -88,7 +88,7 @@ def _modules(misfit: Misfit) -> Cause:
             f"{noun} {worst}, at ({x:.0f}, {y:.0f}, {z:.0f}) mm, has {factors[worst]:.2f} of its expected counts"
             + (f", and {others} more {noun}s are low too" if others else ""),
             "a dead module" if factors[worst] < _DEAD else "modules that are partly dead, or not normalised",
-            "Set efficiencies in the scanner file, or a sinogram's multiplicative factors; 0 where nothing is counted",
+            "Run multitof normalise, or set the scanner's efficiencies or a sinogram's multiplicative factors",
         )
 
     return Cause("the modules' efficiencies", lambda _: fitted()[0], finding, is_direct=True)
