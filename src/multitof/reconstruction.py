@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, Literal, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -18,14 +18,19 @@ from multitof.algorithms.stopping import choose_iterations
 from multitof.algorithms.task import Task
 from multitof.calibration.check import check_quickly
 from multitof.calibration.findings import Finding
+from multitof.dynamic import run_frames
 from multitof.errors import InputError, non_negative, warn, whole_number
 from multitof.forward.build import forward_model
 from multitof.forward.image_space import in_image_space, post_filter_of, support_mask
 from multitof.forward.model import ForwardModel
 from multitof.geometry.grid import Image, ImageGrid
 from multitof.geometry.patient import HEAD_FIRST_SUPINE
+from multitof.io.bids import sidecar_of, write_sidecar
 from multitof.io.checkpoint import read_checkpoint, write_checkpoint
-from multitof.io.images import save_image
+from multitof.io.images import image_suffix, save_image
+from multitof.io.nifti import write_nifti
+from multitof.model.frames import Frame, Frames, calibration_in, check_units, frames_of
+from multitof.model.scan import Scan
 from multitof.model.sinograms import AnyScan
 from multitof.projectors.backend import Backend
 from multitof.running import run
@@ -50,6 +55,8 @@ class Result:
         settings: All that decided the image, in plain values.
         findings: Where the automatic check found that the model does not fit the data.
         exam: The sinograms' header keys that describe the scan.
+        frames: With frames, each one's start and end in s. The image is then (frame, z, y, x).
+        sidecar: With frames or units, the keys of PET-BIDS that the scan and the settings give.
     """
 
     image: np.ndarray
@@ -62,19 +69,32 @@ class Result:
     settings: dict[str, Any]
     findings: tuple[Finding, ...] = ()
     exam: tuple[tuple[str, str], ...] = ()
+    frames: tuple[tuple[float, float], ...] = ()
+    sidecar: dict[str, Any] | None = None
 
     def save(self, path: PathLike) -> None:
-        """Write the image.
+        """Write the image. For NIfTI, any `sidecar` goes beside it, as `NAME.json`.
 
         Args:
-            path: Its suffix picks NIfTI (.nii, .nii.gz) or STIR Interfile (.hv).
+            path: Its suffix picks NIfTI (.nii, .nii.gz) or STIR Interfile (.hv). Frames need NIfTI.
         """
-        save_image(path, Image(self.image, self.grid, self.exam))
+        if self.frames:
+            require_nifti(path)
+            write_nifti(path, self.image, self.grid)
+        else:
+            save_image(path, Image(self.image, self.grid, self.exam))
+        if self.sidecar is not None and image_suffix(path) != ".hv":
+            write_sidecar(path, self.sidecar)
+
+
+def require_nifti(path: PathLike) -> None:
+    if image_suffix(path) == ".hv":
+        raise InputError(f"{path}: frames are written as one 4-D NIfTI image, so the name must end in .nii or .nii.gz")
 
 
 def summary(result: Result) -> dict[str, Any]:
     """All of a result but its image, for the settings file."""
-    fields = {name: value for name, value in vars(result).items() if name not in ("image", "grid")}
+    fields = {name: value for name, value in vars(result).items() if name not in ("image", "grid", "sidecar")}
     return fields | {"findings": [vars(finding) for finding in result.findings]}
 
 
@@ -88,7 +108,7 @@ def reconstruct(
     attenuation_weighting: bool = False, seed: int = 0, record: bool = False,
     callback: Callable[[int, Array], None] | None = None, checkpoint: PathLike | None = None,
     checkpoint_seconds: float = 60.0, resume: bool = False, backend: str | None = None, device: str = "cpu",
-    check: bool = True, progress: bool = False,
+    units: str | None = None, frames: Frames | None = None, check: bool = True, progress: bool = False,
 ) -> Result:  # fmt: skip
     """Reconstruct list-mode or sinogram data with several timing kernels.
 
@@ -123,6 +143,10 @@ def reconstruct(
         resume: Go on from `checkpoint`, if it exists.
         backend: `"numba"` or `"parallelproj"`.
         device: `"cpu"`, or `"cuda"` through parallelproj and CuPy.
+        units: `"Bq/ml"`, corrected for decay to time 0. It needs list mode with an isotope and a duration, and a
+            scanner with an absolute scale.
+        frames: Text such as `"6x10,4x60"`, or a list of durations or of (start, end), in s. With `"auto"`, all
+            frames stop where the whole scan would.
         check: Run a quick form of `multitof.check`, and warn of what it finds.
         progress: Show progress bars.
     """
@@ -131,6 +155,14 @@ def reconstruct(
         sub_iterations=sub_iterations, output=output, prior=prior, rdp_strength=rdp_strength,
     )  # fmt: skip
     model = forward_model(scan, mixed=method.is_mixed, fractions=fractions, progress=progress)
+    stretches: tuple[Frame, ...] = ()
+    if (units := check_units(units)) is not None or frames is not None:
+        listed = _listed(model, frames is not None and (checkpoint is not None or record))
+        stretches = () if frames is None else frames_of(listed, frames)
+        for frame in stretches:
+            calibration_in(listed, units, frame)
+        scan = replace(listed, calibration=calibration_in(listed, units))
+        model = forward_model(scan, mixed=method.is_mixed, fractions=fractions, progress=progress)
     if iterations != "auto":
         whole_number('iterations (or "auto")', iterations)
     if self_tune:
@@ -160,13 +192,33 @@ def reconstruct(
         "device": device,
     }
 
-    _require_memory(model, grid, method)
+    _require_memory(model, grid, method, len(stretches))
     findings, exam = check_quickly(model, grid) if check else (), model.exam
     problem_of = partial(model.problem, grid, chosen, attenuation_weighting=attenuation_weighting)
+    timing = {"units": units, "frames": stretches or None}
+    if stretches:
+        model_of = partial(forward_model, mixed=method.is_mixed, progress=progress)
+        settings["prior"] = None if prior is None else {"type": type(prior).__name__}
+
+        def task_of(part: AnyScan) -> Task:
+            made = model_of(part).problem(grid, chosen, attenuation_weighting=attenuation_weighting)
+            made = in_image_space(made, psf_fwhm_mm, mask)
+            return Task(made, None if start is None else made.on_device(start), seed)
+
+        images, count, missed = run_frames(
+            cast(Scan, model.scan), stretches, units, task_of, method, 1 if self_tune else iterations,
+            post_filter_fwhm_mm, callback, grid, progress,
+        )  # fmt: skip
+        settings = DEFAULTS | used | settings | timing
+        return Result(
+            image=images, grid=grid, iterations=count, rho=None, missed_events=missed, history={}, settings=settings,
+            fractions=tuple(item.fraction for item in model.classes), findings=findings, frames=stretches,
+            sidecar=sidecar_of(cast(Scan, scan), stretches, settings, count),
+        )  # fmt: skip
     recorded = problem = in_image_space(problem_of(), psf_fwhm_mm, mask)
     if record and method.is_mixed:
         recorded = in_image_space(problem_of(by_class=True), psf_fwhm_mm, mask)
-    del model, problem_of, mask  # The terms hold all that the run needs of them.
+    del model, problem_of  # The terms hold all that the run needs of them.
     signature = None if prior is None else prior_signature(prior, problem)
     settings["prior"] = None if signature is None else {"type": type(prior).__name__, "signature": signature.tolist()}
 
@@ -190,11 +242,24 @@ def reconstruct(
         iterations = 1 if self_tune else search()
     solver = method.solver(task)
     history = run(solver, int(iterations), recorded.terms if record else (), callback, saved, save, seconds, progress)
+    settings, sidecar = DEFAULTS | used | settings | solver.choices | timing, None
+    if units is not None:
+        sidecar = sidecar_of(listed, [Frame(0.0, listed.duration_s or 0.0)], settings, int(iterations))
     return Result(
         image=to_numpy(post_filter(solver.image)), grid=grid, iterations=int(iterations), rho=solver.rho,
         fractions=problem.fractions, missed_events=problem.missed_events, history=history,
-        settings=DEFAULTS | used | settings | solver.choices, findings=findings, exam=exam,
+        settings=settings, findings=findings, exam=exam, sidecar=sidecar,
     )  # fmt: skip
+
+
+def _listed(model: ForwardModel, is_followed: bool) -> Scan:
+    if not model.detectors.are_crystals:
+        raise InputError(
+            "units and frames are for list mode; for sinograms, give --units to convert when you make them"
+        )
+    if is_followed:
+        raise InputError("frames have no checkpoint and no record, so leave those out")
+    return cast(Scan, model.scan)
 
 
 def _refuse_for_self_tuning(**given: Any) -> None:
@@ -202,10 +267,10 @@ def _refuse_for_self_tuning(**given: Any) -> None:
         raise InputError(f"self-tuning chooses for itself, so leave out {names[0]}")
 
 
-def _require_memory(model: ForwardModel, grid: ImageGrid, method: Method) -> None:
+def _require_memory(model: ForwardModel, grid: ImageGrid, method: Method, frames: int) -> None:
     """The least that a run takes."""
     events, classes = model.event_count, len(model.scan.classes)
-    images = _WORKING_IMAGES + 2 * classes + (method.subsets if method.subsets > 1 else 0)
+    images = _WORKING_IMAGES + frames + 2 * classes + (method.subsets if method.subsets > 1 else 0)
     require_memory(_BYTES_PER_EVENT * events + 4 * images * math.prod(grid.shape), f"a reconstruction on {grid}")
 
 

@@ -5,13 +5,14 @@ from functools import partial
 from pathlib import Path
 from typing import Annotated, Any
 
+import numpy as np
 from typer import Option, echo
 
 from multitof import reconstruction
 from multitof.algorithms.choice import METHODS
 from multitof.cli import options as o
 from multitof.cli.groups import record_of
-from multitof.errors import InputError, naming
+from multitof.errors import InputError, naming, warn
 from multitof.geometry.grid import Image
 from multitof.io.images import beside, image_suffix, load_image
 from multitof.io.settings import write_settings
@@ -36,6 +37,8 @@ def reconstruct(
         int | None, Option(help="An iteration goes through all of them.", show_default="1; svrg 24")
     ] = None,
     post_filter: Annotated[float, Option(metavar="MM", help="FWHM of a Gaussian filter on the result.")] = 0.0,
+    units: Annotated[str | None, Option(metavar="Bq/ml", help="Absolute, and corrected for decay to time 0.")] = None,
+    frames: Annotated[str | None, Option(metavar="6x10,4x60", help="Seconds of each frame of a 4-D image.")] = None,
     step: Annotated[
         str | None,
         _admm(
@@ -76,6 +79,10 @@ def reconstruct(
     given = record_of("reconstruct", locals())
     out = out or Path(f"{data.inputs[0].stem}_{'self-tuned' if self_tune else algorithm}.nii.gz")
     image_suffix(out)
+    if frames is not None:
+        reconstruction.require_nifti(out)
+        if resume:
+            raise InputError("frames have no checkpoint, so leave out --resume")
     o.check_output(out, [*data.paths, initial, support])
     if initial is not None and grid:
         raise InputError("--initial sets the grid, so leave out --shape and --voxel-size")
@@ -83,6 +90,8 @@ def reconstruct(
     if data.is_interfile and data.attenuation is not None:
         raise InputError("--attenuation is for list mode; for sinograms, include it in --mult-factors")
     scan = data.read(kernels.read(), not quiet)
+    if data.scanner is not None and scan.corrections is not None:
+        warn(f"{data}: its randoms and scatter are for the scanner that it had; give --scanner to correct instead")
 
     start, mask = (
         None if path is None else load_image(path, patient_position=scan.grid.patient_position)
@@ -99,17 +108,19 @@ def reconstruct(
             support=mask, self_tune=self_tune,
             psf_fwhm_mm=psf, post_filter_fwhm_mm=post_filter, rdp_strength=rdp_strength,
             attenuation_weighting=attenuation_weighting, seed=seed, record=record, resume=resume, check=check,
-            checkpoint=None if self_tune else checkpoint, checkpoint_seconds=checkpoint_seconds, backend=backend,
-            device=device, progress=not quiet,
+            checkpoint=None if self_tune or frames is not None else checkpoint, checkpoint_seconds=checkpoint_seconds,
+            backend=backend, device=device, units=units, frames=frames, progress=not quiet,
         )  # fmt: skip
     result.save(out)
     write_settings(out, given | reconstruction.summary(result))
     checkpoint.unlink(missing_ok=True)
     how = "self-tuned" if self_tune else f"{result.iterations} iterations of {algorithm}"
+    how += f", {len(result.frames)} frames" * bool(result.frames) + f", in {result.settings['units']}" * bool(units)
     if preview:
         from multitof.evaluation.plotting import save_preview
 
-        save_preview(beside(out, ".png"), Image(result.image, result.grid), f"{out.name}: {how}")
+        shown = np.average(result.image, 0, np.diff(result.frames).ravel()) if result.frames else result.image
+        save_preview(beside(out, ".png"), Image(shown, result.grid), f"{out.name}: {how}")
     echo(f"wrote {out}: {how}" + ("" if result.rho is None else f", rho {result.rho:.4g}"))
     echo(
         f"fractions {', '.join(f'{f:.4g}' for f in result.fractions)}; {result.missed_events:,} events missed the image"

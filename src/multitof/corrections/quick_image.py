@@ -54,6 +54,12 @@ def body_voxels(attenuation_per_mm: Image, grid: ImageGrid) -> np.ndarray:
     return resample(attenuation_per_mm, grid) > _LEAST_TISSUE * WATER_PER_MM
 
 
+def active_voxels(attenuation_per_mm: Image | None, image: Image, sensitivity: Image) -> np.ndarray:
+    """What the image shows in the air is scatter, unless it is as bright as a source."""
+    bright = bright_voxels(image, sensitivity)
+    return bright if attenuation_per_mm is None else bright | body_voxels(attenuation_per_mm, image.grid)
+
+
 def water_outline(image: Image, sensitivity: Image) -> Image:
     """An attenuation map for an object that has none: its activity's outline, filled with water."""
     outline = np.array([ndimage.binary_fill_holes(plane) for plane in bright_voxels(image, sensitivity)], np.float32)

@@ -86,7 +86,7 @@ class ListModeModel(ForwardModel):
                 covered[rows] &= self.efficiencies(self.scan.crystal_pairs(part), timing) > 0
         return covered
 
-    def _own_background(self, events: Events) -> np.ndarray:
+    def own_background(self, events: Events) -> np.ndarray:
         """The part of each event's background that belongs to its own class."""
         if events.class_background is not None:
             return events.class_background
@@ -146,7 +146,7 @@ class ListModeModel(ForwardModel):
         escape = self.transmission(events.lines) if is_weighted or self.has_background else 1.0
         additive, weights = None, ratio(1.0, escape) if is_weighted else None
         if events.background is not None:
-            background = events.background if is_pooled else self._own_background(events)
+            background = events.background if is_pooled else self.own_background(events)
             additive = timing.additive(background, self.efficiencies(scan.crystal_pairs(events), timing) * escape)
         engine = backend.engine(grid, scan.synchronised(events), profile_of(timing.kernel, timing.tof_bin_mm))
         usable = len(engine) if events.counts is None else total(events.counts[engine.order])
@@ -180,7 +180,7 @@ class ListModeModel(ForwardModel):
         sample = Sample(
             self.detectors, classes, WeightedLines.unattenuated(drawn.lines, pairs[kept], factors[kept]), drawn.tof_mm,
             drawn.label, np.ones(len(drawn), np.float32) if drawn.counts is None else drawn.counts,
-            self._own_background(drawn), self._drawn_lines(lines, share, rng), share,
+            self.own_background(drawn), self._drawn_lines(lines, share, rng), share,
             lost_share=float(np.mean(factors == 0)), scatter_gain=self._scatter_gain,
         )  # fmt: skip
         return sample if scan.attenuation_per_mm is None else sample.attenuated(scan.attenuation_per_mm)
@@ -206,7 +206,7 @@ class ListModeModel(ForwardModel):
 
     def with_scatter(self, scatter: Scatter) -> Scan:
         scan, of_all = self.scan, scatter.of_all()
-        own = (randoms := self._own_background(scan.events)).copy()
+        own = (randoms := self.own_background(scan.events)).copy()
         everyone = np.zeros_like(own) if scan.events.background is None else scan.events.background.copy()
         for label, item in enumerate(self.classes):
             of_class = scatter.of_class(label)

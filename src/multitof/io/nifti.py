@@ -46,6 +46,7 @@ def read_frames(path: PathLike) -> Iterator[Image]:
             return
         check_limit("frames", volume.shape[3], MAX_FRAMES)
         check_limit("voxels", math.prod(volume.shape[:3]), MAX_VOXELS)
+        volume = type(volume).from_filename(path, keep_file_open=True)  # Else each frame unzips all those before it.
         yield from (from_nibabel(volume.slicer[..., index]) for index in range(volume.shape[3]))
 
 

@@ -13,6 +13,8 @@ from multitof.support.atomic import atomic_path
 # Part of every key. Raise it whenever the image for the same input changes.
 CACHE_VERSION = 1
 _MAX_BYTES = 2**30
+# The last image that could not be written, since each class and each frame asks for it again.
+_unsaved: dict[Path, np.ndarray] = {}
 
 
 def cache_folder() -> Path:
@@ -23,6 +25,8 @@ def cache_folder() -> Path:
 
 def cached_image(key: str, compute: Callable[[], np.ndarray]) -> np.ndarray:
     path = cache_folder() / f"image-{key}.npz"
+    if path in _unsaved:
+        return _unsaved[path].copy()
     try:
         # The archive's checksum exposes a damaged entry, which is then computed again.
         with path.open("rb") as file, np.load(file) as archive:
@@ -34,6 +38,8 @@ def cached_image(key: str, compute: Callable[[], np.ndarray]) -> np.ndarray:
             np.savez(scratch, image=image)
         _drop_oldest(path.parent)
     except (InputError, OSError) as error:
+        _unsaved.clear()
+        _unsaved[path] = image.copy()
         warn(f"the sensitivity image was not cached ({error}); set MULTITOF_CACHE to a writable folder")
     return image
 

@@ -7,8 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 
-from multitof.algorithms.outline import bright_voxels
-from multitof.corrections.quick_image import body_voxels, quick_grid, timed_image
+from multitof.corrections.quick_image import active_voxels, quick_grid, timed_image
 from multitof.corrections.scatter.beyond import Source, continued_attenuation, sources_beyond
 from multitof.corrections.scatter.model import ScatterModel
 from multitof.corrections.scatter.response import Response
@@ -46,8 +45,7 @@ def estimate_scatter(
 ) -> ScatterEstimate:
     sensitivity = sampled_sensitivity(sample, grid := quick_grid(sample))
     image = timed_image(model := SampleModel(sample, sensitivity), sample.background, _UPDATES_PER_ROUND)
-    # What the image shows in the air is scatter, unless it is as bright as a source.
-    inside = body_voxels(attenuation_per_mm, grid) | bright_voxels(image, sensitivity)
+    inside = active_voxels(attenuation_per_mm, image, sensitivity)
     image = Image(image.values * inside, grid)
     whole_object = continued_attenuation(attenuation_per_mm, sample.detectors)
     physics, sources = ScatterModel(whole_object, sample.detectors, response, True), sources_beyond(whole_object, grid)

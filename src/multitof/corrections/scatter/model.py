@@ -5,7 +5,7 @@ import math
 import numpy as np
 from scipy import ndimage
 
-from multitof.corrections.scatter.nodes import choose_nodes, sharpening
+from multitof.corrections.scatter.nodes import MAX_NODES, choose_nodes, sharpening
 from multitof.corrections.scatter.response import Response
 from multitof.corrections.scatter.table import ScatterTable
 from multitof.corrections.scatter.transport import ScatterTransport
@@ -24,8 +24,15 @@ _LEAST_COSINE = 0.15
 class ScatterModel:
     """Scatter in one object, as one scanner sees it."""
 
-    def __init__(self, attenuation_per_mm: Image, detectors: Detectors, response: Response, multiple: bool) -> None:
-        self._nodes, self._multiple, self._detectors = choose_nodes(detectors), multiple, detectors
+    def __init__(
+        self,
+        attenuation_per_mm: Image,
+        detectors: Detectors,
+        response: Response,
+        multiple: bool,
+        nodes: int = MAX_NODES,
+    ) -> None:
+        self._nodes, self._multiple, self._detectors = choose_nodes(detectors, nodes), multiple, detectors
         self._transport = ScatterTransport(_coarse(attenuation_per_mm, detectors), self._nodes, response)
         self._sharpening = sharpening(self._nodes, detectors)
         apart_mm = self._nodes.positions_mm[:, None] - self._nodes.positions_mm

@@ -7,7 +7,7 @@ import numpy as np
 from multitof.geometry.detectors import Detectors
 
 NEIGHBOURS = 4
-_MAX_NODES = 640
+MAX_NODES = 640
 _GAP_PER_RADIUS = 0.15
 _FITTED_DETECTORS = 8000
 
@@ -21,13 +21,13 @@ class Nodes(NamedTuple):
     weights: np.ndarray
 
 
-def choose_nodes(detectors: Detectors) -> Nodes:
+def choose_nodes(detectors: Detectors, most: int = MAX_NODES) -> Nodes:
     """Each new node is the detector farthest from all the earlier ones, which suits a scanner of any shape."""
     from scipy.spatial import KDTree
 
     points = detectors.positions_mm.astype(np.float64)
     chosen, squared_gaps = [0], np.full(len(points), np.inf)
-    while len(chosen) < _MAX_NODES:
+    while len(chosen) < most:
         np.minimum(squared_gaps, np.square(points - points[chosen[-1]]).sum(axis=1), out=squared_gaps)
         if len(chosen) > NEIGHBOURS and squared_gaps.max() < (_GAP_PER_RADIUS * detectors.radius_mm) ** 2:
             break

@@ -33,7 +33,7 @@ class ScatterTable:
     def through(self, kernel: Kernel, bin_mm: float | None = None) -> "ScatterTable":
         """As a class with this kernel measures it, averaged over its TOF bins, or without timing, summed."""
         if not is_timed(kernel):
-            return self._summed(None)
+            return self.summed(None)
         earliest_mm, latest_mm = TofProfile(kernel).reach_mm()
         true_mm = self.first_mm + self.step_mm * np.arange(self.values.shape[2])
         margin_mm = self.step_mm + (bin_mm or 0) / 2
@@ -62,9 +62,9 @@ class ScatterTable:
 
     def whole(self, pairs: np.ndarray, window_mm: tuple[float, float] | None = None) -> np.ndarray:
         """Summed over the TOF positions, or over those in a window."""
-        return self._summed(window_mm).at(pairs, np.zeros(len(pairs)))
+        return self.summed(window_mm).at(pairs, np.zeros(len(pairs)))
 
-    def _summed(self, window_mm: tuple[float, float] | None) -> "ScatterTable":
+    def summed(self, window_mm: tuple[float, float] | None) -> "ScatterTable":
         """A table that has the sums at every TOF position."""
         centres_mm = self.first_mm + self.step_mm * np.arange(self.values.shape[2])
         low, high = window_mm or (-np.inf, np.inf)

@@ -1,0 +1,147 @@
+"""A corrected scan, cut into frames that each have their own randoms and scatter.
+
+Randoms keep their pattern, and take the frame's own level. Scatter is multiplied, line by line and along the TOF, by
+the ratio of two rough estimates: for the frame's quick image and for the whole scan's. The two follow the same
+histories, so most of their noise cancels.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import ndimage
+
+from multitof.algorithms.outline import smoothed
+from multitof.corrections.correct import response_of
+from multitof.corrections.quick_image import active_voxels, quick_grid, timed_image
+from multitof.corrections.scatter.beyond import continued_attenuation
+from multitof.corrections.scatter.model import ScatterModel
+from multitof.corrections.scatter.table import ScatterTable
+from multitof.forward.listmode import ListModeModel
+from multitof.forward.sample import Sample
+from multitof.forward.sample_model import SampleModel, sampled_sensitivity
+from multitof.geometry.grid import Image
+from multitof.model.classes import all_detector_kinds, estimate_fractions, given_fractions, timed_labels, with_fractions
+from multitof.model.events import Events, chunks_of
+from multitof.model.frames import Frame, calibration_in
+from multitof.model.scan import Scan
+from multitof.support.arrays import ratio, total
+
+_EVENTS, _FRAME_EVENTS, _LINES, _FEW_LINES = 300_000, 100_000, 200_000, 1000
+_UPDATES, _HISTORIES, _NODES = 8, 400, 120
+# Where a line has less than this share of its mean scatter, the ratio tends to that of the whole line.
+_FAINT = 0.2
+# Events weigh this power of their chance of being random, so that the activity hardly shows in their sum.
+_SHARPNESS = 8
+
+
+class Framing:
+    def __init__(self, scan: Scan, units: str | None) -> None:
+        if not given_fractions(scan.classes) and not all_detector_kinds(scan.classes):  # A frame may lack a class.
+            fractions = estimate_fractions(scan.events.counts_per_label(len(scan.classes)), scan.confusion)
+            scan = replace(scan, classes=with_fractions(scan.classes, fractions.tolist()))
+        self._scan, self._units = replace(scan, delayeds=None), units
+        self._background = None if scan.events.background is None else _Background(self._scan)
+
+    def scan_of(self, frame: Frame) -> Scan | None:
+        """None if it has no events."""
+        assert self._scan.events.time_s is not None
+        events = self._scan.events[frame.rows_of(self._scan.events.time_s)]
+        if not len(events) or (events.counts is not None and not events.counts.any()):
+            return None
+        if self._background is not None:
+            events = self._background.of_frame(events)
+        return replace(self._scan, events=events, calibration=calibration_in(self._scan, self._units, frame))
+
+
+class _Background:
+    def __init__(self, scan: Scan) -> None:
+        self._scan, self._model = scan, ListModeModel(scan)
+        self._has_scatter = scan.corrections is not None and scan.corrections.scatter_share > 0
+        self._sample, randoms = self._sampled(scan.events, _EVENTS, _LINES)
+        self._sensitivity = sampled_sensitivity(self._sample, quick_grid(self._sample))
+        model = SampleModel(self._sample, self._sensitivity)
+        self._image = timed_image(model, self._sample.background, 2 * _UPDATES)
+        self._inside = active_voxels(attenuation := scan.attenuation_per_mm, self._image, self._sensitivity)
+        # The image's noise follows the events of this sample, and would make them seem less random than a frame's.
+        self._smooth = Image(
+            smoothed(self._image.values * self._inside, self._sensitivity.values, self._image.grid), self._image.grid
+        )
+        self._in_all = self._sums(self._sample, model, randoms)
+        self._physics = None
+        if self._has_scatter and attenuation is not None:
+            detectors, response = self._sample.detectors, response_of(self._model, quietly=True)
+            self._physics = ScatterModel(
+                continued_attenuation(attenuation, detectors), detectors, response, True, _NODES
+            )
+            self._reach_mm = self._physics.reach_mm(Image(self._inside, self._image.grid))
+            self._whole = self._rough_scatter(model, self._sample.background, 1.0)
+
+    def _randoms_of(self, events: Events) -> np.ndarray:
+        """Each event's, of its own class. A background that holds no scatter of ours counts as randoms."""
+        if events.class_randoms is not None:
+            return events.class_randoms
+        return self._model.own_background(events) * np.float32(not self._has_scatter)
+
+    def _sampled(self, events: Events, count: int, lines: int) -> tuple[Sample, np.ndarray]:
+        """With the randoms in its background."""
+        alone = events.replace(background=events.background, class_background=self._randoms_of(events))
+        bare = ListModeModel(replace(self._scan, events=alone, attenuation_per_mm=None))
+        return ListModeModel(replace(self._scan, events=events)).sample(count, lines), bare.sample(count, 1).background
+
+    def _sums(self, sample: Sample, model: SampleModel, randoms: np.ndarray) -> np.ndarray:
+        """[all events, those that are most likely random] × [the randoms among them, the others], in the whole scan."""
+        chance = ratio(randoms, model.trues(self._smooth) + sample.background).astype(float)
+        return (np.array([chance**0, chance**_SHARPNESS]) * (sample.counts / sample.share)) @ np.array(
+            [chance, 1 - chance]
+        ).T
+
+    def _shares(self, measured: np.ndarray) -> tuple[float, float]:
+        """The frame's shares of all the randoms and of all the other counts, which give both of its sums."""
+        (randoms, others), share = self._in_all[0], measured[0] / self._in_all[0].sum()
+        if np.linalg.cond(self._in_all) > 1e6:
+            return share, share
+        of_randoms = float(np.clip(np.linalg.solve(self._in_all, measured)[0], 0, measured[0] / randoms))
+        return of_randoms, max(measured[0] - of_randoms * randoms, 0) / others
+
+    def of_frame(self, events: Events) -> Events:
+        few, few_randoms = self._sampled(events, _FRAME_EVENTS, _FEW_LINES)
+        if not len(few.counts):
+            return events
+        scale, lines = np.float32(few.share / self._sample.share), self._sample.possible
+        few = replace(few, possible=replace(lines, factors=lines.factors * scale))
+        model = SampleModel(few, Image(self._sensitivity.values * scale, self._image.grid))
+        of_randoms, of_others = self._shares(self._sums(few, model, few_randoms).sum(axis=1))
+        scatter_shares = np.full(len(events), of_others, np.float32)
+        if self._physics is not None and of_others:
+            background = of_randoms * few_randoms + of_others * np.maximum(few.background - few_randoms, 0)
+            table = self._rough_scatter(model, background.astype(np.float32), of_others)
+            scatter_shares = self._over_whole(table, events)
+        assert events.background is not None
+        randoms, fractions = self._randoms_of(events), np.array([c.background_share for c in self._model.classes], "f4")
+        of_all = np.minimum(ratio(randoms, fractions[events.label]), events.background)
+        own, everyone = (
+            np.float32(of_randoms) * part + scatter_shares * np.maximum(whole - part, 0)
+            for part, whole in ((randoms, self._model.own_background(events)), (of_all, events.background))
+        )
+        return events.replace(background=np.maximum(everyone, own), class_background=own)
+
+    def _rough_scatter(self, model: SampleModel, background: np.ndarray, share: float) -> ScatterTable:
+        """For events whose `background` holds this `share` of the whole scan's scatter."""
+        assert self._physics is not None and self._scan.corrections is not None
+        start = Image(self._image.values * share, self._image.grid)
+        # The image takes up the change in its own scatter too, so only the trues' share of its change is real.
+        change = timed_image(model, background, _UPDATES, start).values - start.values
+        activity = (start.values + (1 - self._scan.corrections.scatter_share) * change) * self._inside
+        table = self._physics.scatter_of(Image(activity, start.grid), _HISTORIES, self._reach_mm)
+        values = ndimage.gaussian_filter1d(table.values, 1.0, axis=2)
+        floor = values.mean(axis=2, keepdims=True) + _FAINT * total(values) / values.size
+        return replace(table, values=values + np.float32(_FAINT) * floor)
+
+    def _over_whole(self, table: ScatterTable, events: Events) -> np.ndarray:
+        shares, last_mm = np.empty(len(events), np.float32), 0.999 * self._reach_mm
+        for rows, part in chunks_of(events):
+            pairs, tof_mm = self._scan.crystal_pairs(part), self._scan.synchronised(part).tof_mm.clip(-last_mm, last_mm)
+            shares[rows] = ratio(table.at(pairs, tof_mm), self._whole.at(pairs, tof_mm))
+            if len(untimed := np.flatnonzero(~np.isin(part.label, timed_labels(self._scan.classes)))):
+                shares[rows.start + untimed] = ratio(table.whole(pairs[untimed]), self._whole.whole(pairs[untimed]))
+        return shares
