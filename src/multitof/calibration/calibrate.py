@@ -12,16 +12,17 @@ import numpy as np
 
 from multitof.calibration.findings import Comparison
 from multitof.calibration.kernel_fit import KernelFits, fit_kernels
-from multitof.calibration.offsets import improved_offsets_mm
+from multitof.calibration.offset_rounds import centred, judge_offsets, with_better_offsets
 from multitof.calibration.orientation import is_time_ordered
-from multitof.calibration.quick_images import QuickImages
+from multitof.calibration.plane_source import plane_source
+from multitof.calibration.quick_images import ROUGH_EVENTS, ROUGH_EVENTS_PER_CLASS, QuickImages
 from multitof.calibration.residuals import ProjectedEvents
 from multitof.calibration.time_scale import residual_comparisons, time_scale
 from multitof.calibration.timing_causes import scale_finding
 from multitof.calibration.widths import true_widths, widened
 from multitof.corrections.correct import response_of
-from multitof.corrections.randoms import sample_with_randoms
-from multitof.corrections.scatter.estimate import estimate_scatter
+from multitof.corrections.randoms import randoms_of, sample_with_randoms
+from multitof.corrections.scatter.estimate import ScatterEstimate, estimate_scatter
 from multitof.corrections.scatter.scales import scatter_per_mm
 from multitof.errors import InputError, warn
 from multitof.forward.build import forward_model
@@ -29,15 +30,16 @@ from multitof.forward.model import ForwardModel
 from multitof.forward.sample import Sample
 from multitof.geometry.grid import Image
 from multitof.model.classes import TimingClass, crystal_offsets_ps, timed_labels
-from multitof.model.kernels import MM_PER_PS, GaussianKernel, Kernel, equivalent_fwhm_ps, is_timed
+from multitof.model.kernels import MM_PER_PS, GaussianKernel, equivalent_fwhm_ps, is_timed
 from multitof.model.sinograms import AnyScan, ScanT
+from multitof.support.arrays import finite_array
 from multitof.support.progress import progress_bar
 
 _START = GaussianKernel(700)
-_IMAGE_EVENTS, _OFFSET_EVENTS, _ROUGH_EVENTS, _LINES = 2_500_000, 15_000_000, 600_000, 1_000_000
-_FIT_EVENTS_PER_CLASS, _ROUGH_EVENTS_PER_CLASS = 200_000, 30_000
+_IMAGE_EVENTS, _OFFSET_EVENTS, _LINES = 2_500_000, 15_000_000, 1_000_000
+_FIT_EVENTS_PER_CLASS = 200_000
 _VOXELS = 120_000
-_OFFSET_ROUNDS, _FIRST_SPREAD_PS = 5, 200.0
+_OFFSET_ROUNDS = 5
 _LEAST_TRUES_PER_CLASS, _LEAST_DETECTIONS_PER_CRYSTAL = 1000, 20
 # The greatest error of a CDF: by noise, as one standard deviation, and by the choice of the image.
 _MAX_NOISE, _MAX_DRIFT = 0.02, 0.12
@@ -49,15 +51,20 @@ _MODEL_ERROR = 0.015
 
 @dataclass(frozen=True, eq=False)
 class Calibration:
-    """`errors` are the relative standard errors of the kernels' widths. `residuals` hold the data against the fit."""
+    """`errors` are the relative standard errors of the kernels' widths. `residuals` hold the data against the fit.
+
+    With offsets, `offset_error_ps` is their RMS error, and `unfitted` has the live crystals that had too few counts.
+    """
 
     classes: tuple[TimingClass, ...]
     errors: list[float]
     residuals: list[Comparison]
     assumes_water: bool
+    offset_error_ps: float
+    unfitted: np.ndarray
 
 
-def calibrate(scan: ScanT, offsets: bool = False, *, progress: bool = False) -> ScanT:
+def calibrate(scan: ScanT, offsets: bool = False, *, activity: Image | None = None, progress: bool = False) -> ScanT:
     """Fit each class's kernel and fraction, and return the scan with these as its `classes`.
 
     The kernels that the scan names play no part. Randoms and scatter are allowed for. If the data cannot decide the
@@ -66,12 +73,15 @@ def calibrate(scan: ScanT, offsets: bool = False, *, progress: bool = False) -> 
     Args:
         scan: List mode or sinograms, of a point source or an extended object.
         offsets: Also fit a time offset for each crystal, in list mode. Without it, any that the scan has are kept.
+        activity: The source's shape and place, if you know them. Between two panels, `offsets` otherwise takes an
+            extended source to be a thin plane midway.
         progress: Show a progress bar.
     """
-    return replace(scan, classes=fit_calibration(scan, offsets, progress).classes, confusion=None)  # type: ignore[return-value]
+    classes = fit_calibration(scan, offsets, progress, activity).classes
+    return replace(scan, classes=classes, confusion=None)  # type: ignore[return-value]
 
 
-def fit_calibration(scan: AnyScan, offsets: bool, progress: bool) -> Calibration:
+def fit_calibration(scan: AnyScan, offsets: bool, progress: bool, activity: Image | None = None) -> Calibration:
     if not forward_model(scan).detectors.are_crystals and offsets:
         raise InputError("sinograms do not tell the crystals apart, so only their kernels can be fitted")
     if not timed_labels(scan.classes):
@@ -86,31 +96,34 @@ def fit_calibration(scan: AnyScan, offsets: bool, progress: bool) -> Calibration
     ]  # fmt: skip
     with progress_bar("calibration", 4 + offsets * _OFFSET_ROUNDS, progress, "step") as bar:
         model = forward_model(replace(scan, classes=unknown, confusion=None))
-        whole = sample_with_randoms(model.sample(_OFFSET_EVENTS if offsets else _IMAGE_EVENTS, _LINES), model.scan)
-        dry = QuickImages(whole.thinned(_ROUGH_EVENTS))
-        _check_counts(dry, whole, offsets)
-        if not dry.can_judge_timing:
-            raise InputError(
-                "this scan cannot decide the kernels: its lines do not come from all directions, so only TOF can "
-                "place an extended object; use a point or line source"
-            )
+        whole = sample_with_randoms(
+            model.sample(_OFFSET_EVENTS if offsets else _IMAGE_EVENTS, _LINES), randoms_of(model.scan, quickly=True)
+        )
+        dry = _first_look(whole, offsets, activity)
         rough = dry.in_water_if_better()
-        is_ordered, fits = _rough_fits(rough)
+        is_ordered, fits = _rough_fits(rough, judges_scale=not offsets)
         bar.update()
         if rough is not dry and rough.sample.attenuation_per_mm is not None:
             whole = whole.attenuated(rough.sample.attenuation_per_mm)
-        whole, few = (_under(each, fits.kernels) for each in (whole, rough.sample))
-        whole, trues = _with_scatter(model, whole, few, is_ordered)
+        whole, few = (each.under(fits.kernels) for each in (whole, rough.sample))
+        randoms = whole.background
+        whole, scatter = _with_scatter(model, whole, QuickImages(few, dry.known), is_ordered)
         bar.update()
-        quick = QuickImages(whole.thinned(_IMAGE_EVENTS))
+        quick = QuickImages(whole.thinned(_IMAGE_EVENTS), dry.known)
         smoother, image = quick.best_images(_VOXELS)
         bar.update()
+        offset_error_ps, unfitted = 0.0, np.empty(0, int)
         if offsets:
             offsets_mm = np.zeros(len(whole.detectors.positions_mm))
             for _ in range(_OFFSET_ROUNDS):
-                whole, offsets_mm = _with_better_offsets(whole, image, offsets_mm, is_ordered)
+                whole = whole if dry.sees_all_directions else centred(whole)
+                whole, fit = with_better_offsets(whole, image, offsets_mm, is_ordered)
+                # The scatter narrows with the kernels.
+                whole, offsets_mm = _plus(replace(whole, background=randoms), scatter), fit.offsets_mm
                 bar.update()
+            offset_error_ps, unfitted = judge_offsets(whole, fit, offsets_mm)
             quick = quick.with_sample(whole.thinned(_IMAGE_EVENTS))
+            _require_scale(rough.with_sample(whole.thinned(ROUGH_EVENTS)), is_ordered)
             smoother, image = quick.best_images(_VOXELS)
             kept_offsets = tuple((offsets_mm / MM_PER_PS).round(1).tolist())
         projected = ProjectedEvents.of(quick.sample, quick.trues, image, _FIT_EVENTS_PER_CLASS)
@@ -118,24 +131,35 @@ def fit_calibration(scan: AnyScan, offsets: bool, progress: bool) -> Calibration
         for label in filter(projected.is_cut_off, range(len(unknown))):
             warn(f"the TOF window cuts off events of class {unknown[label].name or label}, so its fit is too narrow")
         width_errors = _width_errors(quick, (smoother, image), fits, is_ordered)
-        if rough is dry and not projected.is_any_cut_off:
+        if rough is dry and not dry.known and not projected.is_any_cut_off:
             _correct_widths(quick, fits, width_errors, is_ordered)
         bar.update()
-    if trues is None:
-        trues = np.bincount(quick.sample.label, quick.trues, len(unknown))
+    trues = np.bincount(quick.sample.label, quick.trues, len(unknown)) if scatter is None else scatter.counts[0]
     classes = _fitted_classes(unknown, fits, trues, kept_offsets)
     if is_ordered:
         projected = ProjectedEvents.of(
             quick.sample.in_index_order(fits.mirror), quick.trues, image, _FIT_EVENTS_PER_CLASS
         )
-    residuals = residual_comparisons(projected, _under(quick.sample, fits.kernels).classes)
-    return Calibration(classes, width_errors, residuals, rough is not dry)
+    residuals = residual_comparisons(projected, quick.sample.under(fits.kernels).classes)
+    return Calibration(classes, width_errors, residuals, rough is not dry, offset_error_ps, unfitted)
 
 
-def _under(sample: Sample, kernels: Sequence[Kernel]) -> Sample:
-    return replace(
-        sample, classes=[replace(item, kernel=kernel) for item, kernel in zip(sample.classes, kernels, strict=True)]
+def _first_look(whole: Sample, offsets: bool, activity: Image | None) -> QuickImages:
+    if activity is not None:
+        activity = Image(finite_array("the activity", activity.values, non_negative=True), activity.grid).cropped()
+    _check_counts(quick := QuickImages(whole.thinned(ROUGH_EVENTS), activity), whole, offsets)
+    if quick.can_judge_timing:
+        return quick
+    if not offsets:
+        raise InputError(
+            "this scan cannot decide the kernels: its lines do not come from all directions, so only TOF can "
+            "place an extended object; use a point or line source, or give the source's image as --activity"
+        )
+    warn(
+        "the lines do not show the source's depth, so it is taken to be a thin plane midway between the detectors; "
+        "for any other source, give its image as --activity"
     )
+    return QuickImages(quick.sample, plane_source(quick.sample, quick.trues))
 
 
 def _check_counts(quick: QuickImages, whole: Sample, offsets: bool) -> None:
@@ -158,47 +182,42 @@ def _check_counts(quick: QuickImages, whole: Sample, offsets: bool) -> None:
         )
 
 
-def _rough_fits(quick: QuickImages) -> tuple[bool, KernelFits]:
+def _rough_fits(quick: QuickImages, *, judges_scale: bool) -> tuple[bool, KernelFits]:
     """Whether the events are ordered by time, and kernels that are good enough for the scatter estimate."""
-    projected = ProjectedEvents.of(quick.sample, quick.trues, quick.close_up, _ROUGH_EVENTS_PER_CLASS)
-    is_ordered, judged = is_time_ordered(projected), projected
-    if is_ordered:
-        turned = quick.sample.in_index_order(np.arange(len(quick.sample.classes)))
-        judged = ProjectedEvents.of(turned, quick.trues, quick.close_up, _ROUGH_EVENTS_PER_CLASS)
-    if (scale := time_scale(judged)) != 1:
-        raise InputError(f"no kernel can be fitted: {scale_finding(scale)}")
+    projected = ProjectedEvents.of(quick.sample, quick.trues, quick.close_up, ROUGH_EVENTS_PER_CLASS)
+    is_ordered = is_time_ordered(projected)
+    if judges_scale:  # Large offsets pass for another unit, until they are taken off.
+        _require_scale(quick, is_ordered)
     return is_ordered, fit_kernels(projected, is_ordered, roughly=True)
 
 
+def _require_scale(quick: QuickImages, is_ordered: bool) -> None:
+    sample = quick.sample.in_index_order(np.arange(len(quick.sample.classes))) if is_ordered else quick.sample
+    if (scale := time_scale(ProjectedEvents.of(sample, quick.trues, quick.close_up, ROUGH_EVENTS_PER_CLASS))) != 1:
+        raise InputError(f"no kernel can be fitted: {scale_finding(scale)}")
+
+
 def _with_scatter(
-    model: ForwardModel, whole: Sample, few: Sample, is_ordered: bool
-) -> tuple[Sample, np.ndarray | None]:
-    """The sample with its scatter in its background, and each class's trues if that took an estimate."""
-    has_it = model.scan.corrections is not None and model.scan.delayeds is None
+    model: ForwardModel, whole: Sample, rough: QuickImages, is_ordered: bool
+) -> tuple[Sample, ScatterEstimate | None]:
+    """The sample with its scatter in its background, and the estimate if that took one."""
+    few, has_it = rough.sample, model.scan.corrections is not None and model.scan.delayeds is None
     if few.attenuation_per_mm is None or not few.attenuation_per_mm.values.any() or has_it:
         return whole, None
-    found, counts, _ = estimate_scatter(few, few.attenuation_per_mm, response_of(model, quietly=True))
-
-    def with_it(sample: Sample) -> Sample:
-        scatter = scatter_per_mm(sample, replace(found, classes=sample.classes))
-        return replace(sample, background=sample.background + scatter)
+    found = estimate_scatter(few, few.attenuation_per_mm, response_of(model, quietly=True))
 
     # The kernels so far hold the scatter. Seen through them it is too wide, and would take the true ones' tails.
-    quick = QuickImages(with_it(few))
-    projected = ProjectedEvents.of(quick.sample, quick.trues, quick.close_up, _ROUGH_EVENTS_PER_CLASS)
-    return with_it(_under(whole, fit_kernels(projected, is_ordered, roughly=True).kernels)), counts[0]
+    quick = QuickImages(_plus(few, found), rough.known)
+    projected = ProjectedEvents.of(quick.sample, quick.trues, quick.close_up, ROUGH_EVENTS_PER_CLASS)
+    return _plus(whole.under(fit_kernels(projected, is_ordered, roughly=True).kernels), found), found
 
 
-def _with_better_offsets(
-    sample: Sample, image: Image, offsets_mm: np.ndarray, is_ordered: bool
-) -> tuple[Sample, np.ndarray]:
-    """The sample under better offsets and the kernels that go with them, and those offsets."""
-    spread_mm = 1.2 * offsets_mm.std() + 1 if offsets_mm.any() else _FIRST_SPREAD_PS * MM_PER_PS
-    change_mm = improved_offsets_mm(sample, image, offsets_mm, spread_mm) - offsets_mm
-    sample = replace(sample, tof_mm=sample.tof_mm - np.subtract(*change_mm.astype(np.float32)[sample.seen.pairs.T]))
-    few = sample.thinned(_ROUGH_EVENTS)
-    projected = ProjectedEvents.of(few, QuickImages(few).trues, image, _ROUGH_EVENTS_PER_CLASS)
-    return _under(sample, fit_kernels(projected, is_ordered, roughly=True).kernels), offsets_mm + change_mm
+def _plus(sample: Sample, found: ScatterEstimate | None) -> Sample:
+    """With the scatter, as its own kernels see that."""
+    if found is None:
+        return sample
+    scatter = scatter_per_mm(sample, replace(found.scatter, classes=sample.classes))
+    return replace(sample, background=sample.background + scatter)
 
 
 def _width_errors(quick: QuickImages, images: tuple[Image, Image], fits: KernelFits, is_ordered: bool) -> list[float]:
@@ -206,7 +225,7 @@ def _width_errors(quick: QuickImages, images: tuple[Image, Image], fits: KernelF
 
     Its error is the noise, half their difference, and that of the model.
     """
-    projected = ProjectedEvents.of(quick.sample, quick.trues, images[0], _ROUGH_EVENTS_PER_CLASS // 2)
+    projected = ProjectedEvents.of(quick.sample, quick.trues, images[0], ROUGH_EVENTS_PER_CLASS // 2)
     one, other = (
         fit_kernels(each, is_ordered, roughly=True).kernels for each in (projected, projected.against(images[1]))
     )
@@ -227,7 +246,7 @@ def _width_errors(quick: QuickImages, images: tuple[Image, Image], fits: KernelF
 
 def _correct_widths(quick: QuickImages, fits: KernelFits, errors: list[float], is_ordered: bool) -> None:
     """In `fits` and `errors`."""
-    sample = _under(quick.sample.in_index_order(fits.mirror) if is_ordered else quick.sample, fits.kernels)
+    sample = (quick.sample.in_index_order(fits.mirror) if is_ordered else quick.sample).under(fits.kernels)
     for label, (factor, error) in true_widths(quick.with_sample(sample), _VOXELS, fits.mirror).items():
         fits.kernels[label], errors[label] = widened(fits.kernels[label], factor), math.hypot(error, _MODEL_ERROR)
 

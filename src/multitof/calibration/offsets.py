@@ -5,38 +5,71 @@ import numpy as np
 from multitof.forward.sample import Sample
 from multitof.geometry.grid import Image
 from multitof.model.classes import timed_labels
-from multitof.model.kernels import middle_and_sigma_mm
+from multitof.model.kernels import MM_PER_PS, middle_and_sigma_mm
 from multitof.projectors.lines import project_lines
 from multitof.projectors.profile import TofProfile
-from multitof.support.arrays import ratio
+from multitof.support.arrays import ratio, total
 
 _STRAY_SHARE = 0.003
-_CG_STEPS = 12
+_CG_STEPS, _PROBES = 100, 6
+_FIRST_SPREAD_MM = 200 * MM_PER_PS
 
 
-def improved_offsets_mm(sample: Sample, image: Image, offsets_mm: np.ndarray, spread_mm: float) -> np.ndarray:
+class OffsetFit:
     """One step of Fisher scoring, for a sample that `offsets_mm` have been taken off already.
 
-    The offsets are taken to be spread about 0 by `spread_mm`. That settles the combinations which the lines cannot
-    tell apart, such as a delay that two opposite crystals share.
+    Each offset is taken to be its module's plus its own, both spread about 0 as they are so far. That settles the
+    combinations which the lines cannot tell apart, such as a delay that two opposite crystals share. It also gives a
+    crystal without counts its module's offset.
     """
-    from scipy.sparse.linalg import LinearOperator, cg
 
-    scores, information = _scores(sample, image)
-    (first, second), crystals = sample.seen.pairs.T.astype(np.intp), len(offsets_mm)
+    def __init__(self, sample: Sample, image: Image, offsets_mm: np.ndarray) -> None:
+        from scipy.sparse import coo_array
 
-    def gathered(values: np.ndarray) -> np.ndarray:
-        return np.bincount(first, values, crystals) - np.bincount(second, values, crystals)
+        scores, information = _scores(sample, image)
+        (first, second), crystals, self._module = sample.seen.pairs.T, len(offsets_mm), sample.detectors.module
+        slopes = np.subtract(*(np.bincount(end, scores * sample.counts, crystals) for end in (first, second)))
+        self._shared = coo_array((information, (first, second)), (crystals, crystals)).tocsr()
+        self._own = np.bincount(first, information, crystals) + np.bincount(second, information, crystals)
+        sizes = np.maximum(np.bincount(self._module), 1)
+        common_mm, is_seen = (np.bincount(self._module, offsets_mm) / sizes)[self._module], self._own > 0
+        parts_mm = (offsets_mm - common_mm)[is_seen], common_mm[is_seen]
+        own_mm, module_mm = (1.2 * part.std() + 1 if offsets_mm.any() else _FIRST_SPREAD_MM for part in parts_mm)
+        self._prior, self._pooling = own_mm**-2, module_mm**2 / (own_mm**2 + sizes * module_mm**2)
+        self._variances = own_mm**2, module_mm**2
+        self.offsets_mm = offsets_mm + self._solved(slopes - self._held(offsets_mm))
 
-    def curvature(step: np.ndarray) -> np.ndarray:
-        return gathered(information * (step[first] - step[second])) + step / spread_mm**2
+    def _held(self, offsets_mm: np.ndarray) -> np.ndarray:
+        """The prior's inverse covariance, times these."""
+        return self._prior * (offsets_mm - (self._pooling * np.bincount(self._module, offsets_mm))[self._module])
 
-    diagonal = np.bincount(first, information, crystals) + np.bincount(second, information, crystals) + spread_mm**-2
-    operator, scaling = (
-        LinearOperator((crystals,) * 2, each, dtype=float) for each in (curvature, lambda v: v / diagonal)
-    )
-    step = cg(operator, gathered(scores * sample.counts) - offsets_mm / spread_mm**2, maxiter=_CG_STEPS, M=scaling)[0]
-    return offsets_mm + step
+    def _informed(self, offsets_mm: np.ndarray) -> np.ndarray:
+        return self._own * offsets_mm - self._shared @ offsets_mm - self._shared.T @ offsets_mm
+
+    def _solved(self, wanted: np.ndarray) -> np.ndarray:
+        from scipy.sparse.linalg import LinearOperator, cg
+
+        curvature, scaling = (
+            LinearOperator(self._shared.shape, each, dtype=float)
+            for each in (lambda step: self._informed(step) + self._held(step), lambda v: v / (self._own + self._prior))
+        )
+        return cg(curvature, wanted, rtol=1e-4, maxiter=_CG_STEPS, M=scaling)[0]
+
+    @property
+    def is_unfitted(self) -> np.ndarray:
+        """Marks the crystals whose counts say less about their offset than their module does."""
+        return self._own < self._prior
+
+    def error_mm(self) -> float:
+        """The RMS error of the other crystals' offsets, from made-up offsets and noise that go through the same fit."""
+        rng, shared, squares = np.random.default_rng(0), self._shared.tocoo(), []
+        for _ in range(_PROBES):
+            own, module = (rng.normal(0, variance**0.5, len(self._own)) for variance in self._variances)
+            noise = np.sqrt(shared.data) * rng.standard_normal(len(shared.data))
+            slopes = np.subtract(*(np.bincount(end, noise, len(own)) for end in (shared.row, shared.col)))
+            errors_mm = self._solved(slopes - self._held(own + module[self._module]))
+            squares.append(np.var(errors_mm if self.is_unfitted.all() else errors_mm[~self.is_unfitted]))
+        return float(np.sqrt(np.mean(squares)))
 
 
 def _scores(sample: Sample, image: Image) -> tuple[np.ndarray, np.ndarray]:
@@ -53,8 +86,7 @@ def _scores(sample: Sample, image: Image) -> tuple[np.ndarray, np.ndarray]:
         )
         floor = ratio(sample.background[rows], sample.seen.factors[rows]) + _STRAY_SHARE * before.mean(dtype=float)
         scores[rows] = ratio((before - after) / (2 * reach_mm), (before + after) / 2 + floor)
-        crosses = rows[before + after > 0]
-        information[crosses] = (
-            sample.counts[crosses] * np.square(scores[crosses]).mean(dtype=float) if len(crosses) else 0
-        )
+        # Randoms on lines that miss the source must not seem to tie their crystals together.
+        trues = sample.counts[rows] * np.square(ratio(before + after, before + after + 2 * floor))
+        information[rows] = trues * (total(sample.counts[rows] * np.square(scores[rows])) / (total(trues) or 1))
     return scores, information

@@ -10,15 +10,25 @@ from scipy import ndimage
 from multitof.algorithms.outline import bright_voxels, smoothed
 from multitof.calibration.fitting import fit_gaussian
 from multitof.calibration.residuals import ProjectedEvents
-from multitof.corrections.quick_image import body_voxels, grown, quick_grid, timed_image, untimed_solver, water_outline
+from multitof.corrections.quick_image import (
+    active_voxels,
+    grown,
+    quick_grid,
+    timed_image,
+    untimed_solver,
+    water_outline,
+)
 from multitof.errors import InputError
 from multitof.forward.sample import Sample
 from multitof.forward.sample_model import SampleModel, sampled_sensitivity
 from multitof.geometry.grid import Image, ImageGrid
 from multitof.geometry.resample import resample
 from multitof.model.classes import timed_labels
-from multitof.support.arrays import ratio
+from multitof.projectors.lines import project_lines
+from multitof.support.arrays import ratio, total
 
+# What a first fit of the kernels needs.
+ROUGH_EVENTS, ROUGH_EVENTS_PER_CLASS = 600_000, 30_000
 _TIMED_UPDATES, _UNTIMED_UPDATES = 16, 16
 _FINEST_VOXEL_PER_CRYSTAL = 0.4
 _CLOSE_UP_UPDATES = (8, 16, 32, 64)
@@ -34,9 +44,13 @@ _LEFT_OUTSIDE = 0.003
 
 @dataclass(frozen=True, eq=False)
 class QuickImages:
-    """A sample, and the quick images of it. Each is made when it is first needed."""
+    """A sample, and the quick images of it. Each is made when it is first needed.
+
+    A source whose shape is `known` takes the place of the close-ups.
+    """
 
     sample: Sample
+    known: Image | None = None
 
     @cached_property
     def sensitivity(self) -> Image:
@@ -77,7 +91,7 @@ class QuickImages:
         """Marks the voxels that may hold activity."""
         if (attenuation := self.sample.attenuation_per_mm) is None:
             return np.ones_like(self.bright)
-        return body_voxels(attenuation, self.image.grid) | self.bright
+        return active_voxels(attenuation, self.placed_image, self.sensitivity)
 
     @cached_property
     def sees_all_directions(self) -> bool:
@@ -93,6 +107,8 @@ class QuickImages:
         is_timed = np.isin(self.sample.label, timed_labels(self.sample.classes))
         if self.sample.counts[is_timed].sum() < _LEAST_TIMED_COUNTS:
             return False
+        if self.known is not None:
+            return True
         seen = (self.sensitivity.values > 0).any(axis=0)
         return self.sees_all_directions or bool(
             bright_voxels(self.image, self.sensitivity).any(axis=0).sum() < _COMPACT * seen.sum()
@@ -105,6 +121,11 @@ class QuickImages:
 
     def close_ups(self, voxels: int, updates: Sequence[int] = _CLOSE_UP_UPDATES) -> Iterator[Image]:
         """Ever sharper and noisier images without TOF, on at most this many voxels around the activity."""
+        if self.known is not None:
+            in_all = total(project_lines(self.known, self.sample.possible.lines) * self.sample.possible.factors)
+            if not in_all:
+                raise InputError("no line of the scanner goes through the activity; check that image's place")
+            return iter([Image(self.known.values * (total(self.trues) / in_all), self.known.grid)] * 2)
         sensitivity = self.close_up_sensitivity(voxels)
         solver = untimed_solver(self.sample, sensitivity, self.trues, 4)
         return (Image(solver.image_after(count), sensitivity.grid) for count in updates)
@@ -161,7 +182,12 @@ class QuickImages:
 
         Attenuation does not change where on its line an event is seen, but it distorts an image without TOF.
         """
-        if self.sample.may_be_attenuated or not self.can_judge_timing or self.trues.sum() < _LEAST_TRUES_FOR_WATER:
+        if (
+            self.known
+            or self.sample.may_be_attenuated
+            or not self.can_judge_timing
+            or self.trues.sum() < _LEAST_TRUES_FOR_WATER
+        ):
             return self
         if not (water := water_outline(self.placed_image, self.sensitivity)).values.any():
             return self
@@ -178,7 +204,7 @@ class QuickImages:
 
     def with_sample(self, sample: Sample) -> "QuickImages":
         """For other kernels, times or backgrounds, under the same sensitivity."""
-        other = QuickImages(sample)
+        other = QuickImages(sample, self.known)
         other.__dict__["sensitivity"] = self.sensitivity
         return other
 

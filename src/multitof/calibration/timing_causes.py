@@ -135,8 +135,7 @@ def _swap(sample: Sample, one: int, other: int) -> Cause:
 
 
 def _with_kernels(sample: Sample, kernels: dict[int, Kernel]) -> Sample:
-    classes = [replace(item, kernel=kernels.get(label, item.kernel)) for label, item in enumerate(sample.classes)]
-    return replace(sample, classes=classes)
+    return sample.under([kernels.get(label, item.kernel) for label, item in enumerate(sample.classes)])
 
 
 def _name(sample: Sample, label: int) -> str:

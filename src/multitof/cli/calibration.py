@@ -1,8 +1,10 @@
 """`multitof calibrate` and `multitof check`. They import matplotlib only when they draw."""
 
+import textwrap
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
+import numpy as np
 from typer import Exit, Option, echo
 
 from multitof.calibration.calibrate import fit_calibration
@@ -10,10 +12,13 @@ from multitof.calibration.check import ModelCheck, describe_untested
 from multitof.cli import options as o
 from multitof.errors import InputError, naming
 from multitof.forward.build import forward_model
-from multitof.io.classes_file import save_classes
+from multitof.geometry.channels import Channels
+from multitof.io.classes_file import classes_text
 from multitof.io.describe import describe_kernel, printable
+from multitof.io.images import load_image
 from multitof.model.classes import TimingClass, crystal_offsets_ps
 from multitof.model.kernels import GaussianKernel
+from multitof.support.atomic import write_text
 
 _PICTURE_SUFFIXES = (".png", ".pdf", ".svg")
 
@@ -23,6 +28,9 @@ def calibrate(
     data: o.Data,
     out: Annotated[Path, Option(metavar="TOML", help="The classes file to write. A figure goes beside it, as .png.")],
     offsets: Annotated[bool, Option("--offsets", help="Also fit a time offset for each crystal.")] = False,
+    activity: Annotated[
+        Path | None, Option(metavar="IMAGE", help="The source, if you know its shape and place.")
+    ] = None,
     quiet: o.Quiet = False,
 ) -> None:
     """Fit each class's timing kernel and fraction from a scan, whatever kernels it names.
@@ -37,9 +45,10 @@ def calibrate(
     if data.is_interfile:  # Their headers need name no resolution.
         unknown = tuple(TimingClass(GaussianKernel(700), name=path.stem) for path in data.inputs), None
     scan = data.read(unknown, not quiet)
+    known = None if activity is None else load_image(activity, patient_position=scan.grid.patient_position)
     with naming(data):
-        found = fit_calibration(scan, offsets, not quiet)
-    save_classes(out, found.classes)
+        found = fit_calibration(scan, offsets, not quiet, known)
+    write_text(out, _unfitted_note(scan, found.unfitted) + classes_text(found.classes))
     from multitof.calibration.figures import save_calibration_figure
 
     save_calibration_figure(figure, found)
@@ -50,8 +59,17 @@ def calibrate(
         doubt = f"; its width is uncertain by {error:.1%}" if error else ""
         echo(f"{printable(item.name)}: {share}{describe_kernel(item.kernel)}{doubt}")
     if offsets and (offsets_ps := crystal_offsets_ps(found.classes)):
-        echo(f"the crystals' offsets are {(sum(ps * ps for ps in offsets_ps) / len(offsets_ps)) ** 0.5:.0f} ps RMS")
+        spread_ps = np.sqrt(np.mean(np.square(offsets_ps)))
+        echo(f"the crystals' offsets are {spread_ps:.0f} ps RMS, and uncertain by {found.offset_error_ps:.0f} ps")
     echo(f"wrote {out} and {figure}")
+
+
+def _unfitted_note(scan: Any, unfitted: np.ndarray) -> str:
+    if not len(unfitted):
+        return ""
+    named = Channels(scan.scanner).named(unfitted, len(unfitted))
+    text = f"These had too few counts, and have their modules' offsets: {named}"
+    return "".join(f"# {line}\n" for line in textwrap.wrap(text, 118))
 
 
 def check(

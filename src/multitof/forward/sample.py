@@ -12,6 +12,7 @@ from multitof.geometry.detectors import Detectors
 from multitof.geometry.grid import Image
 from multitof.geometry.lines import Lines
 from multitof.model.classes import ResolvedClass, timed_labels
+from multitof.model.kernels import Kernel
 from multitof.projectors.lines import transmission
 from multitof.support.arrays import ratio
 
@@ -77,6 +78,11 @@ class Sample:
 
     def rows_of(self, label: int) -> np.ndarray:
         return np.flatnonzero(self.label == label)
+
+    def under(self, kernels: Sequence[Kernel]) -> "Sample":
+        return replace(
+            self, classes=[replace(c, kernel=kernel) for c, kernel in zip(self.classes, kernels, strict=True)]
+        )
 
     def scatter_efficiency(self, weighted: WeightedLines) -> np.ndarray:
         """The counts for the values of a scatter table."""

@@ -91,6 +91,10 @@ def save_classes(path: PathLike, classes: Sequence[TimingClass], confusion: Arra
         classes: Fastest first. A class whose kernel is the mirror image of an earlier one's is written as that.
         confusion: `confusion[k][l]` is the probability that an event of class k gets label l.
     """
+    write_text(path, classes_text(classes, confusion))
+
+
+def classes_text(classes: Sequence[TimingClass], confusion: ArrayLike | None = None) -> str:
     classes = check_classes(classes)
     content = classes_to_dict(classes, None if confusion is None else check_confusion(confusion, len(classes)))
     names = [item.name.casefold() for item in classes]
@@ -107,8 +111,7 @@ def save_classes(path: PathLike, classes: Sequence[TimingClass], confusion: Arra
             del table["kernel"]
             table["mirror_of"] = twins[0]
     tables = [{"name": table["name"]} | table for table in content.pop("class")]
-    text = table_text({"version": 2} | content) + "".join(f"\n[[class]]\n{table_text(table)}" for table in tables)
-    write_text(path, text)
+    return table_text({"version": 2} | content) + "".join(f"\n[[class]]\n{table_text(table)}" for table in tables)
 
 
 def _build(file: _ClassesFile) -> ClassesAndConfusion:
