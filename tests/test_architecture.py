@@ -17,10 +17,12 @@ LAYERS = [
     *(
         "corrections",
         "calibration",
+        "normalisation",
         "io",
         "simulation",
         "conversion",
         "running",
+        "dynamic",
         "reconstruction",
         "evaluation",
         "sirf",

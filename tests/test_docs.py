@@ -97,7 +97,9 @@ def test_every_public_argument_is_documented(package):
             assert set(inspect.signature(item).parameters) <= words, item
 
 
-@pytest.mark.parametrize("command", ["", "simulate", "reconstruct", "convert", "project", "info", "check", "study"])
+@pytest.mark.parametrize(
+    "command", ["", "simulate", "reconstruct", "convert", "normalise", "project", "info", "check", "study"]
+)
 def test_help_shows_no_python_types(cli, command):
     text = cli(*command.split(), "--help")
     assert "Usage" in text and not re.search(r"<(bool|int|float|str|path|list)", text)

@@ -25,6 +25,7 @@ from multitof.model.classes import TimingClass
 from multitof.model.events import Events
 from multitof.model.kernels import GaussianKernel, HistogramKernel, LaplaceKernel, MixtureKernel
 from multitof.model.scan import Scan
+from multitof.normalisation.normalise import normalise
 from multitof.physics.isotopes import Isotope
 from multitof.projectors.listmode import ListModeProjector
 from multitof.reconstruction import Result, reconstruct
@@ -60,6 +61,7 @@ __all__ = [
     "load_image",
     "load_scanner",
     "load_sinograms",
+    "normalise",
     "reconstruct",
     "save",
     "save_classes",

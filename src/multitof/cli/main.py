@@ -14,6 +14,7 @@ from multitof.cli.evaluate import demo, study
 from multitof.cli.groups import with_groups
 from multitof.cli.help import Command, Group
 from multitof.cli.info import info
+from multitof.cli.normalise import normalise
 from multitof.cli.project import project
 from multitof.cli.reconstruct import reconstruct
 from multitof.cli.simulate import simulate
@@ -30,7 +31,7 @@ app = Typer(
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for command in (demo, simulate, reconstruct, info, convert, calibrate, correct, check, project, study):
+for command in (demo, simulate, reconstruct, info, convert, normalise, calibrate, correct, check, project, study):
     app.command(cls=Command, no_args_is_help=command is not demo)(with_groups(command))
 
 

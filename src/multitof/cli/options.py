@@ -160,6 +160,10 @@ class Attenuation:
         )
 
 
+def with_energies(scan: Scan, energies: dict[str, Any]) -> Scan:
+    return replace(scan, scanner=replace(scan.scanner, **energies)) if energies else scan
+
+
 def on_scanner(scan: Scan, source: str | None) -> Scan:
     """With another description of the same crystals, such as their normalisation."""
     if source is None:
@@ -209,8 +213,7 @@ class Data(Attenuation):
             return replace(scan, attenuation_per_mm=self.read_map(scan.grid.patient_position), **energies)
         if self.mult_factors or self.additive or len(self.inputs) > 1:
             raise InputError("several inputs, --mult-factors and --additive are for Interfile sinograms (.hs) only")
-        listed_scan = on_scanner(self.read_scan(self.inputs[0], classes, progress), self.scanner)
-        return replace(listed_scan, scanner=replace(listed_scan.scanner, **energies)) if energies else listed_scan
+        return with_energies(on_scanner(self.read_scan(self.inputs[0], classes, progress), self.scanner), energies)
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,1 @@
+"""A scanner's efficiencies, from a scan of a known phantom."""
