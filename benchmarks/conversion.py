@@ -1,4 +1,4 @@
-"""The memory that `convert` takes for a CSV table and for a GATE file, at 1 M and at 10 M coincidences."""
+"""The memory that `convert` takes for a CSV table and for the files of GATE and PETsys, at 1 M and at 10 M rows."""
 
 import contextlib
 import sys
@@ -11,10 +11,13 @@ from common import Targets, hand_back, in_own_process, timed
 
 import multitof
 from multitof.cli.main import main as command_line
+from multitof.io.petsys.rows import ROW
 
 ROWS_PER_BLOCK = 100_000
 OPTIONS = {
     ".csv": ["--ctr", "70,400", "--time-unit", "ps", "--time-sign", "t1-t2"],
+    ".ldat": ["--ctr", "400", "--photopeak"],
+    ".txt": ["--ctr", "400", "--photopeak"],
     ".root": ["--classes", "bgo", "--draw-timing"],
 }
 
@@ -44,6 +47,9 @@ def write(path, blocks):
         with path.open("w") as file:
             file.writelines(["crystal1,crystal2,dt,label\n", *[block] * blocks])
         return
+    if path.suffix in (".ldat", ".txt"):
+        write_petsys(path, blocks, crystals, dt_ps, rng)
+        return
     columns = {"GlobalTime1": np.arange(len(first)) * 1e3, "GlobalTime2": np.arange(len(first)) * 1e3 + dt_ps / 1e3}
     for number, indices in enumerate(crystals, 1):
         columns[f"TotalEnergyDeposit{number}"] = rng.normal(0.511, 0.026, len(first))
@@ -52,6 +58,21 @@ def write(path, blocks):
         tree = file.mktree("Coincidences", dict.fromkeys(columns, np.float64))
         for _ in range(blocks):
             tree.extend(columns)
+
+
+def write_petsys(path, blocks, crystals, dt_ps, rng):
+    """Each photon has one hit, which makes the most coincidences."""
+    rows = np.zeros(ROWS_PER_BLOCK, ROW)
+    with path.open("wb") as file:
+        for block in range(blocks):
+            for number, indices, late_ps in zip("12", crystals, (dt_ps, 0), strict=True):
+                rows[f"time{number}"] = (block * ROWS_PER_BLOCK + np.arange(len(rows)) + 1) * 10**7 + late_ps
+                rows[f"hits{number}"], rows[f"channel{number}"] = 1, (indices + 97 * block) % 28_672
+                rows[f"energy{number}"] = rng.normal(30, 1.5, len(rows))
+            if path.suffix == ".ldat":
+                rows.tofile(file)
+            else:
+                np.savetxt(file, rows, "\t".join(["%d\t%d\t%d\t%f\t%d"] * 2))
 
 
 def main():

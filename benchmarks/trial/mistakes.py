@@ -100,7 +100,7 @@ MISTAKES = {
     "no map": Mistake(lambda s: replace(s, attenuation_per_mm=None), ("attenuation-missing", "background"), False),
     "radius too large": Mistake(dimensions(radius=1.12), ("dimensions",)),
     "rings too close": Mistake(dimensions(length=0.7), ("dimensions", "ring-difference")),
-    "weak modules": Mistake(weak_modules, ("module",)),
+    "weak modules": Mistake(weak_modules, ("module", "uneven")),
     "half the delayeds": Mistake(
         lambda s: replace(s, delayeds=s.delayeds and s.delayeds[::2]), ("randoms", "background")
     ),

@@ -45,6 +45,13 @@ def floor(case):
     return {"deviations": deviations(region_means(exact, case), reference)}
 
 
+def randoms(case):
+    """Their share of the prompts, as it is found without the delayeds."""
+    with suppress(mt.InputError):
+        return {"share": mt.correct(replace(case.raw, delayeds=None), scatter=False).corrections.randoms_share}
+    return {"share": 0.0}
+
+
 def alarms(case):
     return {"kinds": [finding.kind for finding in mt.check(_corrected(case)[0])]}
 
@@ -92,4 +99,4 @@ def _quartile_range_mm(kernel):
     return float(kernel.quantile_mm(0.75) - kernel.quantile_mm(0.25))
 
 
-PARTS = {part.__name__: part for part in (image, corrections, floor, alarms, mistake, widths)}
+PARTS = {part.__name__: part for part in (image, corrections, floor, randoms, alarms, mistake, widths)}

@@ -47,6 +47,14 @@ def floor(_, records):
     )
 
 
+def randoms(_, records):
+    def error(record):
+        return abs(record["share"] - record["about"]["randoms"])
+
+    print(f"randoms from the prompts: within 2.5 points in {sum(error(each) <= 0.025 for each in records.values())}")
+    _show_worst(records, error, lambda each: f"{each['share']:.3f}")
+
+
 def alarms(targets, records):
     raised = {seed: each for seed, each in records.items() if each["kinds"]}
     targets.check("share of sound scans with an alarm", len(raised) / len(records), at_most=0.01)
@@ -80,4 +88,4 @@ def widths(targets, records):
     _show_worst(records, lambda each: max(map(abs, each["errors"])), lambda each: np.round(each["errors"], 3))
 
 
-REPORTS = {report.__name__: report for report in (image, corrections, floor, alarms, mistake, widths)}
+REPORTS = {report.__name__: report for report in (image, corrections, floor, randoms, alarms, mistake, widths)}
