@@ -9,7 +9,9 @@ import pytest
 import multitof as mt
 from multitof.corrections.randoms import randoms_of
 from multitof.geometry.pairs import partner_sums
+from multitof.model.classes import resolve_classes
 from multitof.simulation import simulate
+from multitof.simulation.randoms import draw_randoms
 from tests import gate_scenes, scenes
 from tests import prototype_scenes as prototype
 
@@ -81,3 +83,10 @@ def test_a_window_that_ends_before_the_kernels_tails_is_found_on_the_lines_aside
     exact = simulate(scenes.phantom(), scenes.scanner(), wide, events=100_000, randoms_fraction=0.15)
     found = randoms_of(replace(exact, events=exact.events.replace(background=None)))
     assert found.counts.sum() / len(exact.events) == pytest.approx(0.15, abs=0.015)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_scan_of_randoms_alone_is_called_uncorrected(seed):
+    scan = scenes.scan()
+    randoms = draw_randoms(scan.scanner, resolve_classes(scan.classes), 6000, np.random.default_rng(seed))
+    assert "uncorrected" in [finding.kind for finding in mt.check(replace(scan, events=randoms))]

@@ -207,7 +207,9 @@ class Misfit:
 
 
 def _voxels_covered(counts: np.ndarray) -> float:
-    return total(counts) ** 2 / total(counts**2)
+    if not (squares := total(np.square(counts, dtype=np.float64))):
+        raise InputError("the background explains all the counts, which leaves no image")
+    return total(counts) ** 2 / squares
 
 
 def _comparison(
