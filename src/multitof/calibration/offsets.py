@@ -53,7 +53,7 @@ class OffsetFit:
             LinearOperator(self._shared.shape, each, dtype=float)
             for each in (lambda step: self._informed(step) + self._held(step), lambda v: v / (self._own + self._prior))
         )
-        return cg(curvature, wanted, rtol=1e-4, maxiter=_CG_STEPS, M=scaling)[0]
+        return cg(curvature, wanted, maxiter=_CG_STEPS, M=scaling)[0]
 
     @property
     def is_unfitted(self) -> np.ndarray:
