@@ -8,6 +8,7 @@ from multitof.errors import InputError, warn
 from multitof.forward.listmode import ListModeModel
 from multitof.geometry.grid import ImageGrid
 from multitof.geometry.lines import Lines
+from multitof.geometry.pairs import pair_chunks
 from multitof.geometry.sinogram import SinogramLayout
 from multitof.model.classes import all_detector_kinds, common_window_mm, mirror_labels, timed_labels
 from multitof.model.events import chunks_of
@@ -15,7 +16,6 @@ from multitof.model.kernels import is_timed
 from multitof.model.scan import Scan
 from multitof.model.sinograms import Sinogram
 from multitof.projectors.profile import window_profile
-from multitof.projectors.sensitivity import pair_chunks
 from multitof.support.arrays import ratio
 
 _COARSE_BIN_SHARE = 0.5
@@ -111,7 +111,7 @@ def mult_factors(scan: Scan, layout: SinogramLayout, grid: ImageGrid, progress: 
     model, positions_mm = ListModeModel(scan), scan.scanner.positions_mm
     reach_mm = _window_reach_mm(model, layout)
     total, moment_mm = np.zeros((2, math.prod(layout.shape[1:])))
-    for pairs, _ in pair_chunks(scan.scanner, progress=progress):
+    for pairs in pair_chunks(scan.scanner, progress=progress):
         place = layout.locate(Lines(positions_mm, positions_mm, pairs))
         pairs, bins = pairs[inside := place.bins >= 0], place.bins[inside]
         factors = model.efficiencies(pairs).astype(float) * model.transmission(Lines(positions_mm, positions_mm, pairs))

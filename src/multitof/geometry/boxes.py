@@ -17,6 +17,7 @@ from multitof.support.threads import over_ranges
 _STEPS = 10
 _LEAST_COSINE = 0.2
 _POINTS_PER_FACE = 21
+_BATCH = 256
 _GOLDEN = (5**0.5 - 1) / 2
 _SHADOW_FREE_PATHS, _MAX_SHADOW_MM = 3.5, 60.0
 
@@ -51,6 +52,10 @@ class CrystalBoxes:
     def centres_mm(self) -> np.ndarray:
         return self.fronts_mm + self.normals * self.sizes_mm[:, 2:] / 2
 
+    def shadow_mm(self) -> float:
+        """Crystals that are farther apart do not shade each other."""
+        return min(_SHADOW_FREE_PATHS / self.per_mm.min(), _MAX_SHADOW_MM) + self.sizes_mm[:, 2].max() / 2
+
     def line_ends_mm(self) -> np.ndarray:
         """Where each crystal stops photons, on average."""
         return self.fronts_mm + self.normals * mean_depth_mm(self.sizes_mm[:, 2], self.per_mm.astype(float))[:, None]
@@ -65,7 +70,7 @@ def frames_of(normals: np.ndarray) -> np.ndarray:
 
 
 def area_tables(boxes: CrystalBoxes, crystals: np.ndarray) -> np.ndarray:
-    """For `effective_area_mm2`, one table for each of `crystals`. They are cached on disk.
+    """For `scale_by_areas`, one table for each of `crystals`. They are cached on disk.
 
     A crystal's effective area is that of the photons which stop in it. Its neighbours shade it, so one at the edge of
     a module looks larger from that side.
@@ -75,7 +80,7 @@ def area_tables(boxes: CrystalBoxes, crystals: np.ndarray) -> np.ndarray:
         from scipy.spatial import KDTree
 
         centres_mm, frames, per_mm = boxes.centres_mm(), frames_of(boxes.normals), boxes.per_mm
-        reach_mm = min(_SHADOW_FREE_PATHS / per_mm.min(), _MAX_SHADOW_MM) + boxes.sizes_mm[:, 2].max() / 2
+        reach_mm = boxes.shadow_mm()
         tree, tables = KDTree(centres_mm), np.empty((len(crystals), 2 * _STEPS + 1, 2 * _STEPS + 1), np.float32)
 
         def work(begin: int, end: int) -> None:
@@ -110,26 +115,70 @@ def frontal_areas_mm2(
                     local[axis] += frames[crystal, axis, k] * (positions_mm[crystal, k] - sources_mm[source, k])
             distance_mm = np.sqrt(np.sum(local**2))
             axial, across, cosine = local / distance_mm
-            deep += effective_area_mm2(tables, rows[crystal], axial, across, cosine) / distance_mm**2
+            deep += _effective_area_mm2(tables, rows[crystal], axial, across, cosine) / distance_mm**2
             cosine = max(cosine, _LEAST_COSINE)
             flat += cosine * np.expm1(-free_paths / cosine) / distance_mm**2
         areas_mm2[crystal] = deep / flat * np.expm1(-free_paths)
     return areas_mm2
 
 
+@numba.njit(nogil=True, cache=True, error_model="numpy", fastmath={"contract", "nnan", "nsz"})
+def scale_by_areas(
+    tables: np.ndarray, rows: np.ndarray, frames: np.ndarray, positions_mm: np.ndarray, pairs: np.ndarray,
+    values: np.ndarray,
+) -> None:  # fmt: skip
+    """By the measure of the lines that both crystals catch, A₁ A₂ / L², out of 2π directions.
+
+    The roots and divisions have a loop of their own, which vectorises.
+    """
+    local, factors = np.zeros(6 * _BATCH, np.float32), np.empty(_BATCH, np.float32)
+    for begin in range(0, len(pairs), _BATCH):
+        some, scaled = pairs[begin : begin + _BATCH], values[begin : begin + _BATCH]
+        for k in range(len(some)):
+            i, j = np.uint32(some[k, 0]), np.uint32(some[k, 1])
+            x, y = positions_mm[i, 0] - positions_mm[j, 0], positions_mm[i, 1] - positions_mm[j, 1]
+            z = positions_mm[i, 2] - positions_mm[j, 2]
+            for axis in range(3):
+                local[axis * _BATCH + k] = x * frames[i, axis, 0] + y * frames[i, axis, 1] + z * frames[i, axis, 2]
+                local[(3 + axis) * _BATCH + k] = (
+                    -x * frames[j, axis, 0] - y * frames[j, axis, 1] - z * frames[j, axis, 2]
+                )
+        for k in range(_BATCH):
+            squared = local[k] ** 2 + local[_BATCH + k] ** 2 + local[2 * _BATCH + k] ** 2
+            inverse = np.float32(squared > 0) / np.sqrt(max(squared, np.float32(1e-12)))
+            factor = inverse * inverse * np.float32(0.5 / np.pi)
+            for end in range(2):
+                first = 3 * end * _BATCH + k
+                local[first] = _place(local[first] * inverse)
+                local[first + _BATCH] = _place(local[first + _BATCH] * inverse)
+                factor *= max(local[first + 2 * _BATCH] * inverse, np.float32(_LEAST_COSINE))
+            factors[k] = factor
+        for k in range(len(some)):
+            one = _between(tables, rows[np.uint32(some[k, 0])], local[k], local[_BATCH + k])
+            other = _between(tables, rows[np.uint32(some[k, 1])], local[3 * _BATCH + k], local[4 * _BATCH + k])
+            scaled[k] *= factors[k] * one * other
+
+
 @numba.njit(inline="always")
-def effective_area_mm2(tables: np.ndarray, row: int, axial: float, across: float, cosine: float) -> float:
+def _effective_area_mm2(tables: np.ndarray, row: int, axial: float, across: float, cosine: float) -> float:
     """For photons whose direction has these components in the crystal's frame."""
-    u, v = _place(axial), _place(across)
-    i, j = min(int(u), 2 * _STEPS - 1), min(int(v), 2 * _STEPS - 1)
-    low = tables[row, i, j] + (v - j) * (tables[row, i, j + 1] - tables[row, i, j])
-    high = tables[row, i + 1, j] + (v - j) * (tables[row, i + 1, j + 1] - tables[row, i + 1, j])
-    return (low + (u - i) * (high - low)) * max(cosine, _LEAST_COSINE)
+    return _between(tables, row, _place(np.float32(axial)), _place(np.float32(across))) * max(cosine, _LEAST_COSINE)
 
 
 @numba.njit(inline="always")
-def _place(sine: float) -> float:
-    return _STEPS * (1 + np.copysign(np.sqrt(min(abs(sine), 1.0)), sine))
+def _place(sine: np.float32) -> np.float32:
+    """In a table. It stays short of the last entry."""
+    steps = np.float32(_STEPS)
+    return steps + steps * np.copysign(np.sqrt(min(abs(sine), np.float32(0.99999))), sine)
+
+
+@numba.njit(inline="always")
+def _between(tables: np.ndarray, row: int, u: np.float32, v: np.float32) -> np.float32:
+    own, i, j = np.uint32(row), np.uint32(u), np.uint32(v)
+    next_i, next_j, u, v = np.uint32(i + 1), np.uint32(j + 1), u - np.float32(i), v - np.float32(j)
+    low = tables[own, i, j] + v * (tables[own, i, next_j] - tables[own, i, j])
+    high = tables[own, next_i, j] + v * (tables[own, next_i, next_j] - tables[own, next_i, j])
+    return low + u * (high - low)
 
 
 @numba.njit(nogil=True, cache=True, error_model="numpy")

@@ -227,12 +227,12 @@ class Scanner:
     @cached_property
     def _areas(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """For deep crystals: the tables of effective area, each crystal's row in them, and its frame."""
-        if self.boxes is None:
-            return np.empty((0, 0, 0), np.float32), np.empty(0, np.int32), np.empty((0, 3, 3), np.float32)
+        assert self.boxes is not None
         twin = np.arange(self.crystals)
         if self.layout is not None:
-            side = self.layout.places().side
+            ring, _, side, _ = self.layout.places()
             twin -= (side - side % self.layout.side_period) * self.layout.columns_per_side
+            twin -= (ring - self.layout.first_like_rings(self.boxes.shadow_mm())[ring]) * self.layout.crystals_per_ring
         distinct, rows = np.unique(twin, return_inverse=True)
         return area_tables(self.boxes, distinct), rows.astype(np.int32), frames_of(self.boxes.normals)
 

@@ -4,9 +4,11 @@ Plain threads, unlike Numba's `prange`, are safe under Dask workers, `fork` and 
 Their number follows `NUMBA_NUM_THREADS` and `numba.set_num_threads`.
 """
 
+import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
+from itertools import takewhile
 from typing import TypeVar
 
 import numba
@@ -32,6 +34,27 @@ def over_ranges(work: Callable[[int, int], T], items: int, min_items_per_thread:
     """Cut `range(items)` into one part per thread, and call `work(begin, end)` on each."""
     threads = thread_count(items, min_items_per_thread)
     return on_threads(lambda t: work(items * t // threads, items * (t + 1) // threads), threads)
+
+
+def on_single_threads(steps: Callable[[int, int], Iterator[T]], items: int) -> list[T]:
+    """The last of each thread's `steps(thread, threads)`, which start no threads of their own.
+
+    An error or an interruption ends them all at their next step.
+    """
+    threads, has_ended = thread_count(items), threading.Event()
+
+    def work(thread: int) -> deque[T]:
+        try:
+            return deque(takewhile(lambda _: not has_ended.is_set(), steps(thread, threads)), maxlen=1)
+        except BaseException:
+            has_ended.set()
+            raise
+
+    with ThreadPoolExecutor(threads, initializer=numba.set_num_threads, initargs=(1,)) as pool:
+        try:
+            return [result for last in pool.map(work, range(threads)) for result in last]
+        finally:
+            has_ended.set()
 
 
 def two_at_a_time(work: Callable[[Item], T], items: Iterable[Item]) -> Iterator[T]:
