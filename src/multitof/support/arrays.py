@@ -50,7 +50,7 @@ def take_rows(array: np.ndarray, rows: np.ndarray | slice) -> np.ndarray:
 
 
 def finite_array(name: str, values: ArrayLike, *, non_negative: bool = False, peak: float = 0.0) -> np.ndarray:
-    """Return `values` as contiguous float32, or name the first entry that is not allowed.
+    """Return `values` as contiguous float32, or name an entry that is not allowed.
 
     Negative values that are only rounding, beside the greatest value or `peak`, count as 0.
     """
@@ -69,7 +69,7 @@ def finite_array(name: str, values: ArrayLike, *, non_negative: bool = False, pe
         raise _bad_entry(name, array, ~np.isfinite(array), "must be finite")
     if non_negative and lowest < 0:
         if lowest < (least := -_ROUNDING * max(highest, peak) - NEGLIGIBLE):
-            raise _bad_entry(name, array, array < least, "must not be negative")
+            raise _bad_entry(name, array, array < least, "must not be negative", int(array.argmin()))
         return np.maximum(array, np.float32(0))
     return array
 
@@ -89,8 +89,8 @@ def check_shape(name: str, array: Array, shape: tuple[int, ...]) -> None:
         raise InputError(f"{name} has shape {tuple(array.shape)}, but {shape} is needed")
 
 
-def _bad_entry(name: str, array: np.ndarray, bad: np.ndarray, rule: str) -> InputError:
-    first = tuple(int(i) for i in np.unravel_index(np.argmax(bad), bad.shape))
+def _bad_entry(name: str, array: np.ndarray, bad: np.ndarray, rule: str, worst: int | None = None) -> InputError:
+    first = tuple(int(i) for i in np.unravel_index(np.argmax(bad) if worst is None else worst, bad.shape))
     return InputError(
         f"{name} {rule}, but {name}{list(first)} is {array[first]} ({np.count_nonzero(bad):,} such values)"
     )

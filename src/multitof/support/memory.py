@@ -1,9 +1,14 @@
-"""Refuse a job that cannot fit in memory, before the system ends it without a word, and hand back what is free."""
+"""The memory that a job may take. One that cannot fit is refused, before the system ends it without a word."""
 
 import ctypes
+import math
 import re
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
+from numbers import Real
 from pathlib import Path
+from typing import NamedTuple, TypeAlias
 
 from multitof.errors import InputError
 
@@ -11,13 +16,67 @@ from multitof.errors import InputError
 _SMALL_BYTES = 2**27
 _M_ARENA_MAX = -8
 _CGROUPS = Path("/sys/fs/cgroup")
+# Python, the libraries and the compiler, after it has compiled all that a command needs.
+_PROGRAM_BYTES = 450e6
+
+Memory: TypeAlias = str | float | None
+"""Text such as `"1.5GB"`, or bytes."""
+
+
+class _Cap(NamedTuple):
+    size_bytes: float
+    used_bytes: float
+
+
+_cap: ContextVar[_Cap | None] = ContextVar("cap", default=None)
+
+
+def bytes_in(memory: Memory) -> float | None:
+    if memory is None:
+        return None
+    size: object = memory
+    if found := re.fullmatch(r"\s*(\d+\.?\d*|\.\d+)\s*([kmgt])(i?)b?\s*", str(memory), re.IGNORECASE):
+        size = float(found[1]) * (1024 if found[3] else 1000) ** (1 + "kmgt".index(found[2].lower()))
+    if not isinstance(size, Real) or not 0 < float(size) < math.inf:
+        raise InputError(f"memory must be a size with its unit, such as 1.5GB or 800MB, not {memory!r}")
+    return float(size)
+
+
+@contextmanager
+def memory_cap(memory: Memory, held_bytes: float = 0.0) -> Iterator[None]:
+    """Within it, jobs fit into `memory` beside the program and the `held_bytes`. None keeps the cap in force."""
+    size_bytes = bytes_in(memory) or (cap.size_bytes if (cap := _cap.get()) else None)
+    token = _cap.set(None if size_bytes is None else _Cap(size_bytes, _PROGRAM_BYTES + held_bytes))
+    try:
+        yield
+    finally:
+        _cap.reset(token)
+
+
+def room_bytes() -> float:
+    """What the cap leaves."""
+    return math.inf if (cap := _cap.get()) is None else cap.size_bytes - cap.used_bytes
+
+
+def comfortable_bytes() -> float:
+    """What may be spent on speed. The machine's other work keeps half of what is free."""
+    return min(room_bytes(), available_bytes() / 2)
+
+
+def refuse_small_cap(needed_bytes: float, job: str) -> None:
+    """Before a whole job, with the least that would do."""
+    if (cap := _cap.get()) is not None and needed_bytes > room_bytes():
+        least_gb = math.ceil((cap.used_bytes + needed_bytes) / 1e7) / 100
+        raise InputError(f"{job} needs --memory {least_gb:g}GB at least, not {cap.size_bytes / 1e9:.3g}GB")
 
 
 def require_memory(needed_bytes: float, job: str) -> None:
-    if needed_bytes > _SMALL_BYTES and needed_bytes > (free_bytes := available_bytes()):
+    """Before a large allocation."""
+    if needed_bytes > _SMALL_BYTES and needed_bytes > (free_bytes := min(available_bytes(), room_bytes())):
+        whose = "are left within --memory" if free_bytes == room_bytes() else "are available"
         raise InputError(
             f"{job} needs about {needed_bytes / 1e9:.1f} GB more memory, "
-            f"but only {free_bytes / 1e9:.1f} GB are available"
+            f"but only {max(free_bytes, 0) / 1e9:.1f} GB {whose}"
         )
 
 
