@@ -56,10 +56,12 @@ def creating(path: PathLike, kind: str, version: int) -> Iterator[h5py.File]:
 
 
 @contextmanager
-def opening(path: PathLike, kind: str, version: int) -> Iterator[h5py.File]:
+def opening(path: PathLike, kind: str, version: int, stream: io.RawIOBase | None = None) -> Iterator[h5py.File]:
+    """A `stream` is that file, already open."""
     with naming(path), blaming(f"is truncated, damaged or not a {kind} file", *_DAMAGE):
-        read_start(path, 1)
-        with h5py.File(path, "r") as file:
+        if stream is None:
+            read_start(path, 1)
+        with h5py.File(stream or path, "r") as file:
             if text(file.attrs.get("format", "")) != kind:
                 raise InputError(f"is not a {kind} file: its format attribute does not say so")
             if not 1 <= (own := file.attrs["version"]) <= version:

@@ -4,6 +4,7 @@ import json
 import math
 from collections.abc import Iterable, Iterator
 from dataclasses import asdict
+from functools import partial
 from itertools import chain
 from typing import Any
 
@@ -11,20 +12,23 @@ import h5py
 import numpy as np
 
 from multitof.errors import InputError, warn
+from multitof.geometry.axes import HEAD_FIRST_SUPINE
 from multitof.geometry.grid import Image, ImageGrid
-from multitof.geometry.patient import HEAD_FIRST_SUPINE
 from multitof.geometry.scanner import Scanner
 from multitof.io.classes_file import classes_from_dict, classes_to_dict
 from multitof.io.hdf5 import creating, get, get_optional, opening, put, text
 from multitof.io.scanner_group import read_scanner, write_scanner
-from multitof.model.events import COLUMNS, Coincidences, Events, columns_of, count_of
+from multitof.io.stored_columns import CAN_STAY_IN_FILE, FileColumns, events_from
+from multitof.model.events import Coincidences, Events, chunks_of, columns_of, count_of
 from multitof.model.scan import Corrections, Scan, duration_up_to
+from multitof.model.stored_events import StoredEvents
 from multitof.physics.isotopes import Isotope
+from multitof.support import limits
 from multitof.support.atomic import PathLike
-from multitof.support.limits import MAX_EVENTS, MAX_VOXELS
 from multitof.support.progress import progress_bar
 
 _KIND, VERSION = "multitof scan", 3
+_MAX_VALUES = 3 * limits.MAX_STORED_EVENTS
 
 
 def write_scan(path: PathLike, scan: Scan, more: Iterable[Coincidences] = (), *, may_go_on: bool = False) -> None:
@@ -44,7 +48,8 @@ def write_scan(path: PathLike, scan: Scan, more: Iterable[Coincidences] = (), *,
                 last_s = max(last_s, float(part.prompts.time_s.max(initial=0)))
             for name, events in zip(("events", "delayeds"), part, strict=True):
                 if events is not None:
-                    _append_events(file.require_group(name), events)
+                    for _, chunk in chunks_of(events) if len(events) else [(None, events)]:
+                        _append_events(file.require_group(name), chunk)
         duration_s = scan.duration_s
         if may_go_on:
             duration_s = duration_up_to(last_s, len(file["events/time_s"])) if "time_s" in file["events"] else None
@@ -102,9 +107,9 @@ def read_scan(path: PathLike, rows: slice = slice(None)) -> Scan:
         stretch = (rows.indices(prompts)[0] / prompts, rows.indices(prompts)[1] / prompts) if prompts else (0.0, 1.0)
         scanner = read_scanner(file["scanner"])
         classes, confusion = classes_from_dict(json.loads(file["classes"][()]))
-        attenuation = get_optional(file, "attenuation_per_mm", MAX_VOXELS)
+        attenuation = get_optional(file, "attenuation_per_mm", limits.MAX_VOXELS)
         return Scan(
-            events=_read_events(file["events"], scanner, stretch),
+            events=_read_events(path, file["events"], scanner, stretch),
             classes=classes,
             scanner=scanner,
             grid=_read_grid(file["grid"]),
@@ -114,7 +119,7 @@ def read_scan(path: PathLike, rows: slice = slice(None)) -> Scan:
             calibration=file.attrs.get("calibration", 1.0),
             confusion=confusion,
             description=text(file.attrs.get("description", "")),
-            delayeds=_read_events(file["delayeds"], scanner, stretch) if "delayeds" in file else None,
+            delayeds=_read_events(path, file["delayeds"], scanner, stretch) if "delayeds" in file else None,
             corrections=Corrections(**json.loads(file.attrs["corrections"])) if "corrections" in file.attrs else None,
             isotope=Isotope(**json.loads(file.attrs["isotope"])) if "isotope" in file.attrs else None,
             duration_s=file.attrs.get("duration_s"),
@@ -128,12 +133,20 @@ def _read_grid(node: h5py.HLObject) -> ImageGrid:
     )
 
 
-def _read_events(group: h5py.Group, scanner: Scanner, stretch: tuple[float, float]) -> Events:
-    def column(name: str, width: int = 1) -> np.ndarray:
-        return get(group, name, width * MAX_EVENTS, stretch)
+def _read_events(path: PathLike, group: h5py.Group, scanner: Scanner, stretch: tuple[float, float]) -> Events:
+    """A large scan stays in its file."""
+    size = len(group.get("tof_mm", ()))
+    if stretch != (0, 1) or size <= limits.EVENTS_PER_BLOCK or not CAN_STAY_IN_FILE:
+        return events_from(group, scanner.positions_mm, lambda name: get(group, name, _MAX_VALUES, stretch))
 
-    if "crystals" in group:
-        events = Events.from_crystals(scanner.positions_mm, column("crystals", 2), column("tof_mm"))
-    else:
-        events = Events(column("start", 3), column("end", 3), column("tof_mm"))
-    return events.replace(**{name: column(name) for name in COLUMNS if name in group and name != "tof_mm"})
+    def no_rows(name: str) -> np.ndarray:
+        values = get(group, name, _MAX_VALUES, (0, 0))
+        if len(group[name]) != size:
+            raise InputError(f"{group[name].name} has {len(group[name]):,} rows, but tof_mm has {size:,}")
+        return values
+
+    get(group, "tof_mm", _MAX_VALUES, (0, 0))
+    limits.check_limit("events", size, limits.MAX_STORED_EVENTS)
+    events_from(group, scanner.positions_mm, no_rows)
+    source = FileColumns(path, group.name, scanner.positions_mm, partial(opening, kind=_KIND, version=VERSION))
+    return StoredEvents(source, size)

@@ -27,6 +27,14 @@ _VERSION_1_COLUMNS = ("tof_mm", "label", "counts", "background")
 _EVENTS_PER_CHUNK = 2**20
 
 
+class Summary(NamedTuple):
+    """What a scan checks of its events. Those that are stored also remember their `counts` for each label."""
+
+    highest_label: int
+    last_s: float
+    counts: np.ndarray = np.empty(0)
+
+
 class Events:
     """Coincidences, one per row.
 
@@ -117,9 +125,7 @@ class Events:
 
     def __getitem__(self, rows: np.ndarray | slice) -> "Events":
         """The events at a slice, a mask or an array of indices."""
-        if not isinstance(rows, slice) and (rows := np.atleast_1d(rows)).dtype == bool:
-            check_shape("the mask", rows, (len(self),))
-            rows = np.flatnonzero(rows)
+        rows = rows if isinstance(rows, slice) else picked_rows(rows, len(self))
         selected = {name: take_rows(column, rows) for name, column in columns_of(self).items()}
         return self._on(self.lines.select(rows), **selected)
 
@@ -135,6 +141,10 @@ class Events:
     def counts_per_label(self, labels: int) -> np.ndarray:
         """The counts of each label, where `labels` is the number of classes."""
         return sum((np.bincount(part.label, part.counts, labels) for _, part in chunks_of(self)), np.zeros(labels))
+
+    def _summary(self) -> Summary:
+        last_s = 0.0 if self.time_s is None else float(self.time_s.max(initial=0))
+        return Summary(int(self.label.max(initial=0)), last_s)
 
     def content(self) -> dict[str, object]:
         """For `digest`. A later column counts only where it is present, so old checkpoints still fit their scans."""
@@ -153,7 +163,20 @@ class Coincidences(NamedTuple):
 
 def count_of(events: Events) -> float:
     """A row with a count stands for that many."""
-    return float(len(events) if events.counts is None else events.counts.sum(dtype=np.float64))
+    return float(events.counts_per_label(MAX_CLASSES).sum() if has_column(events, "counts") else len(events))
+
+
+def has_column(events: Events, name: str) -> bool:
+    """Or `crystals`. It reads no stored events."""
+    return getattr(events[:0], name) is not None
+
+
+def picked_rows(rows: ArrayLike, size: int) -> np.ndarray:
+    """Indices, from those or from a mask."""
+    if (rows := np.atleast_1d(rows)).dtype != bool:
+        return rows
+    check_shape("the mask", rows, (size,))
+    return np.flatnonzero(rows)
 
 
 def columns_of(events: Events) -> dict[str, np.ndarray]:

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from multitof.errors import InputError, non_negative, positive
+from multitof.model.events import has_column
 from multitof.model.scan import Scan
 from multitof.physics.isotopes import decays_per_bq
 from multitof.support.limits import MAX_FRAMES, check_limit
@@ -37,7 +38,7 @@ class Frame(NamedTuple):
 
 def frames_of(scan: Scan, given: Frames) -> tuple[Frame, ...]:
     """A duration goes on from the end of the frame before it."""
-    if scan.events.time_s is None or scan.duration_s is None:
+    if not has_column(scan.events, "time_s") or scan.duration_s is None:
         raise InputError("frames need each event's time, and this scan has none; a table gives it as the column time_s")
     frames: list[Frame] = []
     for item in _parsed(given) if isinstance(given, str) else given:

@@ -7,8 +7,8 @@ import numpy as np
 
 from multitof.errors import InputError, positive
 from multitof.geometry.attenuation import check_attenuation
-from multitof.geometry.grid import Image, ImageGrid
-from multitof.geometry.patient import HEAD_FIRST_SUPINE
+from multitof.geometry.axes import HEAD_FIRST_SUPINE
+from multitof.geometry.grid import Image, ImageGrid, as_it_lay
 from multitof.geometry.scanner import Scanner
 from multitof.model.classes import (
     TimingClass,
@@ -85,12 +85,15 @@ class Scan:
         check_offsets(self.classes, self.scanner.crystals)
         self._check_times()
         for events in (self.events, *filter(None, [self.delayeds])):
-            if (highest := int(events.label.max(initial=0))) >= len(self.classes):
+            if (highest := events._summary().highest_label) >= len(self.classes):
                 raise InputError(f"label {highest} is unknown: there are {len(self.classes)} classes, labelled from 0")
-            if events.crystals is not None and not np.array_equal(events.lines.starts, self.scanner.positions_mm):
+            if (lines := events[:0].lines).pairs is not None and not np.array_equal(
+                lines.starts, self.scanner.positions_mm
+            ):
                 raise InputError("the events index other crystal positions than the scanner's")
         if self.attenuation_per_mm is not None:
-            object.__setattr__(self, "attenuation_per_mm", check_attenuation(self.attenuation_per_mm))
+            placed = as_it_lay(self.attenuation_per_mm, self.grid.patient_position)
+            object.__setattr__(self, "attenuation_per_mm", check_attenuation(placed))
             if self.grid.patient_position == HEAD_FIRST_SUPINE:  # Only the CT may know how the patient lay.
                 object.__setattr__(
                     self, "grid", replace(self.grid, patient_position=self.attenuation_per_mm.grid.patient_position)
@@ -103,7 +106,7 @@ class Scan:
     def _check_times(self) -> None:
         if self.isotope is not None:
             object.__setattr__(self, "isotope", isotope_of(self.isotope))
-        last_s = 0.0 if self.events.time_s is None else float(self.events.time_s.max(initial=0))
+        last_s = self.events._summary().last_s
         if self.duration_s is None:
             object.__setattr__(self, "duration_s", duration_up_to(last_s, len(self.events)))
             return

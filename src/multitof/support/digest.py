@@ -2,10 +2,20 @@
 
 import dataclasses
 import hashlib
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
+
+
+@dataclasses.dataclass(frozen=True)
+class ArrayInParts:
+    """It has the hash of the whole array."""
+
+    _hashed_as = "ndarray"
+    dtype: np.dtype
+    shape: tuple[int, ...]
+    parts: Iterable[np.ndarray]
 
 
 def added_field(default: Any, *, hashed: bool = True, repr: bool = True) -> Any:
@@ -29,10 +39,11 @@ def digest(*items: Any) -> str:
 def _update(state: Any, item: Any) -> None:
     if isinstance(item, np.generic):
         item = item.item()
-    state.update(type(item).__name__.encode())
-    if isinstance(item, np.ndarray):
+    state.update(getattr(item, "_hashed_as", type(item).__name__).encode())
+    if isinstance(item, np.ndarray | ArrayInParts):
         state.update(f"{item.dtype}{item.shape}".encode())
-        state.update(np.ascontiguousarray(item).reshape(-1).view(np.uint8))
+        for part in item.parts if isinstance(item, ArrayInParts) else [item]:
+            state.update(np.ascontiguousarray(part, item.dtype).reshape(-1).view(np.uint8))
     elif item is None or isinstance(item, str | bytes | int | float):
         state.update(repr(item).encode())
     elif isinstance(item, Mapping):
