@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from multitof.errors import InputError, one_of
 from multitof.geometry.grid import ImageGrid
 from multitof.model.events import Events
@@ -9,6 +11,7 @@ from multitof.projectors import parallelproj_engine
 from multitof.projectors.engine import Engine
 from multitof.projectors.numba_engine import NumbaEngine
 from multitof.projectors.profile import TofProfile
+from multitof.support.arrays import Array
 
 
 @dataclass(frozen=True)
@@ -26,6 +29,10 @@ class Backend:
         elif device == "cuda":
             raise InputError('device="cuda" needs backend="parallelproj"')
         return cls(name, device)
+
+    def on_device(self, image: np.ndarray) -> Array:
+        xp = np if self.device == "cpu" else parallelproj_engine.load(self.device)[1]
+        return xp.asarray(image, dtype=np.float32)
 
     def engine(self, grid: ImageGrid, events: Events, profile: TofProfile | None) -> Engine:
         if self.name == "parallelproj":

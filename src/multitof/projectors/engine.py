@@ -19,6 +19,9 @@ class Engine(Protocol):
     def without_order(self) -> "Engine":
         """For a caller that has no more use for `order`, and would rather have its memory."""
 
+    def compacted(self) -> "Engine":
+        """One that holds its own events alone, where `take` has left it a view of more."""
+
     def asarray(self, values: Any) -> Array:
         """`values` as float32 on the engine's device."""
 
@@ -30,4 +33,4 @@ class Engine(Protocol):
         """`backward(counts / (forward(image) + additive))`, with 0 where the divisor is 0."""
 
     def take(self, events: np.ndarray | slice) -> "Engine":
-        """The engine for some events, in this engine's order: rising indices, or `slice(first, None, step)`."""
+        """The engine for some events, in this engine's order: rising indices, or a slice."""

@@ -1,11 +1,13 @@
 """The default projector: threads and buffers around the compiled loop."""
 
+import math
 import threading
 from bisect import bisect_left
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from typing import Any
+from functools import cached_property, partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,11 +17,11 @@ from multitof.projectors import joseph
 from multitof.projectors.packing import drain, pack, packing
 from multitof.projectors.profile import ProfileTable, TofProfile
 from multitof.projectors.rays import Rays, trace
-from multitof.support.arrays import check_shape
+from multitof.support.arrays import check_shape, take_rows
 from multitof.support.threads import on_threads, thread_count
 
-_NONE = np.empty(0, np.float32)
-_MIN_RAYS_PER_THREAD = 16_384
+_NONE, _NO_ROWS = np.empty(0, np.float32), np.empty(0, np.uint32)
+_MIN_RAYS_PER_THREAD = _RAYS_PER_STEP = 16_384
 # A float32 sum stops growing after some millions of terms, so accumulators are emptied this often.
 _MAX_RAYS_PER_SUM = 2**22
 _FRESH_FLOATS = 2**23
@@ -51,7 +53,7 @@ class NumbaEngine:
 
     @property
     def order(self) -> np.ndarray:
-        picked = slice(self.positions.start, None, self.positions.step)
+        picked = slice(self.positions.start, self.positions.stop, self.positions.step)
         return self.rays.order[picked if self.rows is None else self.rows[picked]]
 
     def __len__(self) -> int:
@@ -73,59 +75,91 @@ class NumbaEngine:
             rows = first + step * rows
         return replace(self, positions=range(len(rows)), rows=rows)
 
+    def compacted(self) -> "NumbaEngine":
+        if self.rows is None and len(self) == len(self.rays.records):
+            return self
+        picked = slice(self.positions.start, self.positions.stop, self.positions.step)
+        records = take_rows(self.rays.records, picked if self.rows is None else self.rows[picked])
+        rays = Rays(records, np.empty(0, np.uint32), np.array(self.bounds))
+        return NumbaEngine(self.grid, rays, self.tables, range(len(self)))
+
+    @cached_property
+    def bounds(self) -> list[int]:
+        """Events `bounds[a]` to `bounds[a + 1]` step along axis a."""
+        limits = (
+            self.rays.bounds if self.rows is None else np.searchsorted(self.rows, self.rays.bounds.astype(np.uint32))
+        )
+        return [bisect_left(self.positions, limit) for limit in limits.tolist()]
+
     def forward(self, image: np.ndarray) -> np.ndarray:
-        values = np.empty(len(self), np.float32)
-        self._run(joseph.FORWARD, image, values, None)
+        _run(joseph.FORWARD, [Projection(self, values := np.empty(len(self), np.float32))], image)
         return values
 
     def backward(self, values: np.ndarray) -> np.ndarray:
-        return self._run(joseph.BACKWARD, None, values, None)
+        return _run(joseph.BACKWARD, [Projection(self, values)], None)
 
     def em_backprojection(
         self, image: np.ndarray, counts: np.ndarray | None, additive: np.ndarray | None
     ) -> np.ndarray:
-        return self._run(joseph.FUSED, image, counts, additive)
+        return fused_pass([Projection(self, counts, additive)], image)
 
-    def _run(self, mode: int, image: np.ndarray | None, *columns: np.ndarray | None) -> np.ndarray:
-        if image is not None:
-            check_shape("image", image := self.asarray(image), self.grid.shape)
-        values, additive = (self._column(column) for column in columns)
-        result = _NONE if mode == joseph.FORWARD else np.zeros(self.grid.shape, np.float32)
-        rows = np.empty(0, np.uint32) if self.rows is None else self.rows
-        limits = self.rays.bounds if self.rows is None else np.searchsorted(rows, self.rays.bounds.astype(np.uint32))
-        bounds = [bisect_left(self.positions, limit) for limit in limits.tolist()]
-        for axis in range(3):
-            if bounds[axis] < bounds[axis + 1]:
-                self._run_axis(mode, axis, range(*bounds[axis : axis + 2]), rows, image, values, additive, result)
-        return result
 
-    def _column(self, column: np.ndarray | None) -> np.ndarray:
-        if column is None:
-            return _NONE
-        check_shape("values", column := self.asarray(column), (len(self),))
-        return column
+class Projection(NamedTuple):
+    """An engine, with a value and an additive term for each of its events. None stands for 1 and 0."""
 
-    def _run_axis(
-        self, mode: int, axis: int, events: range, rows: np.ndarray, image: np.ndarray | None,
-        values: np.ndarray, additive: np.ndarray, result: np.ndarray,
-    ) -> None:  # fmt: skip
-        layout = packing(self.grid.shape, axis)
-        threads, spacing = thread_count(len(events), _MIN_RAYS_PER_THREAD), (self.positions.start, self.positions.step)
-        with _scratch(2 * layout.size, threads) as (packed, totals):
-            if image is not None:
-                pack(image, axis, packed)
-            for begin in events[:: _MAX_RAYS_PER_SUM * threads]:
-                end = min(begin + _MAX_RAYS_PER_SUM * threads, events.stop)
+    engine: NumbaEngine
+    values: np.ndarray | None
+    additive: np.ndarray | None = None
 
-                def work(thread: int, begin: int = begin, end: int = end) -> None:
-                    joseph.project(
-                        mode, self.rays.records, rows, spacing, begin, end, thread, threads, tuple(layout),
-                        self.grid.shape[axis], self.tables[axis], packed, totals[thread], values, additive,
-                    )  # fmt: skip
+    def checked(self) -> "Projection":
+        columns = [_NONE if column is None else self.engine.asarray(column) for column in self[1:]]
+        for column in columns:
+            if column is not _NONE:
+                check_shape("values", column, (len(self.engine),))
+        return Projection(self.engine, *columns)
 
-                on_threads(work, threads)
-                if mode != joseph.FORWARD:
-                    drain(totals, axis, result)
+
+def fused_pass(projections: Sequence[Projection], image: np.ndarray) -> np.ndarray:
+    """The sum of the `em_backprojection` of engines on one grid. They share the packed image and the sums."""
+    return _run(joseph.FUSED, projections, image)
+
+
+def _run(mode: int, projections: Sequence[Projection], image: np.ndarray | None) -> np.ndarray:
+    projections, shape = [each.checked() for each in projections], projections[0].engine.grid.shape
+    if image is not None:
+        check_shape("image", image := np.ascontiguousarray(image, np.float32), shape)
+    result = _NONE if mode == joseph.FORWARD else np.zeros(shape, np.float32)
+    for axis in range(3):
+        if rays := sum(each.engine.bounds[axis + 1] - each.engine.bounds[axis] for each in projections):
+            threads = thread_count(rays, _MIN_RAYS_PER_THREAD)
+            sums = math.ceil(rays / (_MAX_RAYS_PER_SUM * threads))
+            with _scratch(2 * packing(shape, axis).size, threads) as (packed, totals):
+                if image is not None:
+                    pack(image, axis, packed)
+                for turn in range(sums):
+                    on_threads(partial(_project, mode, axis, projections, (turn, sums), packed, totals), threads)
+                    if mode != joseph.FORWARD:
+                        drain(totals, axis, result)
+    return result
+
+
+def _project(
+    mode: int, axis: int, projections: Sequence[Projection], turn: tuple[int, int], packed: np.ndarray,
+    totals: np.ndarray, thread: int,
+) -> None:  # fmt: skip
+    """A thread's share of the turn's rays. Several engines go through the image in step, while it is in the cache."""
+    threads, shape = len(totals), projections[0].engine.grid.shape
+    rays = sum(each.engine.bounds[axis + 1] - each.engine.bounds[axis] for each in projections)
+    steps = 1 if len(projections) == 1 else 1 + rays // (len(projections) * turn[1] * threads * _RAYS_PER_STEP)
+    for step in range(turn[0] * steps, (turn[0] + 1) * steps):
+        for engine, values, additive in projections:
+            first, last = engine.bounds[axis : axis + 2]
+            begin, end = (first + (last - first) * edge // (turn[1] * steps) for edge in (step, step + 1))
+            joseph.project(
+                mode, engine.rays.records, _NO_ROWS if engine.rows is None else engine.rows,
+                (engine.positions.start, engine.positions.step), begin, end, thread, threads,
+                tuple(packing(shape, axis)), shape[axis], engine.tables[axis], packed, totals[thread], values, additive,
+            )  # fmt: skip
 
 
 @contextmanager

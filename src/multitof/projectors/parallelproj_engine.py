@@ -57,6 +57,9 @@ class ParallelprojEngine:
     def without_order(self) -> "ParallelprojEngine":
         return self
 
+    def compacted(self) -> "ParallelprojEngine":
+        return self
+
     def asarray(self, values: Any) -> Array:
         return self.xp.ascontiguousarray(self.xp.asarray(values, dtype=np.float32))
 
