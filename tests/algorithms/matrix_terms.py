@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 import multitof as mt
+from multitof.likelihood.counts import Block
 from multitof.likelihood.events import EventTerm
 from multitof.likelihood.term import Problem
 from tests.dense import DenseClass
@@ -51,6 +52,6 @@ def problem_of(classes, xp=np):
     terms = []
     for item in classes:
         engine = MatrixEngine(item.matrix, xp)
-        columns = (item.sensitivity.reshape(GRID.shape), item.counts, item.additive)
-        terms.append(EventTerm(engine, *map(engine.asarray, columns)))
+        block = Block(engine, engine.asarray(item.counts), engine.asarray(item.additive))
+        terms.append(EventTerm(block, engine.asarray(item.sensitivity.reshape(GRID.shape))))
     return Problem(terms, GRID, (1 / len(terms),) * len(terms), range(len(terms)))

@@ -12,6 +12,8 @@ from multitof.forward.image_space import in_image_space
 from tests.forward.dense_scans import CHOICES, DenseScan, Features
 from tests.support import relative_error
 
+pytestmark = pytest.mark.slow
+
 pytestmark = pytest.mark.filterwarnings("ignore::multitof.MultitofWarning")
 SEEDS = range(int(os.environ.get("MULTITOF_COMBINATIONS", 120)))
 # The dense kernel keeps the tails that the projector cuts off.
@@ -55,9 +57,10 @@ def test_forward_and_back_projection_are_adjoint(case):
     anywhere = np.float32(case.rng.uniform(1, 2, case.truth.shape))
     for whole, _ in case.terms(case.noisy_counts):
         for term in whole.subsets(case.features.subsets):
-            at_image, forward = (term.engine.forward(term.operator.forward(x)) for x in (case.other, anywhere))
-            means = at_image + (0 if term.additive is None else term.additive)
-            ratios = np.divide(term.counts, means, out=np.zeros(len(means)), where=means > 0)
+            block = term.counts
+            at_image, forward = (block.engine.forward(term.operator.forward(x)) for x in (case.other, anywhere))
+            means = at_image + (0 if block.additive is None else block.additive)
+            ratios = np.divide(block.counts, means, out=np.zeros(len(means)), where=means > 0)
             assert np.vdot(term.em_backprojection(case.other), anywhere) == pytest.approx(ratios @ forward, rel=1e-4)
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from multitof.errors import InputError, non_negative
-from multitof.geometry.grid import Image, ImageGrid
+from multitof.geometry.grid import Image, ImageGrid, as_it_lay
 from multitof.geometry.resample import gaussian_filter
 from multitof.likelihood.operators import masking, self_adjoint
 from multitof.likelihood.term import Problem
@@ -31,7 +31,7 @@ def in_image_space(problem: Problem, psf_fwhm_mm: float = 0.0, support: Image | 
 
 def support_mask(support: Image | ArrayLike, grid: ImageGrid) -> np.ndarray:
     if isinstance(support, Image):
-        if not support.grid.matches(grid):
+        if not (support := as_it_lay(support, grid.patient_position)).grid.matches(grid):
             raise InputError(f"support has {support.grid}, but the grid is {grid}")
         support = support.values
     check_shape("support", values := finite_array("support", support), grid.shape)

@@ -1,34 +1,39 @@
 """The forward model of list mode."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
 from multitof.errors import InputError, warn
-from multitof.forward.model import ForwardModel, Scatter
+from multitof.forward.model import ForwardModel, Scatter, Wanted
 from multitof.forward.sample import Sample, WeightedLines, spread_rows
 from multitof.geometry.detectors import Detectors, bore_of
 from multitof.geometry.grid import ImageGrid
 from multitof.geometry.lines import Lines
 from multitof.geometry.pairs import class_gains, pair_efficiencies
 from multitof.geometry.scanner import Scanner
-from multitof.likelihood.events import EventTerm, event_term
+from multitof.likelihood.counts import Block
+from multitof.likelihood.events import EventTerm
+from multitof.likelihood.keeper import Keeper
 from multitof.likelihood.operators import masking
 from multitof.likelihood.term import Problem
 from multitof.model.classes import ResolvedClass, all_detector_kinds, pooled, resolve_classes, timed_labels
-from multitof.model.events import Events, chunks_of
+from multitof.model.events import Events, chunks_of, has_column
 from multitof.model.kernels import is_timed
 from multitof.model.scan import Scan, crystal_hits
-from multitof.projectors.backend import Backend
+from multitof.model.stored_events import block_readers, bytes_of, with_columns
+from multitof.projectors.backend import DEFAULT_BACKEND
 from multitof.projectors.lines import transmission
 from multitof.projectors.profile import profile_of
 from multitof.projectors.sensitivity import sensitivity_image
 from multitof.support.arrays import add_up, ratio, total
 
 _MAX_DRAWS_PER_LINE = 200
+# A ray and each column of an event, with their copies in splits and subsets.
+_RAY_BYTES, _COLUMN_BYTES = 32, 12
 
 
 class ListModeModel(ForwardModel):
@@ -41,7 +46,7 @@ class ListModeModel(ForwardModel):
 
     def __init__(self, scan: Scan, is_mixed: bool = False, progress: bool = False) -> None:
         super().__init__(scan, is_mixed, progress)
-        self.has_background = scan.events.background is not None
+        self.has_background = has_column(scan.events, "background")
         self.energies = scan.scanner.energy_window_kev, scan.scanner.energy_resolution
         self.may_be_attenuated = scan.attenuation_per_mm is not None
 
@@ -62,6 +67,10 @@ class ListModeModel(ForwardModel):
     @property
     def event_count(self) -> int:
         return len(self.scan.events)
+
+    @property
+    def held_bytes(self) -> float:
+        return sum(map(bytes_of, filter(None, [self.scan.events, self.scan.delayeds])))
 
     def field_of_view(self, grid: ImageGrid) -> np.ndarray:
         return bore_of(self.scan.scanner, grid)
@@ -112,60 +121,71 @@ class ListModeModel(ForwardModel):
         mask = problem.on_device(bore.astype(np.float32))
         return problem if bore.all() else replace(problem.through(masking(mask)), bore=mask)
 
-    def _terms(
-        self, labels: list[int], is_pooled: bool, grid: ImageGrid, backend: Backend, attenuation_weighting: bool
-    ) -> tuple[Sequence[EventTerm], float]:
-        if self.scan.delayeds is not None and not self.has_background:
+    def _terms(self, wanted: Wanted, keeper: Keeper) -> tuple[Sequence[EventTerm], float]:
+        scan = self.scan
+        if scan.delayeds is not None and not self.has_background:
             warn(
-                f"the scan has {len(self.scan.delayeds):,} delayeds but no corrections, so its randoms and scatter "
+                f"the scan has {len(scan.delayeds):,} delayeds but no corrections, so its randoms and scatter "
                 "will show as activity; run multitof correct on it first"
             )
-        is_weighted = attenuation_weighting and self.may_be_attenuated
-        # A class is copied while its rays are made, so the largest goes while the other rays are not there yet.
-        groups = [labels] if is_pooled else [[label] for label in sorted(labels, key=lambda k: -self.counts[k])]
-        made = {group[0]: self._term(group, is_pooled, grid, backend, is_weighted) for group in groups}
-        terms, usable, uncovered = zip(*(made[label] for label in sorted(made)), strict=True)
-        if sum(uncovered):
+        wanted = replace(wanted, attenuation_weighting=wanted.attenuation_weighting and self.may_be_attenuated)
+        sensitivities = [
+            add_up(self._sensitivity(wanted, item, timing.tof_window_mm, keeper) for item in members)
+            for timing, members in self._groups(wanted)
+        ]
+        # A job may go to another machine, so it holds no events but its own.
+        bare = ListModeModel(replace(scan, events=scan.events[:0], delayeds=None))
+        bare.classes = self.classes
+        jobs = [partial(bare._prepare, read, wanted) for read in block_readers(scan.events)]
+        columns = self.has_background + has_column(scan.events, "counts") + 2 * wanted.attenuation_weighting
+        block_bytes = (_RAY_BYTES + _COLUMN_BYTES * columns) * len(scan.events) / len(jobs)
+        if wanted.backend != DEFAULT_BACKEND:
+            keeper = Keeper(may_spill=False)
+        counts, tallies = keeper.counts(jobs, block_bytes, self._progress)
+        usable, uncovered = tallies.sum(axis=0)
+        if uncovered:
             warn(
-                f"{sum(uncovered):,} events lie on dead crystals, on pairs that are not in coincidence or outside the "
+                f"{uncovered:,.0f} events lie on dead crystals, on pairs that are not in coincidence or outside the "
                 "TOF window, and are left out"
             )
-        return terms, sum(usable)
+        return list(map(EventTerm, counts, map(wanted.backend.on_device, sensitivities))), float(usable)
 
-    def _term(
-        self, labels: list[int], is_pooled: bool, grid: ImageGrid, backend: Backend, is_weighted: bool
-    ) -> tuple[EventTerm, float, int]:
-        """With the counts that it holds, and the number of events that were not covered."""
-        scan, members = self.scan, [self.classes[label] for label in labels]
-        timing = pooled(members) if is_pooled else members[0]
-        sensitivity = add_up(self._sensitivity(grid, item, timing.tof_window_mm, is_weighted) for item in members)
-        events = scan.events if is_pooled or len(self.classes) == 1 else scan.events[scan.events.label == labels[0]]
+    def _groups(self, wanted: Wanted) -> list[tuple[ResolvedClass, list[ResolvedClass]]]:
+        """Each term's timing, and its classes."""
+        members = [self.classes[label] for label in wanted.labels]
+        return [(pooled(members), members)] if wanted.is_pooled else [(item, [item]) for item in members]
+
+    def _prepare(self, read: Callable[[], Events], wanted: Wanted) -> tuple[list[Block], np.ndarray]:
+        """A `Job`. Its numbers are the counts that a block holds, and the events that were not covered."""
+        events, made = read(), []
+        for label, (timing, _) in zip(wanted.labels, self._groups(wanted), strict=False):
+            is_whole = wanted.is_pooled or len(self.classes) == 1
+            made.append(self._block(events if is_whole else events[events.label == label], timing, wanted))
+        return [block for block, _ in made], np.array([tally for _, tally in made], float)
+
+    def _block(self, events: Events, timing: ResolvedClass, wanted: Wanted) -> tuple[Block, tuple[float, int]]:
+        scan, is_weighted = self.scan, wanted.attenuation_weighting
         if uncovered := len(events) - int(np.count_nonzero(covered := self.is_covered(events, timing))):
             events = events[covered]
-        del covered
         escape = self.transmission(events.lines) if is_weighted or self.has_background else 1.0
         additive, weights = None, ratio(1.0, escape) if is_weighted else None
         if events.background is not None:
-            background = events.background if is_pooled else self.own_background(events)
+            background = events.background if wanted.is_pooled else self.own_background(events)
             additive = timing.additive(background, self.efficiencies(scan.crystal_pairs(events), timing) * escape)
-        engine = backend.engine(grid, scan.synchronised(events), profile_of(timing.kernel, timing.tof_bin_mm))
+        profile = profile_of(timing.kernel, timing.tof_bin_mm)
+        engine = wanted.backend.engine(wanted.grid, scan.synchronised(events), profile)
         usable = len(engine) if events.counts is None else total(events.counts[engine.order])
-        term = event_term(engine, sensitivity, counts=events.counts, additive=additive, weights=weights)
-        return term, usable, uncovered
+        return Block.of(engine, counts=events.counts, additive=additive, weights=weights), (usable, uncovered)
 
     def _sensitivity(
-        self, grid: ImageGrid, timing: ResolvedClass, window_mm: tuple[float, float] | None, is_weighted: bool
+        self, wanted: Wanted, timing: ResolvedClass, window_mm: tuple[float, float] | None, keeper: Keeper
     ) -> np.ndarray:
         scan, timing = self.scan, replace(timing, tof_window_mm=window_mm)
-        attenuation = None if is_weighted else scan.attenuation_per_mm
-        image = sensitivity_image(scan.scanner, grid, attenuation, timing, progress=self._progress)
+        attenuation = None if wanted.attenuation_weighting else scan.attenuation_per_mm
+        image = sensitivity_image(
+            scan.scanner, wanted.grid, attenuation, timing, progress=self._progress, add_shares=keeper.add_shares
+        )
         return image * np.float32(timing.efficiency_share * scan.calibration)
-
-    def _class_chunks(self, events: Events, label: int) -> Iterator[tuple[np.ndarray, Events]]:
-        """The rows and the events of one label, a chunk at a time."""
-        for chunk, part in chunks_of(events):
-            rows = np.flatnonzero(part.label == label)
-            yield chunk.start + rows, part[rows]
 
     def sample(self, events: int, lines: int) -> Sample:
         scan, classes, rng = self.scan, self.classes, np.random.default_rng(0)
@@ -173,8 +193,8 @@ class ListModeModel(ForwardModel):
         pairs, share = scan.crystal_pairs(drawn), len(drawn) / len(scan.events)
         factors, in_window = np.zeros(len(drawn), np.float32), np.zeros(len(drawn), bool)
         for label, item in enumerate(classes):
-            for rows, part in self._class_chunks(drawn, label):
-                factors[rows], in_window[rows] = self.efficiencies(pairs[rows], item), item.records(part.tof_mm)
+            rows = np.flatnonzero(drawn.label == label)
+            factors[rows], in_window[rows] = self.efficiencies(pairs[rows], item), item.records(drawn.tof_mm[rows])
         kept = np.flatnonzero((factors > 0) & in_window)
         drawn = scan.synchronised(drawn[kept])
         sample = Sample(
@@ -205,25 +225,29 @@ class ListModeModel(ForwardModel):
         return 1.0 if deep.boxes is None else ratio(*(pair_efficiencies(s, pairs) for s in (deep.flattened(), deep)))
 
     def with_scatter(self, scatter: Scatter) -> Scan:
-        scan, of_all = self.scan, scatter.of_all()
-        own = (randoms := self.own_background(scan.events)).copy()
-        everyone = np.zeros_like(own) if scan.events.background is None else scan.events.background.copy()
-        for label, item in enumerate(self.classes):
-            of_class = scatter.of_class(label)
-            for rows, part in self._class_chunks(scan.events, label):
+        scan, of_all, of_class = self.scan, scatter.of_all(), list(map(scatter.of_class, range(len(self.classes))))
+
+        def backgrounds(events: Events) -> dict[str, np.ndarray | None]:
+            own = (randoms := self.own_background(events)).copy()
+            everyone = np.zeros_like(own) if events.background is None else events.background.copy()
+            for label, item in enumerate(self.classes):
+                part = events[rows := np.flatnonzero(events.label == label)]
                 pairs, tof_mm = scan.crystal_pairs(part), scan.synchronised(part).tof_mm
                 efficiencies = self.efficiencies(pairs, item, flat=True)
-                own[rows] += of_class(pairs, tof_mm) * efficiencies
+                own[rows] += of_class[label](pairs, tof_mm) * efficiencies
                 everyone[rows] += of_all(pairs, tof_mm) * efficiencies / (item.fraction or 1)
-        events = scan.events.replace(background=np.maximum(everyone, own), class_background=own)
-        return replace(scan, events=events if events.time_s is None else events.replace(class_randoms=randoms))
+            apart = None if events.time_s is None else randoms
+            return {"background": np.maximum(everyone, own), "class_background": own, "class_randoms": apart}
+
+        return replace(scan, events=with_columns(scan.events, backgrounds))
 
     def without_background(self) -> Scan:
         return replace(self.scan, events=self.scan.events.replace(background=None))
 
     def crystal_hits(self) -> tuple[Scanner, np.ndarray] | None:
-        return None if self.scan.events.crystals is None else (self.scan.scanner, crystal_hits(self.scan))
+        return (self.scan.scanner, crystal_hits(self.scan)) if has_column(self.scan.events, "crystals") else None
 
     def detections_mm(self, events: int) -> tuple[Scanner, np.ndarray] | None:
-        some = self.scan.events[:: 1 + self.event_count // events]
-        return (self.scan.scanner, np.concatenate(some.lines.end_points())) if some.crystals is None else None
+        if has_column(self.scan.events, "crystals"):
+            return None
+        return self.scan.scanner, np.concatenate(self.scan.events[:: 1 + self.event_count // events].lines.end_points())

@@ -1,7 +1,9 @@
 """What everything downstream may ask of a scan, whatever its kind."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
@@ -11,10 +13,12 @@ from multitof.forward.sample import Sample
 from multitof.geometry.detectors import Detectors
 from multitof.geometry.grid import ImageGrid
 from multitof.geometry.scanner import Scanner
+from multitof.likelihood.keeper import Keeper
 from multitof.likelihood.term import DataTerm, Problem
 from multitof.model.classes import ResolvedClass
 from multitof.model.sinograms import AnyScan
 from multitof.projectors.backend import DEFAULT_BACKEND, Backend
+from multitof.support.memory import Memory, memory_cap, refuse_small_cap
 
 OnLines = Callable[[np.ndarray, np.ndarray], np.ndarray]
 """From pairs of `Detectors` and TOF positions to an unattenuated line integral per mm of TOF position."""
@@ -26,6 +30,17 @@ class Scatter(Protocol):
     def of_class(self, label: int) -> OnLines: ...
 
     def of_all(self) -> OnLines: ...
+
+
+@dataclass(frozen=True)
+class Wanted:
+    """What the terms of a problem are to be."""
+
+    labels: list[int]
+    is_pooled: bool
+    grid: ImageGrid
+    backend: Backend
+    attenuation_weighting: bool
 
 
 class ForwardModel(ABC):
@@ -65,6 +80,11 @@ class ForwardModel(ABC):
 
     @property
     @abstractmethod
+    def held_bytes(self) -> float:
+        """The memory that those take."""
+
+    @property
+    @abstractmethod
     def detectors(self) -> Detectors: ...
 
     @abstractmethod
@@ -82,6 +102,13 @@ class ForwardModel(ABC):
     @abstractmethod
     def without_background(self) -> AnyScan: ...
 
+    @contextmanager
+    def within(self, memory: Memory, needed_bytes: float, job: str) -> Iterator[None]:
+        """For a job that works on samples, and so needs no more than this for any scan."""
+        with memory_cap(memory, self.held_bytes):
+            refuse_small_cap(needed_bytes, job)
+            yield
+
     def crystal_hits(self) -> tuple[Scanner, np.ndarray] | None:
         """The detections in each of a scanner's crystals, where the data name crystals."""
         return None
@@ -92,22 +119,21 @@ class ForwardModel(ABC):
 
     def problem(
         self, grid: ImageGrid, backend: Backend = DEFAULT_BACKEND, *, attenuation_weighting: bool = False,
-        by_class: bool = False,
+        by_class: bool = False, keeper: Keeper | None = None,
     ) -> Problem:  # fmt: skip
         """One term for each class, or one in all if the model is mixed and they are not wanted `by_class`.
 
         `attenuation_weighting` is the estimator of Ote et al., eqs. (4), (7) and (15): attenuation stays out of the
-        sensitivity, and each event weighs the inverse of its transmission.
+        sensitivity, and each event weighs the inverse of its transmission. The `keeper` is for list mode.
         """
         labels = self._labels_in_use()
-        terms, usable = self._terms(labels, self.is_mixed and not by_class, grid, backend, attenuation_weighting)
+        wanted = Wanted(labels, self.is_mixed and not by_class, grid, backend, attenuation_weighting)
+        terms, usable = self._terms(wanted, keeper or Keeper())
         fractions = tuple(item.fraction for item in self.classes)
         return Problem(terms, grid, fractions, labels, round(self.counts.sum() - usable))
 
     @abstractmethod
-    def _terms(
-        self, labels: list[int], is_pooled: bool, grid: ImageGrid, backend: Backend, attenuation_weighting: bool
-    ) -> tuple[Sequence[DataTerm], float]:
+    def _terms(self, wanted: Wanted, keeper: Keeper) -> tuple[Sequence[DataTerm], float]:
         """The terms, and the counts that they hold."""
 
     def _labels_in_use(self) -> list[int]:

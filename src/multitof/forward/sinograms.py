@@ -9,17 +9,19 @@ import numpy as np
 
 from multitof.errors import InputError, warn
 from multitof.forward.filled_bins import FilledBins, ScanBins, read_bins
-from multitof.forward.model import ForwardModel, OnLines, Scatter
+from multitof.forward.model import ForwardModel, OnLines, Scatter, Wanted
 from multitof.forward.sample import Sample, WeightedLines, spread_rows
 from multitof.geometry.detectors import Detectors, sinogram_pairs
 from multitof.geometry.grid import ImageGrid
 from multitof.geometry.lines import Lines
 from multitof.likelihood.events import Views, event_term
+from multitof.likelihood.keeper import Keeper
 from multitof.likelihood.operators import masking
 from multitof.likelihood.term import DataTerm
 from multitof.model.classes import ResolvedClass, given_fractions, pooled, resolve_classes
 from multitof.model.kernels import Kernel, is_timed
 from multitof.model.sinograms import Sinogram, SinogramScan, summed
+from multitof.model.stored_events import bytes_of
 from multitof.projectors.backend import DEFAULT_BACKEND, Backend
 from multitof.projectors.lines import transmission
 from multitof.projectors.sinogram import ALL_VIEWS, SinogramProjector
@@ -50,8 +52,8 @@ def sinogram_term(
     constant_means[missed] *= 0 if additive is None else additive[missed]
     constant = total(counts * np.log(np.where(constant_means > 0, constant_means, 1)))
     term = replace(
-        event_term(engine, sensitivity(ALL_VIEWS), counts=counts, additive=additive),
-        views=Views(bins.views[engine.order], len(layout.views), sensitivity),
+        event_term(engine, sensitivity(ALL_VIEWS), counts=counts, additive=additive, views=bins.views),
+        views=Views(len(layout.views), sensitivity),
         constant=constant + bins.dead_log_likelihood - bins.expected_background,
     )
     return term.through(masking(engine.asarray(projector.field_of_view)))
@@ -96,23 +98,25 @@ class SinogramModel(ForwardModel):
     def event_count(self) -> int:
         return sum(len(bins.events) for bins in self._bins.by_class)
 
+    @property
+    def held_bytes(self) -> float:
+        return sum(bytes_of(bins.events) + bins.views.nbytes + 2 * bins.factors.nbytes for bins in self._bins.by_class)
+
     def field_of_view(self, grid: ImageGrid) -> np.ndarray:
         return self.scan.layout.field_of_view(grid)
 
-    def _terms(
-        self, labels: list[int], is_pooled: bool, grid: ImageGrid, backend: Backend, attenuation_weighting: bool
-    ) -> tuple[list[DataTerm], float]:
-        if attenuation_weighting:
+    def _terms(self, wanted: Wanted, keeper: Keeper) -> tuple[list[DataTerm], float]:
+        if wanted.attenuation_weighting:
             raise InputError(
                 "attenuation_weighting needs list mode: a sinogram's factors do not keep attenuation apart"
             )
         filled = self._bins.by_class
         if dead_counts := sum(bins.dead_counts for bins in filled):
             warn(f"{dead_counts:,.0f} counts lie in bins whose multiplicative factor is 0, and are left out")
-        parts = [(filled[label], self.classes[label]) for label in labels]
-        if is_pooled:
+        parts = [(filled[label], self.classes[label]) for label in wanted.labels]
+        if wanted.is_pooled:
             parts = [(self._bins.mixed or filled[0], pooled(self.classes))]
-        terms = [sinogram_term(bins, grid, item.kernel, item.fraction, backend) for bins, item in parts]
+        terms = [sinogram_term(bins, wanted.grid, item.kernel, item.fraction, wanted.backend) for bins, item in parts]
         return terms, sum(term.total_counts for term in terms)
 
     def sample(self, events: int, lines: int) -> Sample:
