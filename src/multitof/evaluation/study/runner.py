@@ -4,13 +4,11 @@ from collections import deque
 from collections.abc import Iterator
 from pathlib import Path
 
-from multitof.errors import InputError, import_extra
 from multitof.evaluation.study.protocol import Case, Protocol
 from multitof.evaluation.study.record import Record
 from multitof.evaluation.study.sample import Sample, run_sample
+from multitof.support.dask_client import CONNECT_SECONDS, dask_client
 from multitof.support.progress import progress_bar
-
-_CONNECT_SECONDS = 20
 
 
 def run_study(protocol: Protocol, folder: Path, scheduler: str | None = None, progress: bool = False) -> list[Record]:
@@ -28,20 +26,13 @@ def run_study(protocol: Protocol, folder: Path, scheduler: str | None = None, pr
 
 def _on_cluster(scheduler: str, tasks: list[tuple[Case, int]]) -> Iterator[Sample]:
     """Dask runs a task again if its worker dies. Few are submitted ahead, since results are large."""
-    distributed = import_extra("distributed", "--scheduler", "dask")
-    try:
-        client = distributed.Client(scheduler, timeout=_CONNECT_SECONDS, set_as_default=False)
-    except (OSError, ValueError) as error:
-        raise InputError(f"--scheduler {scheduler}: {error}") from error
-    with client:
+    with dask_client(scheduler) as client:
         waiting, submitted = deque(tasks), deque()  # type: ignore[var-annotated]
         while waiting or submitted:
             while waiting and len(submitted) < max(4, 2 * sum(client.nthreads().values())):
                 submitted.append(client.submit(run_sample, *waiting.popleft(), pure=False, priority=len(waiting)))
             try:
-                yield submitted[0].result(timeout=_CONNECT_SECONDS)
+                yield submitted[0].result(timeout=CONNECT_SECONDS)
                 submitted.popleft()
             except TimeoutError:
                 continue  # More workers may have joined meanwhile.
-            except distributed.KilledWorker as error:
-                raise InputError(f"workers keep dying on one run; do they have the memory? ({error})") from error
