@@ -1,6 +1,5 @@
 """`reconstruct`: from a scan to an image."""
 
-import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -16,6 +15,7 @@ from multitof.algorithms.foreign_priors import on_arrays
 from multitof.algorithms.methods import Method, PenalisedMethod, turn_down
 from multitof.algorithms.strength import settle
 from multitof.algorithms.task import Task
+from multitof.budget import check_placement, keeper_for
 from multitof.calibration.check import check_quickly
 from multitof.calibration.findings import Finding
 from multitof.dynamic import run_frames
@@ -23,10 +23,10 @@ from multitof.errors import InputError, non_negative, warn, whole_number
 from multitof.forward.build import forward_model
 from multitof.forward.image_space import in_image_space, post_filter_of, support_mask
 from multitof.forward.model import ForwardModel
-from multitof.geometry.grid import Image, ImageGrid
-from multitof.geometry.patient import HEAD_FIRST_SUPINE
+from multitof.geometry.axes import HEAD_FIRST_SUPINE
+from multitof.geometry.grid import Image, ImageGrid, as_it_lay
 from multitof.io.bids import sidecar_of, write_sidecar
-from multitof.io.checkpoint import read_checkpoint, write_checkpoint
+from multitof.io.checkpoint import Checkpoint, read_checkpoint, write_checkpoint
 from multitof.io.guide import GuideSource, guide_for
 from multitof.io.images import image_suffix, save_image
 from multitof.io.nifti import write_nifti
@@ -39,9 +39,7 @@ from multitof.running import run
 from multitof.support.arrays import Array, to_numpy
 from multitof.support.atomic import PathLike
 from multitof.support.digest import digest
-from multitof.support.memory import require_memory
-
-_BYTES_PER_EVENT, _WORKING_IMAGES = 28, 14
+from multitof.support.memory import Memory
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -111,7 +109,8 @@ def reconstruct(
     attenuation_weighting: bool = False, seed: int = 0, record: bool = False,
     callback: Callable[[int, Array], None] | None = None, checkpoint: PathLike | None = None,
     checkpoint_seconds: float = 60.0, resume: bool = False, backend: str | None = None, device: str = "cpu",
-    units: str | None = None, frames: Frames | None = None, check: bool = True, progress: bool = False,
+    units: str | None = None, frames: Frames | None = None, memory: Memory = None, workers: int | None = None,
+    scheduler: str | None = None, check: bool = True, progress: bool = False,
 ) -> Result:  # fmt: skip
     """Reconstruct list-mode or sinogram data with several timing kernels.
 
@@ -156,6 +155,10 @@ def reconstruct(
             scanner with an absolute scale.
         frames: Text such as `"6x10,4x60"`, or a list of durations or of (start, end), in s. With `"auto"`, all
             frames stop where the whole scan would.
+        memory: The most that each process may take, such as `"1.5GB"`, or in bytes. Events that do not fit go to
+            scratch files. By default it follows what is free. Your own arrays are not counted.
+        workers: Start so many Dask workers on this machine, for list mode. A script then needs a `__main__` guard.
+        scheduler: Or use the workers of the Dask scheduler at this address.
         check: Run a quick form of `multitof.check`, and warn of what it finds.
         progress: Show progress bars.
     """
@@ -186,32 +189,19 @@ def reconstruct(
         raise InputError("resume needs the path of a checkpoint")
     non_negative("post_filter_fwhm_mm", post_filter_fwhm_mm)
     seconds, chosen = non_negative("checkpoint_seconds", checkpoint_seconds), Backend.choose(backend, device)
+    check_placement(model, chosen, memory, workers, scheduler)
     grid, start = _grid_and_start(grid, initial, scan.grid)
     if (anatomy := None if guide is None else guide_for(guide, grid)) is not None:
         method = method.replaced(guide=anatomy)
     mask = None if support is None else support_mask(support, grid)
     psf_fwhm_mm, seed = non_negative("psf_fwhm_mm", psf_fwhm_mm), whole_number("seed", seed, minimum=0)
-
-    def task_of(model: ForwardModel, **options: bool) -> Task:
-        problem = model.problem(grid, chosen, attenuation_weighting=attenuation_weighting, **options)
-        problem = in_image_space(problem, psf_fwhm_mm, mask)
-        return Task(problem, None if start is None else problem.on_device(start), seed)
-
-    _require_memory(model, grid, method, len(stretches))
-    findings, exam = check_quickly(model, grid) if check else (), model.exam
-    problem = (task := task_of(model)).problem
-    recorded = task_of(model, by_class=True).problem if record and method.is_mixed else problem
-    whole = model.scan if stretches else None
-    del model  # The terms hold all that the run needs of them.
-    method, signature = _with_own_prior(method, problem)
-    used = method.settings()
-    settings = {"algorithm": algorithm, "self_tune": self_tune, **{name: used[name] for name in method.options()}} | {
+    given = {
         "iterations": iterations,
         "fractions": None if fractions is None else [float(fraction) for fraction in fractions],
         "grid": {name: getattr(grid, name) for name in ("shape", "voxel_size", "centre_mm")},
         "initial": None if start is None else digest(start),
         "support": None if mask is None else digest(mask),
-        "prior": prior if signature is None else {"type": type(prior).__name__, "signature": signature.tolist()},
+        "prior": prior,
         "guide": None if anatomy is None else digest(anatomy),
         "psf_fwhm_mm": psf_fwhm_mm,
         "post_filter_fwhm_mm": post_filter_fwhm_mm,
@@ -221,36 +211,55 @@ def reconstruct(
         "device": device,
     }
 
-    saved = save = None
-    if checkpoint is not None and not self_tune:
-        fingerprint: dict[str, Any] = {n: digest(v) for n, v in (settings | {"data": scan, "record": record}).items()}
-        fingerprint["prior"] = fingerprint["prior"] if signature is None else signature
-        save = partial(write_checkpoint, checkpoint, fingerprint)
-        if resume and Path(checkpoint).exists():
-            saved = read_checkpoint(checkpoint, fingerprint, {"initial": start, "prior": prior, "support": support})
-        elif resume:
-            warn(f"{checkpoint}: there is no checkpoint to resume, so the run starts from the beginning")
+    def task_of(model: ForwardModel, **options: bool) -> Task:
+        problem = model.problem(grid, chosen, attenuation_weighting=attenuation_weighting, keeper=keeper, **options)
+        problem = in_image_space(problem, psf_fwhm_mm, mask)
+        return Task(problem, None if start is None else problem.on_device(start), seed)
 
-    method.review(task)
-    post_filter = post_filter_of(problem, post_filter_fwhm_mm)
-    left_open = [name for name, value in used.items() if isinstance(value, str) and value == "auto"]
-    if saved is None:
-        method, count = settle(method, task, 1 if self_tune else iterations, post_filter, progress=progress)
-    else:
-        method, count = method.replaced(**{name: saved.numbers[name] for name in left_open}), saved.iterations
-    choices = {name: getattr(method, name) for name in left_open}
-    settings = DEFAULTS | used | settings | choices | {"units": units, "frames": stretches or None}
-    shares, missed, history, rho = problem.fractions, problem.missed_events, {}, None
-    if stretches:
-        del task, problem, recorded
-        image, missed = run_frames(
-            cast(Scan, whole), stretches, units, lambda part: task_of(model_of(part)), method, count, post_filter,
-            callback, grid, progress,
-        )  # fmt: skip
-    else:
-        solver, terms = method.solver(task), recorded.terms if record else ()
-        history = run(solver, count, terms, callback, saved, save and partial(save, choices), seconds, progress)
-        image, rho, settings = to_numpy(post_filter(solver.image)), solver.rho, settings | solver.choices
+    images = method.images(len(scan.classes), model.counts.sum(), iterations == "auto") + len(stretches)
+    images += 3 * bool(psf_fwhm_mm or post_filter_fwhm_mm) + (start is not None) + (mask is not None)
+    if not model.detectors.are_crystals:  # Each subset of a sinogram has its own sensitivity.
+        images += (method.subsets - 1) * len(scan.classes) * (2 if iterations == "auto" else 1)
+    with keeper_for(model, grid, images, memory, workers, scheduler) as keeper:
+        findings, exam = check_quickly(model, grid) if check else (), model.exam
+        problem = (task := task_of(model)).problem
+        recorded = task_of(model, by_class=True).problem if record and method.is_mixed else problem
+        whole = model.scan if stretches else None
+        del model  # The terms hold all that the run needs of them.
+        method, signature = _with_own_prior(method, problem)
+        used = method.settings()
+        settings = (
+            {"algorithm": algorithm, "self_tune": self_tune} | {name: used[name] for name in method.options()} | given
+        )
+        if signature is not None:
+            settings["prior"] = {"type": type(prior).__name__, "signature": signature.tolist()}
+        saved = save = None
+        if checkpoint is not None and not self_tune:
+            as_given = {"initial": start, "prior": prior, "support": support}
+            saved, save = _checkpoints(
+                checkpoint, resume, settings | {"data": scan, "record": record}, signature, as_given
+            )
+
+        method.review(task)
+        post_filter = post_filter_of(problem, post_filter_fwhm_mm)
+        left_open = [name for name, value in used.items() if isinstance(value, str) and value == "auto"]
+        if saved is None:
+            method, count = settle(method, task, 1 if self_tune else iterations, post_filter, progress=progress)
+        else:
+            method, count = method.replaced(**{name: saved.numbers[name] for name in left_open}), saved.iterations
+        choices = {name: getattr(method, name) for name in left_open}
+        settings = DEFAULTS | used | settings | choices | {"units": units, "frames": stretches or None}
+        shares, missed, history, rho = problem.fractions, problem.missed_events, {}, None
+        if stretches:
+            del task, problem, recorded
+            image, missed = run_frames(
+                cast(Scan, whole), stretches, units, lambda part: task_of(model_of(part)), method, count, post_filter,
+                callback, grid, progress,
+            )  # fmt: skip
+        else:
+            solver, terms = method.solver(task), recorded.terms if record else ()
+            history = run(solver, count, terms, callback, saved, save and partial(save, choices), seconds, progress)
+            image, rho, settings = to_numpy(post_filter(solver.image)), solver.rho, settings | solver.choices
     sidecar = None
     if stretches or units is not None:
         sidecar = sidecar_of(listed, stretches or [Frame(0.0, listed.duration_s or 0.0)], settings, count)
@@ -258,6 +267,21 @@ def reconstruct(
         image=image, grid=grid, iterations=count, rho=rho, fractions=shares, missed_events=missed, history=history,
         settings=settings, findings=findings, exam=exam, frames=stretches, sidecar=sidecar,
     )  # fmt: skip
+
+
+def _checkpoints(
+    path: PathLike, resume: bool, settings: dict[str, Any], signature: np.ndarray | None, as_given: dict[str, object]
+) -> tuple[Checkpoint | None, Callable[..., None]]:
+    """The one to go on from, and how to write the next."""
+    fingerprint: dict[str, Any] = {name: digest(value) for name, value in settings.items()}
+    if signature is not None:
+        fingerprint["prior"] = signature
+    saved = None
+    if resume and Path(path).exists():
+        saved = read_checkpoint(path, fingerprint, as_given)
+    elif resume:
+        warn(f"{path}: there is no checkpoint to resume, so the run starts from the beginning")
+    return saved, partial(write_checkpoint, path, fingerprint)
 
 
 def _with_own_prior(method: Method, problem: Problem) -> tuple[Method, np.ndarray | None]:
@@ -283,17 +307,11 @@ def _refuse_for_self_tuning(**given: Any) -> None:
         raise InputError(f"self-tuning chooses for itself, so leave out {names[0]}")
 
 
-def _require_memory(model: ForwardModel, grid: ImageGrid, method: Method, frames: int) -> None:
-    """The least that a run takes."""
-    events, classes = model.event_count, len(model.scan.classes)
-    images = _WORKING_IMAGES + frames + 2 * classes + (method.subsets if method.subsets > 1 else 0)
-    require_memory(_BYTES_PER_EVENT * events + 4 * images * math.prod(grid.shape), f"a reconstruction on {grid}")
-
-
 def _grid_and_start(
     grid: ImageGrid | None, initial: Image | ArrayLike | None, default: ImageGrid
 ) -> tuple[ImageGrid, np.ndarray | None]:
     if isinstance(initial, Image):
+        initial = as_it_lay(initial, default.patient_position)
         if grid is not None and not grid.matches(initial.grid):
             raise InputError(f"initial has {initial.grid}, but the grid is {grid}")
         grid, initial = initial.grid, initial.values

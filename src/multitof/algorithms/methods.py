@@ -12,7 +12,7 @@ from multitof.algorithms.estimates import ObjectEstimate
 from multitof.algorithms.mlem import MLEM
 from multitof.algorithms.prior_block import Prior, ProximalPrior, is_smooth
 from multitof.algorithms.priors import RelativeDifferencePrior
-from multitof.algorithms.self_tuning import SelfTuned
+from multitof.algorithms.self_tuning import SelfTuned, splits_for
 from multitof.algorithms.solver import Solver
 from multitof.algorithms.svrg import SVRG
 from multitof.algorithms.task import Task
@@ -51,6 +51,10 @@ class Method(ABC):
 
     @abstractmethod
     def solver(self, task: Task) -> Solver: ...
+
+    def images(self, classes: int, counts: float, is_stop_open: bool) -> int:
+        """The most that a run holds at once, as measured, besides those of a projection."""
+        return (13 + 4 * classes if is_stop_open else 10 + 2 * classes) + (self.subsets > 1) * (5 + 2 * classes)
 
     def estimate(self, task: Task) -> ObjectEstimate:
         return task.estimate
@@ -93,6 +97,9 @@ class SelfTuning(Method):
     def solver(self, task: Task) -> Solver:
         return SelfTuned(task.problem.terms, task.problem.grid, task.estimate, task.seed, self.guide)
 
+    def images(self, classes: int, counts: float, is_stop_open: bool) -> int:
+        return 29 + classes + 4 * splits_for(counts) + 14 * (self.guide is not None)
+
 
 class MixSelfTuning(SelfTuning):
     is_mixed = True
@@ -121,6 +128,10 @@ class PenalisedMethod(Method):
         if self.prior_strength not in (None, "auto"):
             positive('prior_strength (or "auto")', self.prior_strength)
 
+    def images(self, classes: int, counts: float, is_stop_open: bool) -> int:
+        of_prior = 22 * bool(self.prior is not None or self.rdp_strength) + 12 * (self.guide is not None)
+        return super().images(classes, counts, is_stop_open) + of_prior
+
     def penalty(self, task: Task) -> Prior | None:
         prior, grid = self.prior, task.problem.grid
         if self.rdp_strength or prior == "rdp":
@@ -146,6 +157,9 @@ class DecompSVRG(PenalisedMethod):
         prior = self.penalty(task)
         assert prior is None or is_smooth(prior)
         return SVRG(task.problem.terms, task.start(confined=True), task.problem.grid, self.subsets, prior)
+
+    def images(self, classes: int, counts: float, is_stop_open: bool) -> int:
+        return super().images(classes, counts, is_stop_open) + (3 + is_stop_open) * self.subsets
 
     def review(self, task: Task) -> None:
         """Its steps are bounded, so thin subsets lose no voxel."""
@@ -184,6 +198,9 @@ class DecompADMM(PenalisedMethod):
 
     def estimate(self, task: Task) -> ObjectEstimate:
         return task.local_estimate if self._is_local else task.estimate
+
+    def images(self, classes: int, counts: float, is_stop_open: bool) -> int:
+        return super().images(classes, counts, is_stop_open) + 5 * classes - 2
 
     def settings(self) -> dict[str, Any]:
         return super().settings() | {"kappa": self.kappa or 1.0, "step": "local" if self._is_local else "uniform"}

@@ -56,7 +56,7 @@ class SelfTuned(Solver):
 
     def evidence(self) -> tuple[list[Trial], list[np.ndarray]]:
         """All that takes projections: a trial for each split of the counts, and the iterates of them all."""
-        return [self._trial() for _ in range(_splits(self._counts))], self._iterates(self.terms)
+        return [self._trial() for _ in range(splits_for(self._counts))], self._iterates(self.terms)
 
     def combine(self, trials: Sequence[Trial], iterates: Sequence[np.ndarray]) -> None:
         fault = self._guide and self._guide.fault(iterates[-1])
@@ -98,7 +98,7 @@ class SelfTuned(Solver):
 def passes_for(counts: float) -> float:
     """The passes through the data that self-tuning takes on an extended object, if it bears all the subsets."""
     whole_run = UPDATES[-1] / _SUBSETS
-    return whole_run + _splits(counts) * (
+    return whole_run + splits_for(counts) * (
         (1 - _HELD_SHARE) * whole_run + _HELD_SHARE * _TARGET_UPDATES / _TARGET_SUBSETS
     )
 
@@ -107,5 +107,5 @@ def _counts_of(terms: Sequence[DataTerm]) -> float:
     return sum(term.total_counts for term in terms)
 
 
-def _splits(counts: float) -> int:
-    return min(math.ceil(_COUNTS_IN_ALL_SPLITS / counts), _MOST_SPLITS)
+def splits_for(counts: float) -> int:
+    return min(math.ceil(_COUNTS_IN_ALL_SPLITS / max(counts, 1)), _MOST_SPLITS)

@@ -1,8 +1,11 @@
 """The `multitof` command: its subcommands, and how errors and warnings reach the terminal."""
 
+import signal
 import sys
+import threading
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from typing import Annotated
 
 from typer import Exit, Option, Typer, echo
@@ -48,13 +51,29 @@ def _multitof(
     """Reconstruct TOF-PET data whose events have several timing kernels."""
 
 
+@contextmanager
+def _ending_tidily() -> Iterator[None]:
+    """A batch system's or a terminal's signal unwinds the run as Ctrl-C does, so no partial file or worker is left."""
+    names = ("SIGTERM", "SIGHUP") if threading.current_thread() is threading.main_thread() else ()
+    numbers = [
+        number for name in names if (number := getattr(signal, name, 0)) and signal.getsignal(number) == signal.SIG_DFL
+    ]
+    for number in numbers:
+        signal.signal(number, lambda received, _: sys.exit(128 + received))
+    try:
+        yield
+    finally:
+        for number in numbers:
+            signal.signal(number, signal.SIG_DFL)
+
+
 def main(arguments: Sequence[str] | None = None) -> None:
     share_one_heap()
     skip_numba_extensions()
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), _ending_tidily():
         warnings.simplefilter("ignore", DeprecationWarning)  # Users cannot act on those of our dependencies.
         warnings.simplefilter("default", MultitofWarning)
         warnings.showwarning = lambda message, *_, **__: echo(f"warning: {printable(str(message))}", err=True)

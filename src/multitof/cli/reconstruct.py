@@ -75,6 +75,9 @@ def reconstruct(
     grid: o.Grid,
     backend: Annotated[str | None, _run("The projector.", metavar="numba|parallelproj")] = None,
     device: Annotated[str, _run("cuda needs parallelproj and CuPy.", metavar="cpu|cuda")] = "cpu",
+    memory: o.Memory = None,
+    workers: Annotated[int | None, _run("Start so many Dask workers on this machine.")] = None,
+    scheduler: Annotated[str | None, _run("Or use the workers of this Dask scheduler.", metavar="ADDRESS")] = None,
     resume: Annotated[bool, _run("Go on from the checkpoint of an interrupted run.", "--resume")] = False,
     checkpoint_seconds: Annotated[float, _run("The time between checkpoints.")] = 60.0,
     record: Annotated[bool, _run("Save log-likelihoods and residuals with the settings.", "--record")] = False,
@@ -99,7 +102,7 @@ def reconstruct(
     if strength not in (None, "auto"):
         with blaming("--prior-strength must be a number or auto", ValueError):
             strength = float(strength)
-    if data.is_interfile and data.attenuation is not None:
+    if data.is_interfile and any(data.maps):
         raise InputError("--attenuation is for list mode; for sinograms, include it in --mult-factors")
     scan = data.read(kernels.read(), not quiet)
     if data.scanner is not None and scan.corrections is not None:
@@ -122,7 +125,8 @@ def reconstruct(
             psf_fwhm_mm=psf, post_filter_fwhm_mm=post_filter, rdp_strength=rdp_strength,
             attenuation_weighting=attenuation_weighting, seed=seed, record=record, resume=resume, check=check,
             checkpoint=None if self_tune or frames is not None else checkpoint, checkpoint_seconds=checkpoint_seconds,
-            backend=backend, device=device, units=units, frames=frames, progress=not quiet,
+            backend=backend, device=device, units=units, frames=frames, memory=memory, workers=workers,
+            scheduler=scheduler, progress=not quiet,
         )  # fmt: skip
     result.save(out)
     write_settings(out, given | reconstruction.summary(result))
@@ -134,10 +138,11 @@ def reconstruct(
     if removed := result.settings.get("self_tuning", {}).get("error_removed_by_guide"):
         how += f"; the guide removes an RMS error of about {removed:.0%} of the object's mean activity"
     if preview:
-        from multitof.evaluation.plotting import save_preview
+        from multitof.evaluation.preview import save_preview
 
         shown = np.average(result.image, 0, np.diff(result.frames).ravel()) if result.frames else result.image
-        save_preview(beside(out, ".png"), Image(shown, result.grid), f"{out.name}: {how.partition(';')[0]}")
+        title, unit = f"{out.name}: {how.partition(';')[0]}", result.settings["units"]
+        save_preview(beside(out, ".png"), Image(shown, result.grid), title, scan.attenuation_per_mm, unit)
     echo(f"wrote {out}: {how}" + ("" if result.rho is None else f", rho {result.rho:.4g}"))
     echo(
         f"fractions {', '.join(f'{f:.4g}' for f in result.fractions)}; {result.missed_events:,} events missed the image"
