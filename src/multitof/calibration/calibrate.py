@@ -28,16 +28,18 @@ from multitof.errors import InputError, warn
 from multitof.forward.build import forward_model
 from multitof.forward.model import ForwardModel
 from multitof.forward.sample import Sample
-from multitof.geometry.grid import Image
+from multitof.geometry.grid import Image, as_it_lay
 from multitof.model.classes import TimingClass, crystal_offsets_ps, timed_labels
 from multitof.model.kernels import MM_PER_PS, GaussianKernel, equivalent_fwhm_ps, is_timed
 from multitof.model.sinograms import AnyScan, ScanT
 from multitof.support.arrays import finite_array
+from multitof.support.memory import Memory, available_bytes, room_bytes
 from multitof.support.progress import progress_bar
 
 _START = GaussianKernel(700)
 _IMAGE_EVENTS, _OFFSET_EVENTS, _LINES = 2_500_000, 15_000_000, 1_000_000
 _FIT_EVENTS_PER_CLASS = 200_000
+_WORKING_BYTES, _BYTES_PER_EVENT = 700e6, 150
 _VOXELS = 120_000
 _OFFSET_ROUNDS = 5
 _LEAST_TRUES_PER_CLASS, _LEAST_DETECTIONS_PER_CRYSTAL = 1000, 20
@@ -64,7 +66,9 @@ class Calibration:
     unfitted: np.ndarray
 
 
-def calibrate(scan: ScanT, offsets: bool = False, *, activity: Image | None = None, progress: bool = False) -> ScanT:
+def calibrate(
+    scan: ScanT, offsets: bool = False, *, activity: Image | None = None, memory: Memory = None, progress: bool = False
+) -> ScanT:
     """Fit each class's kernel and fraction, and return the scan with these as its `classes`.
 
     The kernels that the scan names play no part. Randoms and scatter are allowed for. If the data cannot decide the
@@ -75,17 +79,30 @@ def calibrate(scan: ScanT, offsets: bool = False, *, activity: Image | None = No
         offsets: Also fit a time offset for each crystal, in list mode. Without it, any that the scan has are kept.
         activity: The source's shape and place, if you know them. Between two panels, `offsets` otherwise takes an
             extended source to be a thin plane midway.
+        memory: The most that the process may take, such as `"1.5GB"`. With less, `offsets` takes fewer events.
         progress: Show a progress bar.
     """
-    classes = fit_calibration(scan, offsets, progress, activity).classes
+    classes = fit_calibration(scan, offsets, progress, activity, memory).classes
     return replace(scan, classes=classes, confusion=None)  # type: ignore[return-value]
 
 
-def fit_calibration(scan: AnyScan, offsets: bool, progress: bool, activity: Image | None = None) -> Calibration:
-    if not forward_model(scan).detectors.are_crystals and offsets:
+def fit_calibration(
+    scan: AnyScan, offsets: bool, progress: bool, activity: Image | None = None, memory: Memory = None
+) -> Calibration:
+    if not (model := forward_model(scan)).detectors.are_crystals and offsets:
         raise InputError("sinograms do not tell the crystals apart, so only their kernels can be fitted")
     if not timed_labels(scan.classes):
         raise InputError("no class has timing, so there is no kernel to fit")
+    with model.within(memory, _WORKING_BYTES, "calibrate"):
+        del model
+        activity = activity and as_it_lay(activity, scan.grid.patient_position)
+        more_events = (min(room_bytes(), available_bytes()) - _WORKING_BYTES) / _BYTES_PER_EVENT if offsets else 0
+        return _fit(
+            scan, offsets, progress, activity, int(np.clip(_IMAGE_EVENTS + more_events, _IMAGE_EVENTS, _OFFSET_EVENTS))
+        )
+
+
+def _fit(scan: AnyScan, offsets: bool, progress: bool, activity: Image | None, events: int) -> Calibration:
     kept_offsets = None if offsets else crystal_offsets_ps(scan.classes)
     unknown = [
         replace(
@@ -96,9 +113,7 @@ def fit_calibration(scan: AnyScan, offsets: bool, progress: bool, activity: Imag
     ]  # fmt: skip
     with progress_bar("calibration", 4 + offsets * _OFFSET_ROUNDS, progress, "step") as bar:
         model = forward_model(replace(scan, classes=unknown, confusion=None))
-        whole = sample_with_randoms(
-            model.sample(_OFFSET_EVENTS if offsets else _IMAGE_EVENTS, _LINES), randoms_of(model.scan, quickly=True)
-        )
+        whole = sample_with_randoms(model.sample(events, _LINES), randoms_of(model.scan, quickly=True))
         dry = _first_look(whole, offsets, activity)
         rough = dry.in_water_if_better()
         is_ordered, fits = _rough_fits(rough, judges_scale=not offsets)

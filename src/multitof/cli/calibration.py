@@ -8,10 +8,9 @@ import numpy as np
 from typer import Exit, Option, echo
 
 from multitof.calibration.calibrate import fit_calibration
-from multitof.calibration.check import ModelCheck, describe_untested
+from multitof.calibration.check import describe_untested, thorough_check
 from multitof.cli import options as o
 from multitof.errors import InputError, naming
-from multitof.forward.build import forward_model
 from multitof.geometry.channels import Channels
 from multitof.io.classes_file import classes_text
 from multitof.io.describe import describe_kernel, printable
@@ -31,6 +30,7 @@ def calibrate(
     activity: Annotated[
         Path | None, Option(metavar="IMAGE", help="The source, if you know its shape and place.")
     ] = None,
+    memory: o.Memory = None,
     quiet: o.Quiet = False,
 ) -> None:
     """Fit each class's timing kernel and fraction from a scan, whatever kernels it names.
@@ -47,7 +47,7 @@ def calibrate(
     scan = data.read(unknown, not quiet)
     known = None if activity is None else load_image(activity, patient_position=scan.grid.patient_position)
     with naming(data):
-        found = fit_calibration(scan, offsets, not quiet, known)
+        found = fit_calibration(scan, offsets, not quiet, known, memory)
     write_text(out, _unfitted_note(scan, found.unfitted) + classes_text(found.classes))
     from multitof.calibration.figures import save_calibration_figure
 
@@ -78,6 +78,7 @@ def check(
     report: Annotated[Path | None, Option(metavar="PNG", help="Draw the findings and comparisons on one page.")] = None,
     kernels: o.Classes,
     grid: o.Grid,
+    memory: o.Memory = None,
     quiet: o.Quiet = False,
 ) -> None:
     """Tell whether a scan's model fits its data, and if not, why. The exit status is 0 only if it fits."""
@@ -87,7 +88,7 @@ def check(
         o.check_output(report, data.inputs)
     scan, name = data.read(kernels.read(), not quiet), str(data)
     with naming(name):
-        model_check = ModelCheck(forward_model(scan), grid.read(scan.grid))
+        model_check = thorough_check(scan, grid.read(scan.grid), memory)
         findings = model_check.findings
     echo(f"{printable(name)}: the model {'is in doubt' if findings else 'fits the data'}")
     for finding in findings:

@@ -33,6 +33,7 @@ def correct(
     kernels: o.Classes,
     fractions: o.Fractions = None,
     energies: o.Energies,
+    memory: o.Memory = None,
     quiet: o.Quiet = False,
 ) -> None:
     """Estimate each class's randoms and TOF scatter, for reconstruct to take into account.
@@ -44,7 +45,7 @@ def correct(
     suffixes = (".hs",) if data.is_interfile else (".h5", ".hdf5")
     if out.suffix.lower() not in suffixes:
         raise InputError(f"{out}: the name must end in {' or '.join(suffixes)} for this input")
-    o.check_output(out, [*data.inputs, data.attenuation])
+    o.check_output(out, [*data.inputs, *data.maps])
     scan: Any = data.read(kernels.read(), not quiet, **energies.read())
     scan = replace(scan, classes=o.given_shares(scan.classes, fractions))
     additive_paths = paths_by_class(out, scan.classes) if data.is_interfile else []
@@ -54,7 +55,7 @@ def correct(
         raise InputError("--singles is for list mode; for sinograms, give the randoms as --additive")
     rates = None if singles is None else read_crystal_values(singles, scan.scanner)
     with naming(data):
-        scan = corrections.correct(scan, scatter=scatter, singles=rates, progress=not quiet)
+        scan = corrections.correct(scan, scatter=scatter, singles=rates, memory=memory, progress=not quiet)
     for label, path in enumerate(additive_paths):
         with with_progress(scan.additive[label], path.name, not quiet) as shown:
             write_sinogram(path, shown, SinogramHeader.read(data.inputs[label]))

@@ -13,6 +13,7 @@ from multitof.io.dicom import read_ct
 from multitof.io.gate.describe import describe_gate
 from multitof.io.gate.files import is_gate_file
 from multitof.io.images import IMAGE_SUFFIXES, load_image
+from multitof.io.metaimage import METAIMAGE_SUFFIXES
 from multitof.io.nifti import read_frames
 from multitof.io.petsys.files import describe_petsys, petsys_form
 from multitof.io.scans import load
@@ -29,7 +30,7 @@ def info(
         lines: Iterable[str]
         if name.endswith((".nii", ".nii.gz")):
             lines = describe_frames(read_frames(path))
-        elif name.endswith(IMAGE_SUFFIXES):
+        elif name.endswith(IMAGE_SUFFIXES + METAIMAGE_SUFFIXES):
             lines = describe_image(load_image(path))
         elif name.endswith(".hs"):
             lines = describe_sinogram(path)

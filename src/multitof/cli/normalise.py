@@ -31,7 +31,7 @@ def normalise(
     if out.suffix.lower() != ".toml":
         raise InputError(f"{out}: the name of a scanner file must end in .toml")
     for path in (out, figure := out.with_suffix(".png"), out.with_suffix(".scanner.h5")):
-        o.check_output(path, [source, activity, given_map.attenuation])
+        o.check_output(path, [source, activity, *given_map.maps])
     scan = o.with_energies(given_map.read_scan(source, None, not quiet), energies.read())
     known = load_image(activity, patient_position=scan.grid.patient_position)
     with naming(f"{source} and {activity}"):

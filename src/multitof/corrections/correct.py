@@ -17,9 +17,11 @@ from multitof.model.scan import Corrections, Scan
 from multitof.model.sinograms import AnyScan, ScanT
 from multitof.physics.materials import USUAL_RESOLUTION, USUAL_WINDOW_KEV
 from multitof.support.arrays import finite_array
+from multitof.support.memory import Memory
 from multitof.support.progress import progress_bar
 
 _SAMPLE_EVENTS, _SAMPLE_LINES = 600_000, 600_000
+_WORKING_BYTES = 500e6
 _PLAUSIBLE_SCALES = (0.6, 1.7)
 _WHY_OFF = {
     "delayeds": "the delayed window may have another width than the prompts', or the delayeds may cover another "
@@ -28,7 +30,14 @@ _WHY_OFF = {
 }
 
 
-def correct(scan: ScanT, *, scatter: bool = True, singles: ArrayLike | None = None, progress: bool = False) -> ScanT:
+def correct(
+    scan: ScanT,
+    *,
+    scatter: bool = True,
+    singles: ArrayLike | None = None,
+    memory: Memory = None,
+    progress: bool = False,
+) -> ScanT:
     """Estimate each class's randoms and scatter, and return the scan with them as its background.
 
     The counts stay as they are. `scan.corrections` of the result says what was found.
@@ -39,9 +48,15 @@ def correct(scan: ScanT, *, scatter: bool = True, singles: ArrayLike | None = No
             `attenuation_per_mm`.
         singles: Each crystal's mean singles a second, within the energy window. The randoms then come from these.
         scatter: Turn it off to estimate the randoms alone.
+        memory: The most that the process may take, such as `"1.5GB"`. Too little is refused at once.
         progress: Show a progress bar.
     """
     _check_correctable(model := forward_model(scan), scatter)
+    with model.within(memory, _WORKING_BYTES, "correct"):
+        return _corrected(scan, model, scatter, singles, progress)
+
+
+def _corrected(scan: ScanT, model: ForwardModel, scatter: bool, singles: ArrayLike | None, progress: bool) -> ScanT:
     if scan.corrections is not None:
         model = forward_model(model.without_background())
     raw, trues = model.scan, model.counts

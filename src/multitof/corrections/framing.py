@@ -6,6 +6,7 @@ histories, so most of their noise cancels.
 """
 
 from dataclasses import replace
+from typing import cast
 
 import numpy as np
 from scipy import ndimage
@@ -21,9 +22,10 @@ from multitof.forward.sample import Sample
 from multitof.forward.sample_model import SampleModel, sampled_sensitivity
 from multitof.geometry.grid import Image
 from multitof.model.classes import all_detector_kinds, are_timed, estimate_fractions, given_fractions, with_fractions
-from multitof.model.events import Events, chunks_of
+from multitof.model.events import Events, chunks_of, count_of, has_column
 from multitof.model.frames import Frame, calibration_in
 from multitof.model.scan import Scan
+from multitof.model.stored_events import with_columns
 from multitof.support.arrays import ratio, total
 
 _EVENTS, _FRAME_EVENTS, _LINES, _FEW_LINES = 300_000, 100_000, 200_000, 1000
@@ -40,13 +42,13 @@ class Framing:
             fractions = estimate_fractions(scan.events.counts_per_label(len(scan.classes)), scan.confusion)
             scan = replace(scan, classes=with_fractions(scan.classes, fractions.tolist()))
         self._scan, self._units = replace(scan, delayeds=None), units
-        self._background = None if scan.events.background is None else _Background(self._scan)
+        self._background = _Background(self._scan) if has_column(scan.events, "background") else None
 
     def scan_of(self, frame: Frame) -> Scan | None:
         """None if it has no events."""
-        assert self._scan.events.time_s is not None
-        events = self._scan.events[frame.rows_of(self._scan.events.time_s)]
-        if not len(events) or (events.counts is not None and not events.counts.any()):
+        parts = ((rows.start, cast(np.ndarray, part.time_s)) for rows, part in chunks_of(self._scan.events))
+        events = self._scan.events[np.concatenate([first + frame.rows_of(time_s) for first, time_s in parts])]
+        if not count_of(events):
             return None
         if self._background is not None:
             events = self._background.of_frame(events)
@@ -84,7 +86,7 @@ class _Background:
 
     def _sampled(self, events: Events, count: int, lines: int) -> tuple[Sample, np.ndarray]:
         """With the randoms in its background."""
-        alone = events.replace(background=events.background, class_background=self._randoms_of(events))
+        alone = with_columns(events, lambda part: {"class_background": self._randoms_of(part)})
         bare = ListModeModel(replace(self._scan, events=alone, attenuation_per_mm=None))
         return ListModeModel(replace(self._scan, events=events)).sample(count, lines), bare.sample(count, 1).background
 

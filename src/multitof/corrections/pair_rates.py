@@ -7,7 +7,9 @@ Counting them on each pair would add their noise to the image. So the few number
 where s are the crystals' singles rates. g is 1 unless the scanner's file has pairs that the data lack.
 """
 
+from collections.abc import Iterable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -72,18 +74,39 @@ class Randoms:
         return add_up(rates(pairs) * np.float32(self.counts @ is_for) for rates, is_for in self.fits)
 
 
-def class_fits(
-    scan: Scan, pairs: np.ndarray, counts: np.ndarray, label: np.ndarray, modules: np.ndarray | None = None
-) -> Fits:
-    """From events that are randoms. Given the pairs of `modules` that have any, g is not fitted."""
+class Sums(NamedTuple):
+    """All that the fit needs of events that are randoms. It has a row for each class that the detectors decide."""
+
+    by_class: np.ndarray
+    by_crystal: np.ndarray
+    by_distance: np.ndarray
+
+    @classmethod
+    def of(cls, scan: Scan, parts: Iterable[tuple[np.ndarray, np.ndarray, np.ndarray]]) -> "Sums":
+        """From the pairs, the counts and the labels of each part."""
+        scanner, classes, distance = scan.scanner, len(scan.classes), _distance_bins(scan.scanner)
+        rows = classes if all_detector_kinds(scan.classes) else 1
+        sums = cls(np.zeros(classes), np.zeros((rows, scanner.crystals)), np.zeros((rows, _DISTANCE_BINS)))
+        for pairs, counts, label in parts:
+            sums.by_class[:] += np.bincount(label, counts, classes)
+            for row in range(rows):
+                own = counts if rows == 1 else counts * (label == row)
+                sums.by_crystal[row] += add_up(np.bincount(end, own, scanner.crystals) for end in pairs.T)
+                sums.by_distance[row] += np.bincount(distance[tuple(scanner.module[pairs.T])], own, _DISTANCE_BINS)
+        return sums
+
+
+def class_fits(scan: Scan, sums: Sums, modules: np.ndarray | None = None) -> Fits:
+    """Given the pairs of `modules` that have any randoms, g is not fitted."""
     scanner, classes = scan.scanner, scan.classes
     used = scanner.module_pairs != NO_COINCIDENCE if modules is None else modules
-    if not all_detector_kinds(classes):  # Any pair can give any class, so all the events share one fit.
-        return [(_fit(scanner, pairs, counts, used, modules is None), np.ones(len(classes), bool))]
-    return [
-        (_fit(scanner, pairs, counts * (label == k), used & _modules_of(scanner, item), modules is None), is_for)
-        for k, (item, is_for) in enumerate(zip(classes, np.eye(len(classes), dtype=bool), strict=True))
-    ]
+
+    def fit(row: int, in_coincidence: np.ndarray) -> PairRates:
+        return _fit(scanner, sums.by_crystal[row], sums.by_distance[row], in_coincidence, modules is None)
+
+    if not all_detector_kinds(classes):
+        return [(fit(0, used), np.ones(len(classes), bool))]
+    return [(fit(k, used & _modules_of(scanner, item)), np.arange(len(classes)) == k) for k, item in enumerate(classes)]
 
 
 def modules_with_counts(scanner: Scanner, pairs: np.ndarray) -> np.ndarray:
@@ -103,13 +126,11 @@ def _modules_of(scanner: Scanner, timing: TimingClass) -> np.ndarray:
 
 
 def _fit(
-    scanner: Scanner, pairs: np.ndarray, counts: np.ndarray, in_coincidence: np.ndarray, fits_distance: bool
+    scanner: Scanner, fans: np.ndarray, by_distance: np.ndarray, in_coincidence: np.ndarray, fits_distance: bool
 ) -> PairRates:
     """Maximum likelihood, but each rate departs from its module's only as far as its counts can show."""
     module, efficiencies = scanner.module, scanner.efficiencies.sum(axis=1, dtype=np.float64)
-    fans = add_up(np.bincount(end, counts, scanner.crystals) for end in pairs.T)
     distance = _distance_bins(scanner)
-    by_distance = np.bincount(distance[module[pairs[:, 0]], module[pairs[:, 1]]], counts, _DISTANCE_BINS)
     singles, weights = efficiencies, in_coincidence.astype(np.float32)
     for _ in range(_ROUNDS):
         expected = efficiencies * partner_sums(scanner, singles, weights)
@@ -117,7 +138,7 @@ def _fit(
         if fits_distance and scanner.max_ring_difference is None:
             sums = np.bincount(module, singles, len(weights))
             at_distance = np.bincount(distance.ravel(), (np.outer(sums, sums) * in_coincidence).ravel(), _DISTANCE_BINS)
-            at_distance *= counts.sum() / (at_distance.sum() or 1)
+            at_distance *= by_distance.sum() / (at_distance.sum() or 1)
             weights = ((by_distance + _PRIOR_COUNTS) / (at_distance + _PRIOR_COUNTS)).astype(np.float32)[
                 distance
             ] * in_coincidence

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from multitof.corrections.pair_rates import PairRates, Randoms, class_fits, modules_with_counts
+from multitof.corrections.pair_rates import PairRates, Randoms, Sums, class_fits, modules_with_counts
 from multitof.corrections.randoms_level import ACCURACY, SIGMAS, Few
 from multitof.errors import InputError
 from multitof.forward.sample import spread_rows
@@ -137,7 +137,7 @@ def from_prompts(scan: Scan, *, quickly: bool = False) -> Randoms | None:
     rows = prompts.farthest()
     # A crystal's rate departs from its module's as far as the counts show, so these must be those that were seen.
     counts = prompts.counts[rows] * (len(prompts.pairs) / len(scan.events))
-    fits = class_fits(scan, prompts.pairs[rows], counts, prompts.label[rows], prompts.modules)
+    fits = class_fits(scan, Sums.of(scan, [(prompts.pairs[rows], counts, prompts.label[rows])]), prompts.modules)
     if (found := prompts.plateau(Randoms(scanner, fits, first.counts, _widths_mm(scan, first)).on_lines)) is None:
         return None
     reach_mm = np.where(are_timed(scan.classes), prompts.reach_mm, np.inf)

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import cast
 
 import numpy as np
 from scipy import ndimage
@@ -13,6 +14,7 @@ from multitof.forward.sample import Sample
 from multitof.forward.sample_model import SampleModel
 from multitof.geometry.grid import Image, ImageGrid
 from multitof.geometry.resample import resample
+from multitof.likelihood.counts import Block
 from multitof.likelihood.events import EventTerm, event_term
 from multitof.physics.materials import WATER_PER_MM
 from multitof.projectors.numba_engine import NumbaEngine
@@ -44,7 +46,7 @@ def untimed_solver(sample: Sample, sensitivity: Image, trues: np.ndarray, most_s
 def _solver(terms: Sequence[EventTerm], sensitivity: Image, start: Image | None, most_subsets: int) -> MLEM:
     if not sensitivity.values.any():
         raise InputError("the activity lies where the scanner sees too little for a quick image")
-    events = sum(len(term.engine) for term in terms)
+    events = sum(len(cast(Block, term.counts).engine) for term in terms)
     subsets = int(np.clip(events // _EVENTS_PER_SUBSET, 1, most_subsets))
     level = np.float32(sum(term.total_counts for term in terms) / total(sensitivity.values))
     return MLEM(terms, np.full(sensitivity.grid.shape, level) if start is None else start.values, subsets)

@@ -1,23 +1,26 @@
 """The randoms of a scan, and their estimate from its delayeds."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import cast
 
 import numpy as np
 
-from multitof.corrections.pair_rates import Randoms, class_fits
+from multitof.corrections.pair_rates import Randoms, Sums, class_fits
 from multitof.corrections.prompt_randoms import from_prompts, from_singles
 from multitof.corrections.randoms_level import level_of
 from multitof.errors import InputError
 from multitof.forward.build import forward_model
-from multitof.forward.sample import Sample
-from multitof.geometry.pairs import pair_efficiencies
+from multitof.forward.sample import Sample, spread_rows
+from multitof.geometry.pairs import efficiencies_of
 from multitof.model.classes import TimingClass, all_detector_kinds, timed_labels
 from multitof.model.events import Events, chunks_of, count_of
 from multitof.model.kernels import is_timed
 from multitof.model.scan import Scan
 from multitof.model.sinograms import AnyScan
+from multitof.model.stored_events import with_columns
+from multitof.support import limits
 
 _ALL_RANDOMS = 0.8
 _EDGE_ACCURACY = 0.002
@@ -38,15 +41,20 @@ def randoms_of(scan: AnyScan, singles_per_s: np.ndarray | None = None, *, quickl
 
 
 def from_delayeds(scan: Scan, delayeds: Events) -> Randoms:
-    scanner, pairs, classes = scan.scanner, scan.crystal_pairs(delayeds), scan.classes
-    counts = (pair_efficiencies(scanner, pairs) > 0) * (1.0 if delayeds.counts is None else delayeds.counts)
-    by_class = np.bincount(delayeds.label, counts, len(classes))
-    delayed_mm, prompt_mm = (_timed_positions_mm(events, classes) for events in (delayeds, scan.events))
+    scanner, classes, efficiencies = scan.scanner, scan.classes, efficiencies_of(scan.scanner)
+
+    def live(events: Events) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        is_live = efficiencies(pairs := scan.crystal_pairs(events)) > 0
+        return pairs, is_live * (1.0 if events.counts is None else events.counts), events.label
+
+    by_class = (sums := Sums.of(scan, (live(part) for _, part in chunks_of(delayeds)))).by_class
+    prompts, delayeds = _thinned_alike(scan.events, delayeds)
+    delayed_mm, prompt_mm = (_timed_positions_mm(events, classes) for events in (delayeds, prompts))
     widths_mm = np.array([_window_mm(item, delayed_mm, prompt_mm) for item in classes])
     factor, in_prompts, reach_mm = 1.0, 1.0, np.full(len(classes), np.inf, np.float32)
     if timed := timed_labels(classes):
         delayed_window_mm = np.average(widths_mm[timed], weights=by_class[timed] + 1)
-        factor, window_mm = level_of(scan.events, delayeds[counts > 0], classes, delayed_window_mm)
+        factor, window_mm = level_of(prompts, delayeds[live(delayeds)[1] > 0], classes, delayed_window_mm)
         reach_mm[timed] = _reach_mm(delayed_mm, prompt_mm)
         if factor != 1 or delayed_window_mm > 2 * np.abs(prompt_mm).max():
             in_prompts = factor * (window_mm / delayed_window_mm if np.isfinite(window_mm) else 1)
@@ -54,8 +62,13 @@ def from_delayeds(scan: Scan, delayeds: Events) -> Randoms:
     _refuse_too_many(by_class.sum(), by_class.sum() * in_prompts, count_of(scan.events))
     if not all_detector_kinds(classes):  # No class is without randoms by chance.
         by_class = np.maximum(by_class, 0.5)
-    fits = class_fits(scan, pairs, counts, delayeds.label)
-    return Randoms(scanner, fits, by_class * in_prompts, widths_mm, reach_mm, factor)
+    return Randoms(scanner, class_fits(scan, sums), by_class * in_prompts, widths_mm, reach_mm, factor)
+
+
+def _thinned_alike(*each: Events) -> list[Events]:
+    """The same share of each, so that they fit in memory and can still be compared."""
+    share, rng = limits.EVENTS_PER_BLOCK / max(map(len, each)), np.random.default_rng(0)
+    return [e if share >= 1 else e[spread_rows(len(e), math.ceil(share * len(e)), rng)] for e in each]
 
 
 def _refuse_too_many(delayeds: float, randoms: float, prompts: float) -> None:
@@ -68,10 +81,12 @@ def _refuse_too_many(delayeds: float, randoms: float, prompts: float) -> None:
 
 def with_randoms(scan: Scan, randoms: Randoms) -> Scan:
     """The scan with these alone as its background."""
-    own, everyone = np.empty((2, len(scan.events)), np.float32)
-    for rows, part in chunks_of(scan.events):
-        own[rows], everyone[rows] = randoms.per_mm(scan.crystal_pairs(part), part.label, part.tof_mm)
-    return replace(scan, events=scan.events.replace(background=np.maximum(everyone, own), class_background=own))
+
+    def backgrounds(events: Events) -> dict[str, np.ndarray]:
+        own, everyone = randoms.per_mm(scan.crystal_pairs(events), events.label, events.tof_mm)
+        return {"background": np.maximum(everyone, own), "class_background": own}
+
+    return replace(scan, events=with_columns(scan.events, backgrounds))
 
 
 def sample_with_randoms(sample: Sample, randoms: Randoms | None) -> Sample:

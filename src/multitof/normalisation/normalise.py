@@ -10,7 +10,7 @@ from multitof.errors import InputError, warn
 from multitof.forward.build import forward_model
 from multitof.forward.listmode import ListModeModel
 from multitof.geometry.channels import Channels
-from multitof.geometry.grid import Image
+from multitof.geometry.grid import Image, as_it_lay
 from multitof.geometry.scanner import Scanner
 from multitof.model.classes import all_detector_kinds, are_timed, timed_labels
 from multitof.model.events import Events
@@ -73,6 +73,7 @@ def normalise(scan: Scan, activity: Image, *, progress: bool = False) -> Scanner
 def fit_normalisation(scan: Scan, activity: Image, progress: bool) -> Normalisation:
     if not forward_model(scan).detectors.are_crystals:
         raise InputError("sinograms do not tell the crystals apart; normalise list mode, and then convert that")
+    activity = as_it_lay(activity, scan.grid.patient_position)
     if not (values := finite_array("the activity", activity.values, non_negative=True)).any():
         raise InputError("the activity image is zero everywhere")
     activity = Image(values, activity.grid)
