@@ -160,7 +160,9 @@ class Misfit:
             reach_mm = length_mm + max(np.abs(TofProfile(item.kernel).reach_mm()))
             low, high = np.clip((-reach_mm, reach_mm), *item.tof_window_mm or (-np.inf, np.inf))
             # A bin that is wider than any line holds all that lies before its end.
-            up_to = partial(project_lines, self.image, lines, TofProfile(item.kernel, 2 * reach_mm))
+            up_to = partial(
+                project_lines, self.image, lines, TofProfile(item.kernel, 2 * reach_mm, has_soft_edges=True)
+            )
             outside = up_to(low - reach_mm) if low > -reach_mm else 0
             whole = up_to(high - reach_mm) - outside
             first_mm, last_mm = ((sample.tof_mm[rows] + side * bin_mm / 2).clip(low, high) for side in (-1, 1))

@@ -28,10 +28,14 @@ class ProfileTable(NamedTuple):
 
 @dataclass(frozen=True)
 class TofProfile:
-    """A kernel's density per mm or, with `bin_mm`, its integral over a bin of that width."""
+    """A kernel's density per mm or, with `bin_mm`, its integral over a bin of that width.
+
+    With `has_soft_edges`, the bin is the integral of the density as that is projected, however wide the bin is.
+    """
 
     kernel: Kernel
     bin_mm: float | None = None
+    has_soft_edges: bool = False
 
     def reach_mm(self) -> tuple[float, float]:
         """The least and greatest timing error that is modelled."""
@@ -69,8 +73,9 @@ def _reach_mm(kernel: Kernel) -> tuple[float, float]:
 def _table(profile: TofProfile, voxel_mm: float) -> ProfileTable:
     table = _tabulate(profile, margin_mm=0.0)
     # The Gaussian with the same ∫ k² sets the width. Much below a voxel, the samples would miss it.
-    area, energy = table.values.sum(dtype=np.float64), np.square(table.values, dtype=np.float64).sum()
-    sigma_mm = table.step_mm * area**2 / (2 * np.sqrt(np.pi) * energy)
+    sharpest = _tabulate(TofProfile(profile.kernel), margin_mm=0.0) if profile.has_soft_edges else table
+    area, energy = sharpest.values.sum(dtype=np.float64), np.square(sharpest.values, dtype=np.float64).sum()
+    sigma_mm = sharpest.step_mm * area**2 / (2 * np.sqrt(np.pi) * energy)
     missing_variance = (MIN_SIGMA_PER_VOXEL * voxel_mm) ** 2 - sigma_mm**2
     if missing_variance <= 0:
         return table
