@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from multitof.errors import InputError, finite, one_of, positive, whole_number
-from multitof.geometry.patient import HEAD_FIRST_SUPINE, LPS_SIGNS
+from multitof.geometry.axes import HEAD_FIRST_SUPINE, LPS_SIGNS, ras_signs
 from multitof.support.arrays import check_shape, finite_array
 from multitof.support.digest import added_field
 from multitof.support.limits import MAX_COORDINATE_MM, MAX_VOXELS, MAX_VOXELS_PER_AXIS, MIN_LENGTH_MM, check_limit
@@ -20,8 +20,8 @@ class ImageGrid:
         shape: Voxels along (z, y, x).
         voxel_size: Millimetres along (z, y, x).
         centre_mm: The middle of the grid. It is a point, so (x, y, z).
-        patient_position: `"HFS"`, `"HFP"`, `"FFS"` or `"FFP"`. The axes are always the scanner's, and this says
-            where a NIfTI file has the patient's left, back and head.
+        patient_position: `"HFS"`, `"HFP"`, `"FFS"`, `"FFP"`, or `"GATE"` for GATE's world. The axes are always the
+            scanner's, and this says how a NIfTI or DICOM file's lie in it.
     """
 
     shape: tuple[int, int, int]
@@ -102,3 +102,21 @@ class Image:
         used = [np.flatnonzero(filled.any(axis=others)) for others in ((1, 2), (0, 2), (0, 1))]
         box = tuple(slice(indices[0], indices[-1] + 1) for indices in used)
         return Image(self.values[box], self.grid.part(box))
+
+
+@dataclass(frozen=True, eq=False)
+class GuessedImage(Image):
+    """From a file on the patient's axes, whose position nobody gave. If it `is_centred`, its middle was given."""
+
+    _hashed_as = "Image"
+    is_centred: bool = added_field(False, hashed=False, repr=False)
+
+
+def as_it_lay(image: Image, position: str) -> Image:
+    """The image as it would have been read for this position, if its own was only a guess."""
+    if not isinstance(image, GuessedImage) or position in (HEAD_FIRST_SUPINE, image.grid.patient_position):
+        return image
+    signs = ras_signs(position) * ras_signs(image.grid.patient_position)
+    centre_mm = image.grid.centre_mm if image.is_centred else tuple(signs * image.grid.centre_mm + 0.0)
+    grid = replace(image.grid, centre_mm=centre_mm, patient_position=position)
+    return Image(np.flip(image.values, tuple(np.flatnonzero(signs[::-1] < 0))), grid)

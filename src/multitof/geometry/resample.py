@@ -33,6 +33,24 @@ def resample(image: Image, grid: ImageGrid) -> np.ndarray:
     return along_axes(image.values, overlaps)
 
 
+def summed(image: Image, other: Image) -> Image:
+    """On the voxels of `image`, continued as far as the `other` is not 0."""
+    pads = []
+    for own_mm, voxel_mm, more_mm, more_voxel_mm in zip(
+        image.grid.axes_mm(),
+        image.grid.voxel_size,
+        (more := other.cropped().grid).axes_mm(),
+        more.voxel_size,
+        strict=True,
+    ):
+        past_mm = np.array([own_mm[0] - more_mm[0], more_mm[-1] - own_mm[-1]]) + (more_voxel_mm - voxel_mm) / 2
+        pads.append(np.ceil(past_mm / voxel_mm - 1e-6).clip(0).astype(int))
+    shape = np.add(image.grid.shape, np.sum(pads, axis=1))
+    centre_mm = image.grid.centre_mm + (np.diff(pads).ravel() * image.grid.voxel_size / 2)[::-1]
+    grid = replace(image.grid, shape=tuple(shape), centre_mm=tuple(centre_mm))
+    return Image(np.pad(image.values, pads) + resample(other, grid), grid)
+
+
 def gaussian_filter(grid: ImageGrid, fwhm_mm: float) -> Callable[[Array], Array]:
     """A self-adjoint Gaussian filter that takes the image to be zero outside the grid. Width 0 does nothing."""
     if not fwhm_mm:

@@ -7,9 +7,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from multitof.errors import InputError, naming
-from multitof.geometry.grid import Image, ImageGrid
+from multitof.geometry.grid import Image, ImageGrid, as_it_lay
 from multitof.io.dicom import is_dicom, read_anatomy
-from multitof.io.images import image_suffix, load_image
+from multitof.io.images import is_on_scanner_axes, load_image
 from multitof.io.nifti import read_nibabel
 from multitof.support.atomic import PathLike
 
@@ -21,7 +21,9 @@ def guide_for(source: GuideSource, grid: ImageGrid) -> Image:
     with naming(source if isinstance(source, str | os.PathLike) else "guide"):
         if isinstance(source, str | os.PathLike):
             source = _read(Path(source), grid.patient_position)
-        image = source if isinstance(source, Image) else Image(np.asarray(source), grid)
+        image = (
+            as_it_lay(source, grid.patient_position) if isinstance(source, Image) else Image(np.asarray(source), grid)
+        )
         box = []
         for own_mm, own_size, axis_mm, size in zip(
             image.grid.axes_mm(), image.grid.voxel_size, grid.axes_mm(), grid.voxel_size, strict=True
@@ -38,6 +40,4 @@ def guide_for(source: GuideSource, grid: ImageGrid) -> Image:
 def _read(path: Path, patient_position: str) -> Image:
     if is_dicom(path):
         return read_anatomy(path, patient_position)
-    return (
-        load_image(path) if image_suffix(path) == ".hv" else read_nibabel(path, patient_position, may_be_oblique=True)
-    )
+    return load_image(path) if is_on_scanner_axes(path) else read_nibabel(path, patient_position, may_be_oblique=True)

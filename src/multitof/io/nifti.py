@@ -1,7 +1,4 @@
-"""NIfTI images.
-
-Our axes are the scanner's, as in STIR. NIfTI's are the patient's, towards the right, the front and the head. For a
-patient who lies head first and supine, each is the reverse of ours.
+"""NIfTI images. `geometry.axes` says how their axes lie in the scanner.
 
 nibabel is imported where it is used: it loads pydicom, which costs every run time and memory.
 """
@@ -15,9 +12,9 @@ from typing import Any
 
 import numpy as np
 
-from multitof.errors import InputError, blaming, naming, one_of, warn
-from multitof.geometry.grid import Image, ImageGrid
-from multitof.geometry.patient import HEAD_FIRST_SUPINE, LPS_SIGNS
+from multitof.errors import InputError, blaming, naming, warn
+from multitof.geometry.axes import GATE_WORLD, HEAD_FIRST_SUPINE, LPS_SIGNS, ras_signs
+from multitof.geometry.grid import GuessedImage, Image, ImageGrid
 from multitof.support.arrays import finite_array
 from multitof.support.atomic import PathLike, atomic_path
 from multitof.support.limits import MAX_FRAMES, MAX_VOXELS, check_limit
@@ -38,7 +35,7 @@ def read_nibabel(
                 "scanner's middle. If it is from STIR, use its .hv file, or move its middle to z = 0 "
                 "(--attenuation-centre 0,0,0 does that for an attenuation map)"
             )
-        return image
+        return image if patient_position or _written_position(volume) else GuessedImage(image.values, image.grid)
 
 
 def read_frames(path: PathLike) -> Iterator[Image]:
@@ -74,6 +71,7 @@ def _has_stirs_origin(volume: Any, grid: ImageGrid) -> bool:
     )
     return (
         _written_position(volume) is None
+        and grid.patient_position != GATE_WORLD
         and is_on_axis
         and grid.shape[0] > 1
         and np.abs(grid.axes_mm()[0][[0, -1]]).min() < 1e-3
@@ -96,10 +94,6 @@ def _note(position: str) -> bytes:
     return f"multitof {position}".encode()
 
 
-def _ras_signs(position: str) -> np.ndarray:
-    return np.multiply(LPS_SIGNS[one_of("patient_position", position, list(LPS_SIGNS))], (-1, -1, 1))[:, None]
-
-
 def from_nibabel(volume: Any, patient_position: str | None = None, *, may_be_oblique: bool = False) -> Image:
     """Reorder a volume of any axis orientation into the scanner's (z, y, x). An oblique one is interpolated."""
     position = _written_position(volume) or patient_position or HEAD_FIRST_SUPINE
@@ -108,7 +102,7 @@ def from_nibabel(volume: Any, patient_position: str | None = None, *, may_be_obl
     if len(shape) < 2 or math.prod(shape[3:]) != 1:
         raise InputError(f"dim: one volume is needed, not an array of shape {shape}")
     shape = (*shape, 1)[:3]
-    affine = _ras_signs(position) * np.array(volume.affine, np.float64)[:3]
+    affine = ras_signs(position)[:, None] * np.array(volume.affine, np.float64)[:3]
     if _is_nifti(volume):
         affine *= _MM_PER_UNIT.get(volume.header.get_xyzt_units()[0], 1.0)
     steps_mm = affine[:, :3]
@@ -147,7 +141,7 @@ def write_nifti(path: PathLike, values: np.ndarray, grid: ImageGrid) -> None:
 
     affine = np.diag([*grid.voxel_size[::-1], 1.0])
     affine[:3, 3] = grid.first_voxel_mm
-    affine[:3] *= _ras_signs(grid.patient_position)
+    affine[:3] *= ras_signs(grid.patient_position)[:, None]
     volume = nibabel.Nifti1Image(values.T, affine)
     volume.set_qform(affine, code="scanner")
     volume.set_sform(affine, code="scanner")

@@ -5,7 +5,7 @@ import re
 from collections.abc import Iterable
 
 from multitof.errors import InputError
-from multitof.geometry.patient import HEAD_FIRST_SUPINE, position_of
+from multitof.geometry.axes import GATE_WORLD, HEAD_FIRST_SUPINE, position_of
 from multitof.io.text import read_text
 from multitof.support.atomic import PathLike
 
@@ -16,6 +16,8 @@ _OLD_KEYS = {
     "size of timing bin (ps)": "size of unmashed tof time bins (ps)",
     "timing resolution (ps)": "tof timing resolution (ps)",
 }
+# Interfile has no word for GATE's world.
+_AXES = "multitof axes"
 _EXAM_KEYS = re.compile(
     r"study (date|time)|number of (time frames|energy windows|radionuclides)|image (duration|relative start time) .*"
     r"|energy window .*|radionuclide .*|isotope name|patient (orientation|rotation)"
@@ -25,6 +27,8 @@ _EXAM_KEYS = re.compile(
 def position_entries(position: str) -> list[tuple[str, str]]:
     if position == HEAD_FIRST_SUPINE:
         return []
+    if position == GATE_WORLD:
+        return [(_AXES, GATE_WORLD)]
     return [
         ("patient orientation", "feet_in" if position.startswith("FF") else "head_in"),
         ("patient rotation", "prone" if position.endswith("P") else "supine"),
@@ -109,6 +113,8 @@ class Header:
         return int(number)
 
     def patient_position(self) -> str:
+        if self.word(_AXES, "").upper() == GATE_WORLD:
+            return GATE_WORLD
         return position_of(self.word("patient orientation", ""), self.word("patient rotation", ""))
 
     def exam(self) -> tuple[tuple[str, str], ...]:
