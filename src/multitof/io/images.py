@@ -2,9 +2,10 @@
 
 from pathlib import Path
 
-from multitof.errors import InputError
+from multitof.errors import InputError, naming
 from multitof.geometry.grid import Image
 from multitof.io.interfile.image import read_interfile_image, write_interfile_image
+from multitof.io.metaimage import METAIMAGE_SUFFIXES, read_metaimage
 from multitof.io.nifti import read_nibabel, write_nifti
 from multitof.support.atomic import PathLike
 
@@ -18,6 +19,11 @@ def image_suffix(path: PathLike) -> str:
     raise InputError(f"{path}: the name of an image must end in {', '.join(IMAGE_SUFFIXES)}")
 
 
+def is_on_scanner_axes(path: PathLike) -> bool:
+    """And not on the patient's. Any name that is no image's is refused."""
+    return Path(path).suffix.lower() in METAIMAGE_SUFFIXES or image_suffix(path) == ".hv"
+
+
 def beside(path: PathLike, ending: str) -> Path:
     """The name of a file that goes with an image: `ending` in place of the image's suffix."""
     return Path(path).with_name(Path(path).name[: -len(image_suffix(path))] + ending)
@@ -27,9 +33,13 @@ def load_image(path: PathLike, *, patient_position: str | None = None) -> Image:
     """Read an image onto the scanner's axes.
 
     Args:
-        path: NIfTI (.nii, .nii.gz) or STIR Interfile (.hv).
-        patient_position: How the patient lay, for NIfTI that another program wrote; `"HFS"` unless given.
+        path: NIfTI (.nii, .nii.gz), STIR Interfile (.hv) or MetaImage (.mhd, .mha).
+        patient_position: How the patient lay, or `"GATE"`, for NIfTI that another program wrote. By default it is
+            `"HFS"`, until the image is used with a scan that says otherwise.
     """
+    if Path(path).suffix.lower() in METAIMAGE_SUFFIXES:
+        with naming(path):
+            return read_metaimage(Path(path))
     return read_interfile_image(path) if image_suffix(path) == ".hv" else read_nibabel(path, patient_position)
 
 

@@ -1,0 +1,149 @@
+"""Maps that ITK wrote in GATE's world, and maps that are added, cut short or interpolated."""
+
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pytest
+from scipy import ndimage
+
+import multitof as mt
+from multitof.simulation import Phantom, simulate
+from tests import scenes
+from tests.io.as_saved import AS_SAVED
+from tests.io.gate_files import DEEP, branches, write_root
+
+itk = pytest.importorskip("SimpleITK")
+
+WATER_MM = (28.0, 8.0, 19.0)
+OPTIONS = ["--scanner", "deep.toml", "--ctr", "300", "--no-check", "--out", "raw.h5"]
+
+
+def write_map(name, **options):
+    """One voxel of water, as GATE's actors would write it."""
+    values = np.zeros((4, 5, 6), np.float32)
+    values[3, 1, 4] = 0.096
+    image = itk.GetImageFromArray(values)
+    image.SetSpacing((7.5, 6, 5))
+    image.SetOrigin((-2, 2, 4))
+    itk.WriteImage(image, str(name), **options)
+    return name
+
+
+def peak_mm(image):
+    index = np.unravel_index(image.values.argmax(), image.grid.shape)
+    return tuple(round(float(axis[i]), 3) for axis, i in zip(image.grid.axes_mm(), index, strict=True))[::-1]
+
+
+@pytest.fixture
+def gate_run(cli):
+    pytest.importorskip("uproot")
+    Path("deep.toml").write_text(DEEP)
+    write_root("gate.root", Coincidences=branches())
+
+
+@pytest.mark.parametrize("name", ["mu.nii.gz", "mu.mhd", "mu.mha"])
+def test_a_scan_from_gate_takes_its_map_in_gates_world_by_every_way(cli, gate_run, name):
+    write_map(name, useCompression=name == "mu.mha")
+    cli("convert", "gate.root", *OPTIONS, "--attenuation", name)
+    scan = mt.load("raw.h5")
+    assert peak_mm(scan.attenuation_per_mm) == WATER_MM
+    cli("convert", "raw.h5", "--attenuation", name, "--out", "again.h5")
+    mt.convert(
+        "gate.root", "python.h5", scan.scanner, scan.classes, attenuation_per_mm=mt.load_attenuation(name), check=False
+    )
+    later = replace(scan, attenuation_per_mm=mt.load_attenuation(name))
+    assert {peak_mm(each.attenuation_per_mm) for each in (mt.load("again.h5"), mt.load("python.h5"), later)} == {
+        WATER_MM
+    }
+
+
+def test_itk_finds_the_image_of_a_gate_scan_in_gates_world(cli, gate_run):
+    cli("convert", "gate.root", *OPTIONS)
+    cli("reconstruct", "raw.h5", "--algorithm", "decomp-mlem", "--iterations", 5, "--no-check", "--out", "x.nii")
+    image = itk.ReadImage("x.nii")
+    index = np.unravel_index(itk.GetArrayFromImage(image).argmax(), image.GetSize()[::-1])
+    assert image.TransformIndexToPhysicalPoint([int(i) for i in index[::-1]]) == pytest.approx((40, -25, 10), abs=4)
+
+
+def test_the_position_can_be_given_and_outlives_interfile(cli, gate_run):
+    cli("convert", "gate.root", *OPTIONS, "--attenuation", write_map("mu.nii"), "--patient-position", "hfs")
+    assert peak_mm(mt.load("raw.h5").attenuation_per_mm) == (28, 8, -19)
+    mt.save_image("mu.hv", mt.load_image(write_map("mu.mhd")))
+    assert mt.load_image("mu.hv").grid.patient_position == "GATE"
+
+
+@pytest.mark.parametrize("position", ["HFP", "FFS", "FFP", "GATE"])
+@pytest.mark.parametrize("centre_mm", [None, (1, 2, 3)])
+def test_a_map_that_was_read_without_a_position_is_turned_to_its_scans(tmp_path, position, centre_mm):
+    path, scan = write_map(tmp_path / "mu.nii"), scenes.scan(2000)
+    guessed, told = (mt.load_attenuation(path, centre_mm=centre_mm, patient_position=each) for each in (None, position))
+    scan = replace(scan, grid=replace(scan.grid, patient_position=position), attenuation_per_mm=guessed)
+    assert peak_mm(scan.attenuation_per_mm) == peak_mm(told)
+
+
+CHANGES = {
+    "upper case": lambda text, _: text.upper().replace("MU.RAW", "mu.raw").encode(),
+    "title": lambda text, _: f"My map\n\n{text}".encode(),
+    "decimal commas": lambda text, _: text.replace("7.5", "7,5").encode(),
+    "commas": lambda text, _: text.replace("7.5 6 5", "7.5,6,5").replace("6 5 4", "6, 5, 4").encode(),
+    "quoted": lambda text, _: text.replace("mu.raw", '"mu.raw"').replace("7.5 6 5", '"7.5 6 5"').encode(),
+    "moved from Windows": lambda text, _: text.replace("mu.raw", "C:\\my maps\\mu.raw").encode(),
+}
+
+
+@pytest.mark.parametrize("name", [*AS_SAVED, *CHANGES])
+def test_a_header_as_people_save_it(tmp_path, name):
+    (path := write_map(tmp_path / "mu.mhd")).write_bytes((AS_SAVED | CHANGES)[name](path.read_text(), "#"))
+    assert peak_mm(mt.load_attenuation(path)) == WATER_MM
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "cause"),
+    [
+        ("mu.raw", "gone.raw", "gone.raw is missing"),
+        ("6 5 4", "6 5 40", "mu.raw is truncated"),
+        ("6 5 4", "4000 4000 4000", "limit"),
+        ("DimSize", "Size", "DimSize is missing"),
+    ],
+)
+def test_a_bad_header_is_named(cli, old, new, cause):
+    (path := write_map(Path("mu.mhd"))).write_text(path.read_text().replace(old, new))
+    assert cause in cli("info", path, status=1)
+
+
+def test_a_bed_on_another_grid_is_added_in_its_place_and_in_full(cli):
+    mt.save("scan.h5", scan := scenes.scan(2000))
+    bed = mt.Image(np.full((30, 2, 9), 0.05), mt.ImageGrid((30, 2, 9), (4, 2.5, 10), (5, 71, 20)))
+    mt.save_image("bed.nii", bed)
+    cli("convert", "scan.h5", "--add-attenuation", "bed.nii", "--out", "both.h5")
+    both = mt.load("both.h5").attenuation_per_mm
+    masses = [each.values.sum() * np.prod(each.grid.voxel_size) for each in (scan.attenuation_per_mm, bed, both)]
+    assert masses[2] == pytest.approx(masses[0] + masses[1] / 10, rel=1e-4)
+    below = both.values * (both.grid.axes_mm()[1] > 60)[:, None]
+    assert scenes.centre_of_mass_mm(below, both.grid) == pytest.approx(bed.grid.centre_mm, abs=1.5)
+
+
+def test_the_undershoot_of_splines_is_set_to_0_and_a_difference_image_is_refused(tmp_path):
+    values = ndimage.shift(10 * scenes.phantom().attenuation_per_mm.values, (0, 0.5, 0.5), order=3)
+    mt.save_image(path := tmp_path / "mu.nii", mt.Image(values, scenes.GRID))
+    with pytest.warns(mt.MultitofWarning, match=f"dips to {values.min():.3g}"):
+        np.testing.assert_allclose(10 * mt.load_attenuation(path).values, values.clip(0), atol=1e-7)
+    mt.save_image(path, mt.Image(values - 0.05, scenes.GRID))
+    with pytest.raises(mt.InputError, match="must not be negative"):
+        mt.load_attenuation(path)
+
+
+@pytest.mark.parametrize(("body_planes", "kinds"), [(30, ["attenuation-end"]), (7, [])])
+@pytest.mark.slow
+def test_a_map_that_ends_inside_the_body_is_found_and_one_that_ends_with_it_is_not(body_planes, kinds):
+    def disc(planes):
+        grid = mt.ImageGrid((planes, 24, 24), (8, 8, 8))
+        return mt.Image(np.broadcast_to(np.hypot(*np.ix_(*grid.axes_mm()[1:])) < 85, grid.shape), grid)
+
+    def water(planes):
+        return replace(disc(planes), values=0.0096 * disc(planes).values)
+
+    scanner, classes = mt.load_scanner("small"), [mt.TimingClass(mt.GaussianKernel(300), 1.0)]
+    scan = simulate(Phantom(disc(body_planes), water(body_planes)), scanner, classes, events=100_000)
+    assert [finding.kind for finding in mt.check(replace(scan, attenuation_per_mm=water(7)))] == kinds
