@@ -15,6 +15,7 @@ from multitof.calibration.plain_findings import (
     crystal_findings,
     detection_findings,
     grid_findings,
+    map_end_findings,
     scatter_findings,
     uneven_findings,
 )
@@ -28,9 +29,11 @@ from multitof.forward.model import ForwardModel
 from multitof.geometry.grid import ImageGrid
 from multitof.model.classes import nearest_mirrors, timed_labels
 from multitof.model.sinograms import AnyScan
+from multitof.support.memory import Memory
 
 QUICK_EVENTS, THOROUGH_EVENTS, _ORDER_EVENTS = 100_000, 300_000, 20_000
 LEAST_EVENTS = 2000
+_WORKING_BYTES = 250e6
 TOO_FEW, UNCORRECTED, UNEXPLAINED, NOT_CHECKED = "too-few-events", "uncorrected", "unexplained", "not-checked"
 _UNTESTED = " could not be checked"
 _LINES_PER_EVENT = 2
@@ -76,6 +79,9 @@ class ModelCheck:
             yield Finding(UNCORRECTED, seen, "its randoms and scatter are not in the model", "Run multitof correct")
         misfit = _in_one_order(Misfit(sample))
         self.misfit = misfit.settled()
+        if (cut_short := next(map_end_findings(sample), None)) is not None and not _is_map_misplaced(self.misfit):
+            is_explained = True
+            yield cut_short
         is_settled = is_explained or self.misfit.size <= 1
         misfit = self.misfit if is_settled else (yield from self._explain(misfit))
         yield from uneven_findings(self.model, self.misfit)
@@ -119,6 +125,13 @@ class ModelCheck:
         return [Finding(NOT_CHECKED, subject + _UNTESTED, cause, remedy) for subject in dict.fromkeys(subjects)]
 
 
+def _is_map_misplaced(misfit: Misfit) -> bool:
+    """Then its body ends too soon as well, but moving or mirroring it mends all."""
+    moves = (each for each in object_causes(misfit) if "attenuation map" in each.subject)
+    fitted = best_cause(misfit, moves) if misfit.size > 1 else None
+    return fitted is not None and fitted[1].size <= 1
+
+
 def _in_one_order(misfit: Misfit) -> Misfit:
     """Events that are listed by their times are turned, which takes away the lean of their TOF positions."""
     sample = misfit.sample
@@ -146,16 +159,24 @@ def describe_untested(findings: list[Finding]) -> str:
     return subjects and f"Not checked, since these data could not show a usual mistake in them: {subjects}."
 
 
-def check(scan: AnyScan, *, grid: ImageGrid | None = None, untested: bool = False) -> list[Finding]:
+def check(
+    scan: AnyScan, *, grid: ImageGrid | None = None, untested: bool = False, memory: Memory = None
+) -> list[Finding]:
     """Tell where the model does not fit the data. An empty list says that they show no mistake.
 
     Args:
         scan: List mode or sinograms.
         grid: The grid that the image will have, in place of the scan's own.
         untested: Add a `"not-checked"` finding for each part of the model in which they could not show one.
+        memory: The most that the process may take, such as `"1.5GB"`. Too little is refused at once.
     """
-    model_check = ModelCheck(forward_model(scan), grid)
+    model_check = thorough_check(scan, grid, memory)
     return model_check.findings + (model_check.untested if untested else [])
+
+
+def thorough_check(scan: AnyScan, grid: ImageGrid | None, memory: Memory) -> ModelCheck:
+    with (model := forward_model(scan)).within(memory, _WORKING_BYTES, "check"):
+        return ModelCheck(model, grid)
 
 
 def check_quickly(

@@ -15,6 +15,7 @@ from multitof.forward.sample import Sample
 from multitof.geometry.grid import Image, ImageGrid
 from multitof.geometry.resample import resample
 from multitof.model.scan import Corrections
+from multitof.physics.materials import WATER_PER_MM
 from multitof.support.arrays import ratio, total
 
 # The shares of the counts, and of the detections, that matter.
@@ -22,6 +23,9 @@ MATTERS, _OFF_CRYSTALS = 0.02, 0.1
 _DEEPEST_MM = 30.0
 _DETECTIONS = 5000
 _SILENT_BESIDE_COUNTS = 14.0
+_TISSUE_PER_MM = 0.1 * WATER_PER_MM
+# Past a true end, scatter and randoms give less than this share of the counts before it.
+_GOES_ON, _END_SLAB_MM, _LEAST_END_COUNTS = 0.7, 40.0, 100
 # A quick image spreads activity by about this many of its voxels.
 _BLUR_VOXELS = 0.75
 # Crystals that differ by less do not show in an image. A module's edge alone gives about 3 %.
@@ -81,6 +85,44 @@ def crystal_findings(model: ForwardModel, sample: Sample) -> Iterator[Finding]:
             "the crystal indices are counted from 1, and not from 0",
             "Convert the table with --first-crystal 1. If the crystal is dead, set its efficiency to 0",
         )
+
+
+def map_end_findings(sample: Sample) -> Iterator[Finding]:
+    """Where the map's body ends abruptly, the lines that lie wholly past that should see far less than those before."""
+    if (image := sample.attenuation_per_mm) is None:
+        return
+    areas, voxel_mm = np.pad((image.values > _TISSUE_PER_MM).sum(axis=(1, 2)), 1), image.grid.voxel_size[0]
+    edges_mm = image.grid.axes_mm()[0][0] + (np.arange(len(areas) - 1) - 0.5) * voxel_mm
+    for side in (-1, 1):
+        within, past = (areas[:-1], areas[1:])[::side]
+        if len(ends := np.flatnonzero((past < within / 2) & (within > areas.max() / 4))):
+            edge_mm = edges_mm[ends[np.argmax(side * ends)]]
+            if (share := _counts_past(sample, edge_mm, side, voxel_mm / 2)) > _GOES_ON:
+                yield Finding(
+                    "attenuation-end",
+                    f"the attenuation map's body ends at z = {edge_mm:.0f} mm, but the lines past that count "
+                    f"{share:.0%} as much as those before it",
+                    "a map that is shorter than the body, which leaves the planes there too low",
+                    "Give a map that covers the scanner's length, or repeat its end planes",
+                )
+                return
+
+
+def _counts_past(sample: Sample, edge_mm: float, side: int, margin_mm: float) -> float:
+    """On the lines in a slab past a plane, over those in one before it, for equal efficiencies. 0 if they are few.
+
+    The body's own end may lie anywhere within the margin.
+    """
+    seen_mm, possible_mm = (
+        side * (np.array(each.lines.end_points())[..., 2] - edge_mm) for each in (sample.seen, sample.possible)
+    )
+    width_mm, rates = min(possible_mm.max() + 1e-3 - margin_mm, _END_SLAB_MM), []
+    for low_mm in (margin_mm, -margin_mm - width_mm):
+        events, lines = (((z > low_mm) & (z <= low_mm + width_mm)).all(axis=0) for z in (seen_mm, possible_mm))
+        if (counts := total(sample.counts[events])) < _LEAST_END_COUNTS or not lines.any():
+            return 0.0
+        rates.append(counts / total(sample.possible.efficiency[lines]))
+    return rates[0] / rates[1]
 
 
 def uneven_findings(model: ForwardModel, misfit: Misfit) -> Iterator[Finding]:
