@@ -1,34 +1,67 @@
-"""A series of CT or MR slices in DICOM, through pydicom."""
+"""A series of CT or MR slices in DICOM, through pydicom. The section numbers are those of its part 3."""
 
+from collections.abc import Iterator
+from functools import lru_cache
+from itertools import pairwise
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from multitof.errors import InputError, blaming, import_extra, naming
+from multitof.errors import InputError, blaming, import_extra, naming, warn
+from multitof.geometry.axes import HEAD_FIRST_SUPINE, LPS_SIGNS, LPS_TO_RAS
 from multitof.geometry.grid import Image
-from multitof.geometry.patient import HEAD_FIRST_SUPINE, LPS_SIGNS
 from multitof.io.nifti import from_nibabel
 from multitof.io.text import read_start
 from multitof.support.limits import MAX_VOXELS, check_limit
 
-_SHARED_TAGS = ("Rows", "Columns", "PixelSpacing", "ImageOrientationPatient")
+_SHARED_TAGS = {"Rows": 1, "Columns": 1, "PixelSpacing": 2, "ImageOrientationPatient": 6}
+_SECONDARY_CAPTURE = "1.2.840.10008.5.1.4.1.1.7"
+# Some scanners round positions to a tenth of a millimetre.
+_ROUNDING_MM = 0.11
+_AIR_HU = -1000.0
+
+
+class _Slice(NamedTuple):
+    """`groups` hold its tags. An enhanced file's frame has its own, then those of all frames, then the file's."""
+
+    file: Path
+    frame: int | None
+    groups: list[Any]
+
+    def __str__(self) -> str:
+        return self.file.name if self.frame is None else f"{self.file.name}, number {self.frame + 1} of its frames"
+
+    def get(self, name: str) -> Any:
+        return next((value for group in self.groups if (value := group.get(name)) not in (None, "")), None)
+
+    def numbers(self, name: str, count: int = 1) -> np.ndarray:
+        with naming(self), blaming(f"the tag {name} does not hold numbers", ValueError, TypeError):
+            if self.get(name) is None:
+                raise InputError(f"the tag {name} is missing")
+            if len(values := np.array(self.get(name), float, ndmin=1)) != count or not np.isfinite(values).all():
+                raise InputError(f"the tag {name} needs {count} finite numbers, not {values.tolist()}")
+            return values
 
 
 def is_dicom(path: Path) -> bool:
-    """A folder, or one slice."""
+    """A folder, or one file."""
     return path.is_dir() or read_start(path, 132)[128:] == b"DICM"
 
 
-def read_ct(path: Path) -> tuple[Image, float | None]:
-    """The Hounsfield units on the scanner's axes, and the tube voltage in kVp if the files give it."""
-    headers = _series(path, ("CT",))
-    first = next(iter(headers.values()))
-    with naming(next(iter(headers))):
-        position = str(first.get("PatientPosition") or HEAD_FIRST_SUPINE)
-        if position not in LPS_SIGNS:
-            raise InputError(f"PatientPosition is {position}, and only {', '.join(LPS_SIGNS)} can be placed")
-    return from_nibabel(_volume(headers), position), float(first.KVP) if first.get("KVP") else None
+def read_ct(path: Path, patient_position: str | None = None) -> tuple[Image, float | None]:
+    """The Hounsfield units on the scanner's axes, and the tube voltage in kVp if the files give it.
+
+    `patient_position` is that in the PET scanner. By default it is the CT's own.
+    """
+    first = (slices := _series(path, ("CT",)))[0]
+    own = str(first.get("PatientPosition") or patient_position or HEAD_FIRST_SUPINE)
+    if (position := patient_position or own) not in LPS_SIGNS:
+        raise InputError(f"{first}: PatientPosition is {own}, and only {', '.join(LPS_SIGNS)} can be placed")
+    if position != own:
+        warn(f"{path}: its PatientPosition is {own} and the scan's {position}, so it is turned to match the scan")
+    kvp = None if first.get("KVP") is None else float(first.numbers("KVP")[0])
+    return from_nibabel(_volume(slices), position, may_be_oblique=True), kvp or None
 
 
 def read_anatomy(path: Path, patient_position: str) -> Image:
@@ -36,69 +69,110 @@ def read_anatomy(path: Path, patient_position: str) -> Image:
     return from_nibabel(_volume(_series(path, ("MR", "CT"))), patient_position, may_be_oblique=True)
 
 
-def _volume(headers: dict[Path, Any]) -> Any:
+def _volume(slices: list[_Slice]) -> Any:
     from nibabel.spatialimages import SpatialImage
 
-    first = next(iter(headers.values()))
-    with naming(next(iter(headers))):
-        rows, columns, spacing_mm, orientation = (np.array(_tag(first, name), float) for name in _SHARED_TAGS)
-    check_limit("voxels", rows * columns * len(headers), MAX_VOXELS)
-    normal, corners_mm = np.cross(orientation[:3], orientation[3:]), {}
-    for file, header in headers.items():
-        with naming(file):
-            corners_mm[file] = np.array(_tag(header, "ImagePositionPatient"), float)
-            for name in _SHARED_TAGS:
-                if not np.allclose(np.array(_tag(header, name), float), np.array(first.get(name), float), atol=1e-3):
-                    raise InputError(f"{name} differs from that of the other slices")
-    files = sorted(headers, key=lambda file: corners_mm[file] @ normal)
-    steps_mm = np.diff([corners_mm[file] for file in files], axis=0)
-    step_mm = steps_mm.mean(axis=0) if len(steps_mm) else normal * float(_tag(first, "SliceThickness"))
-    if not step_mm.any() or np.abs(steps_mm - step_mm).max(initial=0) > 0.02 * np.linalg.norm(step_mm):
-        raise InputError("ImagePositionPatient: the slices are not evenly spaced; is one missing, or there twice?")
-    lps = np.column_stack(
-        [orientation[:3] * spacing_mm[1], orientation[3:] * spacing_mm[0], step_mm, corners_mm[files[0]]]
-    )
-    affine = np.vstack([-lps[0], -lps[1], lps[2], [0, 0, 0, 1]])
-    return SpatialImage(np.stack([_values(file) for file in files]).T, affine)
+    rows, columns, spacing_mm, orientation = shared = [slices[0].numbers(*tag) for tag in _SHARED_TAGS.items()]
+    check_limit("voxels", int(rows[0] * columns[0]) * len(slices), MAX_VOXELS)
+    for each in slices:
+        for tag, values in zip(_SHARED_TAGS.items(), shared, strict=True):
+            if not np.allclose(each.numbers(*tag), values, atol=1e-3):
+                raise InputError(f"{each}: {tag[0]} differs from that of {slices[0]}; keep one stack in the folder")
+    normal, pixels = np.cross(orientation[:3], orientation[3:]), lru_cache(1)(_pixels)
+    slices = sorted(slices, key=lambda each: _corner_mm(each) @ normal)
+    slices = [slices[0], *(each for last, each in pairwise(slices) if not _is_copy(last, each, pixels))]
+    step_mm = _step_mm(slices) if slices[1:] else normal * slices[0].numbers("SliceThickness")
+    affine = np.eye(4)
+    in_plane = (orientation[:3] * spacing_mm[1], orientation[3:] * spacing_mm[0])
+    affine[:3] = LPS_TO_RAS[:, None] * np.column_stack([*in_plane, step_mm, _corner_mm(slices[0])])
+    return SpatialImage(np.stack([_values(each, pixels) for each in slices]).T, affine)
 
 
-def _series(path: Path, modalities: tuple[str, ...]) -> dict[Path, Any]:
-    """The headers of the slices of these modalities. Other files, and scouts, are passed over."""
-    kinds = " or ".join(modalities)
-    headers = {}
+def _corner_mm(each: _Slice) -> np.ndarray:
+    return each.numbers("ImagePositionPatient", 3)
+
+
+def _is_copy(last: _Slice, each: _Slice, pixels: Any) -> bool:
+    if np.abs(_corner_mm(each) - _corner_mm(last)).max() > 1e-3:
+        return False
+    if not np.array_equal(_values(last, pixels), _values(each, pixels)):
+        raise InputError(
+            f"{last} and {each} are different slices at one ImagePositionPatient, as in a gated or repeated scan; "
+            "keep one phase in the folder"
+        )
+    return True
+
+
+def _step_mm(slices: list[_Slice]) -> np.ndarray:
+    corners_mm = np.array(list(map(_corner_mm, slices)))
+    gaps_mm = np.linalg.norm(np.diff(corners_mm, axis=0), axis=1)
+    off_mm = np.abs(corners_mm - np.linspace(corners_mm[0], corners_mm[-1], len(slices))).max()
+    if off_mm > min(max(_ROUNDING_MM, 0.02 * gaps_mm.min()), 0.3 * gaps_mm.min()):
+        widest = int(gaps_mm.argmax())
+        raise InputError(
+            f"ImagePositionPatient: the slices are not evenly spaced. {slices[widest]} and {slices[widest + 1]} are "
+            f"{gaps_mm[widest]:.3g} mm apart, and others {gaps_mm.min():.3g} mm; add any that are missing, or export "
+            "the series at one spacing"
+        )
+    return (corners_mm[-1] - corners_mm[0]) / len(gaps_mm)
+
+
+def _series(path: Path, modalities: tuple[str, ...]) -> list[_Slice]:
+    """The slices of these modalities. Other files, scouts and screenshots are passed over."""
+    kinds, slices = " or ".join(modalities), list[_Slice]()
+    pydicom = import_extra("pydicom", "Reading DICOM", "dicom")
     for file in sorted(path.iterdir()) if path.is_dir() else [path]:
         if file.is_file() and is_dicom(file):
-            with naming(file):
-                header = _read(file, stop_before_pixels=True)
-            if header.get("Modality") in modalities and "LOCALIZER" not in header.get("ImageType", ()):
-                headers[file] = header
-    if not headers:
+            with naming(file.name), blaming("is truncated or damaged", Exception):  # pydicom's errors share no base.
+                header = pydicom.dcmread(file, stop_before_pixels=True)
+                if header.get("Modality") in modalities and _is_slice(header):
+                    slices += _frames(file, header)
+    if not slices:
         raise InputError(f"holds no DICOM slice whose Modality is {kinds}")
-    if len(series := {header.get("SeriesInstanceUID") for header in headers.values()}) > 1:
+    if len(series := {each.get("SeriesInstanceUID") for each in slices}) > 1:
         raise InputError(f"holds {len(series)} {kinds} series; put the one you need in a folder of its own")
-    return headers
+    return slices
 
 
-def _read(file: Path, **options: bool) -> Any:
-    pydicom = import_extra("pydicom", "Reading DICOM", "dicom")
-    with blaming("is truncated or damaged", Exception):  # pydicom's errors share no base class.
-        return pydicom.dcmread(file, **options)
+def _is_slice(header: Any) -> bool:
+    is_picture = str(header.get("SOPClassUID")).startswith(_SECONDARY_CAPTURE) and "ImagePositionPatient" not in header
+    return "Rows" in header and not is_picture and "LOCALIZER" not in header.get("ImageType", ())
 
 
-def _tag(header: Any, name: str) -> Any:
-    if header.get(name) in (None, ""):
-        raise InputError(f"the tag {name} is missing")
-    return header.get(name)
+def _frames(file: Path, header: Any) -> Iterator[_Slice]:
+    """C.7.6.16: each functional group is a sequence of one item."""
+
+    def items(groups: Any) -> list[Any]:
+        return [element.value[0] for element in groups if element.VR == "SQ" and len(element.value)]
+
+    count, own = int(header.get("NumberOfFrames") or 1), header.get("PerFrameFunctionalGroupsSequence") or ()
+    if count > 1 and len(own) != count:
+        raise InputError(f"holds {count} frames without a position for each; export one slice in each file")
+    common = [item for groups in header.get("SharedFunctionalGroupsSequence") or () for item in items(groups)]
+    for frame in range(count):
+        yield _Slice(file, frame if count > 1 else None, [*(items(own[frame]) if own else ()), *common, header])
 
 
-def _values(file: Path) -> np.ndarray:
+def _pixels(file: Path) -> np.ndarray:
+    with blaming(f"{file.name}: its pixels cannot be read", Exception):  # The cause may be a missing decoder.
+        return import_extra("pydicom", "Reading DICOM", "dicom").dcmread(file).pixel_array
+
+
+def _values(each: _Slice, pixels: Any) -> np.ndarray:
     """In Hounsfield units for a CT. MR has no unit, and need not be rescaled."""
-    with naming(file):
-        data = _read(file)
-        with blaming("its pixels cannot be read", Exception):  # The cause may be a missing decoder.
-            stored = data.pixel_array
-        if stored.ndim != 2:
-            raise InputError("holds several frames; export the series with one slice in each file")
-        if data.Modality == "MR":
-            return stored * np.float32(data.get("RescaleSlope") or 1) + np.float32(data.get("RescaleIntercept") or 0)
-        return stored * np.float32(_tag(data, "RescaleSlope")) + np.float32(_tag(data, "RescaleIntercept"))
+    stored = pixels(each.file) if each.frame is None else pixels(each.file)[each.frame]
+    if stored.ndim != 2:
+        raise InputError(f"{each}: is in colour, so it is a picture and not a slice")
+    if each.get("Modality") == "MR":
+        return stored * np.float32(each.get("RescaleSlope") or 1) + np.float32(each.get("RescaleIntercept") or 0)
+    # C.8.2.1. Many scanners call their Hounsfield units unspecified.
+    if (unit := str(each.get("RescaleType") or "HU").strip().upper()) not in ("HU", "US"):
+        raise InputError(f"{each}: its RescaleType is {unit}, not Hounsfield units; give the conventional CT series")
+    values = stored * np.float32(each.numbers("RescaleSlope")[0]) + np.float32(each.numbers("RescaleIntercept")[0])
+    # C.7.5.1.1.2. The tags' type should follow the pixels', but often does not.
+    padding = [
+        each.numbers(tag)[0] for tag in ("PixelPaddingValue", "PixelPaddingRangeLimit") if each.get(tag) is not None
+    ]
+    if len(limits := np.array(padding, np.int64).astype(stored.dtype)):
+        values[(stored >= limits.min()) & (stored <= limits.max())] = _AIR_HU
+    return values
