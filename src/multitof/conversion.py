@@ -11,6 +11,7 @@ import numpy as np
 
 from multitof.calibration.check import QUICK_EVENTS, check_raw
 from multitof.errors import InputError, naming, warn, whole_number
+from multitof.geometry.axes import GATE_WORLD, HEAD_FIRST_SUPINE
 from multitof.geometry.grid import Image, ImageGrid
 from multitof.geometry.scanner import Scanner
 from multitof.io.clock import Clock
@@ -19,6 +20,7 @@ from multitof.io.foreign import refuse_foreign
 from multitof.io.gate.events import GateOptions, GateReader
 from multitof.io.gate.files import is_gate_file
 from multitof.io.petsys.files import open_petsys, petsys_form
+from multitof.io.repeats import Repeats
 from multitof.io.scan_file import read_scan, write_streamed_scan
 from multitof.io.tables.events import TableFormat, TableReader
 from multitof.io.tables.opening import TABLE_SUFFIXES
@@ -27,8 +29,10 @@ from multitof.io.text import plain_suffix
 from multitof.model.classes import TimingClass, check_classes, timed_labels
 from multitof.physics.isotopes import Isotope, isotope_of
 from multitof.support.atomic import PathLike
+from multitof.support.memory import Memory, memory_cap, refuse_small_cap
 
 SCAN, TABLE, GATE, PETSYS = "a scan", "an event table", "GATE's output", "PETsys' output"
+WORKING_BYTES = 100e6
 # The kinds of input that each of these options is for.
 _OPTIONS_FOR = {
     **dict.fromkeys(("threshold_column", "thresholds", "energy_window", "start"), (TABLE, GATE, PETSYS)),
@@ -55,7 +59,8 @@ def convert(
     thresholds: Sequence[float] | None = None, fast_when: str = "low", time_unit: str | None = None,
     time_sign: str | None = None, length_unit: str = "mm", first_crystal: int = 0,
     columns: Mapping[str, str] | None = None, trees: Sequence[str] = (), trues_only: bool = False,
-    draw_timing: bool = False, seed: int = 0, check: bool = True, progress: bool = False,
+    draw_timing: bool = False, seed: int = 0, patient_position: str | None = None, memory: Memory = None,
+    check: bool = True, progress: bool = False,
 ) -> Conversion:  # fmt: skip
     """Stream the output of PETsys or GATE, or event tables, into a scan file, which `load` then reads.
 
@@ -71,6 +76,8 @@ def convert(
         time_unit, time_sign, length_unit, first_crystal: What a table's numbers mean.
         columns: A table's own name for any role.
         trees, trues_only, draw_timing, seed: For GATE, as the options of the command.
+        patient_position: How NIfTI and DICOM images lie in the scanner. For GATE's output it is `"GATE"` by default.
+        memory: The most that the process may take, such as `"1.5GB"`. Too little is refused at once.
         check: Run a quick form of `multitof.check`, and warn of what it finds.
         progress: Show a progress bar.
 
@@ -83,6 +90,8 @@ def convert(
         raise InputError(f"{paths[0]}: is none of {TABLE}, {GATE} and {PETSYS}; read a scan with multitof.load")
     if kind == TABLE and time_unit is None and timed_labels(check_classes(classes)):
         raise InputError(f"{paths[0]}: a table needs --time-unit, and --time-sign for dt")
+    with memory_cap(memory):
+        refuse_small_cap(WORKING_BYTES, "convert")
     if Path(out).suffix.lower() not in (".h5", ".hdf5"):
         raise InputError(f"{out}: convert {kind} to a .h5 scan first")
     if (threshold_column is None) != (thresholds is None):
@@ -107,13 +116,17 @@ def convert(
             photopeak=photopeak, opener=open_petsys if kind == PETSYS else None,
         )  # fmt: skip
         reader = TableReader(paths, form, scanner, classes, clock)
+    grid, repeats = grid or scanner.default_grid(), Repeats()
+    if patient_position is not None or (kind == GATE and grid.patient_position == HEAD_FIRST_SUPINE):
+        grid = replace(grid, patient_position=patient_position or GATE_WORLD)
     prompts, delayeds = write_streamed_scan(
-        out, reader, progress, classes=classes, confusion=confusion, scanner=reader.scanner,
-        grid=grid or scanner.default_grid(), attenuation_per_mm=attenuation_per_mm, isotope=isotope,
+        out, repeats.watching(reader), progress, classes=classes, confusion=confusion, scanner=reader.scanner,
+        grid=grid, attenuation_per_mm=attenuation_per_mm, isotope=isotope,
         duration_s=duration_s,
         description=f"From {paths[0].name}" + (f" and {len(paths) - 1} more" if paths[1:] else ""),
     )  # fmt: skip
     clock.warn_of_gaps()
+    repeats.warn_of_any(", ".join(map(str, paths[:3])) + " and the others" * bool(paths[3:]))
     if kind == PETSYS and not (energy_window_kev or photopeak):
         warn("no energy window was applied, and PETsys applies none by default; give --photopeak or --energy-window")
     if check:

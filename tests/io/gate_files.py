@@ -52,10 +52,12 @@ def write_root(path, **trees):
             file.mktree(name, {key: values.dtype for key, values in columns.items()}).extend(columns)
 
 
-def ascii_text(count=4000, ids=6):
-    points, times_ns = coincidences(count)
+def ascii_text(count=4000, ids=6, dropped=(), **options):
+    """`dropped` are the fields that a coincidence mask leaves out, of its 18."""
+    (points, times_ns), zeros = coincidences(count, **options), [np.zeros(count)] * 6
     halves = [
-        np.column_stack([np.zeros((count, 6)), times * 1e-9, np.full(count, 0.511), places, np.zeros((count, ids + 6))])
+        [*zeros, times * 1e-9, np.full(count, 0.511), *places.T, np.zeros((count, ids)), *zeros]
         for places, times in zip(points, times_ns, strict=True)
     ]
-    return "".join(" ".join(f"{value:.17g}" for value in row) + "\n" for row in np.hstack(halves))
+    columns = [field for half in halves for index, field in enumerate(half) if index not in dropped]
+    return "".join(" ".join(f"{value:.17g}" for value in row) + "\n" for row in np.column_stack(columns))

@@ -9,15 +9,17 @@ from typer import Argument, Option, echo
 
 from multitof import conversion
 from multitof.cli import options as o
-from multitof.errors import InputError, naming
+from multitof.errors import InputError, naming, one_of
+from multitof.forward.build import forward_model
 from multitof.forward.histogram import histogram, mult_factors
+from multitof.geometry.axes import GATE_WORLD, LPS_SIGNS
 from multitof.io.interfile.histograms import write_histograms
 from multitof.io.interfile.sinogram_header import SinogramHeader
 from multitof.io.scanner_file import load_scanner
 from multitof.io.scans import check_scan_name, save
 from multitof.io.templates import template_or_path
-from multitof.model.classes import timed_labels
 from multitof.model.frames import calibration_in, check_units
+from multitof.model.kernels import NoTiming
 from multitof.model.scan import Scan
 from multitof.physics.isotopes import Isotope, isotope_of
 
@@ -72,7 +74,17 @@ def convert(
     kernels: o.Classes,
     fractions: o.Fractions = None,
     given_map: o.Attenuation,
+    patient_position: Annotated[
+        str | None,
+        o.in_panel(
+            o.MODEL,
+            "How NIfTI and DICOM images lie in the scanner.",
+            metavar="HFS|HFP|FFS|FFP|GATE",
+            show_default="GATE for its output, else HFS",
+        ),
+    ] = None,
     grid: o.Grid,
+    memory: o.Memory = None,
     check: o.Check = True,
     quiet: o.Quiet = False,
 ) -> None:
@@ -82,21 +94,23 @@ def convert(
     and label. It may add time_s, energy1 and energy2, delayed, counts and background.
     """
     kind = conversion.kind_of(sources, dict(locals()))
-    o.check_output(out, [*sources, given_map.attenuation, time_offsets])
+    o.check_output(out, [*sources, *given_map.maps, time_offsets])
+    position = patient_position and one_of("--patient-position", patient_position.upper(), list(LPS_SIGNS))
     given, emitter = kernels.read(fractions), _isotope(isotope, half_life)
     if kind == conversion.SCAN:
         if not (to_sinograms := out.suffix.lower() == ".hs"):
             check_scan_name(out)
-        scan = o.on_scanner(given_map.read_scan(sources[0], given, not quiet), scanner)
+        scan = o.on_scanner(given_map.read_scan(sources[0], given, not quiet, position), scanner)
         with naming(sources[0]):
             duration_s = scan.duration_s if duration is None else duration
             scan = replace(scan, grid=grid.read(scan.grid), isotope=emitter or scan.isotope, duration_s=duration_s)
             scan = replace(scan, calibration=calibration_in(scan, check_units(units)))
-        if to_sinograms:
-            written = _histogram(out, scan, template_or_path(template, ".hs"), not quiet)
-        else:
-            save(out, scan)
-            written = [out]
+        with forward_model(scan).within(memory, conversion.WORKING_BYTES, "convert"):
+            if to_sinograms:
+                written = _histogram(out, scan, template_or_path(template, ".hs"), not quiet)
+            else:
+                save(out, scan)
+                written = [out]
         echo(f"wrote {', '.join(map(str, written))}")
         return
 
@@ -112,13 +126,14 @@ def convert(
     detector = load_scanner(scanner)
     prompts, delayeds, left_out = conversion.convert(
         sources, out, detector, given[0], confusion=given[1], grid=grid.read(detector.default_grid()),
-        attenuation_per_mm=given_map.read_map(), isotope=emitter, duration_s=duration, start_s=start,
+        attenuation_per_mm=given_map.read_map(position or (GATE_WORLD if kind == conversion.GATE else None)),
+        patient_position=position, isotope=emitter, duration_s=duration, start_s=start,
         energy_window_kev=o.given_energy_window(energy_window), photopeak=photopeak, time_offsets=time_offsets,
         threshold_column=threshold_column, fast_when=fast_when,
         thresholds=None if thresholds is None else o.listed("--thresholds", thresholds, float),
         time_unit=time_unit, time_sign=time_sign, length_unit=length_unit,
         first_crystal=first_crystal, columns=dict(pair.partition("=")[::2] for pair in column or ()), trees=tree or (),
-        trues_only=trues_only, draw_timing=draw_timing, seed=seed, check=check, progress=not quiet,
+        trues_only=trues_only, draw_timing=draw_timing, seed=seed, memory=memory, check=check, progress=not quiet,
     )  # fmt: skip
     echo(f"wrote {out}: {prompts:,} events" + (f" and {delayeds:,} delayeds" if delayeds else ""))
     for reason, count in left_out.items():
@@ -134,8 +149,8 @@ def _isotope(name: str | None, half_life_s: float | None) -> Isotope | None:
 
 def _histogram(out: Path, scan: Scan, template: Path, progress: bool) -> list[Path]:
     header = SinogramHeader.read(template)
-    if timed_labels(scan.classes):
-        with naming(template):
-            header.layout.require_tof()
+    if header.layout.tof_bin_mm is None:
+        untimed = [replace(item, kernel=NoTiming(), tof_bin_mm=None, tof_window_mm=None) for item in scan.classes]
+        scan = replace(scan, classes=untimed)
     counts, grid = histogram(scan, header.layout), header.layout.default_grid()
     return write_histograms(out, scan, header, counts, mult_factors(scan, header.layout, grid, progress))

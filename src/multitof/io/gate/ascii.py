@@ -1,53 +1,70 @@
-"""GATE's ASCII coincidences: no header, and the same columns for each of the two detections."""
+"""GATE's ASCII coincidences: no header, and the same columns for each of the two detections.
 
-import itertools
+A mask can drop any of them, and nothing in the file says so. So the columns are held against what they should hold.
+"""
+
 from collections.abc import Iterator, Sequence
 from functools import partial
 from pathlib import Path
 
+import numpy as np
+
 from multitof.errors import InputError
 from multitof.io.gate.collection import Collection
+from multitof.io.number_lines import Batch, number_batches
 from multitof.io.tables.columns import Chunk, Table
-from multitof.io.tables.csv_table import text_chunk, text_lines
-from multitof.io.text import open_text
 
 _SOURCE_POSITION, _GLOBAL_POSITION = ([f"{name}{axis}" for axis in "XYZ"] for name in ("sourcePos", "globalPos"))
 _BEFORE_IDS = ("runID", "eventID", "sourceID", *_SOURCE_POSITION, "time", "energy", *_GLOBAL_POSITION)
 _AFTER_IDS = ("comptonPhantom", "comptonCrystal", "RayleighPhantom", "RayleighCrystal", "axialPos", "rotationAngle")
-_CYLINDRICAL_IDS = ("gantryID", "rsectorID", "moduleID", "submoduleID", "crystalID", "layerID")
-_LINES_PER_CHUNK = 2**14
+_IDS_BY_SYSTEM = (
+    ("gantryID", "rsectorID", "moduleID", "submoduleID", "crystalID", "layerID"),
+    ("gantryID", "blockID", "crystalID"),
+)
+_TIME, _ENERGY = _BEFORE_IDS.index("time"), _BEFORE_IDS.index("energy")
+_MOST_COLUMNS, _MOST_MEV, _MOST_APART_S, _ROWS_TO_JUDGE = 60, 10.0, 1e-3, 50
+_UNMASK = "run GATE without setCoincidenceMask, or with ROOT output"
 
 
 def ascii_collections(path: Path) -> list[Collection]:
-    _, first = next(_rows(path), (0, None))
+    first = next((batch for batch in number_batches(path) if batch.lines), None)
     if first is None:
         return []
-    ids = len(first) // 2 - len(_BEFORE_IDS) - len(_AFTER_IDS)
-    # The two detections of a coincidence are in one run.
-    if len(first) % 2 or not 1 <= ids <= 2 * len(_CYLINDRICAL_IDS) or first[0] != first[len(first) // 2]:
-        raise InputError(
-            f"has {len(first)} columns, which are not those of GATE's ASCII coincidences (46 for a cylindricalPET). "
-            "Singles, hits and output with a column mask cannot be read; a table with a header must end in .csv"
-        )
-    id_names = _CYLINDRICAL_IDS if ids == len(_CYLINDRICAL_IDS) else [f"volumeID{level}_" for level in range(ids)]
-    names = [f"{name}{number}" for number in "12" for name in (*_BEFORE_IDS, *id_names, *_AFTER_IDS)]
-    names[-2:] = _AFTER_IDS[-2:]
-    return [Collection(path, "", Table(names, partial(_read, path, len(names))))]
+    width = len(first.lines[0].split())
+    if width % 2 or not 2 * len(_BEFORE_IDS) <= width <= _MOST_COLUMNS:
+        raise _not_coincidences(width)
+    some = _parsed(first.select(np.arange(min(len(first.lines), _ROWS_TO_JUDGE))), width).reshape(-1, 2, width // 2)
+    ids = next((ids for ids in _IDS_BY_SYSTEM if len(_BEFORE_IDS + ids + _AFTER_IDS) == width // 2), None)
+    if not _starts_as_usual(some, is_known=ids == _IDS_BY_SYSTEM[0]):
+        raise _not_coincidences(width)
+    rest = [f"column{place}_" for place in range(len(_BEFORE_IDS), width // 2)] if ids is None else ids + _AFTER_IDS
+    names = [f"{name}{number}" for number in "12" for name in (*_BEFORE_IDS, *rest)]
+    if ids is not None:
+        names[-2:] = _AFTER_IDS[-2:]
+    doubt = "" if ids else f"its {width} columns fit none of GATE's systems, so it seems to have a mask; {_UNMASK}"
+    return [Collection(path, "", Table(names, partial(_read, path, width)), doubt=doubt)]
 
 
-def _rows(path: Path) -> Iterator[tuple[int, list[str]]]:
-    with open_text(path) as file:
-        for number, line in enumerate(text_lines(file), 1):
-            if (words := line.replace("\ufeff", "").rstrip("\x1a").split()) and not words[0].startswith("#"):
-                yield number, words
+def _starts_as_usual(rows: np.ndarray, is_known: bool) -> bool:
+    """(rows, 2, columns). Where a position is dropped, the first of the IDs, which is always 0, takes its place."""
+    is_one_run = (rows[:, 0, 0] == rows[:, 1, 0]).all() and (rows[..., :3] % 1 == 0).all()
+    are_times = np.abs(rows[:, 0, _TIME] - rows[:, 1, _TIME]).max() < _MOST_APART_S
+    are_energies = ((rows[..., _ENERGY] > 0) & (rows[..., _ENERGY] < _MOST_MEV)).all()
+    return bool(is_one_run and (is_known or (are_times and are_energies and rows[..., len(_BEFORE_IDS) - 1].any())))
+
+
+def _not_coincidences(width: int) -> InputError:
+    return InputError(
+        f"has {width} columns, which are not those of GATE's ASCII coincidences (46 for a cylindricalPET). Singles and "
+        f"hits cannot be read, and a table with a header must end in .csv. If it has a column mask, {_UNMASK}"
+    )
+
+
+def _parsed(batch: Batch, width: int) -> np.ndarray:
+    return batch.parsed(np.dtype([("row", np.float64, width)]), f"{width} numbers, as the first is")["row"]
 
 
 def _read(path: Path, width: int, indices: Sequence[int]) -> Iterator[Chunk]:
-    rows = _rows(path)
-    while batch := list(itertools.islice(rows, _LINES_PER_CHUNK)):
-        for number, words in batch:
-            if len(words) != width:
-                raise InputError(
-                    f"line {number} has {len(words)} columns, and the first {width}; is the file cut short?"
-                )
-        yield text_chunk([words for _, words in batch], [number for number, _ in batch], indices)
+    for batch in number_batches(path):
+        if batch.lines:
+            yield Chunk(list(_parsed(batch, width)[:, indices].T), batch.place)

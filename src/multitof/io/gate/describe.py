@@ -8,8 +8,9 @@ import numpy as np
 from multitof.errors import InputError, naming
 from multitof.io.describe import printable
 from multitof.io.gate.collection import ENERGIES, KEV_PER_MEV, POSITIONS, TIMES, Collection, points_mm
-from multitof.io.gate.events import extent_of, motion_of
 from multitof.io.gate.files import collections_in
+from multitof.io.gate.placement import extent_of
+from multitof.io.gate.run import motion_of
 from multitof.model.kernels import MM_PER_PS
 
 
@@ -45,8 +46,8 @@ def _describe(collection: Collection) -> Iterator[str]:
     yield f"  time differences: {min(times_ns):.3f} to {max(times_ns):.3f} ns"
     if energies_kev:
         yield f"  energies:         {min(energies_kev):.0f} to {max(energies_kev):.0f} keV"
-    if (motion := motion_of(collection)) is not None:
-        yield f"  cannot be converted: {motion}"
+    if (motion := motion_of([collection])) is not None:
+        yield f"  cannot be converted: {motion[1]}"
 
 
 def _extremes(values: np.ndarray) -> list[float]:

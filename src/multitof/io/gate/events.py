@@ -13,10 +13,13 @@ from multitof.geometry.pairs import pair_efficiencies
 from multitof.geometry.resample import FWHM_PER_SIGMA
 from multitof.geometry.scanner import Scanner
 from multitof.io.clock import Clock
-from multitof.io.gate.collection import ENERGIES, KEV_PER_MEV, MOTIONS, POSITIONS, TIMES, Collection, points_mm
+from multitof.io.gate.collection import ENERGIES, KEV_PER_MEV, POSITIONS, TIMES, Collection, points_mm
 from multitof.io.gate.files import choose_collections
-from multitof.io.gate.truth import are_true, truth_roles
+from multitof.io.gate.placement import check_placement
+from multitof.io.gate.run import Span, motion_of, warn_of_unequal_times
+from multitof.io.gate.truth import are_true, truth_branches
 from multitof.io.tables.cells import Cells
+from multitof.io.tables.events import coarsest_step_mm
 from multitof.io.tables.thresholds import Thresholds
 from multitof.model.classes import TimingClass, check_offsets, given_fractions, offsets_mm
 from multitof.model.events import Coincidences, Events
@@ -28,7 +31,6 @@ _IMPOSSIBLE = "have a detection outside every crystal"
 _UNPAIRED = "lie on dead crystals or on pairs that the scanner does not put in coincidence"
 _OUTSIDE_WINDOW = "lie outside the energy window"
 _NOT_TRUE = "are scattered or random"
-_MAX_IMPOSSIBLE_SHARE = 0.25
 _UNSTATED_DEPTH_MM = 50.0
 _ENERGIES_TO_JUDGE = 500
 
@@ -65,8 +67,8 @@ class GateReader:
     ) -> None:  # fmt: skip
         self._options, self._classes, self._confusion, self._clock = options, classes, confusion, clock
         self._prompts, self._delayeds = choose_collections(paths, options.trees)
-        for collection in self._prompts:
-            _check_still(collection)
+        if (motion := motion_of([*self._prompts, *self._delayeds])) is not None:
+            raise InputError(f"{motion[0]}: {motion[1]}, and multitof models only scanners that stand still")
         _check_labelling(options, classes)
         check_offsets(classes, scanner.crystals)
         if len(classes) == 1:
@@ -81,6 +83,7 @@ class GateReader:
         self._frames = frames_of(scanner.normals())
         self._slack_mm = scanner.spacing_mm()
         self._detections, self._depth_sum_mm = 0, 0.0
+        self._spans: dict[Collection, Span] = {}
         self.left_out: Counter[str] = Counter()
 
     def __iter__(self) -> Iterator[Coincidences]:
@@ -90,6 +93,7 @@ class GateReader:
         none = Events.from_crystals(self.scanner.positions_mm, np.empty((0, 2), np.int32), [])
         for collection in self._delayeds:
             yield from (Coincidences(none, events) for events in self._events(collection, delay_mm))
+        warn_of_unequal_times(self._spans)
         for reason in (_IMPOSSIBLE, _UNPAIRED):
             if count := self.left_out.pop(reason, 0):
                 warn(f"{count:,} coincidences {reason}, and are left out")
@@ -102,13 +106,16 @@ class GateReader:
     def _events(self, collection: Collection, delay_mm: float) -> Iterator[Events]:
         options, roles = self._options, [*TIMES, *POSITIONS]
         cut_energies = self._window_kev is not None and (collection.has(*ENERGIES) or options.energy_window_kev)
-        roles += [*(ENERGIES if cut_energies else ()), *(truth_roles(collection) if options.trues_only else ())]
+        roles += ENERGIES if cut_energies else ()
         with naming(collection):
-            others = options.thresholds.columns(collection.table, len(self._classes)) if options.thresholds else None
+            others = truth_branches(collection) if options.trues_only else {}
+            others |= options.thresholds.columns(collection.table, len(self._classes)) if options.thresholds else {}
+            span = self._spans[collection] = Span()
             for cells in collection.read(roles, others):
-                tof_mm = collection.tof_mm(cells)
+                tof_mm = collection.tof_mm(cells, coarsest_step_mm(self._classes))
+                span.add(collection.clock_s(cells))
                 tof_mm -= np.sign(tof_mm) * delay_mm
-                crystals, is_possible = self._crystals(cells)
+                crystals, is_possible = self._crystals(cells, is_first=span.events == len(tof_mm))
                 tests = {_IMPOSSIBLE: is_possible, _UNPAIRED: pair_efficiencies(self.scanner, crystals) > 0}
                 if cut_energies and self._window_kev is not None:
                     # A rounding's worth of slack keeps the energies that GATE's own window let through.
@@ -123,22 +130,21 @@ class GateReader:
                 events, clock_s = self._labelled(cells, crystals, tof_mm, kept), collection.clock_s(cells)[kept]
                 yield digitise(self._clock.timed(events, clock_s, are_prompts=not collection.is_delayed), self._classes)
 
-    def _crystals(self, cells: Cells) -> tuple[np.ndarray, np.ndarray]:
+    def _crystals(self, cells: Cells, is_first: bool) -> tuple[np.ndarray, np.ndarray]:
         """Each detection's crystal, and whether both of a coincidence can have happened in theirs."""
-        boxes, pair, is_possible = self.scanner.boxes, [], []
-        for number in (1, 2):
-            points = points_mm(cells, number)
-            pair.append(crystals := self.scanner.nearest_crystals(points))
-            fronts_mm = (self.scanner.positions_mm if boxes is None else boxes.fronts_mm)[crystals]
-            axial, across, deep = np.einsum("nij,nj->in", self._frames[crystals], points - fronts_mm)
-            back_mm = _UNSTATED_DEPTH_MM if boxes is None else boxes.sizes_mm[crystals, 2]
-            # The centroid of several hits can lie in the gap between two modules.
-            is_near = np.maximum(np.abs(axial), np.abs(across)) < 2 * self._slack_mm
-            is_possible.append(is_near & (deep > -self._slack_mm) & (deep < back_mm + self._slack_mm))
-            self._detections += int(is_possible[-1].sum())
-            self._depth_sum_mm += deep[is_possible[-1]].sum()
-            _check_fits(points, is_possible[-1], self.scanner)
-        return np.column_stack(pair), is_possible[0] & is_possible[1]
+        boxes, points = self.scanner.boxes, np.concatenate([points_mm(cells, 1), points_mm(cells, 2)])
+        crystals = self.scanner.nearest_crystals(points)
+        fronts_mm = (self.scanner.positions_mm if boxes is None else boxes.fronts_mm)[crystals]
+        axial, across, deep = np.einsum("nij,nj->in", self._frames[crystals], points - fronts_mm)
+        back_mm = _UNSTATED_DEPTH_MM if boxes is None else boxes.sizes_mm[crystals, 2]
+        # The centroid of several hits can lie in the gap between two modules.
+        is_near = np.maximum(np.abs(axial), np.abs(across)) < 2 * self._slack_mm
+        is_possible = is_near & (deep > -self._slack_mm) & (deep < back_mm + self._slack_mm)
+        self._detections += int(is_possible.sum())
+        self._depth_sum_mm += deep[is_possible].sum()
+        if is_first or is_possible.mean() < 0.9:
+            check_placement(self.scanner, points, crystals, deep, is_possible)
+        return np.ascontiguousarray(crystals.reshape(2, -1).T), is_possible.reshape(2, -1).all(axis=0)
 
     def _labelled(self, cells: Cells, crystals: np.ndarray, tof_mm: np.ndarray, kept: np.ndarray) -> Events:
         """GATE may put the earlier detection first, which would bias all that is fitted along 1 → 2."""
@@ -163,40 +169,6 @@ def _check_labelling(options: GateOptions, classes: Sequence[TimingClass]) -> No
         )
     if not given_fractions(classes):
         raise InputError("--draw-timing needs each class's fraction; give --fractions")
-
-
-def motion_of(collection: Collection) -> str | None:
-    """How the gantry moves, if it does."""
-    roles = [role for role in MOTIONS if collection.has(role)]
-    first: dict[str, float] = {}
-    for cells in collection.read(roles) if roles else ():
-        for role in roles:
-            values = cells.numbers(role)
-            if (moved := np.abs(values - first.setdefault(role, values[0])) > 1e-3).any():
-                return f"{MOTIONS[role]} ({cells.names[role]} goes from {first[role]:g} to {values[moved][-1]:g})"
-    return None
-
-
-def _check_still(collection: Collection) -> None:
-    if (motion := motion_of(collection)) is not None:
-        raise InputError(f"{collection}: {motion}, and multitof models only scanners that stand still")
-
-
-def _check_fits(points: np.ndarray, is_possible: np.ndarray, scanner: Scanner) -> None:
-    """Detections at exactly the origin are a fault of GATE 10, and say nothing about the scanner."""
-    placed = points.any(axis=1)
-    if placed.sum() >= 20 and (share := 1 - is_possible[placed].mean()) > _MAX_IMPOSSIBLE_SHARE:
-        raise InputError(
-            f"{share:.0%} of the detections lie outside the scanner's crystals. They are {extent_of(points[placed])}, "
-            f"and the crystals {extent_of(scanner.positions_mm)}; does --scanner describe the simulated one?"
-        )
-
-
-def extent_of(points: np.ndarray) -> str:
-    radii_mm, z_mm = np.hypot(points[:, 0], points[:, 1]), points[:, 2]
-    return (
-        f"{radii_mm.min():.1f} to {radii_mm.max():.1f} mm from the axis, at z = {z_mm.min():.1f} to {z_mm.max():.1f} mm"
-    )
 
 
 def _with_energies(scanner: Scanner, prompts: Collection, window_kev: tuple[float, float] | None) -> Scanner:

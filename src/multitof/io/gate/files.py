@@ -7,6 +7,7 @@ from multitof.errors import InputError, naming, warn
 from multitof.io.gate.ascii import ascii_collections
 from multitof.io.gate.collection import Collection
 from multitof.io.gate.root import root_collections
+from multitof.io.gate.run import warn_of_continuations
 from multitof.io.tables.root_table import MAGIC
 from multitof.io.text import plain_suffix, read_start
 
@@ -22,7 +23,8 @@ def collections_in(path: Path) -> list[Collection]:
     """Those that hold any coincidences."""
     with naming(path):
         is_ascii = plain_suffix(path) == ".dat" and read_start(path, len(MAGIC)) != MAGIC
-        return [item for item in (ascii_collections if is_ascii else root_collections)(path) if item.entries != 0]
+        found = (ascii_collections if is_ascii else root_collections)(path)
+    return [part for item in found if item.entries != 0 for part in item.parted()]
 
 
 def choose_collections(paths: Sequence[Path], trees: Sequence[str]) -> tuple[list[Collection], list[Collection]]:
@@ -47,6 +49,7 @@ def choose_collections(paths: Sequence[Path], trees: Sequence[str]) -> tuple[lis
     if not chosen[0]:
         cause = "holds only delayeds; give the file of the prompts too" if chosen[1] else "holds no events"
         raise InputError(f"{', '.join(map(str, paths))}: {cause}")
+    warn_of_continuations(paths)
     if empty:
         warn(f"{', '.join(empty)}: holds no events, and is left out")
     return chosen

@@ -5,8 +5,9 @@ from pathlib import Path
 from multitof.errors import InputError
 from multitof.io.gate.collection import BRANCHES, Collection
 from multitof.io.tables.root_table import root_tables
-from multitof.support.limits import MAX_EVENTS, check_limit
+from multitof.support.limits import MAX_EVENTS, check_expansion, check_limit
 
+_LEAST_ROW_BYTES = 8
 _SECOND_DETECTION = {name for role, names in BRANCHES.items() if role.endswith("2") for name in names}
 
 
@@ -19,4 +20,5 @@ def root_collections(path: Path) -> list[Collection]:
             f"holds no coincidences, only the trees {', '.join(trees)[:300]}; add a coincidence sorter in GATE"
         )
     check_limit("entries", sum(item.entries or 0 for item in found), MAX_EVENTS)
+    check_expansion(_LEAST_ROW_BYTES * sum(item.entries or 0 for item in found), path.stat().st_size)
     return found
