@@ -56,6 +56,23 @@ def point_source(tmp_path_factory):
     return path
 
 
+def test_modules_that_the_lower_triangle_leaves_out_are_not_in_coincidence(tmp_path):
+    with pytest.warns(mt.MultitofWarning):
+        mt.save(path := tmp_path / "all.petsird", scenes.scan(2000))
+    with petsird.BinaryPETSIRDReader(str(path)) as reader:
+        header, blocks = reader.read_header(), list(reader.read_time_blocks())
+    table = header.scanner.detection_efficiencies.module_pair_sgidlut[0][0]
+    for row in table[12:]:
+        row[:12] = [-1] * 12
+    with petsird.BinaryPETSIRDWriter(str(path)) as writer:
+        writer.write_header(header)
+        writer.write_time_blocks(blocks)
+    is_read = mt.load(path).scanner.module_pairs >= 0
+    assert [is_read[row, : row + 1].tolist() for row in range(24)] == [
+        [g >= 0 for g in row[: k + 1]] for k, row in enumerate(table)
+    ]
+
+
 def assert_in_place(result):
     assert scenes.centre_of_mass_mm(result.image, result.grid) == pytest.approx(SOURCE_MM, abs=1.5)
 
@@ -78,6 +95,7 @@ def test_classes_can_be_assigned_by_energy_bin(point_source):
         mt.load(point_source, classes=classes[:1])
 
 
+@pytest.mark.slow
 def test_the_sdks_example_has_the_sdks_efficiencies_and_reconstructs(cli):
     with Path("scan.petsird").open("wb") as file:
         subprocess.run([sys.executable, "-m", "petsird.helpers.generator"], stdout=file, check=True)

@@ -41,11 +41,45 @@ def test_is_the_sum_over_every_valid_pair_even_where_the_window_cuts_the_kernel(
     assert relative_error(sensitivity_image(scanner, GRID, attenuation, timing).ravel(), expected) < 1e-3
 
 
-def test_sampling_ring_differences_stays_close_to_the_full_sum(monkeypatch):
-    scanner = mt.Scanner.from_layout(mt.ModuleLayout(90.0, 12, (16, 8), (5.0, 5.0), (5.0, 5.0), (10.0,), 3))
-    grid = mt.ImageGrid((34, 20, 20), (5, 5, 5))
-    monkeypatch.setattr(sensitivity, "_MIN_SAMPLED_PAIRS", 800_000)
-    assert 0 < relative_error(sensitivity_image(scanner, grid), sensitivity_image(scanner, grid, exact=True)) < 0.005
+RINGS = mt.ModuleLayout(90.0, 12, (12, 8), (5.0, 5.0), (5.0, 5.0), (7.0,), 3)
+
+
+@pytest.mark.parametrize(
+    ("layout", "window_mm"),
+    [
+        (RINGS, None),
+        (RINGS, (-30, 50)),
+        (replace(RINGS, side_offsets_mm=(-3.0, 4.0), max_ring_difference=15), None),
+        (replace(RINGS, crystals_per_module=(8, 8), crystal_depth_mm=(8.0, 10.0), crystal_material="BGO"), None),
+        (mt.ModuleLayout(60.0, 2, (24, 32), (5.0, 5.0), (5.0, 5.0)), None),
+    ],
+    ids=["rings", "window", "staggered", "layers", "panels"],
+)
+def test_sampled_sheets_stay_close_to_the_full_sum_with_uneven_crystals(monkeypatch, layout, window_mm):
+    crystals = layout.rings * layout.crystals_per_ring
+    scanner = mt.Scanner.from_layout(layout, np.random.default_rng(0).uniform(0.8, 1.2, crystals))
+    grid = mt.ImageGrid((15, 16, 18), (5.2, 5.5, 5), (3, -2, 1))
+    z, y, x = np.ix_(*grid.axes_mm())
+    attenuation = mt.Image(0.0096 * ((np.hypot(x - 8, y) < 35) & (z < 20)), grid)
+    timing = mt.TimingClass(mt.GaussianKernel(200), tof_window_mm=window_mm)
+    monkeypatch.setattr(sensitivity, "_MIN_SAMPLED_PAIRS", 0)
+    full = sensitivity_image(scanner, grid, attenuation, timing, exact=True)
+    in_three = sensitivity_image(scanner, grid, attenuation, timing, add_shares=lambda w: w(0, 3) + w(1, 3) + w(2, 3))
+    assert 0 < np.abs(in_three / full - 1)[attenuation.values > 0].max() < 0.01
+
+
+def test_over_all_phases_each_pair_of_rings_counts_once():
+    counts, phases = np.zeros((20, 20)), (np.arange(2520) + 0.5) / 2520
+    for rings, weights in (sensitivity._ring_pairs(20, 13, 4, phase) for phase in phases):
+        np.add.at(counts, tuple(rings), weights / len(phases))
+    np.testing.assert_allclose(counts, np.abs(np.subtract.outer(range(20), range(20))) <= 13, atol=0.005)
+
+
+def test_crystals_that_are_not_stacked_are_summed_in_full(monkeypatch):
+    monkeypatch.setattr(sensitivity, "_MIN_SAMPLED_PAIRS", 0)
+    own = scenes.scanner()
+    scanner = replace(own, layout=None, positions_mm=own.positions_mm * (1 + own.positions_mm[:, 2:] / 500))
+    np.testing.assert_array_equal(sensitivity_image(scanner, GRID), sensitivity_image(scanner, GRID, exact=True))
 
 
 def test_the_cache_is_used_keyed_by_content_and_survives_damage(tmp_path, monkeypatch):
@@ -67,15 +101,3 @@ def test_a_cache_that_cannot_be_written_only_warns(tmp_path, monkeypatch):
     monkeypatch.setenv("MULTITOF_CACHE", str(tmp_path / "file" / "cache"))
     with pytest.warns(mt.MultitofWarning, match="not cached"):
         assert sensitivity_image(scenes.scanner(), GRID).all()
-
-
-def test_a_second_map_reuses_the_lines_that_pass_it_by(tmp_path, monkeypatch):
-    monkeypatch.setenv("MULTITOF_CACHE", str(tmp_path))
-    scanner, grid = mt.Scanner.from_layout(LAYOUT), mt.ImageGrid((2, 3, 3), (9, 6, 6), (4, -3, 0))
-    maps = [mt.Image(np.full(grid.shape, per_mm), grid) for per_mm in (0.01, 0.05)]
-    parted = [sensitivity_image(scanner, GRID, attenuation) for attenuation in maps]
-    assert len(list(tmp_path.iterdir())) == 3
-    monkeypatch.setenv("MULTITOF_CACHE", str(tmp_path / "whole"))
-    monkeypatch.setattr(sensitivity, "_MAX_REACH_SHARE", 0)
-    for image, attenuation in zip(parted, maps, strict=True):
-        assert relative_error(image, sensitivity_image(scanner, GRID, attenuation)) < 1e-6

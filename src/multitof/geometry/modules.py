@@ -130,13 +130,6 @@ class ModuleLayout:
         """The z of each ring, with the middle of a side at 0."""
         return _row_mm(self.crystals_per_module[0], self.crystal_pitch_mm[0], self.axial_gaps_mm)
 
-    def first_like_rings(self, reach_mm: float) -> np.ndarray:
-        """For each ring, the first that has the same crystals around it, up to this distance."""
-        z_mm, firsts = self.ring_z_mm(), dict[bytes, int]()
-        reach_mm += np.ptp(self.side_z_mm())
-        around = ((z_mm - own_mm)[np.abs(z_mm - own_mm) <= reach_mm].round(4) + 0.0 for own_mm in z_mm)
-        return np.array([firsts.setdefault(near_mm.tobytes(), ring) for ring, near_mm in enumerate(around)])
-
     def column_mm(self) -> np.ndarray:
         """The distance of each column from the middle of its side."""
         return _row_mm(self.crystals_per_module[1], self.crystal_pitch_mm[1], self.transaxial_gaps_mm)
@@ -151,6 +144,14 @@ class ModuleLayout:
 
     def places(self) -> CrystalPlaces:
         return CrystalPlaces(*np.indices((self.rings, self.layers, self.sides, self.columns_per_side)).reshape(4, -1))
+
+
+def first_like_rings(layout: ModuleLayout, reach_mm: float) -> np.ndarray:
+    """For each ring, the first that has the same crystals around it, up to this distance."""
+    z_mm, firsts = layout.ring_z_mm(), dict[bytes, int]()
+    reach_mm += np.ptp(layout.side_z_mm())
+    around = ((z_mm - own_mm)[np.abs(z_mm - own_mm) <= reach_mm].round(4) + 0.0 for own_mm in z_mm)
+    return np.array([firsts.setdefault(near_mm.tobytes(), ring) for ring, near_mm in enumerate(around)])
 
 
 def depth_layers(

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from multitof.errors import InputError, positive, whole_number
 from multitof.geometry.boxes import CrystalBoxes, area_tables, frames_of, frontal_areas_mm2
 from multitof.geometry.grid import ImageGrid
-from multitof.geometry.modules import ModuleLayout, depth_layers
+from multitof.geometry.modules import ModuleLayout, depth_layers, first_like_rings
 from multitof.physics.materials import check_energy_resolution, check_energy_window
 from multitof.support.arrays import check_shape, finite_array, index_array
 from multitof.support.digest import added_field
@@ -232,7 +232,7 @@ class Scanner:
         if self.layout is not None:
             ring, _, side, _ = self.layout.places()
             twin -= (side - side % self.layout.side_period) * self.layout.columns_per_side
-            twin -= (ring - self.layout.first_like_rings(self.boxes.shadow_mm())[ring]) * self.layout.crystals_per_ring
+            twin -= (ring - first_like_rings(self.layout, self.boxes.shadow_mm())[ring]) * self.layout.crystals_per_ring
         distinct, rows = np.unique(twin, return_inverse=True)
         return area_tables(self.boxes, distinct), rows.astype(np.int32), frames_of(self.boxes.normals)
 
@@ -271,7 +271,13 @@ class Scanner:
         points = (self.positions_mm if self.boxes is None else self.boxes.fronts_mm).astype(np.float64)
         low, high = points.min(axis=0), points.max(axis=0)
         centre = np.round((low + high) / 2, 3)
-        width_mm = 1.6 * np.hypot(*(points - centre)[:, :2].T).min()
+        radii_mm, slab = (
+            np.hypot(*(points - centre)[:, :2].T),
+            np.rint(8 * (points[:, 2] - low[2]) / (high - low + 1e-9)[2]),
+        )
+        widest_mm = max(radii_mm[slab == own].min() for own in np.unique(slab))
+        # A helmet closes over its axis, so its bore is that of its widest part.
+        width_mm = 1.6 * (radii_mm.min() if radii_mm.min() > widest_mm / 2 else widest_mm)
         voxel_mm = round(float(max(self.spacing_mm(), width_mm / 256, 0.01)), 2)
         across = max(1, round(width_mm / voxel_mm))
         planes = round((high[2] - low[2]) / voxel_mm) + 1

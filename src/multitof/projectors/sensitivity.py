@@ -36,12 +36,12 @@ InShares = Callable[[int, int], np.ndarray]
 
 def sensitivity_image(
     scanner: Scanner, grid: ImageGrid, attenuation_per_mm: Image | None = None, timing: TimingClass | None = None, *,
-    exact: bool = False, progress: bool = False, add_shares: Callable[[InShares], np.ndarray] | None = None,
+    exact: bool = False, progress: bool = False, add_shares: Callable[[InShares], np.ndarray] = lambda work: work(0, 1),
 ) -> np.ndarray:  # fmt: skip
     """Pᵀ m: the counts expected from a decay density of 1 per mm³ in each voxel. It is cached on disk.
 
     `timing` limits the sum to that class's TOF window and detector kinds. The lines of a large scanner are sampled,
-    unless `exact` is set. `add_shares` has others do the work.
+    unless `exact` is set. `add_shares` may have others do the work.
     """
     kinds = None if timing is None else timing.detector_kinds
     window, centre_mm = (None, 0.0) if timing is None else window_profile(timing, scanner.positions_mm)
@@ -49,12 +49,11 @@ def sensitivity_image(
 
     def compute() -> np.ndarray:
         attenuation = None if attenuation_per_mm is None else attenuation_per_mm.cropped()
-        lines = _AllLines(scanner, grid, attenuation, kinds, window, centre_mm, progress and add_shares is None)
+        lines = _AllLines(scanner, grid, attenuation, kinds, window, centre_mm, progress)
         stacks = stacks_of(scanner) if is_large else None
         if stacks is None:
             _warn_if_long(scanner, grid, attenuation is not None)
-        work = lines.summed if stacks is None else partial(lines.sampled, stacks)
-        return work(0, 1) if add_shares is None else add_shares(work)
+        return add_shares(lines.summed if stacks is None else partial(lines.sampled, stacks))
 
     key = digest(CACHE_VERSION, scanner, grid, attenuation_per_mm, kinds, window, centre_mm, is_large)
     return cached_image(key, compute)
@@ -81,7 +80,7 @@ class _AllLines:
                 weights *= transmission(self.attenuation, lines)
             return backproject_lines(self.grid, lines, weights, self.window, self.centre_mm)
 
-        chunks = islice(pair_chunks(self.scanner, self.progress), share, None, shares)
+        chunks = islice(pair_chunks(self.scanner, self.progress and shares == 1), share, None, shares)
         return sum(two_at_a_time(backproject, chunks), np.zeros(self.grid.shape)).astype(np.float32)
 
     def sampled(self, stacks: Stacks, share: int, shares: int) -> np.ndarray:
@@ -116,7 +115,7 @@ class _AllLines:
                 bar.update()
                 yield image
 
-        with progress_bar("sensitivity", len(views), self.progress, "view") as bar:
+        with progress_bar("sensitivity", len(views), self.progress and shares == 1, "view") as bar:
             total = np.zeros(self.grid.shape, np.float32)
             for image in on_single_threads(work, len(views)):
                 total += image.image()

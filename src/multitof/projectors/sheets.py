@@ -100,7 +100,7 @@ def _planes(shape: tuple[int, int, int], way: np.ndarray) -> tuple[int, int]:
 
 @numba.njit(inline="always")
 def _node_before(nodes: np.ndarray, along: float) -> int:
-    return min(max(np.searchsorted(nodes, along, side="right") - 1, 0), len(nodes) - 2)
+    return min(max(int(np.searchsorted(nodes, along, side="right")) - 1, 0), len(nodes) - 2)
 
 
 @numba.njit(nogil=True, cache=True, error_model="numpy")

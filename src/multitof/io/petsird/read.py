@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from multitof.errors import InputError, naming, warn
-from multitof.geometry.patient import position_of
+from multitof.geometry.axes import position_of
 from multitof.geometry.scanner import NO_COINCIDENCE, Scanner
 from multitof.io.petsird.scanner import ModuleType, module_types, read_scanner
 from multitof.io.petsird.write import WITHOUT_TIMES

@@ -92,8 +92,14 @@ def _read_pairs(given: Any, types: list[ModuleType]) -> tuple[np.ndarray, np.nda
     tables: list[tuple[ModuleType, ModuleType, Any]] = []
     for first, high in enumerate(types):
         for second, low in enumerate(types[: first + 1]):
-            groups = np.zeros((high.modules, low.modules), np.int32)
-            for row, entries in enumerate(_entry(given.module_pair_sgidlut, first, second)):
+            listed = _entry(given.module_pair_sgidlut, first, second)
+            # A table lists only its lower triangle. Without any, all modules are in coincidence.
+            groups = np.full((high.modules, low.modules), NO_COINCIDENCE if len(listed) else 0, np.int32)
+            if len(listed) not in (0, high.modules) or max(map(len, listed), default=0) > low.modules:
+                raise InputError(
+                    f"module_pair_sgidlut does not have the shape of {high.modules} × {low.modules} modules"
+                )
+            for row, entries in enumerate(listed):
                 groups[row, : len(entries)] = entries
             values = [table.values for table in _entry(given.module_pair_efficiencies_vectors, first, second)]
             if first == second and (is_upper := (groups < 0) & (groups.T >= 0)).any():

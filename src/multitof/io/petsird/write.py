@@ -13,9 +13,9 @@ from typing import Any
 import numpy as np
 
 from multitof.errors import InputError, import_extra, naming, warn
+from multitof.geometry.axes import HEAD_FIRST_SUPINE
 from multitof.geometry.modules import ModuleLayout
 from multitof.geometry.pairs import element_numbers, pair_efficiencies
-from multitof.geometry.patient import HEAD_FIRST_SUPINE
 from multitof.geometry.scanner import NO_COINCIDENCE, Scanner
 from multitof.model.classes import ResolvedClass, TimingClass, crystal_offsets_ps, resolve_classes
 from multitof.model.events import Events

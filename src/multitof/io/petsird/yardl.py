@@ -34,11 +34,12 @@ def is_yardl(start: bytes) -> bool:
 
 @contextmanager
 def open_yardl(path: PathLike) -> Iterator["_BinaryReader | _JsonReader"]:
-    with open_binary(path) as file:
+    """Tables of equal efficiencies compress a thousandfold, so the sizes are checked one by one."""
+    with open_binary(path, is_bounded=False) as file:
         if file.read(len(MAGIC)) == MAGIC:
             yield _BinaryReader(file)
             return
-    with open_text(path) as text:
+    with open_text(path, is_bounded=False) as text:
         yield _JsonReader(text)
 
 
