@@ -9,7 +9,7 @@ from multitof.errors import InputError, naming
 from multitof.geometry.grid import Image
 from multitof.io.interfile.sinogram import open_sinogram
 from multitof.io.interfile.sinogram_header import RESOLUTION, SinogramHeader
-from multitof.model.events import count_of
+from multitof.model.events import Events, chunks_of, count_of, has_column
 from multitof.model.kernels import MM_PER_PS, GaussianKernel, Kernel, is_timed
 from multitof.model.scan import Corrections, Scan
 
@@ -31,29 +31,36 @@ def describe_scan(scan: Scan) -> Iterator[str]:
     yield f"grid:        {scan.grid}"
     yield f"attenuation: {'none' if scan.attenuation_per_mm is None else scan.attenuation_per_mm.grid}"
     yield f"delayeds:    {'none' if scan.delayeds is None else format(count_of(scan.delayeds), ',.0f')}"
-    background = "none" if events.background is None else "per event"
+    background = "per event" if has_column(events, "background") else "none"
     yield f"background:  {background if scan.corrections is None else describe_corrections(scan.corrections)}"
     if scan.isotope is not None:
         yield f"isotope:     {printable(str(scan.isotope))}"
     if scan.duration_s is not None:
         yield f"duration:    {scan.duration_s:.6g} s"
         for name, each in (("prompts", events), ("delayeds", scan.delayeds)):
-            if each is not None and each.time_s is not None:
-                rates = np.histogram(each.time_s, _HISTOGRAM_BINS, (0, scan.duration_s), weights=each.counts)[0]
+            if each and has_column(each, "time_s"):
+                rates = _binned(each, "time_s", (0, scan.duration_s), len(counts)).sum(axis=0)
                 peak = rates.max() * _HISTOGRAM_BINS / scan.duration_s
                 yield f"  count rate 0 s |{_bars(rates)}| {scan.duration_s:.4g} s, up to {peak:,.0f} {name} a second"
     if scan.confusion is not None:
         yield f"confusion:   {scan.confusion.round(4).tolist()}"
-    reach_mm = float(np.abs(events.tof_mm).max(initial=0)) or 1.0
+    reach_mm = max((float(np.abs(part.tof_mm).max()) for _, part in chunks_of(events)), default=0) or 1.0
+    by_position = _binned(events, "tof_mm", (-reach_mm, reach_mm), len(counts))
     for label, item in enumerate(scan.classes):
         given = "" if item.fraction is None else f" (the model says {item.fraction:.4g})"
         yield f"class {label} {printable(item.name)}".rstrip() + f": {describe_kernel(item.kernel)}"
         yield f"  {counts[label]:,.0f} counts, fraction {counts[label] / (counts.sum() or 1):.4f}{given}"
-        chosen = events.label == label
-        weights = None if events.counts is None else events.counts[chosen]
-        yield _histogram(
-            np.histogram(events.tof_mm[chosen], _HISTOGRAM_BINS, (-reach_mm, reach_mm), weights=weights)[0], reach_mm
-        )
+        yield _histogram(by_position[label], reach_mm)
+
+
+def _binned(events: Events, column: str, span: tuple[float, float], labels: int) -> np.ndarray:
+    """(labels, bins)."""
+    counts = np.zeros(labels * _HISTOGRAM_BINS)
+    for _, part in chunks_of(events):
+        share = (getattr(part, column) - span[0]) / (span[1] - span[0])
+        bins = (share * _HISTOGRAM_BINS).astype(int).clip(0, _HISTOGRAM_BINS - 1)
+        counts += np.bincount(part.label.astype(int) * _HISTOGRAM_BINS + bins, part.counts, len(counts))
+    return counts.reshape(labels, -1)
 
 
 def describe_corrections(found: Corrections) -> str:

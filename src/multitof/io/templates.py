@@ -21,4 +21,4 @@ def template_path(name: str) -> Path:
 def template_or_path(source: PathLike, ending: str) -> Path:
     """The template `source + ending` for a bare name such as `"brain"`, and otherwise `source` itself."""
     shipped = _FOLDER / f"{source}{ending}"
-    return shipped if str(source).isalnum() and shipped.is_file() else Path(source)
+    return shipped if str(source).replace("_", "").isalnum() and shipped.is_file() else Path(source)

@@ -11,7 +11,7 @@ from typing import BinaryIO, TextIO, cast
 
 from multitof.errors import InputError, blaming
 from multitof.support.atomic import PathLike
-from multitof.support.limits import MAX_TEXT_BYTES, check_limit
+from multitof.support.limits import MAX_TEXT_BYTES, check_expansion, check_limit
 
 LEGACY_ENCODING = "cp1252"
 _GZIP_MAGIC = b"\x1f\x8b"
@@ -36,9 +36,25 @@ def read_start(path: PathLike, size: int) -> bytes:
         raise unreadable(error) from error
 
 
-def open_binary(path: PathLike) -> BinaryIO:
-    """A gzipped file reads as its content."""
-    return cast(BinaryIO, gzip.open(path)) if read_start(path, 2) == _GZIP_MAGIC else Path(path).open("rb")
+class _BoundedGzip(gzip.GzipFile):
+    """Events hardly compress, so a file that expands far holds none, and would only cost time."""
+
+    def read(self, size: int | None = -1) -> bytes:
+        return self._checked(super().read(size))
+
+    def read1(self, size: int = -1) -> bytes:
+        return self._checked(super().read1(size))
+
+    def _checked(self, data: bytes) -> bytes:
+        check_expansion(self.tell(), cast(BinaryIO, self.fileobj).tell())
+        return data
+
+
+def open_binary(path: PathLike, *, is_bounded: bool = True) -> BinaryIO:
+    """A gzipped file reads as its content. Unless it `is_bounded`, the reader must set its own limits."""
+    if read_start(path, 2) != _GZIP_MAGIC:
+        return Path(path).open("rb")
+    return cast(BinaryIO, (_BoundedGzip if is_bounded else gzip.GzipFile)(path))
 
 
 def unzipping() -> AbstractContextManager[None]:
@@ -73,10 +89,10 @@ def encoding_of(path: PathLike) -> str:
 
 
 @contextmanager
-def open_text(path: PathLike, encoding: str | None = None) -> Iterator[TextIO]:
+def open_text(path: PathLike, encoding: str | None = None, *, is_bounded: bool = True) -> Iterator[TextIO]:
     """Any line ending reads as a newline. Bytes that do not decode read as U+FFFD."""
     encoding = encoding or encoding_of(path)
-    with unzipping(), io.TextIOWrapper(open_binary(path), encoding, errors="replace") as file:
+    with unzipping(), io.TextIOWrapper(open_binary(path, is_bounded=is_bounded), encoding, errors="replace") as file:
         yield file
 
 
@@ -84,5 +100,8 @@ def read_text(path: PathLike, encoding: str | None = None) -> str:
     """The whole of a header or settings file."""
     with open_text(path, encoding) as file:
         check_limit("bytes in a header or settings file", Path(path).stat().st_size, MAX_TEXT_BYTES)
+        check_limit(
+            "characters in a header or settings file", len(text := file.read(MAX_TEXT_BYTES + 1)), MAX_TEXT_BYTES
+        )
         # Joined files repeat the byte-order mark, and DOS editors end with Ctrl-Z.
-        return file.read(MAX_TEXT_BYTES).replace("\ufeff", "").rstrip("\x1a\0")
+        return text.replace("\ufeff", "").rstrip("\x1a\0")

@@ -2,6 +2,7 @@
 
 import difflib
 import json
+import re
 import textwrap
 import tomllib
 import unicodedata
@@ -13,6 +14,10 @@ from pydantic import BaseModel, ConfigDict, ValidationError, model_validator
 from multitof.errors import InputError, blaming, warn
 from multitof.io.text import LEGACY_ENCODING, encoding_of, read_text
 from multitof.support.atomic import PathLike
+from multitof.support.limits import MAX_KEY_PARTS
+
+# The parser's memory grows with the square of a key's parts.
+_DEEP_KEY = re.compile(r"""(?:\.[ \t]*+(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')[ \t]*+){%d}""" % MAX_KEY_PARTS)  # noqa: UP031
 
 
 class Section(BaseModel):
@@ -56,6 +61,9 @@ def validate(model: type[SectionT], table: Any) -> SectionT:
 def read_toml(path: PathLike, model: type[SectionT]) -> SectionT:
     # Text that is pasted from web pages brings no-break spaces.
     text = unicodedata.normalize("NFC", read_text(path)).replace("\xa0", " ")
+    if deep := _DEEP_KEY.search(text):
+        line = text.count("\n", 0, deep.start()) + 1
+        raise InputError(f"line {line} has a key of more than {MAX_KEY_PARTS} dotted parts")
     with blaming("is not valid TOML", ValueError, RecursionError):
         table = tomllib.loads(text)
     if not repr(table).isascii() and encoding_of(path) == LEGACY_ENCODING:

@@ -5,6 +5,7 @@ import zipfile
 import zlib
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
+from pathlib import Path
 from typing import IO
 
 import numpy as np
@@ -12,9 +13,9 @@ import numpy as np
 from multitof.errors import InputError, blaming, import_extra
 from multitof.io.tables.columns import ROWS_PER_CHUNK, Chunk, Table, numbered_rows
 from multitof.support.atomic import PathLike
-from multitof.support.limits import MAX_EVENTS, check_limit
+from multitof.support.limits import MAX_EVENTS, check_expansion, check_limit
 
-_MAX_CELL_BYTES = 1024
+_MAX_CELL_BYTES, _LEAST_ROW_BYTES = 1024, 8
 _DAMAGE = (OSError, ValueError, EOFError, zipfile.BadZipFile, zlib.error)
 _NOT_NPZ, _NOT_PARQUET = (f"is truncated, damaged or not {kind} file" for kind in ("an NPZ", "a Parquet"))
 
@@ -28,6 +29,7 @@ def open_npz(path: PathLike) -> Table:
         with blaming(_NOT_NPZ, *_DAMAGE), zipfile.ZipFile(path) as archive, ExitStack() as stack:
             files = [stack.enter_context(archive.open(members[index])) for index in indices]
             lengths, dtypes = zip(*map(_array_header, files), strict=True)
+            check_expansion(lengths[0] * _LEAST_ROW_BYTES, Path(path).stat().st_size)
             if len(set(lengths)) > 1:
                 raise InputError(f"the columns differ in length: {lengths}")
             for first in range(0, lengths[0], ROWS_PER_CHUNK):
@@ -52,6 +54,7 @@ def open_parquet(path: PathLike) -> Table:
     parquet = import_extra("pyarrow.parquet", "Reading Parquet", "parquet")
     with blaming(_NOT_PARQUET, *_DAMAGE), parquet.ParquetFile(path) as file:
         check_limit("rows", file.metadata.num_rows, MAX_EVENTS)
+        check_expansion(file.metadata.num_rows * _LEAST_ROW_BYTES, Path(path).stat().st_size)
         names = file.schema_arrow.names
 
     def read(indices: Sequence[int]) -> Iterator[Chunk]:

@@ -24,6 +24,10 @@ class Cells:
                 f"{self.place(row)}, column {self.names.get(role, role)!r}: '{self.columns[role][row]}' {rule}"
             )
 
+    def select(self, rows: np.ndarray) -> "Cells":
+        columns = {role: column[rows] for role, column in self.columns.items()}
+        return Cells(columns, lambda row: self.place(int(rows[row])), self.names)
+
     def numbers(self, role: str) -> np.ndarray:
         column = self.columns[role]
         values = column.astype(np.float64) if column.dtype.kind in "fiub" else self._parsed(role, column.astype(str))
@@ -52,7 +56,7 @@ class Cells:
         self.require(role, np.isin(words, ("0", "1", "false", "true")), "is not 0 or 1")
         return np.isin(words, ("1", "true"))
 
-    def difference(self, first: str, second: str, least: float) -> np.ndarray:
+    def difference(self, first: str, second: str, least: float, remedy: str) -> np.ndarray:
         """`first` minus `second`, which their number format must resolve to `least` or better."""
         columns = self.columns[first], self.columns[second]
         if all(column.dtype.kind in "iu" for column in columns):
@@ -60,7 +64,7 @@ class Cells:
         values = self.numbers(first)
         kind = np.float32 if any(column.dtype == np.float32 for column in columns) else np.float64
         is_fine = np.spacing(np.abs(values).astype(kind)) <= least
-        self.require(first, is_fine, f"is too large for {kind.__name__} to resolve the TOF; store whole numbers, or dt")
+        self.require(first, is_fine, f"is too large for {kind.__name__} to resolve the TOF; {remedy}")
         return values - self.numbers(second)
 
 

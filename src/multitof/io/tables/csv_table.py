@@ -14,10 +14,12 @@ from multitof.errors import InputError
 from multitof.io.tables.columns import ROWS_PER_CHUNK, Chunk, Table, comparable
 from multitof.io.text import open_text
 from multitof.support.atomic import PathLike
+from multitof.support.limits import MAX_EMPTY_LINES
 
 _DELIMITERS = ",;\t| "
 MAX_TITLE_ROWS, _MAX_LINE_CHARACTERS = 200, 2**16
 _MAX_CELL_CHARACTERS = 100
+_FILLING = _DELIMITERS + '"\n'
 SPREADSHEET_ERROR = re.compile(r"#(DIV/0!|N/A|NAME\?|NULL!|NUM!|REF!|VALUE!)")
 
 
@@ -37,9 +39,14 @@ def open_csv(path: PathLike, key_columns: Sequence[str], other_columns: Sequence
 
 
 def text_lines(file: TextIO) -> Iterator[str]:
+    empty = 0
     for number, line in enumerate(iter(partial(file.readline, _MAX_LINE_CHARACTERS), ""), 1):
         if len(line) == _MAX_LINE_CHARACTERS or "\0" in line:
             raise InputError(f"line {number} is binary or longer than {_MAX_LINE_CHARACTERS:,} characters")
+        if (line[0] == "#" or not line.strip(_FILLING)) and (empty := empty + 1) > MAX_EMPTY_LINES + 3 * (
+            number - empty
+        ):
+            raise InputError(f"has {empty:,} empty lines or comments by line {number:,}, and few rows; remove them")
         yield line
 
 

@@ -19,13 +19,14 @@ from multitof.io.tables.opening import open_table, warn_of_ignored
 from multitof.io.tables.thresholds import Thresholds
 from multitof.model.classes import TimingClass, timed_labels
 from multitof.model.events import Coincidences, Events, count_of
-from multitof.model.kernels import MM_PER_PS
+from multitof.model.kernels import MM_PER_PS, equivalent_fwhm_ps
 from multitof.physics.materials import USUAL_WINDOW_KEV, check_energy_window
 
 MM_PER_TIME_UNIT = {"ps": MM_PER_PS, "ns": 1e3 * MM_PER_PS, "s": 1e12 * MM_PER_PS, "mm": 1.0}
 # A later first detection puts the decay nearer to the second detector, which is the line's end.
 TIME_SIGNS = {"t1-t2": 1.0, "t2-t1": -1.0}
-COARSEST_TIME_MM = 20 * MM_PER_PS
+# Time stamps that step by this share of a kernel's FWHM widen it by under 1 %.
+_COARSEST_SHARE, _ALWAYS_FINE_PS = 1 / 8, 20.0
 _TIMES, _ENERGIES = ("time1", "time2"), ("energy1", "energy2")
 _OPTIONAL = ("counts", "background", "delayed", "time_s")
 _ROLES = (*CRYSTALS, *CHANNELS, *COORDINATES, "dt", *_TIMES, *_ENERGIES, "label", *_OPTIONAL)
@@ -169,7 +170,8 @@ class TableReader:
         if "dt" in cells.columns:
             tof_mm = cells.numbers("dt") * (TIME_SIGNS[str(form.time_sign)] * mm_per_unit)
         elif "time2" in cells.columns:
-            tof_mm = cells.difference("time1", "time2", COARSEST_TIME_MM / (mm_per_unit or 1)) * mm_per_unit
+            least = coarsest_step_mm(classes) / (mm_per_unit or 1)
+            tof_mm = cells.difference("time1", "time2", least, "store whole numbers, or dt") * mm_per_unit
         else:
             tof_mm = np.zeros(len(next(iter(cells.columns.values()))))
         amounts = {role: cells.numbers(role) for role in ("counts", "background") if role in cells.columns}
@@ -179,6 +181,12 @@ class TableReader:
         if COORDINATES[0] in cells.columns:
             return Events(*points_mm(cells, form.length_unit, self.scanner), tof_mm, label, **amounts)
         return Events.from_crystals(self.scanner.positions_mm, self._crystals(cells), tof_mm, label, **amounts)
+
+
+def coarsest_step_mm(classes: Sequence[TimingClass]) -> float:
+    """That the time stamps may have."""
+    sharpest_ps = min((equivalent_fwhm_ps(classes[label].kernel) for label in timed_labels(classes)), default=np.inf)
+    return max(_COARSEST_SHARE * sharpest_ps, _ALWAYS_FINE_PS) * MM_PER_PS
 
 
 def _energies(cells: Cells) -> np.ndarray:
