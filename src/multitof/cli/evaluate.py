@@ -16,7 +16,7 @@ def demo(
     scanner: Annotated[str, Option(metavar="brain|small|TOML", help="The scanner.")] = "brain",
     quiet: o.Quiet = False,
 ) -> None:
-    """Simulate a brain scan with 70 ps and 400 ps events, and compare the three algorithms on it."""
+    """Simulate a brain scan with 70 ps and 400 ps events, and compare three algorithms and self-tuning on it."""
     from multitof.evaluation.demo import run_demo
 
     o.check_output(out / "results.md")

@@ -1,8 +1,9 @@
-"""The demonstration: simulate a brain scan and reconstruct it three ways."""
+"""The demonstration: simulate a brain scan and reconstruct it four ways."""
 
 import time
 from pathlib import Path
 
+from multitof.errors import MissingDependencyError, warn
 from multitof.evaluation import metrics
 from multitof.evaluation.plotting import STYLES, add_colour_bar, new_figure, save_figure, show_slice
 from multitof.forward.build import forward_model
@@ -21,7 +22,11 @@ _CLASSES = (TimingClass(GaussianKernel(70), 0.25, "fast"), TimingClass(GaussianK
 
 def run_demo(folder: Path, events: int, scanner: str, progress: bool) -> str:
     """Write the scan, the images, a figure and a table into `folder`. Returns the table."""
-    phantom = brain_phantom()
+    try:
+        phantom, anatomy = brain_phantom(anatomy="mni152"), "The MNI152 brain"
+    except MissingDependencyError as error:
+        warn(f"{error} The demo takes the procedural brain in its place, which flatters ADMM")
+        phantom, anatomy = brain_phantom(), "The procedural brain"
     truth, regions = phantom.activity, phantom.regions
     tumours = [mask for name, mask in regions.items() if name.startswith("tumour")]
     scan = simulate(phantom, load_scanner(scanner), _CLASSES, events=events, seed=1, progress=progress)
@@ -31,18 +36,20 @@ def run_demo(folder: Path, events: int, scanner: str, progress: bool) -> str:
 
     panels = {"truth": truth.values}
     lines = ["| Algorithm       | Iterations | PSNR (dB) | Tumour ratio (%) | Seconds |", "|---|--:|--:|--:|--:|"]
-    for algorithm in ("mix-mlem", "decomp-mlem", "admm"):
+    for algorithm in ("mix-mlem", "decomp-mlem", "admm", "self-tuned"):
         began = time.perf_counter()
-        result = reconstruct(scan, algorithm, "auto", progress=progress)
+        is_tuned = algorithm == "self-tuned"
+        result = reconstruct(scan, "admm" if is_tuned else algorithm, self_tune=is_tuned, progress=progress)
         seconds = time.perf_counter() - began
         result.save(path := folder / f"{algorithm}.nii.gz")
         write_settings(path, summary(result))
         name, psnr_db = STYLES[algorithm][0], metrics.psnr(result.image, truth.values, regions["inside"])
         ratio = metrics.tumour_ratio(result.image, truth.values, tumours)
-        lines.append(f"| {name:15} | {result.iterations:10} | {psnr_db:9.2f} | {ratio:16.1f} | {seconds:7.1f} |")
-        panels[f"{name}\n{psnr_db:.2f} dB at iteration {result.iterations}"] = result.image
+        count = "" if is_tuned else str(result.iterations)
+        lines.append(f"| {name:15} | {count:>10} | {psnr_db:9.2f} | {ratio:16.1f} | {seconds:7.1f} |")
+        panels[f"{name}\n{psnr_db:.2f} dB" + (count and f" at iteration {count}")] = result.image
 
-    figure, axes = new_figure(1, len(panels), (2.6, 3.6), sharey=True)
+    figure, axes = new_figure(1, len(panels), (2.3, 3.0), sharey=True)
     plane = tumours[-1].sum(axis=(1, 2)).argmax()
     for panel, (title, values) in zip(axes[0], panels.items(), strict=True):
         picture = show_slice(panel, values[plane], truth.grid, "transaxial", truth.values.max(), regions["inside"])
@@ -50,7 +57,9 @@ def run_demo(folder: Path, events: int, scanner: str, progress: bool) -> str:
         panel.label_outer()
     add_colour_bar(figure, picture, axes, "activity (grey matter = 1)")
     save_figure(
-        figure, folder / "comparison.png", f"{events:,} events, 25 % at 70 ps and 75 % at 400 ps, stopped automatically"
+        figure,
+        folder / "comparison.png",
+        f"{anatomy}: {events:,} events, 25 % at 70 ps and 75 % at 400 ps, stopped automatically",
     )
     write_text(folder / "results.md", table := "\n".join(lines) + "\n")
     return table

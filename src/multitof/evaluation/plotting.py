@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from multitof.geometry.grid import Image, ImageGrid
+from multitof.geometry.grid import ImageGrid
 from multitof.support.atomic import PathLike, atomic_path
 
 # Names, and colours that stay apart for colour-blind readers.
@@ -68,17 +68,3 @@ def show_slice(
 
 def add_colour_bar(figure: Figure, picture: Any, axes: Sequence[Any], label: str) -> None:
     figure.colorbar(picture, ax=list(np.ravel(axes)), label=label, shrink=0.85, extend="max", pad=0.02)
-
-
-def save_preview(path: PathLike, image: Image, title: str) -> None:
-    """Three slices through the centre of mass, on one scale."""
-    values = image.values
-    totals = [values.sum(axis=others, dtype=np.float64) for others in ((1, 2), (0, 2), (0, 1))]
-    centre = [round(float(total @ np.arange(len(total)) / (total.sum() or 1))) for total in totals]
-    peak = float(np.percentile(values[values > 0], 99.9)) if values.any() else 1.0
-    figure, axes = new_figure(1, 3, (3.6, 3.3))
-    for normal, (panel, view) in enumerate(zip(axes[0], VIEW_AXES, strict=True)):
-        picture = show_slice(panel, values.take(centre[normal], axis=normal), image.grid, view, peak)
-        panel.set_title(f"{view}, {'zyx'[normal]} = {image.grid.axes_mm()[normal][centre[normal]]:.1f} mm")
-    add_colour_bar(figure, picture, axes, "activity")
-    save_figure(figure, path, title)
