@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from multitof.algorithms.prior_block import Prior, ProximalPrior, SmoothPrior
-from multitof.errors import InputError, import_optional
+from multitof.errors import InputError, import_optional, warn
 from multitof.geometry.grid import ImageGrid
 from multitof.support.arrays import Array, to_numpy
 
@@ -18,9 +18,8 @@ def cil_image(grid: ImageGrid) -> Any:
 
 def on_arrays(function: Any, grid: ImageGrid, trial: Array, on_device: Callable[[np.ndarray], Array]) -> Prior:
     """For `reconstruct`. A function of CIL gets CIL's images, unless its gradient takes arrays as they are."""
-    if not any(kind.__module__.startswith("cil.") for kind in type(function).__mro__) or not _failure(
-        lambda: function.gradient(trial) + trial
-    ):
+    is_function = any(kind.__module__.startswith("cil.") for kind in type(function).__mro__)
+    if not is_function or not _failure(lambda: function.gradient(trial) + trial):
         return as_prior(function, trial, lambda image: image, lambda image: image)
     template = cil_image(grid)
 
@@ -47,6 +46,12 @@ def as_prior(function: Any, trial: Array, wrap: Callable[[Array], Any], unwrap: 
     if not (no_gradient := _failure(lambda: gradient(trial))):
         return SmoothPrior(name, value, gradient)
     if not (no_proximal := _failure(lambda: proximal(trial, 1.0))):
+        if (
+            hasattr(function, "gradient")
+            and not type(function).__module__.startswith("cil.")
+            and "NotImplemented" not in no_gradient
+        ):
+            warn(f"prior: the gradient of {name} fails ({no_gradient}), so its proximal is used")
         return ProximalPrior(name, value, proximal)
     raise InputError(f"prior: {name} has neither a gradient ({no_gradient}) nor a proximal ({no_proximal})")
 
