@@ -13,6 +13,7 @@ import numpy as np
 from typer import Argument, Option
 
 from multitof.errors import InputError, finite, naming, warn
+from multitof.geometry.axes import HEAD_FIRST_SUPINE
 from multitof.geometry.grid import Image, ImageGrid
 from multitof.io.attenuation import load_attenuation
 from multitof.io.classes_file import ClassesAndConfusion, load_classes
@@ -45,6 +46,9 @@ _model = partial(in_panel, MODEL)
 Fractions = Annotated[str | None, _model("Each class's share of the true coincidences.", metavar="F,F")]
 Preview = Annotated[bool, Option("--preview", help="Also save three slices as a PNG beside the image.")]
 Check = Annotated[bool, Option(help="Warn where the model does not fit the data.")]
+Memory = Annotated[
+    str | None, Option(metavar="1.5GB", help="The most memory that a process may take.", show_default="what is free")
+]
 Quiet = Annotated[bool, Option("--quiet", "-q", help="Show no progress bars.")]
 
 
@@ -131,7 +135,7 @@ def given_energy_window(text: str | None) -> tuple[float, float] | None:
 @dataclass(frozen=True)
 class Attenuation:
     attenuation: Annotated[
-        Path | None, _model("An attenuation map at 511 keV, or a CT as NIfTI or a DICOM folder.", metavar="IMAGE")
+        Path | None, _model("An attenuation map at 511 keV, or a CT as an image or a DICOM folder.", metavar="IMAGE")
     ] = None
     unit: Annotated[AttenuationUnit, _model("The map's unit.", "--attenuation-unit", case_sensitive=False)] = _PER_CM
     kvp: Annotated[float | None, _model("A CT's tube voltage. DICOM has its own.", metavar="KV")] = None
@@ -139,24 +143,41 @@ class Attenuation:
         str | None,
         _model("Put the map's middle at this point of the scanner, in mm.", "--attenuation-centre", metavar="X,Y,Z"),
     ] = None
+    added: Annotated[
+        list[Path] | None,
+        _model("A further map at 511 keV, for the bed or a coil. Repeatable.", "--add-attenuation", metavar="IMAGE"),
+    ] = None
 
-    def read_map(self, patient_position: str | None = None) -> Image | None:
-        if self.attenuation is None:
-            if self.kvp is not None or self.centre is not None:
-                raise InputError("--kvp and --attenuation-centre describe the map that --attenuation gives")
-            return None
-        centre_mm = None if self.centre is None else listed("--attenuation-centre", self.centre, float)
-        return load_attenuation(
-            self.attenuation, str(self.unit), kvp=self.kvp, centre_mm=centre_mm, patient_position=patient_position
-        )
+    @property
+    def maps(self) -> list[Path | None]:
+        return [self.attenuation, *(self.added or ())]
 
-    def read_scan(self, path: Path, classes: ClassesAndConfusion | None, progress: bool) -> Scan:
+    def read_map(self, patient_position: str | None = None, own: Image | None = None) -> Image | None:
+        """In place of a scan's `own`, and with those that are added. A position that is only the default is unknown."""
+        position = None if patient_position == HEAD_FIRST_SUPINE else patient_position
+        if self.attenuation is not None:
+            centre_mm = None if self.centre is None else listed("--attenuation-centre", self.centre, float)
+            own = load_attenuation(
+                self.attenuation, str(self.unit), kvp=self.kvp, centre_mm=centre_mm, patient_position=position
+            )
+        elif self.kvp is not None or self.centre is not None:
+            raise InputError("--kvp and --attenuation-centre describe the map that --attenuation gives")
+        unit = _PER_CM if self.unit == AttenuationUnit.HOUNSFIELD else self.unit
+        for path in self.added or ():
+            own = load_attenuation(path, str(unit), patient_position=position, added_to=own)
+        return own
+
+    def read_scan(
+        self, path: Path, classes: ClassesAndConfusion | None, progress: bool, position: str | None = None
+    ) -> Scan:
         """A list-mode scan, with what the options replace."""
         scan = load(path, classes=classes and classes[0], progress=progress)
+        grid = replace(scan.grid, patient_position=position or scan.grid.patient_position)
         return replace(
             scan,
+            grid=grid,
             confusion=scan.confusion if classes is None or classes[1] is None else classes[1],
-            attenuation_per_mm=self.read_map(scan.grid.patient_position) or scan.attenuation_per_mm,
+            attenuation_per_mm=self.read_map(grid.patient_position, scan.attenuation_per_mm),
         )
 
 
@@ -200,7 +221,7 @@ class Data(Attenuation):
 
     @property
     def paths(self) -> list[Path | None]:
-        return [*self.inputs, self.attenuation, self.mult_factors, *map(Path, (self.additive or "").split(","))]
+        return [*self.inputs, *self.maps, self.mult_factors, *map(Path, (self.additive or "").split(","))]
 
     def read(self, classes: ClassesAndConfusion | None, progress: bool, **energies: Any) -> AnyScan:
         if self.is_interfile:

@@ -10,7 +10,7 @@ from multitof import simulation
 from multitof.cli import options as o
 from multitof.cli.groups import record_of
 from multitof.errors import InputError, naming
-from multitof.io.images import beside, image_suffix, load_image, save_image
+from multitof.io.images import beside, image_suffix, is_on_scanner_axes, load_image, save_image
 from multitof.io.scanner_file import load_scanner
 from multitof.io.scans import check_scan_name, save
 from multitof.io.settings import write_settings
@@ -50,7 +50,7 @@ def simulate(
     record = record_of("simulate", locals())
     check_scan_name(out)
     for path in filter(None, (out, truth)):
-        o.check_output(path, [Path(phantom), given_map.attenuation])
+        o.check_output(path, [Path(phantom), *given_map.maps])
     if truth is not None:
         image_suffix(truth)
     elif preview:
@@ -63,8 +63,8 @@ def simulate(
     detector = replace(detector, **energies.read())
 
     source = _phantom(phantom, anatomy, grid)
-    if (attenuation_per_mm := given_map.read_map()) is not None:
-        source = replace(source, attenuation_per_mm=attenuation_per_mm)
+    own = given_map.read_map(source.activity.grid.patient_position, source.attenuation_per_mm)
+    source = replace(source, attenuation_per_mm=own)
     scan = simulation.simulate(
         source, detector, classes, events=event_count, seed=seed, randoms_fraction=randoms, confusion=confusion,
         scatter=scatter, delayeds=delayeds, progress=not quiet,
@@ -74,9 +74,9 @@ def simulate(
     if truth is not None:
         save_image(truth, source.activity)
         if preview:
-            from multitof.evaluation.plotting import save_preview
+            from multitof.evaluation.preview import save_preview
 
-            save_preview(beside(truth, ".png"), source.activity, truth.name)
+            save_preview(beside(truth, ".png"), source.activity, truth.name, source.attenuation_per_mm)
     echo(f"wrote {out}: {len(scan.events):,} events in {len(classes)} classes")
 
 
@@ -87,6 +87,6 @@ def _phantom(name: str, anatomy: str, given_grid: o.Grid) -> simulation.Phantom:
     if given_grid:
         raise InputError("--shape and --voxel-size apply to the built-in phantoms; an image has its own grid")
     with naming("--phantom must be brain, iq or an image"):
-        image_suffix(name)
+        is_on_scanner_axes(name)
     with naming(name):
         return simulation.Phantom(load_image(name))
