@@ -87,6 +87,16 @@ def in_own_process(script, *arguments, **environment):
     return json.loads(output.stdout.splitlines()[-1])
 
 
+def run_command(*arguments, **environment):
+    """The seconds and the peak memory in GB of `multitof` with these arguments."""
+    script = (
+        f"import atexit, sys; sys.path.append({str(Path(__file__).parent)!r}); from common import hand_back; "
+        "from multitof.cli.main import main; atexit.register(hand_back); main()"
+    )
+    seconds, run = timed(lambda: in_own_process("-c", script, *arguments, "--quiet", **environment))
+    return seconds, run["peak_gb"]
+
+
 def hand_back(**figures):
     print(json.dumps(figures | {"peak_gb": _peak_bytes() / 1e9}))
 

@@ -5,21 +5,13 @@ from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
-from common import PAPER_EVENTS, Targets, in_own_process, timed, two_class_scan
+from common import PAPER_EVENTS, Targets, run_command, timed, two_class_scan
 from projector import parallelproj_pass
 
 import multitof
 from multitof.simulation import brain_phantom
 
 RUNS = (("default, empty cache", []), ("default, known scanner", []), ("self-tuned, known scanner", ["--self-tune"]))
-COMMAND = f"""
-import atexit, sys
-sys.path.append({str(Path(__file__).parent)!r})
-from common import hand_back
-from multitof.cli.main import main
-atexit.register(hand_back)
-main()
-"""
 
 
 def main():
@@ -35,10 +27,10 @@ def main():
         for number, (name, flags) in enumerate(RUNS):
             new_map = replace(attenuation, values=attenuation.values * (1 + number / 1000))
             multitof.save(path, replace(scan, attenuation_per_mm=new_map))
-            arguments = ["reconstruct", path, "--out", Path(folder, "image.nii.gz"), "--quiet", *flags]
-            seconds, run = timed(partial(in_own_process, "-c", COMMAND, *arguments, MULTITOF_CACHE=folder))
+            arguments = ["reconstruct", path, "--out", Path(folder, "image.nii.gz"), *flags]
+            seconds, peak_gb = run_command(*arguments, MULTITOF_CACHE=folder)
             targets.check(f"{name}, {seconds:.0f} s, in parallelproj iterations", seconds / peer_s, at_most=1.5)
-            targets.check("  peak memory in GB", run["peak_gb"], at_most=0.9)
+            targets.check("  peak memory in GB", peak_gb, at_most=0.9)
     targets.finish()
 
 
