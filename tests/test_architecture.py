@@ -21,6 +21,7 @@ LAYERS = [
         "io",
         "simulation",
         "conversion",
+        "budget",
         "running",
         "dynamic",
         "reconstruction",
@@ -82,6 +83,7 @@ def test_only_one_place_tells_the_kinds_of_scan_apart():
 
 
 @pytest.mark.parametrize("framework", ["sirf", "cil"])
+@pytest.mark.slow
 def test_only_its_plugin_imports_a_framework_and_says_how_to_get_it(framework):
     for module, names in imports():
         assert module.startswith(f"multitof.{framework}") or framework not in {name.split(".")[0] for name in names}

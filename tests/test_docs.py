@@ -15,7 +15,7 @@ import pytest
 import multitof
 from tests.support import ROOT, require_framework
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").rglob("*.md"))]
 
 
 def snippets(page):
@@ -38,6 +38,7 @@ def run_python(text):
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if snippets(page)], ids=lambda page: page.name)
+@pytest.mark.slow
 def test_snippets_run(page, cli):
     code = "\n".join(text for _, text in snippets(page))
     if "multitof.sirf" in code:
@@ -60,7 +61,7 @@ def test_snippets_run(page, cli):
                 assert any(name in other for kind, other in snippets(page) if kind in ("sh", "python"))
                 Path(name).write_text(text, encoding="utf-8")
         else:
-            assert language in ("math", "mermaid", "text")
+            assert language in ("math", "text")
 
 
 def anchors(page):

@@ -24,6 +24,7 @@ def frameworks():
     require_framework("cil.optimisation.algorithms")
 
 
+@pytest.mark.slow
 def test_list_mode(tmp_path):
     scores = scores_db(run("list_mode.py", folder=tmp_path))
     assert len(scores) == len(list(tmp_path.glob("*.nii.gz"))) == 3 and min(scores.values()) > 18

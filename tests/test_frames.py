@@ -39,6 +39,7 @@ def corrected():
     return mt.correct(prototype.joined([raw for raw, _ in halves()]))
 
 
+@pytest.mark.slow
 def test_each_frame_is_in_bq_per_ml_at_time_zero():
     result = mt.reconstruct(corrected(), units="Bq/ml", frames="600,2x300", **SETTINGS)
     (_, first), (_, second) = halves()
@@ -48,6 +49,7 @@ def test_each_frame_is_in_bq_per_ml_at_time_zero():
 
 
 @pytest.mark.parametrize("half", [0, 1])
+@pytest.mark.slow
 def test_a_frames_randoms_and_scatter_are_those_of_correcting_it_alone(half):
     part = Framing(corrected(), None).scan_of(frame := Frame(600 * half, 600 * (half + 1)))
     alone = mt.correct(prototype.joined([halves()[half][0]])).events.class_background
@@ -81,6 +83,7 @@ def test_the_command_writes_one_image_with_its_sidecar_and_names_an_empty_frame(
     assert "in 4 frames" in cli("info", "x.nii.gz")
 
 
+@pytest.mark.slow
 def test_one_frame_is_the_whole_scan_in_any_units():
     for units in (None, "Bq/ml"):
         whole, one = (
@@ -92,6 +95,7 @@ def test_one_frame_is_the_whole_scan_in_any_units():
 @pytest.mark.parametrize(
     "options", [{}, {"algorithm": "svrg", "iterations": 2}, {"algorithm": "mix-mlem", "subsets": 4, "iterations": 2}]
 )
+@pytest.mark.slow
 def test_frames_of_a_few_events_give_images(options):
     time_s = corrected().events.time_s
     frames = [(0, float(time_s[1])), (float(time_s[1]), float(time_s[12])), (1, 3)]
@@ -126,6 +130,7 @@ def test_frames_may_end_at_the_round_duration_that_the_last_event_falls_short_of
     assert scan.duration_s < 1200 == frames_of(scan, "6 x 10, 2×5.7e2 s")[-1].end_s
 
 
+@pytest.mark.slow
 def test_frames_share_the_whole_scans_strength_and_name_a_guide_that_they_leave_out():
     options = {"frames": "2x600", "check": False}
     whole, framed = (

@@ -48,6 +48,7 @@ def brain_curves(brain):
     ],
     ids=["admm", "decomp", "mix-weighted"],
 )
+@pytest.mark.slow
 def test_a_cylinder_is_flat_at_its_true_activity_across_the_gaps(options):
     grid, scanner = mt.ImageGrid((17, 30, 30), (5, 5, 5)), mt.load_scanner("small")
     scanner = replace(scanner, efficiencies=np.random.default_rng(0).uniform(0.6, 1.3, scanner.crystals))
@@ -61,11 +62,13 @@ def test_a_cylinder_is_flat_at_its_true_activity_across_the_gaps(options):
     np.testing.assert_allclose([image[:, discs[i + 1] & ~discs[i]].mean() for i in range(4)], 7, rtol=0.03)
 
 
+@pytest.mark.slow
 def test_best_psnr_ranks_admm_over_decomp_over_mix(brain_curves):
     assert brain_curves["admm"].max() > brain_curves["decomp-mlem"].max() > brain_curves["mix-mlem"].max()
 
 
 @pytest.mark.parametrize("algorithm", THREE)
+@pytest.mark.slow
 def test_automatic_stopping_loses_little_and_uses_all_events(brain, brain_curves, algorithm):
     result, curve = mt.reconstruct(brain[0], algorithm, "auto"), brain_curves[algorithm]
     assert curve[result.iterations - 1] > curve.max() - (0.2 if algorithm == "admm" else 0.15) > curve[-1]
@@ -107,6 +110,7 @@ def test_the_bgo_classes_reconstruct_at_the_true_activity():
     assert image[phantom.regions["warm"]].mean() == pytest.approx(1, abs=0.03)
 
 
+@pytest.mark.slow
 def test_a_confusion_matrix_recovers_what_mislabelling_costs(brain):
     phantom = brain[1]
     scan = simulate(phantom, brain[0].scanner, scenes.classes(), events=600_000, confusion=[[0.8, 0.2], [0.2, 0.8]])
@@ -116,6 +120,7 @@ def test_a_confusion_matrix_recovers_what_mislabelling_costs(brain):
 
 
 @pytest.mark.parametrize("algorithm", THREE)
+@pytest.mark.slow
 def test_region_means_hold_at_30_percent_randoms_only_with_the_background(algorithm):
     phantom = scenes.phantom()
     classes = [
@@ -141,6 +146,7 @@ def test_binned_values_in_a_tight_window_reconstruct_at_the_true_activity():
         assert mt.reconstruct(scan, algorithm, 12).image[phantom.regions["warm"]].mean() == pytest.approx(1, abs=0.03)
 
 
+@pytest.mark.slow
 def test_a_psf_model_undoes_the_blur_and_a_post_filter_adds_one():
     sharp, blur = scenes.phantom(), gaussian_filter(scenes.GRID, 12.0)
     blurred = replace(sharp, activity=mt.Image(blur(sharp.activity.values), scenes.GRID))
@@ -157,6 +163,7 @@ def test_a_prior_lowers_the_noise_of_a_long_run():
     assert penalised.mean() == pytest.approx(1, abs=0.05)
 
 
+@pytest.mark.slow
 def test_25_classes_reach_the_joint_optimum_in_the_memory_of_2():
     grid, peaks = mt.ImageGrid((3, 8, 8), (16, 14, 14)), []
     for count in (2, 25):

@@ -97,6 +97,7 @@ def test_the_same_input_gives_the_same_image():
     np.testing.assert_array_equal(*(mt.reconstruct(scenes.scan(), subsets=2).image for _ in range(2)))
 
 
+@pytest.mark.slow
 def test_counted_events_equal_repeated_events():
     scan = scenes.scan(2000)
     counts = np.random.default_rng(0).integers(0, 4, 2000)

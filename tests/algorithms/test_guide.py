@@ -45,6 +45,7 @@ def plain_error():
     return error_of(tuned()[0].image)
 
 
+@pytest.mark.slow
 def test_it_lowers_the_error_by_about_what_it_says_and_neither_hides_nor_invents(plain_error):
     (result, told), truth = tuned(scene()[2]), scene()[1]
     assert error_of(result.image) < 0.75 * plain_error and not told
@@ -63,6 +64,7 @@ def test_it_lowers_the_error_by_about_what_it_says_and_neither_hides_nor_invents
         (lambda g: replace(g, values=np.random.default_rng(0).random(FINE.shape)), "no edges in common"),
     ],
 )
+@pytest.mark.slow
 def test_a_wrong_guide_costs_nothing_and_is_named(plain_error, spoil, message):
     result, told = tuned(spoil(scene()[2]))
     assert 20 * np.log10(error_of(result.image) / plain_error) < 0.1 and re.search(message, told)

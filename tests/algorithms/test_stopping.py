@@ -14,6 +14,7 @@ from tests import scenes
     ids=["local", "uniform", "mlem"],
 )
 @pytest.mark.parametrize("held_out_counts", [1_000_000, 140_000], ids=["all the counts", "samples and subsets"])
+@pytest.mark.slow
 def test_it_stops_near_the_least_true_error(options, most_db, held_out_counts, monkeypatch):
     monkeypatch.setattr(stopping, "_HELD_OUT_COUNTS", held_out_counts)
     scan, truth, scores_db = scenes.scan(600_000), scenes.phantom().activity.values, []

@@ -14,6 +14,7 @@ ALGORITHMS = ["admm", "admm-sym", "decomp-mlem", "mix-mlem"]
 
 
 @pytest.mark.parametrize("algorithm", ALGORITHMS)
+@pytest.mark.slow
 def test_the_air_holds_under_one_percent(algorithm):
     scanner = mt.load_scanner("small")
     phantom = brain_phantom(mt.ImageGrid((14, 64, 64), (6, 6, 6)))

@@ -28,6 +28,7 @@ def guessed(scan):
     return replace(scan, classes=[mt.TimingClass(mt.GaussianKernel(700))] * len(scan.classes))
 
 
+@pytest.mark.slow
 def test_mirror_classes_are_found_and_written_for_people_to_read(cli):
     true = mt.load_classes("bgo")[0]
     mt.save("raw.h5", guessed(simulate(POINT, SMALL, true, events=60_000, randoms_fraction=0.3, delayeds=True)))
@@ -47,6 +48,7 @@ def test_mirror_classes_are_found_and_written_for_people_to_read(cli):
     ],
     ids=["shifted Laplace", "two boxes", "one-sided exponential"],
 )
+@pytest.mark.slow
 def test_a_point_source_gives_a_kernel_of_any_shape(kernel):
     true = [mt.TimingClass(kernel, 1.0)]
     assert cdf_errors(mt.calibrate(guessed(simulate(POINT, SMALL, true, events=50_000))).classes, true)[0] < 0.04
@@ -54,6 +56,7 @@ def test_a_point_source_gives_a_kernel_of_any_shape(kernel):
 
 @pytest.mark.filterwarnings("ignore:.*outside the template's bins")
 @pytest.mark.parametrize("form", ["scatter", "no map", "sinograms"])
+@pytest.mark.slow
 def test_an_extended_object_gives_the_kernels(form):
     raw = guessed(scan(scatter=form != "sinograms"))
     raw = {"scatter": raw, "no map": replace(raw, attenuation_per_mm=None)}.get(form) or sinograms_of(raw)
@@ -61,6 +64,7 @@ def test_an_extended_object_gives_the_kernels(form):
     assert fast < 0.08 and slow < 0.015  # The fast class has only 37,000 events.
 
 
+@pytest.mark.slow
 def test_crystal_offsets_are_recovered_and_carried_by_the_file(cli):
     offsets_ps = np.random.default_rng(0).normal(0, 100, 768)
     true = scenes.classes(0.5, crystal_offsets_ps=offsets_ps)
@@ -88,11 +92,13 @@ def test_crystal_offsets_are_recovered_and_carried_by_the_file(cli):
         (lambda s: timed(s, lambda t: t / 13), "TDC ticks"),
     ],
 )
+@pytest.mark.slow
 def test_data_that_cannot_decide_get_a_message(spoil, cause):
     with pytest.raises(mt.InputError, match=cause):
         mt.calibrate(spoil(scan()))
 
 
+@pytest.mark.slow
 def test_two_panels_need_a_point_source():
     panels = mt.Scanner.from_layout(mt.ModuleLayout(90, 2, (24, 40), (5, 5), (5, 5)))
     assert (
@@ -106,6 +112,7 @@ def test_two_panels_need_a_point_source():
 
 
 @pytest.mark.filterwarnings("ignore:.*not in coincidence")
+@pytest.mark.slow
 def test_gates_raw_prompts_give_the_kernels_and_a_quantitative_image(shared):
     raw, trues = gate_scenes.scans(shared)
     fitted = mt.calibrate(replace(guessed(raw), attenuation_per_mm=None))
@@ -114,6 +121,7 @@ def test_gates_raw_prompts_give_the_kernels_and_a_quantitative_image(shared):
     gate_scenes.assert_quantitative(gate_scenes.figures(shared, corrected, trues))
 
 
+@pytest.mark.slow
 def test_widths_under_scatter_lie_within_their_uncertainty_beside_a_class_without_timing():
     true = [mt.TimingClass(mt.GaussianKernel(300), 0.6), mt.TimingClass(None, 0.4)]
     options = {"events": 150_000, "scatter": True, "randoms_fraction": 0.3, "delayeds": True}

@@ -114,17 +114,20 @@ def factors(layout):
 
 
 @pytest.mark.parametrize("name", MISTAKES)
+@pytest.mark.slow
 def test_a_mistake_in_list_mode_is_named_by_its_cause(name):
     spoil, kind, _ = MISTAKES[name]
     assert [finding.kind for finding in mt.check(spoil(scan()))] == [kind]
 
 
 @pytest.mark.parametrize("name", [name for name, (*_, applies) in MISTAKES.items() if applies])
+@pytest.mark.slow
 def test_a_mistake_in_sinograms_is_named_by_its_cause(name):
     spoil, kind, _ = MISTAKES[name]
     assert [finding.kind for finding in mt.check(sinograms_of(spoil(scan())))] == [kind]
 
 
+@pytest.mark.slow
 def test_shifted_tof_bins_and_a_wrong_bin_size_are_named_by_their_cause():
     good = sinograms_of(scan())
     layout, factors = good.counts[0].layout, good.mult_factors
@@ -146,10 +149,12 @@ def test_the_unspoilt_scan_passes_in_every_form():
 
 @pytest.mark.filterwarnings("ignore::multitof.MultitofWarning")
 @pytest.mark.parametrize("seed", range(200, 208))
+@pytest.mark.slow
 def test_a_correct_scan_raises_no_alarm(seed):
     assert mt.check(correct_scan(seed, most_events=1e5)) == []
 
 
+@pytest.mark.slow
 def test_gates_scan_passes_once_it_is_corrected(shared):
     raw, _ = gate_scenes.scans(shared)
     assert [finding.kind for finding in mt.check(raw)] == ["uncorrected"]
@@ -157,6 +162,7 @@ def test_gates_scan_passes_once_it_is_corrected(shared):
     assert mt.check(mt.correct(raw)) == []
 
 
+@pytest.mark.slow
 def test_reconstruct_warns_and_keeps_the_findings_unless_told_not_to(recwarn):
     spoilt = MISTAKES["100 ps offset"][0](scan())
     assert mt.reconstruct(spoilt, iterations=1, check=False).findings == () and not recwarn
@@ -164,6 +170,7 @@ def test_reconstruct_warns_and_keeps_the_findings_unless_told_not_to(recwarn):
         assert [finding.kind for finding in mt.reconstruct(spoilt, iterations=1).findings] == ["tof-offset"]
 
 
+@pytest.mark.slow
 def test_the_command_draws_a_report_and_its_status_says_whether_the_model_fits(cli):
     mt.save("scan.h5", scan())
     assert "fits the data" in cli("check", "scan.h5")
@@ -188,6 +195,7 @@ def test_a_narrow_tof_window_is_no_wrong_unit(reach_mm):
     assert mt.check(replace(scan(), classes=classes)) == []
 
 
+@pytest.mark.slow
 def test_a_mistake_that_the_data_could_not_show_is_named_as_not_checked():
     """A centred cylinder looks the same mirrored, and from both ends of a line."""
     body = ball_share(GRID, (0, 0, None), 70)
@@ -200,11 +208,13 @@ def test_a_mistake_that_the_data_could_not_show_is_named_as_not_checked():
     assert "the sign of time" in seen and "map's x axis" in seen and "the time offset" not in seen
 
 
+@pytest.mark.slow
 def test_a_misfit_that_no_cause_explains_is_not_blamed_on_one():
     holes = without(scan(), lambda c: np.abs(np.abs(np.diff(c % 192)[:, 0]) - 96) < 6)
     assert [finding.kind for finding in mt.check(holes)] == ["unexplained"]
 
 
+@pytest.mark.slow
 def test_a_scatter_estimate_that_needed_an_odd_scale_is_a_finding():
     wrong = replace(scan(scatter=True), scanner=replace(SMALL, energy_window_kev=(250, 650)))
     with pytest.warns(mt.MultitofWarning, match="times the simulated scatter"):

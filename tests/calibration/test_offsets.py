@@ -13,6 +13,8 @@ from multitof.simulation import Phantom, simulate
 from multitof.simulation.phantom import ball_share
 from tests import prototype_scenes
 
+pytestmark = pytest.mark.slow
+
 GRID, RING = mt.ImageGrid((30, 60, 60), (2, 2, 2)), prototype_scenes.scanner()
 PANELS = mt.Scanner.from_layout(mt.ModuleLayout(90, 2, (8, 8), (6, 6), (6, 6), (1,), transaxial_gaps_mm=(1, 1)))
 X_MM = np.broadcast_to(GRID.axes_mm()[2], GRID.shape)

@@ -29,16 +29,18 @@ def test_every_command_has_help(cli, command):
     assert command in cli("--help") and f"multitof {command}" in cli(command, "--help")
 
 
+@pytest.mark.slow
 def test_the_demo_leaves_images_a_figure_and_a_table(cli):
     assert "TOF-decomp ADMM" in cli("demo", "--out", "démo 1", "--events", "20k", "--scanner", "small")
     folder = Path("démo 1")
     assert (folder / "comparison.png").read_bytes().startswith(PNG)
-    assert len((folder / "results.md").read_text().splitlines()) == 5
-    for name in ("truth", "mix-mlem", "decomp-mlem", "admm"):
+    assert len((folder / "results.md").read_text().splitlines()) == 6
+    for name in ("truth", "mix-mlem", "decomp-mlem", "admm", "self-tuned"):
         assert mt.load_image(folder / f"{name}.nii.gz").grid.shape == (70, 128, 128)
 
 
 @pytest.mark.parametrize("phantom", ["brain", "iq"])
+@pytest.mark.slow
 def test_a_simulation_reconstructs_in_the_units_of_its_truth(cli, phantom):
     cli(*split(f"simulate --phantom {phantom} --events 1e5 --fractions 0.3,0.7 --out scan.h5 --truth truth.hv"), *SMALL)
     report = cli(
@@ -91,6 +93,7 @@ def test_it_stops_automatically_by_default(cli, scan_file):
     assert f"{mt.reconstruct(scenes.scan()).iterations} iterations of admm" in cli("reconstruct", scan_file)
 
 
+@pytest.mark.slow
 def test_a_classes_file_gives_kernels_and_confusion_to_sinograms(cli, sinogram_case):
     Path("c.toml").write_text(
         "confusion = [[0.8, 0.2], [0.1, 0.9]]\n"

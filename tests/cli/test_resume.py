@@ -14,6 +14,7 @@ import multitof as mt
 from tests import scenes, sinogram_scenes
 
 
+@pytest.mark.slow
 def test_a_run_killed_at_random_points_ends_with_the_unbroken_image(cli):
     mt.save("scan.h5", scenes.scan())
     options = ["reconstruct", "scan.h5", "--iterations", "150", "--subsets", "2", "--record"]

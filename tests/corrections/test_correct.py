@@ -47,6 +47,7 @@ def test_the_total_cross_section_is_the_integral_of_klein_nishina(energy):
 
 @pytest.mark.filterwarnings("ignore::multitof.MultitofWarning")
 @pytest.mark.parametrize(("half_length_mm", "delayeds"), [(21, True), (90, True), (21, False)])
+@pytest.mark.slow
 def test_the_simulated_scatter_and_the_activity_are_recovered(half_length_mm, delayeds):
     raw = scan(half_length_mm, delayeds)
     corrected = mt.correct(raw)
@@ -71,6 +72,7 @@ def test_a_scan_without_scatter_gets_none():
 
 
 @pytest.mark.parametrize("times", ["centred", "delayed", "delayed and ordered", "none"])
+@pytest.mark.slow
 def test_the_randoms_match_the_exact_ones_with_far_less_noise_than_the_delayeds(times):
     exact, raw = scan(delayeds=False), scan()
     tof_mm = raw.delayeds.tof_mm
@@ -99,6 +101,7 @@ def test_each_class_has_the_randoms_of_its_own_delayeds():
     assert corrected.classes[0].fraction == pytest.approx(net[0] / net.sum())
 
 
+@pytest.mark.slow
 def test_the_command_writes_a_scan_that_can_be_corrected_again(cli):
     mt.save("raw.h5", replace(scan(), attenuation_per_mm=None))
     mt.save_image("mu.nii", mt.Image(10 * scan().attenuation_per_mm.values, LONG_GRID))
@@ -112,6 +115,7 @@ def test_the_command_writes_a_scan_that_can_be_corrected_again(cli):
     assert "scatter" in cli("info", "b.h5")
 
 
+@pytest.mark.slow
 def test_sinograms_get_additive_terms_that_restore_the_level(cli):
     small = replace(mt.load_scanner("small"), energy_window_kev=(400, 650), energy_resolution=0.12)
     grid = mt.ImageGrid((17, 41, 41), (5, 5, 5))
@@ -131,6 +135,7 @@ def test_sinograms_get_additive_terms_that_restore_the_level(cli):
 
 
 @pytest.mark.filterwarnings("ignore:.*not in coincidence")
+@pytest.mark.slow
 def test_gates_prompts_give_a_quantitative_image(shared):
     raw, trues = gate_scenes.scans(shared)
     gate_scenes.assert_quantitative(gate_scenes.figures(shared, mt.correct(raw), trues))

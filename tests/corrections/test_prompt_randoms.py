@@ -30,6 +30,7 @@ def made(window_mm=None, has_untimed=False, randoms=0.3):
 
 
 @pytest.mark.parametrize("window_mm", [None, 1500], ids=["as wide as the bore", "10 ns"])
+@pytest.mark.slow
 def test_the_prompts_give_the_level_and_each_crystals_rate(window_mm):
     exact, raw = made(window_mm)
     found = mt.correct(raw, scatter=False)
@@ -59,6 +60,7 @@ def test_check_and_reconstruct_say_that_they_are_uncorrected():
 
 
 @pytest.mark.parametrize(("factor", "duration_s"), [(1, 10.0), (1.5, 10.0), (1, None)])
+@pytest.mark.slow
 def test_singles_give_the_randoms_and_are_held_against_the_prompts(cli, factor, duration_s):
     exact, raw = made(1500)
     rates, window_s = prototype.scanner(True).efficiencies[:, 0].astype(float), 3000 / 0.149896229e12

@@ -17,6 +17,8 @@ from tests import dense
 from tests.algorithms.matrix_terms import GRID, problem_of, random_classes
 from tests.support import relative_error
 
+pytestmark = pytest.mark.slow
+
 PROTOCOL = """
 samples = 3
 iterations = 6

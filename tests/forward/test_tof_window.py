@@ -33,6 +33,7 @@ def middle_and_rim(result):
 
 
 @pytest.mark.parametrize("windows_mm", [[(-45, 45)] * 2, [(-40, 55), None]], ids=["common", "of one class"])
+@pytest.mark.slow
 def test_mix_mlem_and_histograms_give_the_true_activity(cli, windows_mm):
     scan = scan_of(windows_mm)
     assert middle_and_rim(mt.reconstruct(scan, "mix-mlem", 20, check=False)) == pytest.approx([1, 1], abs=0.05)
@@ -51,6 +52,7 @@ def test_the_factors_have_tof_bins_only_where_they_need_them(cli):
     assert "TOF window is narrower" in cli("convert", "scan.h5", "--out", "y.hs")
 
 
+@pytest.mark.slow
 def test_the_scatter_share_is_that_of_the_recorded_events():
     prompts, trues = (scan_of([(-40, 40)] * 2, scatter=scatter) for scatter in (True, False))
     prompts, trues = (replace(scan, events=scan.events[abs(scan.events.tof_mm) < 40]) for scan in (prompts, trues))

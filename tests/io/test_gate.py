@@ -30,6 +30,7 @@ def assert_at_the_source(scan):
 
 
 @pytest.mark.parametrize("style", NAMES)
+@pytest.mark.slow
 def test_each_version_gives_the_source_and_its_delayeds(cli, style):
     write_root("a:1.root", mine=branches(style), late=branches(style, 500, delay_ns=500))
     assert "500 delayeds in the tree late" in cli("info", "a:1.root")
@@ -67,6 +68,7 @@ def test_ascii_as_people_save_it(cli, name):
     assert_at_the_source(mt.load("raw.h5"))
 
 
+@pytest.mark.slow
 def test_impossible_detections_the_window_and_the_truth_select_events(cli):
     columns = branches() | {f"comptonPhantom{n}": np.zeros(4000, np.int32) for n in (1, 2)}
     for axis in "XYZ":
@@ -80,6 +82,7 @@ def test_impossible_detections_the_window_and_the_truth_select_events(cli):
     assert len((scan := mt.load("raw.h5")).events) == inside[7:].sum() and scan.scanner.energy_window_kev == (480, 550)
 
 
+@pytest.mark.slow
 def test_drawn_timing_follows_each_class_and_the_seed(cli):
     write_root("a.root", Coincidences=branches(count=20_000))
     cli("convert", "a.root", *OPTIONS)
@@ -155,6 +158,7 @@ def test_a_known_format_is_not_called_damaged(cli, name, content, kind):
         ("gate9_clearpet/*.root", "clearpet", [(0, 20), (0, -20)]),
     ],
 )
+@pytest.mark.slow
 def test_gates_own_sources_land_in_place(cli, shared, files, scanner, sources_mm):
     cli("convert", *(shared / "samples").glob(files), "--scanner", scanner, "--ctr", 310, "--out", "raw.h5")
     cli("correct", "raw.h5", "--no-scatter", "--out", "scan.h5") if "offline" not in files else Path("raw.h5").rename(
@@ -169,6 +173,7 @@ def test_gates_own_sources_land_in_place(cli, shared, files, scanner, sources_mm
         assert np.linalg.norm(np.average(points[near], 0, image.values[near]) - source_mm) < 0.5
 
 
+@pytest.mark.slow
 def test_gates_other_samples_are_read_or_refused_with_their_cause(cli, shared):
     samples = shared / "samples"
     assert "the gantry rotates" in cli("convert", samples / "gate_classic/classic.root", *OPTIONS, status=1)

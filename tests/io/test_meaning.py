@@ -26,6 +26,7 @@ def edited(path, old, new):
 
 
 @pytest.mark.parametrize("seed", range(4))
+@pytest.mark.slow
 def test_region_means_survive_each_conversion(cli, seed):
     rng = np.random.default_rng(seed)
     x, y = rng.uniform(-30, 30, 2)

@@ -41,6 +41,7 @@ def assert_holds_the_events(path="raw.h5"):
 
 
 @pytest.mark.parametrize("form", NAMES)
+@pytest.mark.slow
 def test_each_form_gives_its_coincidences(cli, form):
     if form == "root":
         pytest.importorskip("uproot")
@@ -56,6 +57,7 @@ def test_each_form_gives_its_coincidences(cli, form):
 
 @pytest.mark.parametrize("form", ["text", "compact text"])
 @pytest.mark.parametrize("saved", [*AS_SAVED, "commas", "semicolons and decimal commas", "title", "gzip"])
+@pytest.mark.slow
 def test_text_reads_as_people_save_it(cli, form, saved):
     ways = AS_SAVED | {
         "commas": lambda text, _: text.replace("\t", ",").encode(),
@@ -114,6 +116,7 @@ def _indexed(made):
         ("compact text", lambda made: made[: made.rindex(b"\n", 0, -1)], "its hits do not follow it"),
     ],
 )
+@pytest.mark.slow
 def test_damage_is_named_and_leaves_the_earlier_output(cli, form, damage, cause):
     files.write(path := Path(NAMES[form]), form, MADE)
     cli("convert", path, *OPTIONS)
@@ -137,6 +140,7 @@ def test_a_channel_that_the_map_lacks_or_has_twice_is_named(cli):
     assert "PETsys' output; turn it" in cli("reconstruct", "run.ldat", status=1)
 
 
+@pytest.mark.slow
 def test_the_measured_sample_is_read_as_saved(cli, shared):
     folder = shared / "samples" / "petsys"
     source = next(folder.glob("*.ldat"))
@@ -145,6 +149,7 @@ def test_the_measured_sample_is_read_as_saved(cli, shared):
     assert "1,000 events" in cli("convert", source, *OPTIONS)
 
 
+@pytest.mark.slow
 def test_the_line_source_of_a_real_scanner_lands_in_its_place(cli, shared):
     folder = shared / "samples" / "tppt"
     Path("s.toml").write_text(

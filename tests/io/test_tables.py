@@ -90,6 +90,7 @@ def test_a_bad_table_names_the_place_and_keeps_the_earlier_output(cli, old, new,
     assert Path("scan.h5").read_text() == "earlier" and len(list(Path().iterdir())) == 2
 
 
+@pytest.mark.slow
 def test_coordinates_and_arrival_times_reach_the_right_place_in_two_commands(cli):
     """The times follow from the speed of light, so this pins down the sign."""
     rng, positions = np.random.default_rng(0), np.float64(mt.load_scanner("small").positions_mm)
@@ -112,6 +113,7 @@ def test_coordinates_and_arrival_times_reach_the_right_place_in_two_commands(cli
     assert scenes.centre_of_mass_mm(image.values, image.grid) == pytest.approx(scenes.POINT_MM, abs=1.5)
 
 
+@pytest.mark.slow
 def test_memory_does_not_grow_with_the_rows(cli):
     peaks = []
     for rows in (200_000, 2_000_000):

@@ -34,6 +34,7 @@ def thinned(scan, chance):
     return replace(scan, events=events, delayeds=delayeds)
 
 
+@pytest.mark.slow
 def test_the_efficiencies_are_absolute_and_as_precise_as_it_says():
     found = normalised()
     assert over_true(found.scanner).mean() == pytest.approx(1, abs=0.012)
@@ -102,6 +103,7 @@ def test_a_saved_scanner_comes_back_whole(tmp_path, is_polygon):
     assert all(np.array_equal(value, getattr(loaded, name)) for name, value in vars(scanner).items() if name[0] != "_")
 
 
+@pytest.mark.slow
 def test_the_command_mends_what_check_names_for_list_mode_and_sinograms(cli):
     raw, activity = prototype.phantom_scan()
     mt.save("phantom.h5", raw)
@@ -140,6 +142,7 @@ def test_without_an_isotope_the_efficiencies_are_relative():
         (mt.Image(np.zeros(scenes.GRID.shape), scenes.GRID), "zero everywhere"),
     ],
 )
+@pytest.mark.slow
 def test_a_phantom_that_does_not_match_its_scan_is_refused(cli, activity, cause):
     mt.save("phantom.h5", prototype.phantom_scan()[0])
     mt.save_image("known.nii", activity)
@@ -149,6 +152,7 @@ def test_a_phantom_that_does_not_match_its_scan_is_refused(cli, activity, cause)
 
 
 @pytest.mark.filterwarnings("ignore:.*not in coincidence")
+@pytest.mark.slow
 def test_gates_events_on_an_uneven_detector_give_even_planes(shared):
     raw, _ = gate_scenes.scans(shared)
     chances, grid = prototype.uneven_efficiencies(raw.scanner.layout), raw.grid

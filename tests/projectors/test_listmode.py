@@ -182,6 +182,7 @@ def test_the_thread_count_changes_the_result_only_by_rounding(rng):
     np.testing.assert_array_equal(results[1], results[2])
 
 
+@pytest.mark.slow
 def test_code_for_a_plain_processor_gives_the_same_projections(tmp_path):
     code = (
         "import sys, numpy as np, multitof as mt; from tests import scenes; rng = np.random.default_rng(0);"
