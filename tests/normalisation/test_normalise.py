@@ -44,10 +44,11 @@ def test_the_efficiencies_are_absolute_and_as_precise_as_it_says():
 
 
 def test_a_sample_of_the_lines_and_randoms_from_the_prompts_give_the_same(monkeypatch):
+    of_all_lines = over_true(normalised().scanner)  # It is cached, so it must not see the patch.
     monkeypatch.setattr(normalising, "_LINES", (70_000, 70_000))
     raw, activity = prototype.phantom_scan()
     found = over_true(mt.normalise(replace(raw, delayeds=None), activity))
-    assert found.mean() == pytest.approx(over_true(normalised().scanner).mean(), abs=0.005) and found.std() < 0.045
+    assert found.mean() == pytest.approx(of_all_lines.mean(), abs=0.005) and found.std() < 0.045
 
 
 def test_a_hot_channel_is_switched_off_and_harms_no_other():
