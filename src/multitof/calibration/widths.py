@@ -26,7 +26,9 @@ from multitof.projectors.lines import project_lines
 from multitof.projectors.profile import TofProfile
 from multitof.support.arrays import ratio
 
-_SHARP_UPDATES, _SMOOTH_UPDATES, _EVENTS_PER_CLASS = 128, 8, 50_000
+_SHARP_UPDATES, _SMOOTH_UPDATES = 128, 8
+# Of each class in each half. Positions are drawn several times for each, since their noise adds to the data's.
+_EVENTS, _EVENTS_AT_ONCE, _DRAWS = 150_000, 50_000, 4
 # Slopes are taken between the widths that differ from the fitted one by this share.
 _STEP = 0.15
 _STRAY_SHARE, _LEAST_FILLED = 0.02, 0.25
@@ -62,10 +64,11 @@ def true_widths(quick: QuickImages, voxels: int, mirror: np.ndarray) -> dict[int
         sharp = Image(untimed_solver(half, sensitivity, trues).image_after(_SHARP_UPDATES), seen.grid)
         smooth = timed_image(SampleModel(other, sensitivity), other.background, _SMOOTH_UPDATES)
         for label in timed_labels(sample.classes):
-            rows = half.rows_of(label)
-            rows = rows[spread_rows(len(rows), _EVENTS_PER_CLASS, rng)]
-            excess, slope = _scores(half.select(rows), label, (sharp, smooth), blur_mm, rng) * trues[rows]
-            sums[label] += excess.sum(), slope.sum(), excess @ (excess / half.counts[rows])
+            own = half.rows_of(label)
+            own = own[spread_rows(len(own), _EVENTS, rng)]
+            for rows in np.array_split(own, 1 + len(own) // _EVENTS_AT_ONCE):
+                excess, slope = _scores(half.select(rows), label, (sharp, smooth), blur_mm, rng) * trues[rows]
+                sums[label] += excess.sum(), slope.sum(), excess @ (excess / half.counts[rows])
     sums += sums[mirror] * (mirror != np.arange(len(mirror)))[:, None]
     widths = {}
     for label in timed_labels(sample.classes):
@@ -108,13 +111,13 @@ def _scores(
 
 
 def _drawn_along(image: Image, lines: Lines, rng: np.random.Generator) -> np.ndarray:
-    """(2, lines): TOF positions of decays, one from each half of a line's activity. NaN where it has none."""
+    """(draws, lines): TOF positions of decays, one from each equal part of a line's activity, or NaN without any."""
     grid, (start, end) = image.grid, lines.end_points()
     reach_mm = float(np.linalg.norm(np.multiply(grid.shape, grid.voxel_size))) / 2
     edges_mm = np.linspace(-reach_mm, reach_mm, round(3 * reach_mm / min(grid.voxel_size)))
     along = (end - start) / np.linalg.norm(end - start, axis=1, keepdims=True)
     middles_mm = ((grid.centre_mm - (start + end) / 2) * along).sum(axis=1)
     running = np.cumsum(along_lines(image, lines, middles_mm, edges_mm)[:, :-1], axis=1)
-    shares = (np.arange(2)[:, None] + rng.random((2, lines.size))) / 2
+    shares = (np.arange(_DRAWS)[:, None] + rng.random((_DRAWS, lines.size))) / _DRAWS
     bins = np.array([(running < (share * running[:, -1])[:, None]).sum(axis=1) for share in shares])
     return np.where(running[:, -1] > 0, middles_mm + (edges_mm[bins] + edges_mm[bins + 1]) / 2, np.nan)
