@@ -5,7 +5,10 @@ import numpy as np
 import pytest
 
 import multitof as mt
+from multitof.algorithms.estimates import uniform_image
+from multitof.algorithms.mlem import MLEM
 from multitof.evaluation import psnr
+from multitof.forward.build import forward_model
 from multitof.simulation import Phantom, simulate
 from multitof.simulation.phantom import ball_share
 from tests import scenes, sinogram_scenes
@@ -62,3 +65,27 @@ def test_pure_noise_grows_no_lesion():
     scan = simulate(cylinder, mt.load_scanner("small"), scenes.classes(), events=300_000, seed=1)
     core = ball_share(grid, (0, 0, None), 48)[3:-3] > 0.99
     assert mt.reconstruct(scan, self_tune=True, check=False).image[3:-3][core].max() < 1.4
+
+
+def point(seed):
+    truth = ball_share(scenes.GRID, scenes.POINT_MM, 4)
+    phantom = Phantom(mt.Image(truth, scenes.GRID))
+    return truth, simulate(phantom, scenes.scanner(), scenes.classes(), events=50_000, seed=seed)
+
+
+def test_the_subsets_noise_cancels_in_the_mean_of_an_iteration():
+    terms = forward_model(point(0)[1]).problem(scenes.GRID).terms
+    settled, averaged, plain = (MLEM(terms, uniform_image(terms), subsets) for subsets in (1, 16, 16))
+    optimum = settled.image_after(160)
+    assert relative_error(averaged.mean_after(160), optimum) < 0.5 * relative_error(plain.image_after(160), optimum)
+    np.testing.assert_array_equal(averaged.image_after(176), plain.image_after(176))
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_point_is_as_good_as_settled_mlem(seed):
+    truth, scan = point(seed)
+    tuned, settled = (
+        psnr(mt.reconstruct(scan, "decomp-mlem", check=False, **options).image, truth, truth >= 0)
+        for options in ({"self_tune": True}, {"iterations": 160})
+    )
+    assert tuned > settled - 0.2

@@ -13,7 +13,7 @@ from multitof.algorithms.guide import Guide
 from multitof.algorithms.restoration import with_hot_regions, with_lesions
 from multitof.algorithms.trusting_filters import TrustingFilters
 
-SIGMAS_VOXELS = (0.0, 0.8, 2.6)
+UPDATES, SIGMAS_VOXELS = (4, 16, 40), (0.0, 0.8, 2.6)
 # A wider one gains more, but would fill a structure that only the guide has from like tissue farther off.
 GUIDED_SIGMAS_VOXELS = (1.2,)
 # The weights vary linearly between these levels of the middle iterate, as each of these filters shows it.
@@ -33,6 +33,8 @@ class Trial(NamedTuple):
 class Combination:
     """Fitted to `trials`, on the voxels `near` the object. A `guide` takes part only if it predicts them better.
 
+    Without trials it is the last iterate.
+
     Attributes:
         weights: (local term, filtered iterate). The first term is the constant.
         removed_error: What the guide takes off the mean squared error, or 0 if it is left out.
@@ -40,9 +42,13 @@ class Combination:
 
     def __init__(self, trials: Sequence[Trial], filters: TrustingFilters, near: np.ndarray, guide: Guide | None):
         self._filters, self._near, self._guide, self._voxels = filters, near, guide, int(near.sum())
-        self._terms = 1 + len(LEVEL_KNOTS) * len(LEVEL_SIGMAS_VOXELS)
-        self._plain = len(trials[0].iterates) * len(SIGMAS_VOXELS)
-        halves, self.removed_error = self._products(trials), 0.0
+        self._terms, self.removed_error = 1 + len(LEVEL_KNOTS) * len(LEVEL_SIGMAS_VOXELS), 0.0
+        self._plain = len(trials[0].iterates if trials else UPDATES) * len(SIGMAS_VOXELS)
+        if not trials:
+            self._guide, self.weights = None, np.zeros((self._terms, self._plain))
+            self.weights[0, -len(SIGMAS_VOXELS)] = 1
+            return
+        halves = self._products(trials)
         if guide is not None:
             plain = np.append(np.arange(self._plain * self._terms), -1)
             unguided = [half[np.ix_(plain, plain)] for half in halves]
@@ -64,7 +70,8 @@ class Combination:
 
     def record(self) -> dict[str, Any]:
         """The weights as (local term, iterate, filter), with the filters' widths."""
-        record, iterates = {}, self._plain // len(SIGMAS_VOXELS)
+        record: dict[str, Any] = {}
+        iterates = self._plain // len(SIGMAS_VOXELS)
         plain, guided = np.hsplit(self.weights, [self._plain])
         for prefix, sigmas, weights in (("", SIGMAS_VOXELS, plain), ("guided_", GUIDED_SIGMAS_VOXELS, guided)):
             if weights.size:

@@ -1,6 +1,6 @@
 """MLEM (Shepp and Vardi, 1982), and its ordered-subsets form (Hudson and Larkin, 1994)."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 from multitof.algorithms.solver import Solver, without_specks
 from multitof.likelihood.term import DataTerm
@@ -25,9 +25,24 @@ class MLEM(Solver):
             self.step()
         return self.image
 
+    def mean_after(self, updates: int) -> Array:
+        """The mean of the updates in the iteration that `image_after` would end with. It must not have been made yet.
+
+        Each update follows its own subset's noise, and in their mean that cancels.
+        """
+        self.image_after(updates - len(self._subsets))
+        mean = add_up(self._updates()) / len(self._subsets)
+        self.iteration += 1
+        return mean
+
     def _update(self) -> None:
+        for _ in self._updates():
+            pass
+
+    def _updates(self) -> Iterator[Array]:
         for terms in self._subsets:
             self.state = [without_specks(self._updated(terms, self.image))]
+            yield self.image
 
     def _updated(self, terms: Sequence[DataTerm], x: Array) -> Array:
         """A subset says nothing about the voxels that it does not see, so their factor is 1 / 1."""

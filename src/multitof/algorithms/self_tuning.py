@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from array_api_compat import device
 
-from multitof.algorithms.combination import Combination, Trial
+from multitof.algorithms.combination import UPDATES, Combination, Trial
 from multitof.algorithms.estimates import ObjectEstimate
 from multitof.algorithms.guide import Guide
 from multitof.algorithms.mlem import MLEM
@@ -19,10 +19,12 @@ from multitof.geometry.grid import Image, ImageGrid
 from multitof.likelihood.term import DataTerm, split_terms
 from multitof.support.arrays import to_numpy
 
-UPDATES, _TARGET_UPDATES = (4, 16, 40), 64
+_TARGET_UPDATES = 64
 _HELD_SHARE, _SUBSETS, _TARGET_SUBSETS = 0.25, 4, 8
 # A source with this many counts in each voxel goes on improving for longer, and bears more subsets.
 _DENSE_COUNTS_PER_VOXEL, _DENSE_STRETCH = 300, 4
+# A point's outline has fewer. They cannot settle the weights, so it gets the last iterate.
+_POINT_VOXELS = 120
 _COUNTS_IN_ALL_SPLITS, _MOST_SPLITS, _LEAST_COUNTS = 3e6, 4, 1000
 
 
@@ -56,7 +58,8 @@ class SelfTuned(Solver):
 
     def evidence(self) -> tuple[list[Trial], list[np.ndarray]]:
         """All that takes projections: a trial for each split of the counts, and the iterates of them all."""
-        return [self._trial() for _ in range(splits_for(self._counts))], self._iterates(self.terms)
+        splits = splits_for(self._counts) if self._inside.sum() > _POINT_VOXELS else 0
+        return [self._trial() for _ in range(splits)], self._iterates(self.terms)
 
     def combine(self, trials: Sequence[Trial], iterates: Sequence[np.ndarray]) -> None:
         fault = self._guide and self._guide.fault(iterates[-1])
@@ -83,7 +86,7 @@ class SelfTuned(Solver):
 
     def _after(self, solver: MLEM, updates: int) -> np.ndarray:
         """In units of the object's mean."""
-        return to_numpy(solver.image_after(self._stretch * updates)) / np.float32(self._object.activity)
+        return to_numpy(solver.mean_after(self._stretch * updates)) / np.float32(self._object.activity)
 
     def _mlem(self, terms: Sequence[DataTerm], subsets: int) -> MLEM:
         """Subsets only save time. They are not made thinner than the object allows, or a sinogram's views."""
