@@ -6,7 +6,7 @@ from scipy.optimize import minimize
 from multitof.algorithms.choice import choose_method
 from multitof.algorithms.mm_step import mm_step
 from multitof.algorithms.priors import RelativeDifferencePrior
-from multitof.algorithms.stopping import estimate_errors
+from multitof.algorithms.stopping import trial_steps
 from multitof.algorithms.task import Task
 from multitof.forward.image_space import in_image_space
 from tests import dense
@@ -106,8 +106,8 @@ def test_solvers_and_terms_keep_to_the_array_api(settings):
         problem = in_image_space(problem_of(random_classes(3), xp), 3.0)
         start = Task(problem).start(confined=True)
         solver = solve(problem, 3, start, **settings)
-        errors = estimate_errors(choose_method(**settings), Task(problem, start), max_iterations=2)
+        step = next(trial_steps(choose_method(**settings), Task(problem, start), lambda image: image))
         assert isinstance(solver.image, type(xp.zeros(1)))
-        scalars = [problem.terms[0].log_likelihood(solver.image), *errors, *solver.residuals.values()]
+        scalars = [problem.terms[0].log_likelihood(solver.image), *step, *solver.residuals.values()]
         results.append([*np.from_dlpack(solver.image).ravel(), *scalars])
     np.testing.assert_allclose(*results, rtol=1e-4)

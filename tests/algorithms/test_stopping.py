@@ -1,8 +1,12 @@
+import numpy as np
 import pytest
 
 import multitof as mt
 from multitof.algorithms import stopping
+from multitof.algorithms.methods import DecompMLEM
+from multitof.algorithms.task import Task
 from multitof.evaluation import psnr
+from multitof.forward.build import forward_model
 from multitof.simulation import Phantom, simulate
 from multitof.simulation.phantom import ball_share
 from tests import scenes
@@ -24,16 +28,30 @@ def test_it_stops_near_the_least_true_error(options, most_db, held_out_counts, m
     assert max(scores_db) - max(scores_db[0], scores_db[-1]) > 0.5
 
 
-@pytest.mark.parametrize("searched_past", [0, 1, 3, 50])
-@pytest.mark.parametrize(("least", "chosen"), [(1, 1), (9, 9), (20, 22), (100, 110), (195, 200)])
-def test_the_run_ends_a_tenth_past_the_least_error_however_far_the_search_went(least, chosen, searched_past):
-    errors = [abs(iteration - least) for iteration in range(1, least + searched_past + 1)]
-    assert stopping.best_iteration(errors, 200) == chosen
+@pytest.mark.parametrize("seed", range(3))
+def test_a_point_does_not_stop_before_it_has_settled(seed):
+    """Its few voxels leave the reference's noise in the estimated error, whose least value may come at any time."""
+    truth, scores_db = ball_share(scenes.GRID, scenes.POINT_MM, 4), []
+    phantom = Phantom(mt.Image(truth, scenes.GRID))
+    scan = simulate(phantom, scenes.scanner(), scenes.classes(), events=30_000, seed=seed)
+    mt.reconstruct(scan, iterations=200, check=False, callback=lambda _, x: scores_db.append(psnr(x, truth, truth > 0)))
+    iterations = mt.reconstruct(scan, check=False).iterations
+    assert iterations < 200 and scores_db[iterations - 1] > scores_db[-1] - 0.2
 
 
-def test_a_small_source_gains_from_a_reference_that_goes_on(monkeypatch):
-    truth = ball_share(scenes.GRID, scenes.POINT_MM, 8)
-    scan = simulate(Phantom(mt.Image(truth, scenes.GRID)), scenes.scanner(), scenes.classes(), events=100_000)
+def test_a_limit_that_cuts_the_search_short_is_a_warning():
+    task = Task(forward_model(scenes.scan(200_000)).problem(scenes.GRID))
+    with pytest.warns(mt.MultitofWarning, match="still falling at the limit of 2"):
+        assert stopping.choose_iterations(DecompMLEM(), task, 2) == 2
+    best = stopping.choose_iterations(DecompMLEM(), task)
+    assert stopping.choose_iterations(DecompMLEM(), task, best + 1) == best
+
+
+@pytest.mark.slow
+def test_fine_detail_under_a_wide_kernel_gains_from_a_reference_that_goes_on(monkeypatch):
+    speckles = 1 + 3 * (np.random.default_rng(0).random(scenes.GRID.shape) > 0.5)
+    truth, wide = ball_share(scenes.GRID, scenes.POINT_MM, 15) * speckles, mt.TimingClass(mt.GaussianKernel(600), 1.0)
+    scan = simulate(Phantom(mt.Image(truth, scenes.GRID)), scenes.scanner(), [wide], events=100_000)
     going_on_db = psnr(mt.reconstruct(scan, check=False).image, truth, truth >= 0)
     monkeypatch.setattr(stopping, "_REFERENCE_UPDATES", (40, 40))
-    assert going_on_db > psnr(mt.reconstruct(scan, check=False).image, truth, truth >= 0) + 0.2
+    assert going_on_db > psnr(mt.reconstruct(scan, check=False).image, truth, truth >= 0) + 0.1

@@ -54,7 +54,7 @@ class Method(ABC):
 
     def images(self, classes: int, counts: float, is_stop_open: bool) -> int:
         """The most that a run holds at once, as measured, besides those of a projection."""
-        return (13 + 4 * classes if is_stop_open else 10 + 2 * classes) + (self.subsets > 1) * (5 + 2 * classes)
+        return (15 + 4 * classes if is_stop_open else 10 + 2 * classes) + (self.subsets > 1) * (5 + 2 * classes)
 
     def estimate(self, task: Task) -> ObjectEstimate:
         return task.estimate

@@ -4,8 +4,9 @@ The error is the squared distance to a reference from held-out counts.
 Two trial runs on further samples part that error into bias and noise, and only the noise falls with the counts.
 """
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Iterator, Sequence
+from itertools import islice
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,7 +15,7 @@ from multitof.algorithms.methods import Method
 from multitof.algorithms.task import Task
 from multitof.errors import warn
 from multitof.likelihood.term import split_terms
-from multitof.support.arrays import Array, total
+from multitof.support.arrays import Array, norm, total
 from multitof.support.progress import progress_bar
 
 MAX_ITERATIONS = 200
@@ -23,65 +24,81 @@ _HELD_OUT_COUNTS, _HELD_OUT_PER_VOXEL, _LEAST_SHARE, _GREATEST_SHARE = 1_000_000
 _TRIAL_OVER_HELD_OUT = 1.5
 # The reference stays this many times as far on as the trials, within these numbers of updates.
 _REFERENCE_LEAD, _REFERENCE_UPDATES, _REFERENCE_SUBSETS = 4, (40, 160), 4
-_PATIENCE = 3
-_LATENESS = 1.1
+_SETTLED_OVER_NOISE = 0.005
+
+Filter = Callable[[Array], Array]
 
 
-def choose_iterations(method: Method, task: Task, max_iterations: int = MAX_ITERATIONS, **options: Any) -> int:
-    """The number of iterations to run on all the counts. The arguments are those of `estimate_errors`."""
-    errors = estimate_errors(method, task, max_iterations, **options)
-    if np.argmin(errors) == len(errors) - 1 > 0:
-        warn(f"the estimated error was still falling at the limit of {len(errors)} iterations")
-    return best_iteration(errors, max_iterations)
+class Step(NamedTuple):
+    """What one more iteration does.
+
+    Attributes:
+        rise, doubt: The change of the estimated squared error, and its standard error.
+        length, noise: How far it moves the image, and the image's noise, as norms.
+    """
+
+    rise: float
+    doubt: float
+    length: float
+    noise: float
+
+    @property
+    def is_worth_taking(self) -> bool:
+        """The few voxels of a point cannot show a gain, so the run goes on until there is a clear loss."""
+        return self.rise <= self.doubt and self.length > _SETTLED_OVER_NOISE * self.noise
 
 
-def best_iteration(errors: list[float], max_iterations: int) -> int:
-    """The reference's slight smoothness makes long runs stop early, where going on costs little."""
-    return min(max_iterations, int(_LATENESS * (1 + int(np.argmin(errors)))))
+def choose_iterations(
+    method: Method, task: Task, max_iterations: int = MAX_ITERATIONS, post_filter: Filter = lambda image: image,
+    progress: bool = False,
+) -> int:  # fmt: skip
+    """The number of iterations to run on all the counts."""
+    iterations = 1
+    with progress_bar("choosing when to stop", None, progress) as bar:
+        for step in islice(trial_steps(method, task, post_filter), max_iterations - 1):
+            if not step.is_worth_taking:
+                return iterations
+            iterations += 1
+            bar.update()
+    if iterations > 1 and step.rise < -step.doubt:
+        warn(f"the estimated error was still falling at the limit of {iterations} iterations")
+    return iterations
 
 
-def estimate_errors(
-    method: Method, task: Task, max_iterations: int = MAX_ITERATIONS, *,
-    post_filter: Callable[[Array], Array] | None = None, seed: int = 0, progress: bool = False,
-) -> list[float]:  # fmt: skip
-    """The squared error of each iteration plus a constant, up to just past the least."""
-    problem = task.problem
+def trial_steps(method: Method, task: Task, post_filter: Filter) -> Iterator[Step]:
+    """From the first iteration to the second, and so on. Errors are within the object, in units of its mean."""
+    problem, estimate = task.problem, method.estimate(task)
     counts = sum(term.total_counts for term in problem.terms)
-    estimate = method.estimate(task)
-    inside = estimate.mask
-    ample_share = max(_HELD_OUT_COUNTS, _HELD_OUT_PER_VOXEL * total(inside)) / max(counts, 1)
+    ample_share = max(_HELD_OUT_COUNTS, _HELD_OUT_PER_VOXEL * total(estimate.mask)) / max(counts, 1)
     share = float(np.clip(ample_share, _LEAST_SHARE, _GREATEST_SHARE))
     trial_share = min((1 - share) / 2, max(_LEAST_SHARE, _TRIAL_OVER_HELD_OUT * method.subsets * ample_share))
-    rng, used_share = np.random.default_rng(seed), share + 2 * trial_share
+    rng, used_share = np.random.default_rng(task.seed), share + 2 * trial_share
     used = (term if np.isclose(used_share, 1) else term.split(used_share, rng)[1] for term in problem.terms)
-    errors: list[float] = []
-    with progress_bar("choosing when to stop", None, progress) as bar:
-        subsets = _REFERENCE_SUBSETS if share < _GREATEST_SHARE else 1  # Ample counts allow them.
-        kept, reference = hold_out(used, share / used_share, rng, subsets, by_halving=True)
-        if reference is None:
-            warn("there are too few counts to hold any out, so the run stops after one iteration")
-            return [0.0]
-        trials = [method.solver(task.part(terms, trial_share)) for terms in split_terms(kept, 0.5, rng)]
-        del kept
+    subsets = _REFERENCE_SUBSETS if share < _GREATEST_SHARE else 1  # Ample counts allow them.
+    kept, reference = hold_out(used, share / used_share, rng, subsets, by_halving=True)
+    if reference is None:
+        warn("there are too few counts to hold any out, so the run stops after one iteration")
+        return
+    trials = [method.solver(task.part(terms, trial_share)) for terms in split_terms(kept, 0.5, rng)]
+    del kept
+    scale = estimate.mask / estimate.activity
 
-        def error_against(target: Array) -> float:
-            images = (trial.image if post_filter is None else post_filter(trial.image) for trial in trials)
-            return _error(trial_share, *((x - target) * inside / estimate.activity for x in images))
+    def next_images() -> list[Array]:
+        for trial in trials:
+            trial.step()
+        return [post_filter(trial.image) * scale for trial in trials]
 
-        target, offset = reference.image_after(_REFERENCE_UPDATES[0]), 0.0
-        for iteration in range(1, max_iterations + 1):
-            sharper = reference.image_after(min(_REFERENCE_LEAD * len(errors) * method.subsets, _REFERENCE_UPDATES[1]))
-            if sharper is not target:  # Its constant is another, so the errors go on from the last.
-                target, offset = sharper, errors[-1] - error_against(sharper)
-            for trial in trials:
-                trial.step()
-            errors.append(error_against(target) + offset)
-            if (iteration - 1 - np.argmin(errors)) * method.subsets >= _PATIENCE:
-                break
-            bar.update()
-    return errors
+    images = next_images()
+    while True:
+        updates = np.clip(_REFERENCE_LEAD * trials[0].iteration * method.subsets, *_REFERENCE_UPDATES)
+        before, images = images, next_images()
+        yield _step(before, images, reference.image_after(int(updates)) * scale, trial_share)
 
 
-def _error(trial_share: float, one: Array, other: Array) -> float:
-    """The bias² that two trials' deviations share, plus their noise as it would be with all the counts."""
-    return total(one * other) + trial_share * total((one - other) ** 2) / 2
+def _step(before: Sequence[Array], after: Sequence[Array], target: Array, trial_share: float) -> Step:
+    def errors(one: Array, other: Array) -> Array:
+        """By voxel: the bias² that two trials share, plus their noise as it would be with all the counts."""
+        return (one - target) * (other - target) + trial_share / 2 * (one - other) ** 2
+
+    rises, noise = errors(*after) - errors(*before), (trial_share / 2) ** 0.5 * norm(after[0] - after[1])
+    return Step(total(rises), norm(rises), norm(after[0] - before[0]), noise)

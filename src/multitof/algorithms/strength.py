@@ -37,8 +37,7 @@ def settle(
     ):
         return _search(method, task, iterations, post_filter, max_iterations, progress)
     if iterations == "auto":
-        options = {"post_filter": post_filter, "seed": task.seed, "progress": progress}
-        iterations = choose_iterations(method, task, max_iterations, **options)
+        iterations = choose_iterations(method, task, max_iterations, post_filter, progress)
     return method, iterations
 
 

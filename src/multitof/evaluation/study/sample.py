@@ -11,7 +11,7 @@ from multitof.algorithms.methods import DecompADMM, SymmetricADMM
 from multitof.algorithms.mlem import MLEM
 from multitof.algorithms.self_tuning import SelfTuned
 from multitof.algorithms.solver import Solver
-from multitof.algorithms.stopping import best_iteration, estimate_errors
+from multitof.algorithms.stopping import choose_iterations
 from multitof.algorithms.task import Task
 from multitof.evaluation import metrics
 from multitof.evaluation.study.baselines import FILTER_FWHMS_MM, OSEM_SUBSETS, AsymmetricMLEM, with_single_kernel
@@ -58,8 +58,8 @@ def run_sample(case: Case, number: int) -> Sample:
 
     follower.follow("decomp-mlem", MLEM(problem.terms, start), iterations)
     follower.follow("admm", admm.solver(task), iterations)
-    errors = estimate_errors(admm, task, iterations)
-    follower.sample.curves["auto/stop"] = np.array([best_iteration(errors, iterations), len(errors)])
+    stop = choose_iterations(admm, task, iterations)
+    follower.sample.curves["auto/stop"] = np.array([stop, min(stop + 1, iterations)])
     follower.follow(SELF_TUNED, SelfTuned(problem.terms, problem.grid, task.estimate, seed=0), 1)
     if case.phantom_name == "brain":
         follower.follow("admm-sym", SymmetricADMM(kappa=protocol.kappa).solver(task), iterations)
