@@ -44,7 +44,7 @@ def calibrate(
     unknown = None
     if data.is_interfile:  # Their headers need name no resolution.
         unknown = tuple(TimingClass(GaussianKernel(700), name=path.stem) for path in data.inputs), None
-    scan = data.read(unknown, not quiet)
+    scan = data.read(unknown, not quiet, memory)
     known = None if activity is None else load_image(activity, patient_position=scan.grid.patient_position)
     with naming(data):
         found = fit_calibration(scan, offsets, not quiet, known, memory)
@@ -86,7 +86,7 @@ def check(
         if report.suffix.lower() not in _PICTURE_SUFFIXES:
             raise InputError(f"{report}: the name of a report must end in {', '.join(_PICTURE_SUFFIXES)}")
         o.check_output(report, data.inputs)
-    scan, name = data.read(kernels.read(), not quiet), str(data)
+    scan, name = data.read(kernels.read(), not quiet, memory), str(data)
     with naming(name):
         model_check = thorough_check(scan, grid.read(scan.grid), memory)
         findings = model_check.findings

@@ -100,7 +100,7 @@ def convert(
     if kind == conversion.SCAN:
         if not (to_sinograms := out.suffix.lower() == ".hs"):
             check_scan_name(out)
-        scan = o.on_scanner(given_map.read_scan(sources[0], given, not quiet, position), scanner)
+        scan = o.on_scanner(given_map.read_scan(sources[0], given, not quiet, position, memory), scanner)
         with naming(sources[0]):
             duration_s = scan.duration_s if duration is None else duration
             scan = replace(scan, grid=grid.read(scan.grid), isotope=emitter or scan.isotope, duration_s=duration_s)

@@ -46,7 +46,7 @@ def correct(
     if out.suffix.lower() not in suffixes:
         raise InputError(f"{out}: the name must end in {' or '.join(suffixes)} for this input")
     o.check_output(out, [*data.inputs, *data.maps])
-    scan: Any = data.read(kernels.read(), not quiet, **energies.read())
+    scan: Any = data.read(kernels.read(), not quiet, memory, **energies.read())
     scan = replace(scan, classes=o.given_shares(scan.classes, fractions))
     additive_paths = paths_by_class(out, scan.classes) if data.is_interfile else []
     for path in additive_paths:

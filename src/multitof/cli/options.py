@@ -25,6 +25,7 @@ from multitof.model.kernels import GaussianKernel, NoTiming
 from multitof.model.scan import Scan
 from multitof.model.sinograms import AnyScan
 from multitof.physics.materials import check_energy_resolution, check_energy_window
+from multitof.support.memory import memory_cap
 
 T = TypeVar("T")
 _LEAST_PLAUSIBLE_CTR_PS = 5
@@ -168,10 +169,12 @@ class Attenuation:
         return own
 
     def read_scan(
-        self, path: Path, classes: ClassesAndConfusion | None, progress: bool, position: str | None = None
-    ) -> Scan:
+        self, path: Path, classes: ClassesAndConfusion | None, progress: bool, position: str | None = None,
+        memory: str | None = None,
+    ) -> Scan:  # fmt: skip
         """A list-mode scan, with what the options replace."""
-        scan = load(path, classes=classes and classes[0], progress=progress)
+        with memory_cap(memory):
+            scan = load(path, classes=classes and classes[0], progress=progress)
         grid = replace(scan.grid, patient_position=position or scan.grid.patient_position)
         return replace(
             scan,
@@ -223,7 +226,7 @@ class Data(Attenuation):
     def paths(self) -> list[Path | None]:
         return [*self.inputs, *self.maps, self.mult_factors, *map(Path, (self.additive or "").split(","))]
 
-    def read(self, classes: ClassesAndConfusion | None, progress: bool, **energies: Any) -> AnyScan:
+    def read(self, classes: ClassesAndConfusion | None, progress: bool, memory: str | None, **energies: Any) -> AnyScan:
         if self.is_interfile:
             if self.scanner is not None:
                 raise InputError("--scanner is for list mode; for sinograms, give it to convert when you make them")
@@ -234,7 +237,8 @@ class Data(Attenuation):
             return replace(scan, attenuation_per_mm=self.read_map(scan.grid.patient_position), **energies)
         if self.mult_factors or self.additive or len(self.inputs) > 1:
             raise InputError("several inputs, --mult-factors and --additive are for Interfile sinograms (.hs) only")
-        return with_energies(on_scanner(self.read_scan(self.inputs[0], classes, progress), self.scanner), energies)
+        listed = self.read_scan(self.inputs[0], classes, progress, memory=memory)
+        return with_energies(on_scanner(listed, self.scanner), energies)
 
 
 @dataclass(frozen=True)

@@ -104,7 +104,7 @@ def reconstruct(
             strength = float(strength)
     if data.is_interfile and any(data.maps):
         raise InputError("--attenuation is for list mode; for sinograms, include it in --mult-factors")
-    scan = data.read(kernels.read(), not quiet)
+    scan = data.read(kernels.read(), not quiet, memory)
     if data.scanner is not None and scan.corrections is not None:
         warn(f"{data}: its randoms and scatter are for the scanner that it had; give --scanner to correct instead")
 

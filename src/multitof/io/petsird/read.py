@@ -4,9 +4,10 @@ PETSIRD's TOF value is (t1 − t2) c / 2, which grows towards the second detecto
 """
 
 import itertools
-from collections.abc import Iterator, Sequence
-from contextlib import ExitStack
+from collections.abc import Generator, Iterator, Sequence
+from contextlib import ExitStack, closing, contextmanager
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -17,11 +18,13 @@ from multitof.geometry.scanner import NO_COINCIDENCE, Scanner
 from multitof.io.petsird.scanner import ModuleType, module_types, read_scanner
 from multitof.io.petsird.write import WITHOUT_TIMES
 from multitof.io.petsird.yardl import Schema, open_yardl
+from multitof.io.scratch_scan import scan_of_stream
 from multitof.io.text import unzipping
 from multitof.model.classes import TimingClass, check_classes
-from multitof.model.events import Events
+from multitof.model.events import Coincidences, Events
 from multitof.model.kernels import MM_PER_PS, GaussianKernel
 from multitof.model.scan import Scan
+from multitof.support import limits
 from multitof.support.atomic import PathLike
 from multitof.support.progress import progress_bar
 
@@ -42,35 +45,38 @@ _NEEDED = {
     "EventTimeBlock": {"timeInterval", "promptEvents", "delayedEvents"},
 }
 
+Chunk = tuple[str, tuple[np.ndarray, ...]]
+"""The window, and (crystals, tof_mm, label, time_s)."""
+
 
 def read_petsird(path: PathLike, classes: Sequence[TimingClass] | None = None, progress: bool = False) -> Scan:
     """Each pair of module types is a class, unless `classes` assigns detector kinds to classes."""
     with naming(path), unzipping(), ExitStack() as stack:
-        try:
+        with _blaming_damage():
             _check_schema((reader := stack.enter_context(open_yardl(path))).schema)
             header = reader.read("header")
             scanner = read_scanner(info := header.scanner)
             own = _type_pair_classes(info, scanner)
             classes = own if classes is None else _with_bins(classes, own, scanner)
-            with progress_bar("reading events", None, progress, "event") as bar:
-                chunks: dict[str, list] = {name: [] for name in _WINDOWS}
-                for window, chunk in _chunks(reader.stream("timeBlocks"), info, _label_table(classes, scanner)):
-                    chunks[window].append(chunk)
-                    bar.update(len(chunk[0]))
-        except InputError:
-            raise
-        except _DAMAGE as error:
-            raise InputError(f"is truncated, damaged or not PETSIRD: {error!r:.200}") from error
-        if not chunks["prompt_events"]:
-            raise InputError("holds no prompt coincidences")
-        if info.gantry_alignment is not None and not np.allclose(info.gantry_alignment.matrix, np.eye(3, 4), atol=1e-4):
-            warn(f"{path}: its gantryAlignment is not applied, so the image is in the frame of the PET gantry")
-        return Scan(
-            events=_joined(chunks["prompt_events"], scanner, info), classes=classes, scanner=scanner,
+            chunks = _chunks(reader.stream("timeBlocks"), info, _label_table(classes, scanner))
+        scan = scan_of_stream(
+            stack.enter_context(closing(_parts(chunks, scanner, info, progress))), Path(path).name,
+            classes=classes, scanner=scanner, calibration=info.detection_efficiencies.calibration_factor or 1.0,
             grid=replace(scanner.default_grid(), patient_position=_patient_position(header.exam)),
-            calibration=info.detection_efficiencies.calibration_factor or 1.0,
-            delayeds=_joined(chunks["delayed_events"], scanner, info) if chunks["delayed_events"] else None,
         )  # fmt: skip
+    if info.gantry_alignment is not None and not np.allclose(info.gantry_alignment.matrix, np.eye(3, 4), atol=1e-4):
+        warn(f"{path}: its gantryAlignment is not applied, so the image is in the frame of the PET gantry")
+    return scan
+
+
+@contextmanager
+def _blaming_damage() -> Iterator[None]:
+    try:
+        yield
+    except InputError:
+        raise
+    except _DAMAGE as error:
+        raise InputError(f"is truncated, damaged or not PETSIRD: {error!r:.200}") from error
 
 
 def _check_schema(schema: Schema) -> None:
@@ -96,10 +102,32 @@ def _patient_position(exam: Any) -> str:
     return position_of("feet" if "feet" in words else "head", "prone" if "prone" in words else "supine")
 
 
-def _joined(chunks: list[tuple[np.ndarray, ...]], scanner: Scanner, info: Any) -> Events:
-    *columns, time_s = map(np.concatenate, zip(*chunks, strict=True))
-    has_times = getattr(info.detection_efficiencies, "method_description", "") != WITHOUT_TIMES and time_s.any()
-    return Events.from_crystals(scanner.positions_mm, *columns, time_s=time_s if has_times else None)
+def _parts(chunks: Iterator[Chunk], scanner: Scanner, info: Any, progress: bool) -> Generator[Coincidences, None, None]:
+    """The chunks, of which a file may have a thousand a second, joined to a useful size."""
+    has_times, prompts = None, 0
+    with _blaming_damage(), progress_bar("reading events", None, progress, "event") as bar:
+        while batch := _next_batch(chunks):
+            if has_times is None:
+                has_times = getattr(info.detection_efficiencies, "method_description", "") != WITHOUT_TIMES
+                has_times = has_times and any(columns[-1].any() for _, columns in batch)
+            lists = []
+            for window in _WINDOWS:
+                own = [tuple(column[:0] for column in batch[0][1]), *(each for name, each in batch if name == window)]
+                *columns, time_s = map(np.concatenate, zip(*own, strict=True))
+                lists.append(Events.from_crystals(scanner.positions_mm, *columns, time_s=time_s if has_times else None))
+            prompts += len(lists[0])
+            bar.update(sum(map(len, lists)))
+            yield Coincidences(lists[0], lists[1] or None)
+    if not prompts:
+        raise InputError("holds no prompt coincidences")
+
+
+def _next_batch(chunks: Iterator[Chunk]) -> list[Chunk]:
+    batch, events = [], 0
+    while events < limits.EVENTS_PER_BLOCK / 4 and (chunk := next(chunks, None)):
+        batch.append(chunk)
+        events += len(chunk[1][0])
+    return batch
 
 
 def _type_pair_classes(info: Any, scanner: Scanner) -> list[TimingClass]:
@@ -162,8 +190,8 @@ def _type_pairs(types: list[ModuleType]) -> Iterator[tuple[int, int]]:
     return ((first, second) for first in range(len(types)) for second in range(first + 1))
 
 
-def _chunks(blocks: Any, info: Any, labels: np.ndarray) -> Iterator[tuple[str, tuple[np.ndarray, ...]]]:
-    """The window, and (crystals, tof_mm, label, time_s), for each list of coincidences. They fill their block."""
+def _chunks(blocks: Any, info: Any, labels: np.ndarray) -> Iterator[Chunk]:
+    """One for each list of coincidences. Their times fill their block."""
     types, ignored, unassigned = module_types(info), set(), 0
     for block in blocks:
         if block.kind != "EventTimeBlock":
