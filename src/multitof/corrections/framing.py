@@ -6,7 +6,6 @@ histories, so most of their noise cancels.
 """
 
 from dataclasses import replace
-from typing import cast
 
 import numpy as np
 from scipy import ndimage
@@ -25,7 +24,7 @@ from multitof.model.classes import all_detector_kinds, are_timed, estimate_fract
 from multitof.model.events import Events, chunks_of, count_of, has_column
 from multitof.model.frames import Frame, calibration_in
 from multitof.model.scan import Scan
-from multitof.model.stored_events import with_columns
+from multitof.model.stored_events import column_parts, with_columns
 from multitof.support.arrays import ratio, total
 
 _EVENTS, _FRAME_EVENTS, _LINES, _FEW_LINES = 300_000, 100_000, 200_000, 1000
@@ -46,8 +45,8 @@ class Framing:
 
     def scan_of(self, frame: Frame) -> Scan | None:
         """None if it has no events."""
-        parts = ((rows.start, cast(np.ndarray, part.time_s)) for rows, part in chunks_of(self._scan.events))
-        events = self._scan.events[np.concatenate([first + frame.rows_of(time_s) for first, time_s in parts])]
+        parts = column_parts(self._scan.events, "time_s")
+        events = self._scan.events[np.concatenate([rows.start + frame.rows_of(time_s) for rows, time_s in parts])]
         if not count_of(events):
             return None
         if self._background is not None:

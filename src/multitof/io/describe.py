@@ -12,6 +12,7 @@ from multitof.io.interfile.sinogram_header import RESOLUTION, SinogramHeader
 from multitof.model.events import Events, chunks_of, count_of, has_column
 from multitof.model.kernels import MM_PER_PS, GaussianKernel, Kernel, is_timed
 from multitof.model.scan import Corrections, Scan
+from multitof.model.stored_events import column_parts
 
 _BARS = " .:-=+*#%@"
 _HISTOGRAM_BINS = 41
@@ -44,7 +45,7 @@ def describe_scan(scan: Scan) -> Iterator[str]:
                 yield f"  count rate 0 s |{_bars(rates)}| {scan.duration_s:.4g} s, up to {peak:,.0f} {name} a second"
     if scan.confusion is not None:
         yield f"confusion:   {scan.confusion.round(4).tolist()}"
-    reach_mm = max((float(np.abs(part.tof_mm).max()) for _, part in chunks_of(events)), default=0) or 1.0
+    reach_mm = max(float(np.abs(tof_mm).max(initial=0)) for _, tof_mm in column_parts(events, "tof_mm")) or 1.0
     by_position = _binned(events, "tof_mm", (-reach_mm, reach_mm), len(counts))
     for label, item in enumerate(scan.classes):
         given = "" if item.fraction is None else f" (the model says {item.fraction:.4g})"

@@ -1,9 +1,9 @@
 """Events that stay in their file, and work that goes through any events a part at a time."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import Any, Protocol
+from typing import Any, Protocol, TypeGuard
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -117,8 +117,14 @@ class StoredEvents(Events):
         return self._none.content() | {"lines": lines} | {name: in_parts(name) for name in columns_of(self._none)}
 
 
-def is_stored(events: Events) -> bool:
+def is_stored(events: Events) -> TypeGuard[StoredEvents]:
     return getattr(events, "_is_stored", False)
+
+
+def column_parts(events: Events, name: str) -> Iterator[tuple[slice, np.ndarray]]:
+    """The rows of each block, and one column of them. No other column is read."""
+    for rows in blocks_of(len(events)):
+        yield rows, events._source.column(name, rows) if is_stored(events) else getattr(events, name)[rows]
 
 
 def bytes_of(events: Events) -> int:
