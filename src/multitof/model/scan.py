@@ -83,10 +83,11 @@ class Scan:
         object.__setattr__(self, "classes", check_classes(self.classes))
         object.__setattr__(self, "calibration", positive("calibration", self.calibration))
         check_offsets(self.classes, self.scanner.crystals)
-        self._check_times()
+        summaries = [events._summary() for events in (self.events, *filter(None, [self.delayeds]))]
+        self._check_times(summaries[0].last_s)
+        if (highest := max(each.highest_label for each in summaries)) >= len(self.classes):
+            raise InputError(f"label {highest} is unknown: there are {len(self.classes)} classes, labelled from 0")
         for events in (self.events, *filter(None, [self.delayeds])):
-            if (highest := events._summary().highest_label) >= len(self.classes):
-                raise InputError(f"label {highest} is unknown: there are {len(self.classes)} classes, labelled from 0")
             if (lines := events[:0].lines).pairs is not None and not np.array_equal(
                 lines.starts, self.scanner.positions_mm
             ):
@@ -103,10 +104,9 @@ class Scan:
                 raise InputError("a confusion matrix does not apply to classes that the detectors decide")
             object.__setattr__(self, "confusion", check_confusion(self.confusion, len(self.classes)))
 
-    def _check_times(self) -> None:
+    def _check_times(self, last_s: float) -> None:
         if self.isotope is not None:
             object.__setattr__(self, "isotope", isotope_of(self.isotope))
-        last_s = self.events._summary().last_s
         if self.duration_s is None:
             object.__setattr__(self, "duration_s", duration_up_to(last_s, len(self.events)))
             return

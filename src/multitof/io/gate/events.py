@@ -9,7 +9,7 @@ import numpy as np
 
 from multitof.errors import InputError, naming, warn
 from multitof.geometry.boxes import frames_of
-from multitof.geometry.pairs import pair_efficiencies
+from multitof.geometry.pairs import efficiencies_of
 from multitof.geometry.resample import FWHM_PER_SIGMA
 from multitof.geometry.scanner import Scanner
 from multitof.io.clock import Clock
@@ -111,12 +111,13 @@ class GateReader:
             others = truth_branches(collection) if options.trues_only else {}
             others |= options.thresholds.columns(collection.table, len(self._classes)) if options.thresholds else {}
             span = self._spans[collection] = Span()
+            step_mm, efficiencies = coarsest_step_mm(self._classes), efficiencies_of(self.scanner)
             for cells in collection.read(roles, others):
-                tof_mm = collection.tof_mm(cells, coarsest_step_mm(self._classes))
-                span.add(collection.clock_s(cells))
+                tof_mm = collection.tof_mm(cells, step_mm)
+                span.add(clock_s := collection.clock_s(cells))
                 tof_mm -= np.sign(tof_mm) * delay_mm
                 crystals, is_possible = self._crystals(cells, is_first=span.events == len(tof_mm))
-                tests = {_IMPOSSIBLE: is_possible, _UNPAIRED: pair_efficiencies(self.scanner, crystals) > 0}
+                tests = {_IMPOSSIBLE: is_possible, _UNPAIRED: efficiencies(crystals) > 0}
                 if cut_energies and self._window_kev is not None:
                     # A rounding's worth of slack keeps the energies that GATE's own window let through.
                     low, high = np.divide(self._window_kev, KEV_PER_MEV) * [1 - 1e-6, 1 + 1e-6]
@@ -127,7 +128,7 @@ class GateReader:
                 for reason, passes in tests.items():
                     self.left_out[reason] += int(np.count_nonzero(kept & ~passes))
                     kept &= passes
-                events, clock_s = self._labelled(cells, crystals, tof_mm, kept), collection.clock_s(cells)[kept]
+                events, clock_s = self._labelled(cells, crystals, tof_mm, kept), clock_s[kept]
                 yield digitise(self._clock.timed(events, clock_s, are_prompts=not collection.is_delayed), self._classes)
 
     def _crystals(self, cells: Cells, is_first: bool) -> tuple[np.ndarray, np.ndarray]:
