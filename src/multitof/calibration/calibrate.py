@@ -33,7 +33,7 @@ from multitof.model.classes import TimingClass, crystal_offsets_ps, timed_labels
 from multitof.model.kernels import MM_PER_PS, GaussianKernel, equivalent_fwhm_ps, is_timed
 from multitof.model.sinograms import AnyScan, ScanT
 from multitof.support.arrays import finite_array
-from multitof.support.memory import Memory, available_bytes, room_bytes
+from multitof.support.memory import Memory, free_bytes
 from multitof.support.progress import progress_bar
 
 _START = GaussianKernel(700)
@@ -96,7 +96,7 @@ def fit_calibration(
     with model.within(memory, _WORKING_BYTES, "calibrate"):
         del model
         activity = activity and as_it_lay(activity, scan.grid.patient_position)
-        more_events = (min(room_bytes(), available_bytes()) - _WORKING_BYTES) / _BYTES_PER_EVENT if offsets else 0
+        more_events = (free_bytes() - _WORKING_BYTES) / _BYTES_PER_EVENT if offsets else 0
         return _fit(
             scan, offsets, progress, activity, int(np.clip(_IMAGE_EVENTS + more_events, _IMAGE_EVENTS, _OFFSET_EVENTS))
         )

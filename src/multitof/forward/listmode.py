@@ -157,10 +157,10 @@ class ListModeModel(ForwardModel):
 
     def _prepare(self, read: Callable[[], Events], wanted: Wanted) -> tuple[list[Block], np.ndarray]:
         """A `Job`. Its numbers are the counts that a block holds, and the events that were not covered."""
-        events, made = read(), []
-        for label, (timing, _) in zip(wanted.labels, self._groups(wanted), strict=False):
-            is_whole = wanted.is_pooled or len(self.classes) == 1
-            made.append(self._block(events if is_whole else events[events.label == label], timing, wanted))
+        events, groups = read(), self._groups(wanted)
+        is_whole = wanted.is_pooled or len(self.classes) == 1
+        parts = [events] if is_whole else (events[events.label == label] for label in wanted.labels)
+        made = [self._block(part, timing, wanted) for part, (timing, _) in zip(parts, groups, strict=True)]
         return [block for block, _ in made], np.array([tally for _, tally in made], float)
 
     def _block(self, events: Events, timing: ResolvedClass, wanted: Wanted) -> tuple[Block, tuple[float, int]]:

@@ -53,8 +53,12 @@ class NumbaEngine:
 
     @property
     def order(self) -> np.ndarray:
+        return self.rays.order[self._own_rows]
+
+    @property
+    def _own_rows(self) -> np.ndarray | slice:
         picked = slice(self.positions.start, self.positions.stop, self.positions.step)
-        return self.rays.order[picked if self.rows is None else self.rows[picked]]
+        return picked if self.rows is None else self.rows[picked]
 
     def __len__(self) -> int:
         return len(self.positions)
@@ -78,9 +82,7 @@ class NumbaEngine:
     def compacted(self) -> "NumbaEngine":
         if self.rows is None and len(self) == len(self.rays.records):
             return self
-        picked = slice(self.positions.start, self.positions.stop, self.positions.step)
-        records = take_rows(self.rays.records, picked if self.rows is None else self.rows[picked])
-        rays = Rays(records, np.empty(0, np.uint32), np.array(self.bounds))
+        rays = Rays(take_rows(self.rays.records, self._own_rows), np.empty(0, np.uint32), np.array(self.bounds))
         return NumbaEngine(self.grid, rays, self.tables, range(len(self)))
 
     @cached_property
@@ -130,7 +132,7 @@ def _run(mode: int, projections: Sequence[Projection], image: np.ndarray | None)
         check_shape("image", image := np.ascontiguousarray(image, np.float32), shape)
     result = _NONE if mode == joseph.FORWARD else np.zeros(shape, np.float32)
     for axis in range(3):
-        if rays := sum(each.engine.bounds[axis + 1] - each.engine.bounds[axis] for each in projections):
+        if rays := _rays_along(axis, projections):
             threads = thread_count(rays, _MIN_RAYS_PER_THREAD)
             sums = math.ceil(rays / (_MAX_RAYS_PER_SUM * threads))
             with _scratch(2 * packing(shape, axis).size, threads) as (packed, totals):
@@ -143,13 +145,17 @@ def _run(mode: int, projections: Sequence[Projection], image: np.ndarray | None)
     return result
 
 
+def _rays_along(axis: int, projections: Sequence[Projection]) -> int:
+    return sum(each.engine.bounds[axis + 1] - each.engine.bounds[axis] for each in projections)
+
+
 def _project(
     mode: int, axis: int, projections: Sequence[Projection], turn: tuple[int, int], packed: np.ndarray,
     totals: np.ndarray, thread: int,
 ) -> None:  # fmt: skip
     """A thread's share of the turn's rays. Several engines go through the image in step, while it is in the cache."""
     threads, shape = len(totals), projections[0].engine.grid.shape
-    rays = sum(each.engine.bounds[axis + 1] - each.engine.bounds[axis] for each in projections)
+    rays = _rays_along(axis, projections)
     steps = 1 if len(projections) == 1 else 1 + rays // (len(projections) * turn[1] * threads * _RAYS_PER_STEP)
     for step in range(turn[0] * steps, (turn[0] + 1) * steps):
         for engine, values, additive in projections:

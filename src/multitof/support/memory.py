@@ -58,6 +58,11 @@ def room_bytes() -> float:
     return math.inf if (cap := _cap.get()) is None else cap.size_bytes - cap.used_bytes
 
 
+def free_bytes() -> float:
+    """What both the cap and the machine leave."""
+    return min(room_bytes(), available_bytes())
+
+
 def comfortable_bytes() -> float:
     """What may be spent on speed. The machine's other work keeps half of what is free."""
     return min(room_bytes(), available_bytes() / 2)
@@ -72,11 +77,11 @@ def refuse_small_cap(needed_bytes: float, job: str) -> None:
 
 def require_memory(needed_bytes: float, job: str) -> None:
     """Before a large allocation."""
-    if needed_bytes > _SMALL_BYTES and needed_bytes > (free_bytes := min(available_bytes(), room_bytes())):
-        whose = "are left within --memory" if free_bytes == room_bytes() else "are available"
+    if needed_bytes > _SMALL_BYTES and needed_bytes > (left_bytes := free_bytes()):
+        whose = "are left within --memory" if left_bytes == room_bytes() else "are available"
         raise InputError(
             f"{job} needs about {needed_bytes / 1e9:.1f} GB more memory, "
-            f"but only {max(free_bytes, 0) / 1e9:.1f} GB {whose}"
+            f"but only {max(left_bytes, 0) / 1e9:.1f} GB {whose}"
         )
 
 
