@@ -22,7 +22,7 @@ from multitof.geometry.stacks import stacks_of
 from multitof.projectors.lines import backproject_lines, transmission
 from multitof.projectors.sensitivity import sensitivity_image
 
-MOST_PASSES = {4: 3, 2: 10}
+MOST_PASSES, SLABS = {4: 3, 2: 10}, 12
 # The body is moved off the scanner's middle. The columns are on the axis, in the body, and at its rim.
 CENTRE_MM, COLUMNS_MM = (20, -40, 30), ((0, 0), (-60, -80), (160, -40))
 
@@ -60,11 +60,19 @@ def errors_against_all_lines(scanner, grid):
 
 
 def spreads(image, grid):
-    """The greatest departure from the mean of any plane, and of any ring around the axis, well inside the body."""
+    """The greatest departure from the mean of any plane, and of any ring around the axis, well inside the body.
+
+    The rings' come with their standard errors, from slabs of one half of the body. The other half is its mirror image.
+    """
     inside, (z, y, x) = scene.body_voxels(grid, 14), np.ix_(*grid.axes_mm())
-    for place in (np.rint(z - z.min()), np.hypot(x, y) // 8):
-        groups = np.unique(np.broadcast_to(place, grid.shape)[inside], return_inverse=True)[1]
-        yield np.abs(np.bincount(groups, image[inside]) / np.bincount(groups) / image[inside].mean() - 1).max()
+
+    def departures(place, among):
+        groups = np.unique(np.broadcast_to(place, grid.shape)[among], return_inverse=True)[1]
+        return np.bincount(groups, image[among]) / np.bincount(groups) / image[among].mean() - 1
+
+    ring, slabs = np.hypot(x, y) // 8, np.array_split(z[inside.any(axis=(1, 2)) & (z.ravel() > 0)], SLABS)
+    noise = np.std([departures(ring, inside & np.isin(z, slab)) for slab in slabs], axis=0, ddof=1) / SLABS**0.5
+    return np.abs(departures(np.rint(z - z.min()), inside)).max(), departures(ring, inside), noise
 
 
 def main(folder, *voxels_mm):
@@ -79,8 +87,12 @@ def main(folder, *voxels_mm):
         print(f"{voxel_mm} mm: the sensitivity image takes {seconds:.1f} s, and a pass {pass_s:.1f} s")
         targets.check("  passes", seconds / pass_s, at_most=MOST_PASSES[voxel_mm])
         if voxel_mm == 4:
-            for name, spread in zip(("plane", "ring"), spreads(solver.image, grid), strict=True):
-                targets.check(f"  the uniform body's worst {name}, in %", 100 * spread, at_most=2)
+            plane, rings, noise = (100 * each for each in spreads(solver.image, grid))
+            targets.check("  the uniform body's worst plane, in %", plane, at_most=2)
+            print(
+                "  its rings, in %:", *(f"{mean:+.1f} ± {error:.1f}" for mean, error in zip(rings, noise, strict=True))
+            )
+            targets.check("  its worst ring, less twice its noise", (np.abs(rings) - 2 * noise).max(), at_most=2)
         del terms, solver
         errors = 100 * np.array(list(errors_against_all_lines(scanner, grid)))
         targets.check(f"  worst error in % (RMS {np.sqrt(np.mean(errors**2)):.2f})", np.abs(errors).max(), at_most=1)
