@@ -56,6 +56,14 @@ class Method(ABC):
         """The most that a run holds at once, as measured, besides those of a projection."""
         return (15 + 4 * classes if is_stop_open else 10 + 2 * classes) + (self.subsets > 1) * (5 + 2 * classes)
 
+    @property
+    def stops_by_sensitivity(self) -> bool:
+        """Whether a voxel's error weighs as much as it is seen, so that the noisy end planes do not stop the rest.
+
+        The paper's algorithms are judged as it judges them, with all voxels alike.
+        """
+        return False
+
     def estimate(self, task: Task) -> ObjectEstimate:
         return task.estimate
 
@@ -195,6 +203,10 @@ class DecompADMM(PenalisedMethod):
     def _is_local(self) -> bool:
         is_open = self.step != "uniform" and self.rho is None and self.kappa is None
         return is_open and not isinstance(self.prior, ProximalPrior)
+
+    @property
+    def stops_by_sensitivity(self) -> bool:
+        return self._is_local
 
     def estimate(self, task: Task) -> ObjectEstimate:
         return task.local_estimate if self._is_local else task.estimate

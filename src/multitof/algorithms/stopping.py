@@ -82,6 +82,8 @@ def trial_steps(method: Method, task: Task, post_filter: Filter) -> Iterator[Ste
     trials = [method.solver(task.part(terms, trial_share)) for terms in split_terms(kept, 0.5, rng)]
     del kept
     scale = estimate.mask / estimate.activity
+    if method.stops_by_sensitivity:
+        scale = scale * (reference.sensitivity / estimate.sensitivity) ** 0.5
 
     def next_images() -> list[Array]:
         for trial in trials:
