@@ -48,5 +48,5 @@ def _joined(parts: list[Events], model: dict[str, Any]) -> Events | None:
 def _in_scratch_file(parts: Iterator[Coincidences], name: str, model: dict[str, Any]) -> Scan:
     """The scan keeps the file open, so it needs no name once it is written."""
     with tempfile.TemporaryDirectory(prefix="multitof-") as folder:
-        write_streamed_scan(path := Path(folder, f"scratch copy of {name}"), parts, False, **model)
+        write_streamed_scan(path := Path(folder, f"scratch copy of {name[-50:]}"), parts, False, **model)
         return read_scan(path)
