@@ -22,7 +22,7 @@ from multitof.support.arrays import total
 
 _VOXELS_ACROSS = 48
 _EVENTS_PER_SUBSET, _MAX_SUBSETS = 20_000, 8
-_LEAST_TISSUE = 0.1
+LEAST_TISSUE = 0.1
 
 
 def quick_grid(sample: Sample, voxels_across: int = _VOXELS_ACROSS) -> ImageGrid:
@@ -53,7 +53,7 @@ def _solver(terms: Sequence[EventTerm], sensitivity: Image, start: Image | None,
 
 
 def body_voxels(attenuation_per_mm: Image, grid: ImageGrid) -> np.ndarray:
-    return resample(attenuation_per_mm, grid) > _LEAST_TISSUE * WATER_PER_MM
+    return resample(attenuation_per_mm, grid) > LEAST_TISSUE * WATER_PER_MM
 
 
 def active_voxels(attenuation_per_mm: Image | None, image: Image, sensitivity: Image) -> np.ndarray:

@@ -1,16 +1,20 @@
 """The object beyond the scanner's ends, which scatters photons into it although no image shows it."""
 
+import math
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 from scipy import ndimage
 
+from multitof.corrections.quick_image import LEAST_TISSUE
 from multitof.geometry.detectors import Detectors
-from multitof.geometry.grid import Image, ImageGrid
+from multitof.geometry.grid import Image
+from multitof.geometry.resample import resample
 from multitof.physics.materials import WATER_PER_MM
+from multitof.support.arrays import ratio
 
 _STILL_FULL = 0.9
+_LAST_PLANES, _ORGAN_LENGTH_MM = 3, 70.0
 
 
 def continued_attenuation(attenuation_per_mm: Image, detectors: Detectors) -> Image:
@@ -30,24 +34,37 @@ def continued_attenuation(attenuation_per_mm: Image, detectors: Detectors) -> Im
     )
 
 
-class Source(NamedTuple):
-    """Activity past the end that has this `plane`, 0 or −1. It is 1 in water."""
+class End:
+    """The tissue past one end of the `sensitivity`'s grid: the lower for the `side` −1, and the upper for 1.
 
-    activity: Image
-    plane: int
-    is_organ: bool
+    An organ that the end cuts goes on. So the activity starts as that of the last planes, and with distance gives way
+    to one level for all the tissue.
 
+    Attributes:
+        tissue: The activity that takes over, for a level of 1 in water.
+    """
 
-def sources_beyond(attenuation_per_mm: Image, seen: ImageGrid) -> list[Source]:
-    """Past each end of a grid: all the tissue, and a hot organ in its core, which begins gradually."""
-    density, grid, sources = attenuation_per_mm.values / WATER_PER_MM, attenuation_per_mm.grid, []
-    for side, plane in ((-1, 0), (1, -1)):
-        past_mm = side * (grid.axes_mm()[0][:, None, None] - seen.axes_mm()[0][plane]) - seen.voxel_size[0] / 2
-        shadow = (tissue := density * np.clip(past_mm / grid.voxel_size[0] + 0.5, 0, 1)).sum(axis=0)
-        depth = ndimage.distance_transform_edt(np.pad(shadow > shadow.max() / 2, 1))[1:-1, 1:-1]
-        organ = tissue * (depth >= depth.max() / 2) * np.sqrt(past_mm.clip(0) / max(past_mm.max(), 1))
-        sources += [Source(Image(v, grid).cropped(), plane, v is organ) for v in (tissue, organ) if v.any()]
-    return sources
+    def __init__(self, attenuation_per_mm: Image, sensitivity: Image, side: int, length_mm: float) -> None:
+        seen, plane_mm = sensitivity.grid, sensitivity.grid.voxel_size[0]
+        (x, y, z), planes = seen.centre_mm, math.ceil(length_mm / plane_mm)
+        centre_mm = (x, y, z + side * (seen.shape[0] + planes) / 2 * plane_mm)
+        self.side, self._grid = side, replace(seen, shape=(planes, *seen.shape[1:]), centre_mm=centre_mm)
+        self._density = resample(attenuation_per_mm, self._grid) / WATER_PER_MM
+        self._past_mm = (np.arange(planes)[::side, None, None] + 0.5) * plane_mm
+        self._likeness = np.exp(-self._past_mm / _ORGAN_LENGTH_MM)
+        self.tissue = Image(self._density * (1 - self._likeness), self._grid)
+        self._sensitivity = sensitivity.values
+        # Without the floor, activity in the air would make the tissue behind it endlessly hot.
+        within = np.maximum(resample(attenuation_per_mm, seen) / WATER_PER_MM, LEAST_TISSUE)
+        self._seen_tissue = self._in_last_planes(within)
+
+    def _in_last_planes(self, values: np.ndarray) -> np.ndarray:
+        return ndimage.gaussian_filter((values * self._sensitivity)[:: self.side][-_LAST_PLANES:].sum(axis=0), 1)
+
+    def continued(self, activity: np.ndarray) -> Image:
+        """The part that starts as the last planes of this `activity`."""
+        per_tissue = ratio(self._in_last_planes(activity), self._seen_tissue)
+        return Image(per_tissue * self._density * self._likeness, self._grid)
 
 
 def _with_planes(image: Image, planes: np.ndarray, before: int, after: int) -> Image:

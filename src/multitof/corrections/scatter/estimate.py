@@ -2,13 +2,14 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
 from scipy import ndimage
 
 from multitof.corrections.quick_image import active_voxels, quick_grid, timed_image
-from multitof.corrections.scatter.beyond import Source, continued_attenuation, sources_beyond
+from multitof.corrections.scatter.beyond import End, continued_attenuation
 from multitof.corrections.scatter.model import ScatterModel
 from multitof.corrections.scatter.response import Response
 from multitof.corrections.scatter.scales import Belief, ScaleFit
@@ -17,15 +18,15 @@ from multitof.errors import warn
 from multitof.forward.sample import Sample
 from multitof.forward.sample_model import SampleModel, sampled_sensitivity
 from multitof.geometry.grid import Image
-from multitof.geometry.resample import resample
+from multitof.geometry.resample import resample, summed
 from multitof.physics.materials import WATER_PER_MM
 from multitof.support.arrays import add_up, ratio, total
 
 _HISTORIES, _ROUGH_HISTORIES = 2000, 250
 _UPDATES_PER_ROUND, _TOLERANCE, _MAX_ROUNDS = 8, 0.015, 12
 _FIRST_TRUES_SHARE = 0.7
-# How far the tissue and an organ past an end may be from the guess, in the object's mean activity.
-_TISSUE_SPREAD, _ORGAN_SPREAD = 0.3, 5.0
+# How far the tissue past an end may be from the guess, in the object's mean activity.
+_TISSUE_SPREAD = 0.3
 
 
 class ScatterEstimate(NamedTuple):
@@ -48,9 +49,11 @@ def estimate_scatter(
     inside = active_voxels(attenuation_per_mm, image, sensitivity)
     image = Image(image.values * inside, grid)
     whole_object = continued_attenuation(attenuation_per_mm, sample.detectors)
-    physics, sources = ScatterModel(whole_object, sample.detectors, response, True), sources_beyond(whole_object, grid)
-    reach_mm = physics.reach_mm(image, *(source.activity for source in sources))
-    beyond = [physics.scatter_of(source.activity, 2 * _ROUGH_HISTORIES, reach_mm) for source in sources]
+    physics = ScatterModel(whole_object, sample.detectors, response, True)
+    both_ends = (End(whole_object, sensitivity, side, sample.detectors.radius_mm) for side in (-1, 1))
+    ends = [end for end in both_ends if end.tissue.values.any()]
+    reach_mm = physics.reach_mm(image, *(end.tissue for end in ends))
+    beyond = [physics.scatter_of(end.tissue, 2 * _ROUGH_HISTORIES, reach_mm) for end in ends]
     guide = physics.scatter_of(Image(image.values * _FIRST_TRUES_SHARE, grid), _ROUGH_HISTORIES, reach_mm, seed=1)
     fit, density = ScaleFit(sample, model, image, inside, guide, beyond), resample(whole_object, grid) / WATER_PER_MM
 
@@ -61,8 +64,9 @@ def estimate_scatter(
         is_last = change < _TOLERANCE or not rounds_left
         # More scatter leaves a dimmer image, which gives less scatter. A step of the trues' share cancels that swing.
         activity = activity + np.float32(trues_share) * (image.values - activity)
-        own = physics.scatter_of(Image(activity, grid), _HISTORIES if is_last else _ROUGH_HISTORIES, reach_mm)
-        found = fit.step(Image(activity, grid), own, _belief(activity, density, sensitivity.values, sources))
+        continued = reduce(summed, (end.continued(activity) for end in ends), Image(activity, grid))
+        own = physics.scatter_of(continued, _HISTORIES if is_last else _ROUGH_HISTORIES, reach_mm)
+        found = fit.step(Image(activity, grid), own, _belief(activity, density, sensitivity.values, ends))
         after_round()
         if is_last:
             break
@@ -76,11 +80,9 @@ def estimate_scatter(
     return ScatterEstimate(scatter, found.counts, float(found.scales[0]))
 
 
-def _belief(activity: np.ndarray, density: np.ndarray, sensitivity: np.ndarray, sources: Sequence[Source]) -> Belief:
-    """The tissue past each end is as active as it is there, and holds no hot organ."""
+def _belief(activity: np.ndarray, density: np.ndarray, sensitivity: np.ndarray, ends: Sequence[End]) -> Belief:
+    """The tissue past each end is as active as it is there."""
     counts, tissue = ((values * sensitivity).sum(axis=(1, 2)) for values in (activity, density))
     mean = counts.sum() / (tissue.sum() or np.inf)
     by_plane = np.minimum(ratio(*(ndimage.uniform_filter1d(values, 3) for values in (counts, tissue))), 2 * mean)
-    guesses = [0.0 if source.is_organ else by_plane[source.plane] for source in sources]
-    spreads = [mean * (_ORGAN_SPREAD if source.is_organ else _TISSUE_SPREAD) for source in sources]
-    return Belief(np.array(guesses), np.array(spreads))
+    return Belief(np.array([by_plane[:: end.side][-1] for end in ends]), np.full(len(ends), mean * _TISSUE_SPREAD))
