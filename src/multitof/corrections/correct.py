@@ -127,12 +127,18 @@ def _with_scatter(model: ForwardModel, progress: bool) -> tuple[AnyScan, np.ndar
     sample, attenuation = model.sample(_SAMPLE_EVENTS, _SAMPLE_LINES), model.scan.attenuation_per_mm
     assert attenuation is not None
     with progress_bar("scatter", None, progress, "round") as bar:
-        found, counts, scale = estimate_scatter(sample, attenuation, response_of(model), after_round=bar.update)
+        found, counts, scale, ghosts = estimate_scatter(sample, attenuation, response_of(model), after_round=bar.update)
     trues, scatter, randoms = counts.sum(axis=1).tolist()
     if not is_plausible(scale):
         warn(
             f"the tails around the object hold {scale:.2f} times the simulated scatter, and it is scaled to them; "
             "check the energy window, the attenuation map and the randoms"
+        )
+    for ghost in ghosts:
+        warn(
+            f"a soft blob in the planes at the {'high' if ghost.side > 0 else 'low'} end of z, near x = "
+            f"{ghost.x_mm:.0f} and y = {ghost.y_mm:.0f} mm, is taken out as scatter from a hot organ past that end; "
+            "if there is no such organ, these planes now read too low"
         )
     shares = {"randoms_share": randoms / (trues + scatter + randoms), "scatter_share": scatter / (trues + scatter or 1)}
     return model.with_scatter(found), counts[0], shares | {"scatter_scale": scale}

@@ -7,6 +7,7 @@ import numpy as np
 from scipy import ndimage
 
 from multitof.corrections.quick_image import LEAST_TISSUE
+from multitof.corrections.scatter.ghost import Ghost
 from multitof.geometry.detectors import Detectors
 from multitof.geometry.grid import Image
 from multitof.geometry.resample import resample
@@ -65,6 +66,12 @@ class End:
         """The part that starts as the last planes of this `activity`."""
         per_tissue = ratio(self._in_last_planes(activity), self._seen_tissue)
         return Image(per_tissue * self._density * self._likeness, self._grid)
+
+    def organ_of(self, ghost: Ghost) -> Image:
+        """Of any level. It begins gradually, and is narrower than its ghost, which scatter has blurred."""
+        _, y, x = np.meshgrid(*self._grid.axes_mm(), indexing="ij", sparse=True)
+        across = np.exp(-((y - ghost.y_mm) ** 2 + (x - ghost.x_mm) ** 2) / ghost.sigma_mm**2)
+        return Image(self._density * across * np.sqrt(self._past_mm), self._grid)
 
 
 def _with_planes(image: Image, planes: np.ndarray, before: int, after: int) -> Image:

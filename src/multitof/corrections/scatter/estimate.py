@@ -10,10 +10,11 @@ from scipy import ndimage
 
 from multitof.corrections.quick_image import active_voxels, quick_grid, timed_image
 from multitof.corrections.scatter.beyond import End, continued_attenuation
+from multitof.corrections.scatter.ghost import Ghost, find_ghost
 from multitof.corrections.scatter.model import ScatterModel
 from multitof.corrections.scatter.response import Response
 from multitof.corrections.scatter.scales import Belief, ScaleFit
-from multitof.corrections.scatter.table import ClassScatter
+from multitof.corrections.scatter.table import ClassScatter, ScatterTable
 from multitof.errors import warn
 from multitof.forward.sample import Sample
 from multitof.forward.sample_model import SampleModel, sampled_sensitivity
@@ -34,11 +35,13 @@ class ScatterEstimate(NamedTuple):
     Attributes:
         counts: (3, classes). The sample's trues, its scatter and the background that it came with.
         scale: The factor on the scatter that the physics gives for the image.
+        ghosts: What the image showed of hot organs past the ends. The scatter holds them.
     """
 
     scatter: ClassScatter
     counts: np.ndarray
     scale: float
+    ghosts: list[Ghost]
 
 
 def estimate_scatter(
@@ -54,6 +57,12 @@ def estimate_scatter(
     ends = [end for end in both_ends if end.tissue.values.any()]
     reach_mm = physics.reach_mm(image, *(end.tissue for end in ends))
     beyond = [physics.scatter_of(end.tissue, 2 * _ROUGH_HISTORIES, reach_mm) for end in ends]
+    deflection_mm, seen = sample.detectors.radius_mm * response.widest_angle_rad, sensitivity.values * inside
+    ghosts = {end: ghost for end in ends if (ghost := find_ghost(image, seen, end.side, deflection_mm))}
+    organs = [
+        _with_counts(physics.scatter_of(end.organ_of(ghost), 2 * _ROUGH_HISTORIES, reach_mm), ghost.counts, sample)
+        for end, ghost in ghosts.items()
+    ]
     guide = physics.scatter_of(Image(image.values * _FIRST_TRUES_SHARE, grid), _ROUGH_HISTORIES, reach_mm, seed=1)
     fit, density = ScaleFit(sample, model, image, inside, guide, beyond), resample(whole_object, grid) / WATER_PER_MM
 
@@ -66,6 +75,7 @@ def estimate_scatter(
         activity = activity + np.float32(trues_share) * (image.values - activity)
         continued = reduce(summed, (end.continued(activity) for end in ends), Image(activity, grid))
         own = physics.scatter_of(continued, _HISTORIES if is_last else _ROUGH_HISTORIES, reach_mm)
+        own = replace(own, values=add_up([own.values, *organs]))
         found = fit.step(Image(activity, grid), own, _belief(activity, density, sensitivity.values, ends))
         after_round()
         if is_last:
@@ -77,7 +87,13 @@ def estimate_scatter(
         warn(f"the scatter estimate still changed by {change:.0%} after {_MAX_ROUNDS} rounds; run multitof check")
     values = add_up(table.values * np.float32(scale) for table, scale in zip([own, *beyond], found.scales, strict=True))
     scatter = ClassScatter(replace(own, values=values), sample.classes, found.class_factors)
-    return ScatterEstimate(scatter, found.counts, float(found.scales[0]))
+    return ScatterEstimate(scatter, found.counts, float(found.scales[0]), list(ghosts.values()))
+
+
+def _with_counts(table: ScatterTable, counts: float, sample: Sample) -> np.ndarray:
+    """Its values, scaled to give so many counts."""
+    unscaled = table.whole(sample.possible.pairs) @ sample.scatter_efficiency(sample.possible)
+    return table.values * np.float32(counts / (unscaled or np.inf))
 
 
 def _belief(activity: np.ndarray, density: np.ndarray, sensitivity: np.ndarray, ends: Sequence[End]) -> Belief:
