@@ -44,6 +44,12 @@ def point(grid=GRID):
     return Phantom(mt.Image(ball_share(grid, POINT_MM, 2.0), grid))
 
 
+def small_source(seed, events=50_000):
+    """The true image of a ball that is about a voxel wide, and its scan."""
+    truth = ball_share(GRID, POINT_MM, 4)
+    return truth, simulate(Phantom(mt.Image(truth, GRID)), scanner(), classes(), events=events, seed=seed)
+
+
 @cache
 def scan(events=60_000, alpha=0.25, seed=1):
     return simulate(phantom(), scanner(), classes(alpha), events=events, seed=seed)

@@ -67,14 +67,8 @@ def test_pure_noise_grows_no_lesion():
     assert mt.reconstruct(scan, self_tune=True, check=False).image[3:-3][core].max() < 1.4
 
 
-def point(seed):
-    truth = ball_share(scenes.GRID, scenes.POINT_MM, 4)
-    phantom = Phantom(mt.Image(truth, scenes.GRID))
-    return truth, simulate(phantom, scenes.scanner(), scenes.classes(), events=50_000, seed=seed)
-
-
 def test_the_subsets_noise_cancels_in_the_mean_of_an_iteration():
-    terms = forward_model(point(0)[1]).problem(scenes.GRID).terms
+    terms = forward_model(scenes.small_source(0)[1]).problem(scenes.GRID).terms
     settled, averaged, plain = (MLEM(terms, uniform_image(terms), subsets) for subsets in (1, 16, 16))
     optimum = settled.image_after(160)
     assert relative_error(averaged.mean_after(160), optimum) < 0.5 * relative_error(plain.image_after(160), optimum)
@@ -83,9 +77,16 @@ def test_the_subsets_noise_cancels_in_the_mean_of_an_iteration():
 
 @pytest.mark.parametrize("seed", range(3))
 def test_a_point_is_as_good_as_settled_mlem(seed):
-    truth, scan = point(seed)
+    truth, scan = scenes.small_source(seed)
     tuned, settled = (
         psnr(mt.reconstruct(scan, "decomp-mlem", check=False, **options).image, truth, truth >= 0)
         for options in ({"self_tune": True}, {"iterations": 160})
     )
     assert tuned > settled - 0.2
+
+
+def test_a_sound_guide_of_a_point_is_not_blamed():
+    truth, scan = scenes.small_source(0)
+    with pytest.warns(mt.MultitofWarning, match="cannot be tested on a point source. It is left out$"):
+        guided = mt.reconstruct(scan, self_tune=True, guide=mt.Image(truth, scenes.GRID), check=False)
+    np.testing.assert_array_equal(guided.image, mt.reconstruct(scan, self_tune=True, check=False).image)

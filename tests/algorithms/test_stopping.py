@@ -31,9 +31,7 @@ def test_it_stops_near_the_least_true_error(options, most_db, held_out_counts, m
 @pytest.mark.parametrize("seed", range(3))
 def test_a_point_does_not_stop_before_it_has_settled(seed):
     """Its few voxels leave the reference's noise in the estimated error, whose least value may come at any time."""
-    truth, scores_db = ball_share(scenes.GRID, scenes.POINT_MM, 4), []
-    phantom = Phantom(mt.Image(truth, scenes.GRID))
-    scan = simulate(phantom, scenes.scanner(), scenes.classes(), events=30_000, seed=seed)
+    (truth, scan), scores_db = scenes.small_source(seed, 30_000), []
     mt.reconstruct(scan, iterations=200, check=False, callback=lambda _, x: scores_db.append(psnr(x, truth, truth > 0)))
     iterations = mt.reconstruct(scan, check=False).iterations
     assert iterations < 200 and scores_db[iterations - 1] > scores_db[-1] - 0.2

@@ -62,7 +62,7 @@ class SelfTuned(Solver):
         return [self._trial() for _ in range(splits)], self._iterates(self.terms)
 
     def combine(self, trials: Sequence[Trial], iterates: Sequence[np.ndarray]) -> None:
-        fault = self._guide and self._guide.fault(iterates[-1])
+        fault = self._guide and (self._guide.fault(iterates[-1]) if trials else "cannot be tested on a point source")
         rule = Combination(trials, self._filters, self._near, None if fault else self._guide)
         image = self._object.activity * rule.image_of(iterates, self._inside) * self._in_view
         self.state = [self.xp.asarray(image, dtype=self.image.dtype, device=device(self.image))]
@@ -71,7 +71,8 @@ class SelfTuned(Solver):
             record["error_removed_by_guide"] = round(math.sqrt(rule.removed_error), 4)
             if not rule.removed_error:
                 record["guide_fault"] = fault = fault or "does not help to predict the held-out counts"
-                warn(f"the guide {fault}. It is left out; register it to this image, and run again")
+                remedy = "; register it to this image, and run again" if trials else ""
+                warn(f"the guide {fault}. It is left out{remedy}")
         self.choices["self_tuning"] = record
 
     def _trial(self) -> Trial:
