@@ -111,7 +111,7 @@ class _Columns:
         self, shape_of: Callable[..., np.ndarray], start: Sequence[float],
         bounds: Sequence[tuple[float, float]] | None = None,
     ) -> tuple[float, list[float]]:  # fmt: skip
-        """The greatest gain, less what Schwarz's criterion (1978) charges for the shape, and its arguments."""
+        """The greatest gain, less the Bayesian information criterion's charge for the shape, and its arguments."""
         from scipy.optimize import minimize
 
         simplex = np.array(start) + np.eye(len(start) + 1, len(start))
