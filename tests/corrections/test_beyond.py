@@ -117,3 +117,13 @@ def test_other_shapes_are_no_ghost(shape_of):
 def test_an_empty_image_has_no_ghost(planes_seen):
     seen = np.ones((14, 9, 9)) * (np.arange(14) < planes_seen)[:, None, None]
     assert find_ghost(mt.Image(0 * seen, mt.ImageGrid(seen.shape, (6, 6, 6))), seen, -1, 150) is None
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("seed", range(6))
+def test_a_grid_of_any_size_may_have_its_hottest_voxel_in_a_corner(seed):
+    rng = np.random.default_rng(seed)
+    counts = rng.poisson(20, (rng.integers(2, 15), *3 * rng.integers(2, 5, 2) + 1))
+    counts[-1, -1, -1] *= 3
+    ghost = find_ghost(mt.Image(counts, mt.ImageGrid(counts.shape, (6, 6, 6))), np.ones(counts.shape), 1, 150)
+    assert ghost is None or 0 < ghost.counts < 0.1 * counts.sum()

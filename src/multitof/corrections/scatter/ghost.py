@@ -15,7 +15,7 @@ import numpy as np
 from multitof.geometry.grid import Image
 from multitof.support.arrays import ratio, total
 
-# A ghost fades by 1/e within this share of the farthest that scatter moves a photon. Simulated ones have 0.05 to 0.09.
+# A ghost fades by 1/e within this share of the farthest that scatter moves a photon. Short scanners show 0.05 to 0.09.
 _FADING_PER_DEFLECTION = 0.065
 # In voxels of the quick image, which grow with the scanner as a ghost does.
 _PLANES, _COLUMN_WIDTH, _GHOST_SIGMAS = 12, 3, (2.0, 5.0)
@@ -68,7 +68,8 @@ class _Columns:
     def __init__(self, values: np.ndarray, seen: np.ndarray) -> None:
         self._seen, sums = seen, _by_column(seen)
         self._kept = (sums > 0).sum(axis=0) > 1
-        self.places = np.argwhere(self._kept) * _COLUMN_WIDTH + (_COLUMN_WIDTH - 1) / 2
+        middles = np.argwhere(self._kept) * _COLUMN_WIDTH + (_COLUMN_WIDTH - 1) / 2
+        self.places = np.minimum(middles, np.subtract(seen.shape[1:], 1))
         self._sensitivity = sums[:, self._kept]
         self._freedom = (self._sensitivity > 0).sum(axis=0) - 1
         self._levels = _mean(means := self._means(values), self._sensitivity, axis=0)
