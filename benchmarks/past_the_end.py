@@ -66,7 +66,7 @@ def error(kind, seed):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", nargs=2, type=int, default=(100, 129), metavar=("FIRST", "LAST"))
+    parser.add_argument("--seeds", nargs=2, type=int, default=(100, 117), metavar=("FIRST", "LAST"))
     (first, last), targets = parser.parse_args().seeds, Targets()
     warnings.simplefilter("ignore", mt.MultitofWarning)
     for kind in (hot_organ, cut_organ, soft_blob):

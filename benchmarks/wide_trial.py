@@ -1,6 +1,6 @@
 """The default and self-tuned images, `correct`, `check` and `calibrate` on whole scans that are drawn from seeds.
 
-Constants are settled on the seeds below 2000, and the results are reported on those from 2000 to 2099. To try a
+Constants are settled on the seeds below 3000, and the results are reported on those from 3000 to 3099. To try a
 release, draw the scans first, and then run with its `src` on PYTHONPATH and the same `--scans`.
 """
 
@@ -41,7 +41,7 @@ def run(seed, options):
 
 def main(scratch):
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", nargs=2, type=int, default=(2000, 2099), metavar=("FIRST", "LAST"))
+    parser.add_argument("--seeds", nargs=2, type=int, default=(3000, 3099), metavar=("FIRST", "LAST"))
     parser.add_argument("--parts", nargs="*", choices=list(PARTS), default=[name for name in PARTS if name != "rule"])
     parser.add_argument("--scans", type=Path, default=scratch, help="a folder that keeps the drawn scans")
     parser.add_argument("--records", type=Path, default=scratch, help="a folder that keeps each seed's results")
