@@ -8,6 +8,7 @@ instrumental variable.
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -20,7 +21,7 @@ from multitof.forward.sample_model import SampleModel
 from multitof.geometry.grid import Image
 from multitof.geometry.lines import Lines
 from multitof.geometry.resample import resample
-from multitof.model.classes import timed_labels
+from multitof.model.classes import ResolvedClass, timed_labels
 from multitof.model.kernels import MM_PER_PS, Kernel, middle_and_sigma_mm, stretched
 from multitof.projectors.lines import project_lines
 from multitof.projectors.profile import TofProfile
@@ -30,7 +31,7 @@ _SHARP_UPDATES, _SMOOTH_UPDATES = 128, 8
 # Of each class in each half. Positions are drawn several times for each, since their noise adds to the data's.
 _EVENTS, _EVENTS_AT_ONCE, _DRAWS = 150_000, 50_000, 4
 # Slopes are taken between the widths that differ from the fitted one by this share.
-_STEP = 0.15
+_STEP, _MOST_STEPS = 0.15, 3
 _STRAY_SHARE, _LEAST_FILLED = 0.02, 0.25
 
 
@@ -39,6 +40,15 @@ class Width(NamedTuple):
 
     factor: float
     error: float
+
+
+class _Half(NamedTuple):
+    """Half of the events, with their own sharp image and the smooth one of the other half."""
+
+    sample: Sample
+    trues: np.ndarray
+    sharp: Image
+    smooth: Image
 
 
 def widened(kernel: Kernel, factor: float) -> Kernel:
@@ -59,24 +69,46 @@ def true_widths(quick: QuickImages, voxels: int, mirror: np.ndarray) -> dict[int
     halves = [(sample.select(rows), quick.trues[rows]) for rows in map(np.flatnonzero, (is_first, ~is_first))]
     # No image is sharper than its voxels and the crystals allow, so the measured positions are blurred as much.
     blur_mm = math.sqrt(np.mean(np.square(seen.grid.voxel_size)) / 6 + sample.detectors.spacing_mm**2 / 24)
-    sums = np.zeros((len(sample.classes), 3))
-    for (half, trues), (other, _) in (halves, halves[::-1]):
-        sharp = Image(untimed_solver(half, sensitivity, trues).image_after(_SHARP_UPDATES), seen.grid)
-        smooth = timed_image(SampleModel(other, sensitivity), other.background, _SMOOTH_UPDATES)
-        for label in timed_labels(sample.classes):
-            own = half.rows_of(label)
-            own = own[spread_rows(len(own), _EVENTS, rng)]
-            for rows in np.array_split(own, 1 + len(own) // _EVENTS_AT_ONCE):
-                excess, slope = _scores(half.select(rows), label, (sharp, smooth), blur_mm, rng) * trues[rows]
-                sums[label] += excess.sum(), slope.sum(), excess @ (excess / half.counts[rows])
-    sums += sums[mirror] * (mirror != np.arange(len(mirror)))[:, None]
-    widths = {}
+    parts = [
+        _Half(
+            half, trues, Image(untimed_solver(half, sensitivity, trues).image_after(_SHARP_UPDATES), seen.grid),
+            timed_image(SampleModel(other, sensitivity), other.background, _SMOOTH_UPDATES),
+        )
+        for (half, trues), (other, _) in (halves, halves[::-1])
+    ]  # fmt: skip
+    widths: dict[int, Width] = {}
     for label in timed_labels(sample.classes):
-        excess, slope, variance = sums[label]
-        if abs(excess) < 2 * _STEP * slope:  # Farther off, the slope no longer holds.
-            of_blur = (blur_mm / middle_and_sigma_mm(sample.classes[label].kernel)[1]) ** 2 / 2
-            widths[label] = Width(round(1 + excess / slope, 3), math.hypot(math.sqrt(variance) / slope, of_blur))
+        twins = sorted({label, int(mirror[label])})
+        if label == twins[0] and (width := _width(parts, twins, blur_mm)) is not None:
+            widths |= dict.fromkeys(twins, width)
     return widths
+
+
+def _width(halves: Sequence[_Half], labels: Sequence[int], blur_mm: float) -> Width | None:
+    """By Newton's steps, until one ends where its slope was taken. None if none does."""
+    factor, classes, rng = 1.0, halves[0].sample.classes, np.random.default_rng(0)
+    for _ in range(_MOST_STEPS):
+        kernels = {label: widened(classes[label].kernel, factor) for label in labels}
+        sums = [_sums(half, label, kernels[label], blur_mm, rng) for half in halves for label in labels]
+        excess, slope, variance = np.sum(sums, axis=0)
+        if slope <= 0:
+            break
+        factor *= 1 + np.clip(excess / slope, -2 * _STEP, 2 * _STEP)
+        if abs(excess) < _STEP * slope:
+            of_blur = (blur_mm / middle_and_sigma_mm(kernels[labels[0]])[1]) ** 2 / 2
+            return Width(round(factor, 3), math.hypot(math.sqrt(variance) / slope, of_blur))
+    return None
+
+
+def _sums(half: _Half, label: int, kernel: Kernel, blur_mm: float, rng: np.random.Generator) -> np.ndarray:
+    """Over a class's events: the scores' excess, its slope and its variance."""
+    own, sums = half.sample.rows_of(label), np.zeros(3)
+    own = own[spread_rows(len(own), _EVENTS, rng)]
+    for rows in np.array_split(own, 1 + len(own) // _EVENTS_AT_ONCE):
+        events, item = half.sample.select(rows), replace(half.sample.classes[label], kernel=kernel)
+        excess, slope = _scores(events, item, (half.sharp, half.smooth), blur_mm, rng) * half.trues[rows]
+        sums += excess.sum(), slope.sum(), excess @ (excess / events.counts)
+    return sums
 
 
 def _tissue(quick: QuickImages) -> Image | None:
@@ -90,10 +122,10 @@ def _tissue(quick: QuickImages) -> Image | None:
 
 
 def _scores(
-    sample: Sample, label: int, images: Sequence[Image], blur_mm: float, rng: np.random.Generator
+    sample: Sample, item: ResolvedClass, images: Sequence[Image], blur_mm: float, rng: np.random.Generator
 ) -> np.ndarray:
     """For each event: its score's excess over that of drawn positions, and how that falls as the kernel widens."""
-    (sharp, smooth), lines, item = images, sample.seen.lines, sample.classes[label]
+    (sharp, smooth), lines = images, sample.seen.lines
     profiles = [TofProfile(widened(item.kernel, 1 + side * _STEP), item.tof_bin_mm) for side in (-1, 1)]
     floor = ratio(sample.background * item.recorded_mm, sample.seen.factors)
     floor = np.median(floor) + _STRAY_SHARE * project_lines(smooth, lines, profiles[0], sample.tof_mm).mean()
