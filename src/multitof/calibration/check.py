@@ -93,7 +93,9 @@ class ModelCheck:
     def _causes(self, misfit: Misfit) -> Iterator[Cause]:
         """The table of causes. Randoms that it estimated itself have been held against the prompts already."""
         causes = (each for table in (timing_causes, object_causes, scanner_causes) for each in table(misfit))
-        are_given = self.model.scan.delayeds is None and not self._is_uncorrected
+        scan = self.model.scan
+        are_own = scan.delayeds is not None or (scan.corrections and not scan.corrections.keeps_given_background)
+        are_given = not are_own and not self._is_uncorrected
         return (each for each in causes if each.subject != RANDOMS or are_given)
 
     def _explain(self, misfit: Misfit) -> Generator[Finding, None, Misfit]:

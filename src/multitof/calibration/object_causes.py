@@ -153,14 +153,17 @@ def _randoms(sample: Sample) -> Cause:
         if len(rows := sample.rows_of(label)):
             floors[label] = np.quantile(sample.background[rows], 0.05)
 
+    def factor(numbers: np.ndarray) -> float:
+        return max(1 + _RANDOMS_SHARE * float(numbers[0]), 0)
+
     def change(numbers: np.ndarray) -> Sample:
-        added = floors[sample.label] * np.float32(_RANDOMS_SHARE * numbers[0])
+        added = floors[sample.label] * np.float32(factor(numbers) - 1)
         return replace(sample, background=np.maximum(sample.background + added, 0))
 
     def finding(numbers: np.ndarray) -> Finding:
         return Finding(
             "randoms",
-            f"the counts fit clearly better with about {1 + _RANDOMS_SHARE * numbers[0]:.2g} times the randoms",
+            f"the counts fit clearly better with about {factor(numbers):.2g} times the randoms",
             "the delayeds, or the randoms that were given, have another window or cover another stretch of time",
             "Check those, and run multitof correct",
         )
