@@ -154,7 +154,7 @@ def scatter_findings(found: Corrections | None) -> Iterator[Finding]:
         yield Finding(
             BACKGROUND,
             f"the tails around the object hold {found.scatter_scale:.2f} times the simulated scatter",
-            "a wrong energy window or resolution, or scatter in something that the attenuation map lacks",
+            "a wrong energy window or resolution, wrong values in the attenuation map, or scatter in what it lacks",
             "Check those, and run multitof correct again",
         )
 
