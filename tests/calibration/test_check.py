@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 
 import multitof as mt
-from multitof.calibration.check import check_quickly
+from multitof.calibration.check import ModelCheck, check_quickly
+from multitof.calibration.findings import Comparison
 from multitof.forward.build import forward_model
 from multitof.forward.histogram import histogram, mult_factors
 from multitof.io.interfile.sinogram_header import SinogramHeader
@@ -135,6 +136,39 @@ def test_shifted_tof_bins_and_a_wrong_bin_size_are_named_by_their_cause():
     stretched = [Sinogram(replace(layout, tof_bin_mm=layout.tof_bin_mm / 2), item.block) for item in good.counts]
     for counts, kind in ((shifted, "tof-offset"), (stretched, "tof-unit")):
         assert [finding.kind for finding in mt.check(replace(good, counts=counts, mult_factors=factors))] == [kind]
+
+
+def test_the_excess_is_zero_for_noise_and_the_squared_misfit_for_a_bias():
+    expected, rng = np.linspace(200, 2000, 40), np.random.default_rng(0)
+
+    def compared(measured):
+        return Comparison("line", np.arange(40), measured, expected, expected, 0.02 * expected)
+
+    def mean_excess(factor):
+        return np.mean([compared(rng.poisson(factor * expected)).excess for _ in range(400)])
+
+    assert abs(mean_excess(1)) < 0.015 < 0.3 < compared(rng.poisson(expected)).misfit
+    assert mean_excess(1.05) == pytest.approx(compared(1.05 * expected).misfit ** 2, rel=0.05)
+
+
+@pytest.mark.slow
+def test_a_mistake_that_no_one_comparison_shows_is_found_in_all_together():
+    dense = replace(scan(), attenuation_per_mm=mt.Image(1.21 * scan().attenuation_per_mm.values, GRID))
+    checked = ModelCheck(forward_model(dense))
+    assert checked.misfit.worst.misfit < 1
+    assert [finding.kind for finding in checked.findings] == ["attenuation-scale"]
+
+
+@pytest.mark.slow
+def test_a_point_in_water_between_panels_lacks_no_counts_in_the_air():
+    layout = mt.ModuleLayout(100, 2, (28, 64), (3.3, 3.3), (3.2, 3.2), (), 1)
+    panels = replace(mt.Scanner.from_layout(layout), energy_window_kev=(400, 650), energy_resolution=0.12)
+    grid = mt.ImageGrid((41, 57, 57), (3.3, 3.3, 3.3))
+    point, water = ball_share(grid, (10, -12, -18), 4), 0.0096 * ball_share(grid, (0, 0, None), 85)
+    raw = simulate(
+        Phantom(mt.Image(point, grid), mt.Image(water, grid)), panels, scenes.classes(), events=75_000, scatter=True
+    )
+    assert mt.check(mt.correct(raw)) == []
 
 
 def test_the_unspoilt_scan_passes_in_every_form():

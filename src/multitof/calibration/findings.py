@@ -51,9 +51,17 @@ class Comparison:
     @property
     def residuals(self) -> np.ndarray:
         """They are scaled so that a right model keeps their norm below 1."""
+        return (self.measured - self.expected) / np.sqrt(self._allowed)
+
+    @property
+    def excess(self) -> float:
+        """The residuals' sum of squares, less what noise alone gives on average."""
+        return self.misfit**2 - float(np.sum(self.variance / self._allowed))
+
+    @property
+    def _allowed(self) -> np.ndarray:
         bins = max(np.count_nonzero(self.measured + self.expected > 1), 1)
-        allowed = chdtri(bins, _CHANCE_OF_ALARM) * (self.variance + 1) + bins * np.square(self.tolerance)
-        return (self.measured - self.expected) / np.sqrt(allowed)
+        return chdtri(bins, _CHANCE_OF_ALARM) * (self.variance + 1) + bins * np.square(self.tolerance)
 
     @property
     def misfit(self) -> float:

@@ -125,9 +125,14 @@ class Misfit:
         return max(self.comparisons.values(), key=lambda each: each.misfit)
 
     @property
+    def excess(self) -> float:
+        """What noise does not explain, in all comparisons together."""
+        return math.sqrt(max(sum(each.excess for each in self.comparisons.values()), 0))
+
+    @property
     def size(self) -> float:
-        """Above 1, the model does not fit."""
-        return self.worst.misfit
+        """Above 1, the model does not fit. An image can spread a mistake so thinly that no one comparison shows it."""
+        return max(self.worst.misfit, self.excess)
 
     def tolerance(self, axis: str = MODULE) -> float:
         """The RMS by which a right model may be off in a comparison of lines."""
@@ -204,6 +209,8 @@ class Misfit:
         excess += max(slope(excess) / information, -background)
         variance = np.square(sample.counts * weights).sum() / information**2
         tolerance = np.dot(_AIR_ABOVE if excess > 0 else _AIR_BELOW, (total(self.trues), background))
+        if excess < 0:  # A thin source's scatter never gets to most of the haze, so no counts are lacking there.
+            tolerance += _THIN / self._voxels_across * total(self.trues)
         measured, expected, variance = np.array([[background + excess], [background], [variance]])
         return Comparison(AIR, np.zeros(1), measured, expected, variance, tolerance)
 
