@@ -13,7 +13,8 @@ from multitof.errors import InputError
 from multitof.forward.sample import Sample
 
 _FINALISTS, _REFINEMENTS = 3, 2
-# A cause explains a misfit if it leaves less than this share of it. Each fitted number must win a further share.
+# A cause explains a misfit if it leaves less than this share of it. Each fitted number must win a further share of
+# the excess over noise. A share of the noise too would keep out the true cause wherever noise is most of what is left.
 _LEFT, _COST_PER_NUMBER = 0.6, 0.2
 _LONGEST_STEP, _AS_GOOD = 3.0, 1.15
 
@@ -49,7 +50,7 @@ class Fitted(NamedTuple):
     @property
     def cost(self) -> float:
         numbers = self.cause.free + np.count_nonzero(self.numbers[self.cause.free :]) + self.cause.is_direct
-        return float(np.linalg.norm(self.misfit.residuals)) * (1 + _COST_PER_NUMBER * numbers)
+        return float(np.linalg.norm(self.misfit.residuals)) + _COST_PER_NUMBER * numbers * self.misfit.excess
 
 
 def best_cause(misfit: Misfit, causes: Iterable[Cause]) -> tuple[Finding, Misfit] | None:
