@@ -122,7 +122,7 @@ def is_stored(events: Events) -> TypeGuard[StoredEvents]:
 
 
 def column_parts(events: Events, name: str) -> Iterator[tuple[slice, np.ndarray]]:
-    """The rows of each block, and one column of them. No other column is read."""
+    """The rows of each block, and one column of them. Only events that were changed read the others too."""
     for rows in blocks_of(len(events)):
         yield rows, events._source.column(name, rows) if is_stored(events) else getattr(events, name)[rows]
 
