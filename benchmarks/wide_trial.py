@@ -1,7 +1,8 @@
 """The default and self-tuned images, `correct`, `check` and `calibrate` on whole scans that are drawn from seeds.
 
-Constants are settled on the seeds below 3000, and the results are reported on those from 3000 to 3099. To try a
-release, draw the scans first, and then run with its `src` on PYTHONPATH and the same `--scans`.
+The image and the corrections are reported on the seeds 3000 to 3099, and the check and the widths on 4000 to 4099.
+Their constants are settled on lower ones. To try a release, draw the scans first, and then run with its `src` on
+PYTHONPATH and the same `--scans`.
 """
 
 import argparse
