@@ -11,7 +11,8 @@ from hypothesis import strategies as st
 import multitof as mt
 from multitof.io.describe import describe_scan
 from multitof.model.events import columns_of
-from multitof.model.stored_events import is_stored
+from multitof.model.scan import crystal_hits
+from multitof.model.stored_events import is_stored, with_columns
 from multitof.support import limits
 from multitof.support.digest import digest
 from tests.large.conftest import raw_scan, weighted_scan
@@ -50,6 +51,19 @@ def test_a_column_brings_them_into_memory_where_it_can_be_changed(stored):
     assert_same(events[5:9], weighted_scan().events[5:9].replace(tof_mm=-weighted_scan().events.tof_mm[5:9]))
     with pytest.raises(IndexError):
         stored(weighted_scan()).events[np.array([10**6])]
+
+
+def test_counting_the_crystals_hits_computes_no_background(stored):
+    scan, computed = stored(weighted_scan()), []
+
+    def backgrounds(part):
+        computed.append(len(part))
+        return {"background": np.ones(len(part), np.float32)}
+
+    corrected = replace(scan, events=with_columns(with_columns(scan.events, backgrounds), backgrounds))
+    computed.clear()
+    np.testing.assert_allclose(crystal_hits(corrected), crystal_hits(weighted_scan()))
+    assert is_stored(corrected.events) and not computed
 
 
 def test_the_file_may_be_replaced_or_deleted_but_not_changed(stored, tmp_path):

@@ -245,7 +245,11 @@ class ListModeModel(ForwardModel):
         return replace(self.scan, events=self.scan.events.replace(background=None))
 
     def crystal_hits(self) -> tuple[Scanner, np.ndarray] | None:
-        return (self.scan.scanner, crystal_hits(self.scan)) if has_column(self.scan.events, "crystals") else None
+        return (self.scan.scanner, self._hits) if has_column(self.scan.events, "crystals") else None
+
+    @cached_property
+    def _hits(self) -> np.ndarray:
+        return crystal_hits(self.scan)
 
     def detections_mm(self, events: int) -> tuple[Scanner, np.ndarray] | None:
         if has_column(self.scan.events, "crystals"):

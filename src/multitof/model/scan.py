@@ -20,6 +20,7 @@ from multitof.model.classes import (
     offsets_mm,
 )
 from multitof.model.events import Events, chunks_of
+from multitof.model.stored_events import without_new_columns
 from multitof.physics.isotopes import Isotope, isotope_of
 from multitof.support.arrays import add_up
 from multitof.support.digest import added_field
@@ -130,5 +131,6 @@ class Scan:
 
 def crystal_hits(scan: Scan) -> np.ndarray:
     """The prompts' detections in each crystal."""
-    ends = ((end, part.counts) for _, part in chunks_of(scan.events) for end in scan.crystal_pairs(part).T)
+    parts = chunks_of(without_new_columns(scan.events))
+    ends = ((end, part.counts) for _, part in parts for end in scan.crystal_pairs(part).T)
     return add_up(np.bincount(end, counts, scan.scanner.crystals) for end, counts in ends)

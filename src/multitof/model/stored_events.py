@@ -162,6 +162,13 @@ def with_columns(events: Events, new_columns: NewColumns) -> Events:
     return events.replace(**columns)
 
 
+def without_new_columns(events: Events) -> Events:
+    """Stored events as they were before `with_columns`, for work that needs none of what that computes."""
+    while is_stored(events) and isinstance(events._source, _Changed):
+        events = events._source.original
+    return events
+
+
 @dataclass(frozen=True, eq=False)
 class _Changed:
     original: Events
