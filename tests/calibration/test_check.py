@@ -145,7 +145,7 @@ def test_the_excess_is_zero_for_noise_and_the_squared_misfit_for_a_bias():
         return Comparison("line", np.arange(40), measured, expected, expected, 0.02 * expected)
 
     def mean_excess(factor):
-        return np.mean([compared(rng.poisson(factor * expected)).excess for _ in range(400)])
+        return np.mean([compared(rng.poisson(factor * expected)).squared_excess for _ in range(400)])
 
     assert abs(mean_excess(1)) < 0.015 < 0.3 < compared(rng.poisson(expected)).misfit
     assert mean_excess(1.05) == pytest.approx(compared(1.05 * expected).misfit ** 2, rel=0.05)

@@ -1,6 +1,7 @@
 """What the model check reports."""
 
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 from scipy.special import chdtri
@@ -54,11 +55,11 @@ class Comparison:
         return (self.measured - self.expected) / np.sqrt(self._allowed)
 
     @property
-    def excess(self) -> float:
+    def squared_excess(self) -> float:
         """The residuals' sum of squares, less what noise alone gives on average."""
         return self.misfit**2 - float(np.sum(self.variance / self._allowed))
 
-    @property
+    @cached_property
     def _allowed(self) -> np.ndarray:
         bins = max(np.count_nonzero(self.measured + self.expected > 1), 1)
         return chdtri(bins, _CHANCE_OF_ALARM) * (self.variance + 1) + bins * np.square(self.tolerance)

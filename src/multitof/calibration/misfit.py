@@ -124,10 +124,10 @@ class Misfit:
     def worst(self) -> Comparison:
         return max(self.comparisons.values(), key=lambda each: each.misfit)
 
-    @property
+    @cached_property
     def excess(self) -> float:
         """What noise does not explain, in all comparisons together."""
-        return math.sqrt(max(sum(each.excess for each in self.comparisons.values()), 0))
+        return math.sqrt(max(sum(each.squared_excess for each in self.comparisons.values()), 0))
 
     @property
     def size(self) -> float:
@@ -208,9 +208,9 @@ class Misfit:
         background = sample.counts @ (weights**2 * sample.background / (known + 1e-30)) / information**2
         excess += max(slope(excess) / information, -background)
         variance = np.square(sample.counts * weights).sum() / information**2
-        tolerance = np.dot(_AIR_ABOVE if excess > 0 else _AIR_BELOW, (total(self.trues), background))
-        if excess < 0:  # A thin source's scatter never gets to most of the haze, so no counts are lacking there.
-            tolerance += _THIN / self._voxels_across * total(self.trues)
+        # A thin source's scatter never gets to most of the haze, so no counts are lacking there.
+        shares = _AIR_ABOVE if excess > 0 else np.add(_AIR_BELOW, (_THIN / self._voxels_across, 0))
+        tolerance = np.dot(shares, (total(self.trues), background))
         measured, expected, variance = np.array([[background + excess], [background], [variance]])
         return Comparison(AIR, np.zeros(1), measured, expected, variance, tolerance)
 
