@@ -91,12 +91,16 @@ class ModelCheck:
             yield from grid_findings(misfit, self.grid, self.model.field_of_view(self.grid))
 
     def _causes(self, misfit: Misfit) -> Iterator[Cause]:
-        """The table of causes. Randoms that it estimated itself have been held against the prompts already."""
+        """The table of causes."""
         causes = (each for table in (timing_causes, object_causes, scanner_causes) for each in table(misfit))
-        scan = self.model.scan
-        are_own = scan.delayeds is not None or (scan.corrections and not scan.corrections.keeps_given_background)
-        are_given = not are_own and not self._is_uncorrected
-        return (each for each in causes if each.subject != RANDOMS or are_given)
+        return (each for each in causes if each.subject != RANDOMS or self._are_randoms_given)
+
+    @property
+    def _are_randoms_given(self) -> bool:
+        """By the user. Those that were estimated here have been held against the prompts already."""
+        if (corrections := self.model.scan.corrections) is not None and not corrections.keeps_given_background:
+            return False
+        return self.model.scan.delayeds is None and not self._is_uncorrected
 
     def _explain(self, misfit: Misfit) -> Generator[Finding, None, Misfit]:
         """Returns the misfit that is left."""
