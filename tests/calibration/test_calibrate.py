@@ -133,7 +133,7 @@ def test_widths_under_scatter_lie_within_their_uncertainty_beside_a_class_withou
     assert found.classes[1].kernel == true[1].kernel and found.classes[1].fraction == pytest.approx(0.4, abs=0.02)
 
 
-@pytest.mark.parametrize("given_ps", [200, 270, 330, 450])
+@pytest.mark.parametrize("given_ps", [200, 270, 300, 330, 450])
 def test_a_wrong_width_is_corrected_without_the_images_blur(given_ps):
     made = simulate(scenes.phantom(), scenes.scanner(), [mt.TimingClass(mt.GaussianKernel(300), 1)], events=150_000)
     model = forward_model(replace(made, classes=[mt.TimingClass(mt.GaussianKernel(given_ps), 1)]))
