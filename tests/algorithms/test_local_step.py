@@ -45,6 +45,14 @@ def test_a_hot_region_is_full_before_the_rest_turns_to_noise():
     assert uniform_hot < local_hot > 0.85 * TRUTH[HOT > 0.5].sum()
 
 
+def test_the_automatic_image_of_a_mostly_uniform_object_beats_mlems_best_and_has_the_hot_region():
+    mlem_db = []
+    run(algorithm="decomp-mlem", iterations=20, callback=lambda _, x: mlem_db.append(psnr(x, TRUTH, BODY > 0.5)))
+    image = run(iterations="auto").image
+    assert psnr(image, TRUTH, BODY > 0.5) > max(mlem_db) + 1
+    assert image[HOT > 0.5].sum() > 0.9 * TRUTH[HOT > 0.5].sum()
+
+
 def test_a_given_rho_or_kappa_means_the_uniform_step():
     uniform = run(step="uniform")
     for same in (run(kappa=1), run(rho=uniform.rho)):

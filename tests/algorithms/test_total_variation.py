@@ -62,7 +62,7 @@ def test_the_held_out_strength_is_near_the_best_and_a_guide_helps():
     run = partial(mt.reconstruct, scenes.scan(), prior="tv", check=False)
     strength, own_db = (result := run()).settings["prior_strength"], score_db(result.image)
     assert own_db > max(score_db(run(iterations=30, prior_strength=f * strength).image) for f in (0.25, 4))
-    assert own_db > score_db(mt.reconstruct(scenes.scan(), check=False).image) + 1
+    assert own_db > score_db(mt.reconstruct(scenes.scan(), step="uniform", check=False).image) + 1
     assert score_db(run(guide=scenes.phantom().activity.values ** 0.5).image) > own_db + 1
 
 

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from multitof.algorithms.mlem import MLEM
 from multitof.algorithms.outline import core_voxels, smoothed
 from multitof.algorithms.prior_block import Prior, is_smooth
+from multitof.algorithms.shaped_start import NoisyImage
 from multitof.errors import InputError
 from multitof.geometry.grid import ImageGrid
 from multitof.geometry.resample import gaussian_filter
@@ -91,12 +92,13 @@ class QuickLook:
     def __init__(self, problem: Problem) -> None:
         terms, self._grid = problem.terms, problem.grid
         self._start, rng = uniform_image(terms), np.random.default_rng(0)
-        share = _QUICK_COUNTS / sum(term.total_counts for term in terms)
-        solver = MLEM([term.split(share, rng)[1] for term in terms] if share < 0.5 else terms, self._start)
+        self._counts = sum(term.total_counts for term in terms)
+        self._share = _QUICK_COUNTS / self._counts if self._counts > 2 * _QUICK_COUNTS else 1.0
+        solver = MLEM([term.split(self._share, rng)[1] for term in terms] if self._share < 1 else terms, self._start)
         self._image, self._terms = solver.image_after(_QUICK_ITERATIONS), terms
 
-    def estimate(self, *, is_local: bool) -> ObjectEstimate:
-        """For the local step, or for the paper's."""
+    def estimate(self, *, is_local: bool, is_shaped: bool = False) -> ObjectEstimate:
+        """For the local step, or for the paper's. The first can have a start that `is_shaped` like the object."""
         image, start, grid, xp = self._image, self._start, self._grid, array_namespace(self._image)
         sensitivity = add_up(term.sensitivity for term in self._terms)
         smooth = smoothed(image, sensitivity, grid, _FWHM_VOXELS)
@@ -117,7 +119,11 @@ class QuickLook:
         gains = None
         if is_local:
             gains = _GAIN_AT_MEAN * (smooth / activity) ** 2
-            # A faint region has a short step, and would be slow to fall from the mean.
-            confined = confined * xp.maximum(xp.clip(xp.sqrt(gains), _LEAST_START, 1.0), 1 - well_seen)
+            if is_shaped:
+                variance_per_count = self._counts / total(counts) / self._share
+                noisy = NoisyImage(image, sensitivity, grid, activity, mean_sensitivity, variance_per_count)
+                confined = support * noisy.start_from(confined)
+            else:  # A faint region has a short step, and would be slow to fall from the mean.
+                confined = confined * xp.maximum(xp.clip(xp.sqrt(gains), _LEAST_START, 1.0), 1 - well_seen)
             gains = xp.clip(gains, _LEAST_GAIN, None)
         return ObjectEstimate(support * activity, confined, mask, activity, mean_sensitivity, gains)

@@ -136,8 +136,12 @@ class PenalisedMethod(Method):
         if self.prior_strength not in (None, "auto"):
             positive('prior_strength (or "auto")', self.prior_strength)
 
+    @property
+    def _has_prior(self) -> bool:
+        return self.prior is not None or bool(self.rdp_strength)
+
     def images(self, classes: int, counts: float, is_stop_open: bool) -> int:
-        of_prior = 22 * bool(self.prior is not None or self.rdp_strength) + 12 * (self.guide is not None)
+        of_prior = 22 * self._has_prior + 12 * (self.guide is not None)
         return super().images(classes, counts, is_stop_open) + of_prior
 
     def penalty(self, task: Task) -> Prior | None:
@@ -209,7 +213,10 @@ class DecompADMM(PenalisedMethod):
         return self._is_local
 
     def estimate(self, task: Task) -> ObjectEstimate:
-        return task.local_estimate if self._is_local else task.estimate
+        """A shaped start has seen the held-out counts, so the search for a prior's strength would never leave it."""
+        if not self._is_local:
+            return task.estimate
+        return task.local_estimate if self._has_prior else task.shaped_estimate
 
     def images(self, classes: int, counts: float, is_stop_open: bool) -> int:
         return super().images(classes, counts, is_stop_open) + 5 * classes - 2
@@ -228,7 +235,7 @@ class DecompADMM(PenalisedMethod):
             return MLEM(problem.terms, task.start(confined=False), self.subsets)
         rho = (self.rho or self.estimate(task).rho(self.kappa or 1.0)) / task.share
         start = self.estimate(task).confined if task.initial is None else task.initial
-        gains = task.local_estimate.gains if self._is_local else None
+        gains = self.estimate(task).gains if self._is_local else None
         return ADMM(
             problem.terms, start, rho, steps, subsets=self.subsets, output=self.output, prior=prior, gains=gains
         )
@@ -242,7 +249,7 @@ class DecompADMM(PenalisedMethod):
             idle["m1"] = "there is no slower class"
         if self.sub_iterations is not None:
             idle |= dict.fromkeys(("m1", "m2"), "sub_iterations is given")
-        if is_alone and self.prior is None and not self.rdp_strength:
+        if is_alone and not self._has_prior:
             idle = {name: "ADMM on one class without a prior is MLEM" for name in self.options() if name != "subsets"}
         for name, reason in idle.items():
             if getattr(self, name) not in (None, type(self)().settings()[name]):
