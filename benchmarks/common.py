@@ -14,7 +14,8 @@ from pathlib import Path
 import multitof
 from multitof.evaluation import psnr
 from multitof.geometry.resample import gaussian_filter
-from multitof.simulation import simulate
+from multitof.simulation import iq_phantom, simulate
+from multitof.simulation.phantom import ball_share
 
 PAPER_EVENTS = 11_700_000
 
@@ -31,6 +32,14 @@ def real_scan(phantom, events, **options):
     return two_class_scan(
         phantom, events, scanner=scanner, scatter=True, randoms_fraction=0.2, delayeds=True, **options
     )
+
+
+def iq_with_lesions():
+    """With four lesions of 8 mm and 2:1. Returns the phantom and their mask."""
+    activity = (iq := iq_phantom()).activity
+    centres_mm = ((0, 0, -40), (-30, -40, 45), (50, 20, -30), (-10, 50, 30))
+    lesions = sum(ball_share(activity.grid, centre_mm, 4) for centre_mm in centres_mm)
+    return replace(iq, activity=replace(activity, values=activity.values + lesions)), lesions > 0.4
 
 
 def timed(work, repeats=1):

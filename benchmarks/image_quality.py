@@ -6,7 +6,7 @@ from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
-from common import PAPER_EVENTS, Targets, psnr_curve, two_class_scan
+from common import PAPER_EVENTS, Targets, iq_with_lesions, psnr_curve, two_class_scan
 
 import multitof
 from multitof.evaluation import psnr
@@ -49,6 +49,22 @@ def brainweb():
         targets.check(
             f"{events:,.0f} events, gain in dB (uniform step: {uniform - best_db:.2f})", local - best_db, at_least=0
         )
+
+
+def contrast():
+    """What the default image keeps of small things in a uniform body, where the least error comes early."""
+    phantom, lesions = iq_with_lesions()
+    scan, truth = two_class_scan(phantom, PAPER_EVENTS), phantom.activity.values
+    iterations, psnrs = 1 + int(np.argmax(psnr_curve(scan, phantom, "decomp-mlem"))), []
+    for options in ({}, {"step": "uniform"}, {"algorithm": "decomp-mlem", "iterations": iterations}):
+        image = (result := multitof.reconstruct(scan, **options)).image
+        psnrs.append(psnr(image, truth, phantom.regions["inside"]))
+        kept = [image[mask].sum() / truth[mask].sum() for mask in map(phantom.regions.get, ("sphere_10", "sphere_22"))]
+        print(
+            f"{options or 'default'}: {psnrs[-1]:.2f} dB at {result.iterations}, spheres of 10 and 22 mm "
+            f"{kept[0]:.0%} and {kept[1]:.0%}, lesions' contrast {image[lesions].mean() - 1:.2f}"
+        )
+    targets.check("default over MLEM's best in dB", psnrs[0] - psnrs[-1], at_least=0)
 
 
 def stopping():
@@ -124,7 +140,7 @@ def shifted_kernel():
     targets.check("point's error in mm without it", errors_mm[1], at_least=0.5)
 
 
-PARTS = (ranking, stopping, cylinder, sensitivity, confusion, randoms, shifted_kernel, brainweb)
+PARTS = (ranking, contrast, stopping, cylinder, sensitivity, confusion, randoms, shifted_kernel, brainweb)
 
 if __name__ == "__main__":
     by_name = {part.__name__: part for part in PARTS}

@@ -6,16 +6,14 @@ python benchmarks/self_tuning.py BRAINWEB_LABELS
 import sys
 
 import numpy as np
-from common import PAPER_EVENTS, Targets, best_filtered_mlem, timed, two_class_scan
+from common import PAPER_EVENTS, Targets, best_filtered_mlem, iq_with_lesions, timed, two_class_scan
 
 import multitof
 from multitof.evaluation import psnr, tumour_ratio
 from multitof.geometry.resample import gaussian_filter
-from multitof.simulation import Phantom, brain_phantom, iq_phantom
-from multitof.simulation.phantom import ball_share
+from multitof.simulation import brain_phantom
 
 WIDTHS_MM = (0, 3, 3.5, 4, 4.5, 5, 6, 7, 8)
-LESIONS_MM = ((0, 0, -40), (-30, -40, 45), (50, 20, -30), (-10, 50, 30))
 
 
 def compare(name, phantom, events, targets):
@@ -43,15 +41,12 @@ def main():
             targets.check("  tumour ratio in %", tuned, at_least=baseline)
             gains_db.append(gain_db)
 
-    iq = iq_phantom()
-    grid = iq.activity.grid
-    lesions = sum(ball_share(grid, centre_mm, 4) for centre_mm in LESIONS_MM)
-    phantom = Phantom(multitof.Image(iq.activity.values + lesions, grid), iq.attenuation_per_mm, iq.regions)
+    phantom, lesion = iq_with_lesions()
     gain_db, tuned, baseline = compare("IQ with four 8 mm lesions of 2:1", phantom, PAPER_EVENTS, targets)
-    truth, sphere, lesion = phantom.activity.values, iq.regions["sphere_22"], lesions > 0.4
+    truth, sphere = phantom.activity.values, phantom.regions["sphere_22"]
     targets.check("  share of the 22 mm sphere", tuned[sphere].mean() / truth[sphere].mean(), at_least=0.85)
     targets.check("  contrast of the lesions", tuned[lesion].mean() - 1, at_least=baseline[lesion].mean() - 1)
-    plain = iq.regions["core"] & (np.abs(gaussian_filter(grid, 10)(truth) - 1) < 1e-3)
+    plain = phantom.regions["core"] & (np.abs(gaussian_filter(phantom.activity.grid, 10)(truth) - 1) < 1e-3)
     targets.check("  brightest voxel of the plain background", tuned[plain].max(), at_most=baseline[plain].max())
     targets.check("  its standard deviation", tuned[plain].std(), at_most=baseline[plain].std())
     blobs = [np.count_nonzero(image[plain] > 1.2) for image in (tuned, baseline)]
