@@ -1,8 +1,7 @@
 """The default and self-tuned images, `correct`, `check` and `calibrate` on whole scans that are drawn from seeds.
 
-The image and the corrections are reported on the seeds 3000 to 3099, and the check and the widths on 4000 to 4099.
-Their constants are settled on lower ones. To try a release, draw the scans first, and then run with its `src` on
-PYTHONPATH and the same `--scans`.
+docs/results.md names the seeds that each part is reported on. Its constants are settled on lower ones. To try a
+release, draw the scans first, and then run with its `src` on PYTHONPATH and the same `--scans`.
 """
 
 import argparse
@@ -42,7 +41,7 @@ def run(seed, options):
 
 def main(scratch):
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", nargs=2, type=int, default=(3000, 3099), metavar=("FIRST", "LAST"))
+    parser.add_argument("--seeds", nargs=2, type=int, default=(5000, 5099), metavar=("FIRST", "LAST"))
     parser.add_argument("--parts", nargs="*", choices=list(PARTS), default=[name for name in PARTS if name != "rule"])
     parser.add_argument("--scans", type=Path, default=scratch, help="a folder that keeps the drawn scans")
     parser.add_argument("--records", type=Path, default=scratch, help="a folder that keeps each seed's results")

@@ -48,8 +48,8 @@ class NoisyImage:
         xp, sigma_mm = array_namespace(flat), _GUIDE_FWHM_VOXELS * self.grid.voxel_size[2] / FWHM_PER_SIGMA
         voxels = math.prod(max(2 * math.sqrt(math.pi) * sigma_mm / mm, 1) for mm in self.grid.voxel_size)
         seen = self._blurred(self.sensitivity, _GUIDE_FWHM_VOXELS) + _UNSEEN * self.mean_sensitivity
-        # In units of the mean, since squares could leave single precision's range.
         counts_at_mean = voxels * self.activity * seen
+        # In units of the mean, since squares could leave single precision's range.
         noise = _LEAST_OVER_POISSON * self.variance_per_count * (smooth / self.activity) / counts_at_mean
         power = self._blurred(((smooth - flat) / self.activity) ** 2, _FWHM_VOXELS)
         return 1 - noise / xp.clip(xp.maximum(power, noise), 1e-30, None)
