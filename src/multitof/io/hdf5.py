@@ -14,6 +14,7 @@ from multitof.io.text import read_start
 from multitof.support.atomic import PathLike, atomic_path
 from multitof.support.limits import check_limit
 from multitof.support.memory import require_memory
+from multitof.support.signals import signals_kept_out_of
 
 _MAX_COMPRESSION = 2000
 _CHUNK_ROWS = 2**14
@@ -45,7 +46,9 @@ class _ForgivingFile(io.FileIO):
 
 @contextmanager
 def creating(path: PathLike, kind: str, version: int) -> Iterator[h5py.File]:
-    with atomic_path(path) as scratch, _ForgivingFile(scratch, "w+") as stream:
+    # To HDF5, an interrupt in one of these is a write that failed.
+    shielded = signals_kept_out_of(_ForgivingFile.write, _ForgivingFile.truncate)
+    with shielded, atomic_path(path) as scratch, _ForgivingFile(scratch, "w+") as stream:
         try:
             with h5py.File(stream, "w", libver=("v108", "v110")) as file:
                 file.attrs.update(format=kind, version=version)
