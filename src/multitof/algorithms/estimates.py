@@ -13,7 +13,7 @@ from multitof.algorithms.prior_block import Prior, is_smooth
 from multitof.algorithms.shaped_start import NoisyImage
 from multitof.errors import InputError
 from multitof.geometry.grid import ImageGrid
-from multitof.geometry.resample import gaussian_filter
+from multitof.geometry.resample import voxel_filter
 from multitof.likelihood.term import DataTerm, Problem
 from multitof.support.arrays import Array, add_up, check_shape, finite_array, to_numpy, total
 
@@ -109,7 +109,7 @@ class QuickLook:
             return ObjectEstimate(start, start, support, level, total(sensitivity * support) / total(support), gains)
         counts, mean_sensitivity = image * sensitivity, total(sensitivity * mask) / total(mask)
         # Where the scanner sees too little to tell, as in its end planes, the object goes on as it is nearby.
-        blur = gaussian_filter(grid, _FWHM_VOXELS * grid.voxel_size[2])
+        blur = voxel_filter(grid, _FWHM_VOXELS)
         well_seen = xp.astype(sensitivity > _WELL_SEEN * mean_sensitivity, start.dtype)
         continued = support * xp.astype(blur(mask * well_seen) > blur(well_seen) / 2, start.dtype)
         nearby = blur(counts) / (blur(sensitivity) + _WELL_SEEN**2 * mean_sensitivity)

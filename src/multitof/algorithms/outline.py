@@ -4,7 +4,7 @@ import numpy as np
 from array_api_compat import array_namespace
 
 from multitof.geometry.grid import Image, ImageGrid
-from multitof.geometry.resample import gaussian_filter
+from multitof.geometry.resample import voxel_filter
 from multitof.support.arrays import Array, total
 
 _SHARE_OF_MEDIAN = 0.25
@@ -12,7 +12,7 @@ _SHARE_OF_MEDIAN = 0.25
 
 def smoothed(image: Array, sensitivity: Array, grid: ImageGrid, fwhm_voxels: float = 2.0) -> Array:
     """Smoothing counts, and not activity, keeps the noisy rim of the field of view out of the object."""
-    xp, blur = array_namespace(image), gaussian_filter(grid, fwhm_voxels * grid.voxel_size[2])
+    xp, blur = array_namespace(image), voxel_filter(grid, fwhm_voxels)
     seen = xp.astype(sensitivity > 0, image.dtype)
     return blur(image * sensitivity) / (blur(sensitivity) + 0.02 * float(xp.max(sensitivity))) * seen
 

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from array_api_compat import array_namespace
 
 from multitof.geometry.grid import ImageGrid
-from multitof.geometry.resample import FWHM_PER_SIGMA, gaussian_filter
+from multitof.geometry.resample import FWHM_PER_SIGMA, voxel_filter
 from multitof.support.arrays import Array
 
 _GUIDE_FWHM_VOXELS, _FWHM_VOXELS = 3.0, 4.0
@@ -70,4 +70,4 @@ class NoisyImage:
         return sums / (self._blurred(weights, fwhm_voxels) + least)
 
     def _blurred(self, image: Array, fwhm_voxels: float) -> Array:
-        return gaussian_filter(self.grid, fwhm_voxels * self.grid.voxel_size[2])(image)
+        return voxel_filter(self.grid, fwhm_voxels)(image)

@@ -11,7 +11,7 @@ import numpy as np
 from multitof.algorithms.prior_block import DifferentiablePrior
 from multitof.algorithms.solver import Solver
 from multitof.geometry.grid import ImageGrid
-from multitof.geometry.resample import gaussian_filter
+from multitof.geometry.resample import voxel_filter
 from multitof.likelihood.term import DataTerm
 from multitof.support.arrays import Array, add_up, ratio, total
 
@@ -49,7 +49,7 @@ class SVRG(Solver):
     ) -> None:
         super().__init__(terms, initial)
         self._batches = list(zip(*(term.batches(subsets) for term in terms), strict=True))
-        self._prior, self._blur = prior, gaussian_filter(grid, _SMOOTHING_VOXELS * grid.voxel_size[2])
+        self._prior, self._blur = prior, voxel_filter(grid, _SMOOTHING_VOXELS)
         self._last_start, self._rng = self.image, np.random.default_rng(0)
         self._waiting: list[int] = []
         self._remembered: list[Array] = []

@@ -66,6 +66,11 @@ def gaussian_filter(grid: ImageGrid, fwhm_mm: float) -> Callable[[Array], Array]
     return lambda image: along_axes(image, matrices)
 
 
+def voxel_filter(grid: ImageGrid, fwhm_voxels: float) -> Callable[[Array], Array]:
+    """The same in mm along all axes, and measured in the voxels along x."""
+    return gaussian_filter(grid, fwhm_voxels * grid.voxel_size[2])
+
+
 def coarsened(image: Image, voxel_mm: float | np.ndarray) -> Image:
     """The box in which it is not 0, on voxels of at most this size."""
     box = image.cropped()
