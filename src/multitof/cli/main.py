@@ -1,11 +1,8 @@
 """The `multitof` command: its subcommands, and how errors and warnings reach the terminal."""
 
-import signal
 import sys
-import threading
 import warnings
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from typing import Annotated
 
 from typer import Exit, Option, Typer, echo
@@ -25,6 +22,7 @@ from multitof.errors import InputError, MissingDependencyError, MultitofWarning
 from multitof.io.describe import printable
 from multitof.support.compiled_code import skip_numba_extensions
 from multitof.support.memory import share_one_heap
+from multitof.support.signals import ending_tidily
 from multitof.support.version import __version__
 
 app = Typer(
@@ -51,29 +49,13 @@ def _multitof(
     """Reconstruct TOF-PET data whose events have several timing kernels."""
 
 
-@contextmanager
-def _ending_tidily() -> Iterator[None]:
-    """A batch system's or a terminal's signal unwinds the run as Ctrl-C does, so no partial file or worker is left."""
-    names = ("SIGTERM", "SIGHUP") if threading.current_thread() is threading.main_thread() else ()
-    numbers = [
-        number for name in names if (number := getattr(signal, name, 0)) and signal.getsignal(number) == signal.SIG_DFL
-    ]
-    for number in numbers:
-        signal.signal(number, lambda received, _: sys.exit(128 + received))
-    try:
-        yield
-    finally:
-        for number in numbers:
-            signal.signal(number, signal.SIG_DFL)
-
-
 def main(arguments: Sequence[str] | None = None) -> None:
     share_one_heap()
     skip_numba_extensions()
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")
-    with warnings.catch_warnings(), _ending_tidily():
+    with warnings.catch_warnings(), ending_tidily():
         warnings.simplefilter("ignore", DeprecationWarning)  # Users cannot act on those of our dependencies.
         warnings.simplefilter("default", MultitofWarning)
         warnings.showwarning = lambda message, *_, **__: echo(f"warning: {printable(str(message))}", err=True)

@@ -1,22 +1,26 @@
-"""Keep Ctrl-C, and other signals that end a run, out of code that cannot be unwound."""
+"""What Ctrl-C, and other signals that end a run, do to it."""
 
 import signal
+import sys
 import threading
 import traceback
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from types import FrameType
 from typing import Any
 
 _RETRY_S = 0.01
 
 
-@contextmanager
-def signals_kept_out_of(*functions: Callable[..., Any]) -> Iterator[None]:
-    """A signal that comes while one of them runs is sent again a moment later."""
-    names = ("SIGINT", "SIGTERM", "SIGHUP") if threading.current_thread() is threading.main_thread() else ()
-    numbers = [number for name in names if (number := getattr(signal, name, 0))]
-    handlers = {number: handler for number in numbers if callable(handler := signal.getsignal(number))}
+def ending_tidily() -> AbstractContextManager[None]:
+    """A batch system's or a terminal's signal unwinds the run as Ctrl-C does, so no partial file or worker is left."""
+    unhandled = {number: old for number, old in _handlers("SIGTERM", "SIGHUP").items() if old == signal.SIG_DFL}
+    return _replaced(unhandled, lambda number, _: sys.exit(128 + number))
+
+
+def signals_kept_out_of(*functions: Callable[..., Any]) -> AbstractContextManager[None]:
+    """For code that cannot be unwound. A signal that comes while one of them runs is sent again a moment later."""
+    handlers = {number: old for number, old in _handlers("SIGINT", "SIGTERM", "SIGHUP").items() if callable(old)}
     codes = {function.__code__ for function in functions}
 
     def handle(number: int, frame: FrameType | None) -> None:
@@ -25,9 +29,21 @@ def signals_kept_out_of(*functions: Callable[..., Any]) -> Iterator[None]:
         else:
             handlers[number](number, frame)
 
+    return _replaced(handlers, handle)
+
+
+def _handlers(*names: str) -> dict[int, Any]:
+    """Of those signals that this platform has. Only the main thread may replace any."""
+    if threading.current_thread() is not threading.main_thread():
+        return {}
+    return {number: signal.getsignal(number) for name in names if (number := getattr(signal, name, 0))}
+
+
+@contextmanager
+def _replaced(handlers: dict[int, Any], by: Callable[[int, FrameType | None], None]) -> Iterator[None]:
     try:
         for number in handlers:
-            signal.signal(number, handle)
+            signal.signal(number, by)
         yield
     finally:
         for number, original in handlers.items():
