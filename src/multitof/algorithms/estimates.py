@@ -1,6 +1,7 @@
 """What can be told from the data before the run: a start image, the object's extent and ADMM's step."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -70,12 +71,14 @@ class ObjectEstimate(NamedTuple):
         uniform: MLEM's start. It has the object's level over the whole field of view.
         confined: ADMM's start. Its steps are bounded, and least where the scanner sees little, so it would keep
             much of a start in the air. This has the object's level inside it, and the quick image's elsewhere.
+        shaped: Makes a start that has what the quick image shows above its noise, too.
         gains: ADMM's local step over ρ. An MM step moves a voxel by about ρ times its gradient, whatever its value, so
             under one ρ a region far above the mean would still be filling when the rest has turned to noise.
     """
 
     uniform: Array
     confined: Array
+    shaped: Callable[[], Array]
     mask: Array
     activity: float
     sensitivity: float
@@ -97,8 +100,8 @@ class QuickLook:
         solver = MLEM([term.split(self._share, rng)[1] for term in terms] if self._share < 1 else terms, self._start)
         self._image, self._terms = solver.image_after(_QUICK_ITERATIONS), terms
 
-    def estimate(self, *, is_local: bool, is_shaped: bool = False) -> ObjectEstimate:
-        """For the local step, or for the paper's. The first can have a start that `is_shaped` like the object."""
+    def estimate(self, *, is_local: bool) -> ObjectEstimate:
+        """For the local step, or for the paper's."""
         image, start, grid, xp = self._image, self._start, self._grid, array_namespace(self._image)
         sensitivity = add_up(term.sensitivity for term in self._terms)
         smooth = smoothed(image, sensitivity, grid, _FWHM_VOXELS)
@@ -106,7 +109,8 @@ class QuickLook:
         support, level = xp.astype(start > 0, start.dtype), float(xp.max(start))
         if activity < _FAINT * level:  # The background explains the counts, so there is no object to find.
             gains = xp.ones_like(start) if is_local else None
-            return ObjectEstimate(start, start, support, level, total(sensitivity * support) / total(support), gains)
+            mean_sensitivity = total(sensitivity * support) / total(support)
+            return ObjectEstimate(start, start, lambda: start, support, level, mean_sensitivity, gains)
         counts, mean_sensitivity = image * sensitivity, total(sensitivity * mask) / total(mask)
         # Where the scanner sees too little to tell, as in its end planes, the object goes on as it is nearby.
         blur = voxel_filter(grid, _FWHM_VOXELS)
@@ -116,14 +120,16 @@ class QuickLook:
         nearby, mask = xp.clip(nearby, _FAINT * activity, activity), xp.where(well_seen > 0, mask, continued)
         # The mask's edge cuts the object's outermost voxels, which would be slow to fill. So the level fades past it.
         confined = support * xp.maximum(activity * xp.maximum(mask, xp.clip(2 * blur(mask), 0.0, 1.0)), nearby)
-        gains = None
+        shaped, gains = cache(partial(self._shaped, confined, activity, mean_sensitivity)), None
         if is_local:
             gains = _GAIN_AT_MEAN * (smooth / activity) ** 2
-            if is_shaped:
-                variance_per_count = self._counts / total(counts) / self._share
-                noisy = NoisyImage(image, sensitivity, grid, activity, mean_sensitivity, variance_per_count)
-                confined = support * noisy.start_from(confined)
-            else:  # A faint region has a short step, and would be slow to fall from the mean.
-                confined = confined * xp.maximum(xp.clip(xp.sqrt(gains), _LEAST_START, 1.0), 1 - well_seen)
+            # A faint region has a short step, and would be slow to fall from the mean.
+            confined = confined * xp.maximum(xp.clip(xp.sqrt(gains), _LEAST_START, 1.0), 1 - well_seen)
             gains = xp.clip(gains, _LEAST_GAIN, None)
-        return ObjectEstimate(support * activity, confined, mask, activity, mean_sensitivity, gains)
+        return ObjectEstimate(support * activity, confined, shaped, mask, activity, mean_sensitivity, gains)
+
+    def _shaped(self, flat: Array, activity: float, mean_sensitivity: float) -> Array:
+        sensitivity = add_up(term.sensitivity for term in self._terms)
+        variance_per_count = self._counts / total(self._image * sensitivity) / self._share
+        noisy = NoisyImage(self._image, sensitivity, self._grid, activity, mean_sensitivity, variance_per_count)
+        return array_namespace(flat).sign(self._start) * noisy.start_from(flat)

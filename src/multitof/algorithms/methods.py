@@ -19,7 +19,7 @@ from multitof.algorithms.task import Task
 from multitof.algorithms.total_variation import TotalVariation, edges_of
 from multitof.errors import InputError, non_negative, one_of, positive, warn, whole_number
 from multitof.geometry.grid import Image
-from multitof.support.arrays import add_up, to_numpy, total
+from multitof.support.arrays import Array, add_up, to_numpy, total
 from multitof.support.limits import MAX_SUBSETS, check_limit
 
 STEPS, PRIORS = ("local", "uniform"), ("tv", "rdp")
@@ -213,10 +213,14 @@ class DecompADMM(PenalisedMethod):
         return self._is_local
 
     def estimate(self, task: Task) -> ObjectEstimate:
+        return task.local_estimate if self._is_local else task.estimate
+
+    def _start(self, task: Task) -> Array:
         """A shaped start has seen the held-out counts, so the search for a prior's strength would never leave it."""
-        if not self._is_local:
-            return task.estimate
-        return task.local_estimate if self._has_prior else task.shaped_estimate
+        if task.initial is not None:
+            return task.initial
+        estimate = self.estimate(task)
+        return estimate.shaped() if self._is_local and not self._has_prior else estimate.confined
 
     def images(self, classes: int, counts: float, is_stop_open: bool) -> int:
         return super().images(classes, counts, is_stop_open) + 5 * classes - 2
@@ -234,8 +238,7 @@ class DecompADMM(PenalisedMethod):
         if len(problem.terms) == 1 and prior is None:  # It has nothing to agree with.
             return MLEM(problem.terms, task.start(confined=False), self.subsets)
         rho = (self.rho or self.estimate(task).rho(self.kappa or 1.0)) / task.share
-        start = self.estimate(task).confined if task.initial is None else task.initial
-        gains = self.estimate(task).gains if self._is_local else None
+        start, gains = self._start(task), self.estimate(task).gains if self._is_local else None
         return ADMM(
             problem.terms, start, rho, steps, subsets=self.subsets, output=self.output, prior=prior, gains=gains
         )

@@ -30,11 +30,6 @@ class Task:
         return self._look.estimate(is_local=True) if self.whole is None else self.whole.local_estimate
 
     @cached_property
-    def shaped_estimate(self) -> ObjectEstimate:
-        """The same, with a start that has the object's shape."""
-        return self._look.estimate(is_local=True, is_shaped=True) if self.whole is None else self.whole.shaped_estimate
-
-    @cached_property
     def _look(self) -> QuickLook:
         return QuickLook(self.problem)
 
