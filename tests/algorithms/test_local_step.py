@@ -4,8 +4,11 @@ import numpy as np
 import pytest
 
 import multitof as mt
+from multitof.algorithms import estimates
 from multitof.algorithms.admm import ADMM
+from multitof.algorithms.task import Task
 from multitof.evaluation import psnr
+from multitof.forward.build import forward_model
 from multitof.simulation import Phantom, simulate
 from multitof.simulation.phantom import ball_share
 from tests import dense, scenes
@@ -51,6 +54,17 @@ def test_the_automatic_image_of_a_mostly_uniform_object_beats_mlems_best_and_has
     image = run(iterations="auto").image
     assert psnr(image, TRUTH, BODY > 0.5) > max(mlem_db) + 1
     assert image[HOT > 0.5].sum() > 0.9 * TRUTH[HOT > 0.5].sum()
+
+
+def test_further_rounds_bring_the_start_nearer_to_a_small_hot_ball_and_keep_the_body_smooth(monkeypatch):
+    truth = BODY + 7 * (ball := ball_share(scenes.GRID, (20, -15, 3), 7))
+    small = simulate(Phantom(mt.Image(truth, scenes.GRID)), scenes.scanner(), scenes.classes(), events=200_000)
+    problem, body = forward_model(small).problem(scenes.GRID), ball_share(scenes.GRID, (-15, 10, 0), 15) > 0.5
+    start = Task(problem).local_estimate.shaped()
+    monkeypatch.setattr(estimates, "_SHAPING_ROUNDS", 1)
+    once = Task(problem).local_estimate.shaped()
+    assert 1.1 * once[ball > 0.5].sum() < start[ball > 0.5].sum() < truth[ball > 0.5].sum()
+    assert start[body].std() < 0.03 * start[body].mean()
 
 
 def test_a_given_rho_or_kappa_means_the_uniform_step():

@@ -1,6 +1,7 @@
 """What can be told from the data before the run: a start image, the object's extent and ADMM's step."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import cache, partial
 from typing import NamedTuple
 
@@ -15,12 +16,14 @@ from multitof.algorithms.shaped_start import NoisyImage
 from multitof.errors import InputError
 from multitof.geometry.grid import ImageGrid
 from multitof.geometry.resample import voxel_filter
-from multitof.likelihood.term import DataTerm, Problem
+from multitof.likelihood.term import DataTerm, Problem, split_terms
 from multitof.support.arrays import Array, add_up, check_shape, finite_array, to_numpy, total
 
 # Voxels that are all but unseen would turn single events into spikes.
 _MIN_RELATIVE_SENSITIVITY = 1e-3
 _QUICK_COUNTS, _QUICK_ITERATIONS, _FWHM_VOXELS = 500_000, 6, 3.0
+# More rounds would suit uniform regions, but turn a brain's fine folds into patches.
+_SHAPING_ROUNDS = 3
 _WELL_SEEN = 0.3
 # The object is what exceeds this share of its own mean. The first can shrink to the hot spots in a warm body.
 _CORE_SHARE, _BODY_SHARE = 0.4, 0.3
@@ -93,12 +96,14 @@ class QuickLook:
     """A few iterations of MLEM on some of the counts."""
 
     def __init__(self, problem: Problem) -> None:
-        terms, self._grid = problem.terms, problem.grid
-        self._start, rng = uniform_image(terms), np.random.default_rng(0)
-        self._counts = sum(term.total_counts for term in terms)
+        self._terms, self._grid, self._start = problem.terms, problem.grid, uniform_image(problem.terms)
+        self._counts = sum(term.total_counts for term in self._terms)
         self._share = _QUICK_COUNTS / self._counts if self._counts > 2 * _QUICK_COUNTS else 1.0
-        solver = MLEM([term.split(self._share, rng)[1] for term in terms] if self._share < 1 else terms, self._start)
-        self._image, self._terms = solver.image_after(_QUICK_ITERATIONS), terms
+        self._image = MLEM(self._sample(), self._start).image_after(_QUICK_ITERATIONS)
+
+    def _sample(self) -> Sequence[DataTerm]:
+        """The same each time. It is not kept, since the run needs the memory."""
+        return self._terms if self._share == 1 else split_terms(self._terms, self._share, np.random.default_rng(0))[1]
 
     def estimate(self, *, is_local: bool) -> ObjectEstimate:
         """For the local step, or for the paper's."""
@@ -129,7 +134,12 @@ class QuickLook:
         return ObjectEstimate(support * activity, confined, shaped, mask, activity, mean_sensitivity, gains)
 
     def _shaped(self, flat: Array, activity: float, mean_sensitivity: float) -> Array:
-        sensitivity = add_up(term.sensitivity for term in self._terms)
+        """Each round of MLEM begins without the last one's noise, and goes on to fill what is small and hot."""
+        sensitivity, support = add_up(term.sensitivity for term in self._terms), array_namespace(flat).sign(self._start)
         variance_per_count = self._counts / total(self._image * sensitivity) / self._share
         noisy = NoisyImage(self._image, sensitivity, self._grid, activity, mean_sensitivity, variance_per_count)
-        return array_namespace(flat).sign(self._start) * noisy.start_from(flat)
+        start, sample = support * noisy.start_from(flat), self._sample()
+        for _ in range(_SHAPING_ROUNDS - 1):
+            noisy = replace(noisy, values=MLEM(sample, start).image_after(_QUICK_ITERATIONS))
+            start = support * noisy.start_from(flat, guide=start)
+        return start

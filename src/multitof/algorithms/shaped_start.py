@@ -38,10 +38,11 @@ class NoisyImage:
     mean_sensitivity: float
     variance_per_count: float
 
-    def start_from(self, flat: Array) -> Array:
+    def start_from(self, flat: Array, guide: Array | None = None) -> Array:
+        """An earlier result is a sharper `guide` to the edges than the smoothed image is."""
         smooth = self._mean_by(self.sensitivity, _GUIDE_FWHM_VOXELS, flat)
         trust = self._trust(smooth, flat)
-        return flat + trust * (self._along_levels(flat + trust * (smooth - flat)) - flat)
+        return flat + trust * (self._along_levels(flat + trust * (smooth - flat) if guide is None else guide) - flat)
 
     def _trust(self, smooth: Array, flat: Array) -> Array:
         """Wiener's factor for the difference of the two."""
