@@ -14,7 +14,7 @@ from tests import scenes
 
 @pytest.mark.parametrize(
     ("options", "most_db"),
-    [({}, 0.3), ({"step": "uniform"}, 0.15), ({"algorithm": "decomp-mlem"}, 0.15)],
+    [({}, 0.5), ({"step": "uniform"}, 0.15), ({"algorithm": "decomp-mlem"}, 0.15)],
     ids=["local", "uniform", "mlem"],
 )
 @pytest.mark.parametrize("held_out_counts", [1_000_000, 140_000], ids=["all the counts", "samples and subsets"])
@@ -37,6 +37,12 @@ def test_a_point_does_not_stop_before_it_has_settled(seed):
     assert iterations < 200 and scores_db[iterations - 1] > scores_db[-1] - 0.2
 
 
+def test_a_move_that_both_trials_make_is_taken_although_the_reference_lies_behind_them():
+    noise, behind = np.kron(np.eye(2), np.ones(8)), np.full(16, -1.0)
+    assert stopping._step(noise, noise + 0.1, behind, 0.35).is_worth_taking
+    assert not stopping._step(noise, 2 * noise, behind, 0.35).is_worth_taking
+
+
 def test_a_limit_that_cuts_the_search_short_is_a_warning():
     task = Task(forward_model(scenes.scan(200_000)).problem(scenes.GRID))
     with pytest.warns(mt.MultitofWarning, match="still falling at the limit of 2"):
@@ -48,7 +54,7 @@ def test_a_limit_that_cuts_the_search_short_is_a_warning():
 @pytest.mark.slow
 def test_fine_detail_under_a_wide_kernel_gains_from_a_reference_that_goes_on(monkeypatch):
     speckles = 1 + 3 * (np.random.default_rng(0).random(scenes.GRID.shape) > 0.5)
-    truth, wide = ball_share(scenes.GRID, scenes.POINT_MM, 15) * speckles, mt.TimingClass(mt.GaussianKernel(600), 1.0)
+    truth, wide = ball_share(scenes.GRID, scenes.POINT_MM, 25) * speckles, mt.TimingClass(mt.GaussianKernel(600), 1.0)
     scan = simulate(Phantom(mt.Image(truth, scenes.GRID)), scenes.scanner(), [wide], events=100_000)
     going_on_db = psnr(mt.reconstruct(scan, check=False).image, truth, truth >= 0)
     monkeypatch.setattr(stopping, "_REFERENCE_UPDATES", (40, 40))

@@ -58,7 +58,7 @@ class Method(ABC):
 
     @property
     def stops_by_sensitivity(self) -> bool:
-        """Whether a voxel's error weighs as much as it is seen, so that the noisy end planes do not stop the rest.
+        """Whether a voxel's error weighs more the more it is seen, so that noisy end planes do not stop the rest.
 
         The paper's algorithms are judged as it judges them, with all voxels alike.
         """

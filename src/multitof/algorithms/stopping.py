@@ -24,7 +24,9 @@ _HELD_OUT_COUNTS, _HELD_OUT_PER_VOXEL, _LEAST_SHARE, _GREATEST_SHARE = 1_000_000
 _TRIAL_OVER_HELD_OUT = 1.5
 # The reference stays this many times as far on as the trials, within these numbers of updates.
 _REFERENCE_LEAD, _REFERENCE_UPDATES, _REFERENCE_SUBSETS = 4, (40, 160), 4
-_SETTLED_OVER_NOISE = 0.005
+_SETTLED_OVER_NOISE = 0.002
+# Of the sensitivity, as a voxel's weight. Under 0 the end planes stop MLEM too soon, and under 1 the middle too late.
+_WEIGHT_POWER = 0.5
 
 Filter = Callable[[Array], Array]
 
@@ -83,7 +85,7 @@ def trial_steps(method: Method, task: Task, post_filter: Filter) -> Iterator[Ste
     del kept
     scale = estimate.mask / estimate.activity
     if method.stops_by_sensitivity:
-        scale = scale * (reference.sensitivity / estimate.sensitivity) ** 0.5
+        scale = scale * (reference.sensitivity / estimate.sensitivity) ** (_WEIGHT_POWER / 2)
 
     def next_images() -> list[Array]:
         for trial in trials:
@@ -98,9 +100,12 @@ def trial_steps(method: Method, task: Task, post_filter: Filter) -> Iterator[Ste
 
 
 def _step(before: Sequence[Array], after: Sequence[Array], target: Array, trial_share: float) -> Step:
-    def errors(one: Array, other: Array) -> Array:
-        """By voxel: the bias² that two trials share, plus their noise as it would be with all the counts."""
-        return (one - target) * (other - target) + trial_share / 2 * (one - other) ** 2
-
-    rises, noise = errors(*after) - errors(*before), (trial_share / 2) ** 0.5 * norm(after[0] - after[1])
-    return Step(total(rises), norm(rises), norm(after[0] - before[0]), noise)
+    """The bias² is what the two trials' errors share. Their difference gives the noise with all the counts."""
+    bias_before, bias_after = ((one - target) * (other - target) for one, other in (before, after))
+    noise_before, noise_after = (trial_share / 2 * (one - other) ** 2 for one, other in (before, after))
+    bias_rises, noise_rises = bias_after - bias_before, noise_after - noise_before
+    one_move, other_move = (new - old for old, new in zip(before, after, strict=True))
+    # A move that both trials make is towards the truth, so the bias² falls by at least its square. The reference's
+    # noise could hide that, in the few voxels of a point.
+    rise = min(total(bias_rises), -total(one_move * other_move)) + total(noise_rises)
+    return Step(rise, norm(bias_rises + noise_rises), norm(one_move), total(noise_after) ** 0.5)
