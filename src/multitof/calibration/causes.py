@@ -65,6 +65,7 @@ def best_cause(misfit: Misfit, causes: Iterable[Cause]) -> tuple[Finding, Misfit
         if len(fits) == 1 and fits[0].misfit.size < 1:
             break
         fits = [_improved(misfit, fit) for fit in fits]
+    fits = [fit._replace(misfit=fit.misfit.settled()) for fit in fits]
     best = min(fits, key=lambda fit: fit.cost, default=None)
     if best is None or best.misfit.size > max(_LEFT * misfit.size, min(1, (1 + _LEFT) / 2 * misfit.size)):
         return None
