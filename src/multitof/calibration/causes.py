@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from multitof.calibration.findings import Finding
-from multitof.calibration.misfit import TOLERANCE, Misfit
+from multitof.calibration.misfit import Misfit
 from multitof.errors import InputError
 from multitof.forward.sample import Sample
 
@@ -30,7 +30,7 @@ class Cause:
         starts: The numbers to try first. Only the best of them is improved on.
         free: How many of the numbers, from the first on, are fitted.
         is_from_model: Whether it is the model as it stands while all its numbers are 0.
-        is_direct: Whether the change is read off one comparison, which shows it unless the source is thin.
+        mistaken: For a change that is read off one comparison and so has no numbers, the sample with a usual mistake.
     """
 
     subject: str
@@ -39,7 +39,7 @@ class Cause:
     starts: Sequence[Sequence[float]] = ((),)
     free: int = 0
     is_from_model: bool = True
-    is_direct: bool = False
+    mistaken: Callable[[], Sample] | None = None
 
 
 class Fitted(NamedTuple):
@@ -49,7 +49,7 @@ class Fitted(NamedTuple):
 
     @property
     def cost(self) -> float:
-        numbers = self.cause.free + np.count_nonzero(self.numbers[self.cause.free :]) + self.cause.is_direct
+        numbers = self.cause.free + np.count_nonzero(self.numbers[self.cause.free :]) + bool(self.cause.mistaken)
         return float(np.linalg.norm(self.misfit.residuals)) + _COST_PER_NUMBER * numbers * self.misfit.excess
 
 
@@ -80,19 +80,24 @@ def best_cause(misfit: Misfit, causes: Iterable[Cause]) -> tuple[Finding, Misfit
 
 
 def would_show(misfit: Misfit, cause: Cause) -> bool:
-    """Whether these data can tell the model from one with a usual mistake of this kind."""
-    if cause.is_direct:
-        return misfit.tolerance() < 2 * TOLERANCE
-    start = np.array(cause.starts[0], float)
-    mistakes = start + np.eye(len(start))[: cause.free] if cause.free else [start]
+    """Whether these data can tell the model from one with a usual mistake of this kind, made either way."""
+    if cause.mistaken:
+        return misfit.under(cause.mistaken()).size > 1
+    mistakes = np.array(cause.starts, float)
+    if _is_model(cause, mistakes[0]):
+        moves = np.eye(mistakes.shape[1])[: cause.free]
+        mistakes = np.concatenate([moves, -moves])
     return all((fit := _tried(misfit, cause, numbers)) is None or fit.misfit.size > 1 for numbers in mistakes)
+
+
+def _is_model(cause: Cause, numbers: np.ndarray) -> bool:
+    return cause.free > 0 and cause.is_from_model and not numbers.any()
 
 
 def _tried(misfit: Misfit, cause: Cause, numbers: np.ndarray) -> Fitted | None:
     """A change under which no image can be made explains nothing."""
     with suppress(InputError):
-        is_same = cause.free and cause.is_from_model and not numbers.any()
-        changed = misfit if is_same else misfit.under(cause.change(numbers))
+        changed = misfit if _is_model(cause, numbers) else misfit.under(cause.change(numbers))
         if np.isfinite(changed.residuals).all():
             return Fitted(cause, numbers, changed)
     return None

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 
@@ -13,7 +13,8 @@ from multitof.forward.sample import Sample, WeightedLines
 from multitof.geometry.lines import Lines
 from multitof.support.arrays import ratio
 
-_SIZE_FACTOR = 1.1
+# The usual mistakes.
+_SIZE_FACTOR, _EFFICIENCY_FACTOR = 1.1, 0.5
 _ROUNDS = 3
 _DEAD = 0.15
 
@@ -55,21 +56,32 @@ def _dimensions(sample: Sample) -> Cause:
     return Cause("the scanner's dimensions", change, finding, starts, 3)
 
 
-def _normalised(misfit: Misfit, axis: str) -> tuple[Sample, np.ndarray]:
-    """The sample with a factor for each bin of a comparison, and those factors."""
-    bins, sample, current = misfit.bins[axis], misfit.sample, misfit
-    factors = np.ones(len(misfit.comparisons[axis].places), np.float32)
+def _scaled(misfit: Misfit, axis: str, factors: np.ndarray) -> Sample:
+    """By a factor for each bin of a comparison."""
+    sample, bins = misfit.sample, misfit.bins[axis]
 
     def scaled(old: WeightedLines, columns: np.ndarray) -> WeightedLines:
-        return replace(old, factors=old.factors * factors[columns].prod(axis=1))
+        return replace(old, factors=old.factors * factors[columns].prod(axis=1, dtype=np.float32))
 
+    return replace(sample, seen=scaled(sample.seen, bins.seen), possible=scaled(sample.possible, bins.possible))
+
+
+def _with_weak_bin(misfit: Misfit, axis: str) -> Sample:
+    """That which has the most counts."""
+    counts = misfit.comparisons[axis].measured
+    return _scaled(misfit, axis, np.where(np.arange(len(counts)) == counts.argmax(), _EFFICIENCY_FACTOR, 1))
+
+
+def _normalised(misfit: Misfit, axis: str) -> tuple[Sample, np.ndarray]:
+    """The sample with a factor for each bin of a comparison, and those factors."""
+    current, factors = misfit, np.ones(len(misfit.comparisons[axis].places), np.float32)
     for rounds_left in reversed(range(_ROUNDS)):
         comparison = current.comparisons[axis]
         # A bin with few counts says little, so it stays near 1.
         noise = ratio(comparison.variance, comparison.expected + comparison.measured)
         factors *= ratio(comparison.measured + noise, comparison.expected + noise).clip(1e-3, 1e3).astype(np.float32)
         factors /= np.median(factors[comparison.measured >= np.median(comparison.measured)])
-        changed = replace(sample, seen=scaled(sample.seen, bins.seen), possible=scaled(sample.possible, bins.possible))
+        changed = _scaled(misfit, axis, factors)
         current = misfit.under(changed) if rounds_left else current
     return changed, factors
 
@@ -91,7 +103,8 @@ def _modules(misfit: Misfit) -> Cause:
             "Run multitof normalise, or set the scanner's efficiencies or a sinogram's multiplicative factors",
         )
 
-    return Cause("the modules' efficiencies", lambda _: fitted()[0], finding, is_direct=True)
+    mistaken = partial(_with_weak_bin, misfit, MODULE)
+    return Cause("the modules' efficiencies", lambda _: fitted()[0], finding, mistaken=mistaken)
 
 
 def _ring_differences(misfit: Misfit) -> Cause:
@@ -116,4 +129,5 @@ def _ring_differences(misfit: Misfit) -> Cause:
             "Check the scanner's rings, gaps and crystal depth, and the normalisation",
         )
 
-    return Cause("the oblique lines' efficiencies", lambda _: fitted()[0], finding, is_direct=True)
+    mistaken = partial(_with_weak_bin, misfit, RING_DIFFERENCE)
+    return Cause("the oblique lines' efficiencies", lambda _: fitted()[0], finding, mistaken=mistaken)
