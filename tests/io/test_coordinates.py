@@ -135,8 +135,9 @@ def test_the_undershoot_of_splines_is_set_to_0_and_a_difference_image_is_refused
 
 
 @pytest.mark.parametrize(("body_planes", "kinds"), [(30, ["attenuation-end"]), (7, [])])
+@pytest.mark.parametrize("randoms", [0, 0.85])
 @pytest.mark.slow
-def test_a_map_that_ends_inside_the_body_is_found_and_one_that_ends_with_it_is_not(body_planes, kinds):
+def test_a_map_that_ends_inside_the_body_is_found_and_one_that_ends_with_it_is_not(body_planes, kinds, randoms):
     def disc(planes):
         grid = mt.ImageGrid((planes, 24, 24), (8, 8, 8))
         return mt.Image(np.broadcast_to(np.hypot(*np.ix_(*grid.axes_mm()[1:])) < 85, grid.shape), grid)
@@ -145,5 +146,6 @@ def test_a_map_that_ends_inside_the_body_is_found_and_one_that_ends_with_it_is_n
         return replace(disc(planes), values=0.0096 * disc(planes).values)
 
     scanner, classes = mt.load_scanner("small"), [mt.TimingClass(mt.GaussianKernel(300), 1.0)]
-    scan = simulate(Phantom(disc(body_planes), water(body_planes)), scanner, classes, events=100_000)
+    phantom = Phantom(disc(body_planes), water(body_planes))
+    scan = simulate(phantom, scanner, classes, events=300_000 if randoms else 100_000, randoms_fraction=randoms)
     assert [finding.kind for finding in mt.check(replace(scan, attenuation_per_mm=water(7)))] == kinds

@@ -1,6 +1,8 @@
 """Mistakes that show without a fit: detections off the crystals, silent crystals, odd scatter, a small grid."""
 
 from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -24,7 +26,7 @@ _DEEPEST_MM = 30.0
 _DETECTIONS = 5000
 _SILENT_BESIDE_COUNTS = 14.0
 _TISSUE_PER_MM = 0.1 * WATER_PER_MM
-# Past a true end, scatter and randoms give less than this share of the counts before it.
+# Past a true end, scatter gives less than this share of the counts before it.
 _GOES_ON, _END_SLAB_MM, _LEAST_END_COUNTS = 0.7, 40.0, 100
 # A quick image spreads activity by about this many of its voxels.
 _BLUR_VOXELS = 0.75
@@ -97,7 +99,9 @@ def map_end_findings(sample: Sample) -> Iterator[Finding]:
         within, past = (areas[:-1], areas[1:])[::side]
         if len(ends := np.flatnonzero((past < within / 2) & (within > areas.max() / 4))):
             edge_mm = edges_mm[ends[np.argmax(side * ends)]]
-            if (share := _counts_past(sample, edge_mm, side, voxel_mm / 2)) > _GOES_ON:
+            past_end = partial(_counts_past, edge_mm=edge_mm, side=side, margin_mm=voxel_mm / 2)
+            # Randoms go on past any end. To leave them out takes an image, so all the counts are tried first.
+            if past_end(sample) > _GOES_ON and (share := past_end(_trues_of(sample))) > _GOES_ON:
                 yield Finding(
                     "attenuation-end",
                     f"the attenuation map's body ends at z = {edge_mm:.0f} mm, but the lines past that count "
@@ -106,6 +110,11 @@ def map_end_findings(sample: Sample) -> Iterator[Finding]:
                     "Give a map that covers the scanner's length, or repeat its end planes",
                 )
                 return
+
+
+def _trues_of(sample: Sample) -> Sample:
+    """By an image that may reach past the map's body."""
+    return replace(sample, counts=Misfit(replace(sample, attenuation_per_mm=None)).trues)
 
 
 def _counts_past(sample: Sample, edge_mm: float, side: int, margin_mm: float) -> float:
