@@ -86,7 +86,7 @@ class Misfit:
 
     def __init__(
         self, sample: Sample, bins: dict[str, Bins] | None = None, sensitivity: Image | None = None,
-        start: Image | None = None,
+        updates: int = _UPDATES, after: "Misfit | None" = None,
     ) -> None:  # fmt: skip
         self.sample, self.bins = sample, bins or line_bins(sample)
         self.sensitivity = sensitivity or sampled_sensitivity(sample, quick_grid(sample))
@@ -95,17 +95,20 @@ class Misfit:
         if sample.attenuation_per_mm is not None and (body := body_voxels(sample.attenuation_per_mm, grid)).any():
             self.inside = grown(body)
         level = total(sample.counts) / (total(self.sensitivity.values * self.inside) or 1)
-        self.image = timed_image(self.model, sample.background, _UPDATES, start or Image(self.inside * level, grid))
+        start = after.image if after else Image(self.inside * level, grid)
+        self.image = timed_image(self.model, sample.background, updates, start)
+        self._updates: int = updates + (after._updates if after else 0)
         self._per_mm = self.model.trues(self.image)
         self.trues = sample.counts * (1 - ratio(sample.background, self._per_mm + sample.background))
 
     def under(self, sample: Sample) -> "Misfit":
-        """The same events under another model."""
-        return Misfit(sample, self.bins, self.sensitivity if sample.possible is self.sample.possible else None)
+        """The same events under another model, whose image gets as many updates."""
+        sensitivity = self.sensitivity if sample.possible is self.sample.possible else None
+        return Misfit(sample, self.bins, sensitivity, self._updates)
 
     def settled(self) -> "Misfit":
         """With more updates of the image for as long as they mend it. Two panels need them."""
-        further = self if self.size <= 1 else Misfit(self.sample, self.bins, self.sensitivity, self.image)
+        further = self if self.size <= 1 else Misfit(self.sample, self.bins, self.sensitivity, after=self)
         return further.settled() if further.size < _STILL_MENDING * self.size else further
 
     @cached_property
