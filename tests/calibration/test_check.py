@@ -188,6 +188,16 @@ def test_a_correct_scan_raises_no_alarm(seed):
     assert mt.check(correct_scan(seed, most_events=1e5)) == []
 
 
+def test_a_few_events_in_a_wide_body_raise_no_alarm_but_still_show_a_wrong_unit():
+    """The image has more voxels than they can fill, and follows their noise."""
+    scanner = mt.Scanner.from_layout(mt.ModuleLayout(122, 16, (40, 12), (4, 4), (3.9, 3.9), (), 3))
+    body = ball_share(grid := replace(GRID, shape=(33, 41, 41)), (0, 0, None), 95)
+    wide = Phantom(mt.Image(body, grid), mt.Image(0.0096 * body, grid))
+    few = simulate(wide, scanner, [mt.TimingClass(mt.GaussianKernel(200), 1.0)], events=3000)
+    assert mt.check(few) == []
+    assert mt.check(timed(few, lambda t: t / 2)) != []
+
+
 @pytest.mark.slow
 def test_gates_scan_passes_once_it_is_corrected(shared):
     raw, _ = gate_scenes.scans(shared)

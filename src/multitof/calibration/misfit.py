@@ -30,7 +30,7 @@ TOLERANCE = 0.025
 # takes some of the air's counts, and never gives any.
 _AIR_ABOVE, _AIR_BELOW = (0.001, 0.04), (0.003, 0.3)
 # Ranks crowd to the middle: for each (voxel / σ)² by the voxels' blur, and for each voxel per event by their noise.
-_BLUR, _OVERFIT = 0.3, 0.3
+_BLUR, _OVERFIT = 0.3, 0.6
 # Voxels cannot place a point or a line among the crystals. That moves the counts by line, and by module and ring
 # difference, by these shares over the number of voxels that it covers across the scanner.
 _THIN_BY_LINE, _THIN = 0.8, 0.3
