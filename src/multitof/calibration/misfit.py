@@ -26,9 +26,9 @@ from multitof.support.arrays import ratio, total
 _UPDATES, _STILL_MENDING = 16, 0.8
 # The RMS by which a right model may be off in each comparison.
 TOLERANCE = 0.025
-# The air may have more or less than its background by these shares of the trues and of that background. The image
-# takes some of the air's counts, and never gives any.
-_AIR_ABOVE, _AIR_BELOW = (0.001, 0.04), (0.003, 0.3)
+# The air may have more or less than its background by these shares of it. The image takes some of the air's counts,
+# and never gives any. It may also have this share of the trues too many.
+_AIR_ABOVE, _AIR_BELOW, _AIR_OF_TRUES = 0.04, 0.3, 0.001
 # Ranks crowd to the middle: for each (voxel / σ)² by the voxels' blur, and for each voxel per event by their noise.
 _BLUR, _OVERFIT = 0.3, 0.6
 # Voxels cannot place a point or a line among the crystals. That moves the counts by line, and by module and ring
@@ -212,7 +212,7 @@ class Misfit:
         excess += max(slope(excess) / information, -background)
         variance = np.square(sample.counts * weights).sum() / information**2
         # A thin source's scatter never gets to most of the haze, so no counts are lacking there.
-        shares = _AIR_ABOVE if excess > 0 else np.add(_AIR_BELOW, (_THIN / self._voxels_across, 0))
+        shares = (_AIR_OF_TRUES, _AIR_ABOVE) if excess > 0 else (_THIN / self._voxels_across, _AIR_BELOW)
         tolerance = np.dot(shares, (total(self.trues), background))
         measured, expected, variance = np.array([[background + excess], [background], [variance]])
         return Comparison(AIR, np.zeros(1), measured, expected, variance, tolerance)
