@@ -22,6 +22,8 @@ from trial.store import case_of
 
 import multitof
 
+ON_REQUEST = ("rule", "tolerances")
+
 
 def run(seed, options):
     """By part. A record that is on disk already is kept, so a trial can go on where it was stopped."""
@@ -41,8 +43,8 @@ def run(seed, options):
 
 def main(scratch):
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", nargs=2, type=int, default=(5000, 5099), metavar=("FIRST", "LAST"))
-    parser.add_argument("--parts", nargs="*", choices=list(PARTS), default=[name for name in PARTS if name != "rule"])
+    parser.add_argument("--seeds", nargs=2, type=int, default=(6000, 6099), metavar=("FIRST", "LAST"))
+    parser.add_argument("--parts", nargs="*", choices=list(PARTS), default=[n for n in PARTS if n not in ON_REQUEST])
     parser.add_argument("--scans", type=Path, default=scratch, help="a folder that keeps the drawn scans")
     parser.add_argument("--records", type=Path, default=scratch, help="a folder that keeps each seed's results")
     parser.add_argument("--processes", type=int, default=os.cpu_count())

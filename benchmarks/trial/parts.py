@@ -9,7 +9,10 @@ import numpy as np
 import multitof as mt
 from trial.images import default_image, deviations, region_means, worst
 from trial.mistakes import MATTERS, MISTAKES, is_timed, spoilt
+from trial.tolerances import sizes_without
 from trial.tuning import rule, tuning
+
+FEW_EVENTS = 3000
 
 
 @lru_cache(1)
@@ -57,6 +60,12 @@ def alarms(case):
     return {"kinds": [finding.kind for finding in mt.check(_corrected(case)[0])]}
 
 
+def tolerances(case):
+    few = replace(case.trues, events=case.trues.events[:: len(case.trues.events) // FEW_EVENTS])
+    scans = {"corrected": _corrected(case)[0], "trues": case.trues, "few": few}
+    return {"sizes": {name: sizes_without(scan) for name, scan in scans.items()}}
+
+
 def mistake(case):
     """The seeds take the mistakes in turn. `moved` is the most that this one moves a warm region."""
     name = list(MISTAKES)[case.seed % len(MISTAKES)]
@@ -100,4 +109,7 @@ def _quartile_range_mm(kernel):
     return float(kernel.quantile_mm(0.75) - kernel.quantile_mm(0.25))
 
 
-PARTS = {part.__name__: part for part in (image, corrections, floor, randoms, alarms, mistake, widths, tuning, rule)}
+PARTS = {
+    part.__name__: part
+    for part in (image, corrections, floor, randoms, alarms, tolerances, mistake, widths, tuning, rule)
+}

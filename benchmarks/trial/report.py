@@ -4,6 +4,7 @@ import numpy as np
 
 from trial.images import worst
 from trial.mistakes import MATTERS, MISTAKES
+from trial.tolerances import ALLOWANCES
 
 NO_CAUSE = ("unexplained", "not-checked", "too-few-events")
 
@@ -61,6 +62,13 @@ def alarms(targets, records):
     _show_worst(raised, lambda _: 0, lambda each: each["kinds"], 5)
 
 
+def tolerances(_, records):
+    sizes = [each["sizes"] for each in records.values()]
+    for name in ("none", *ALLOWANCES):
+        alarms = {scan: sum(each[scan].get(name, 0) > 1 for each in sizes) for scan in sizes[0]}
+        print(f"  sound scans that would not fit, with {name} left out: {alarms}")
+
+
 def mistake(targets, records):
     grave = {seed: each for seed, each in records.items() if abs(each["moved"]) >= MATTERS}
     missed = {seed: each for seed, each in grave.items() if not each["kinds"]}
@@ -106,5 +114,6 @@ def rule(_, records):
 
 
 REPORTS = {
-    report.__name__: report for report in (image, corrections, floor, randoms, alarms, mistake, widths, tuning, rule)
+    report.__name__: report
+    for report in (image, corrections, floor, randoms, alarms, tolerances, mistake, widths, tuning, rule)
 }
