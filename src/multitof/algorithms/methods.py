@@ -223,7 +223,7 @@ class DecompADMM(PenalisedMethod):
         return estimate.shaped() if self._is_local and not self._has_prior else estimate.confined
 
     def images(self, classes: int, counts: float, is_stop_open: bool) -> int:
-        return super().images(classes, counts, is_stop_open) + 5 * classes - 2
+        return super().images(classes, counts, is_stop_open) + 5 * classes - (0 if self._is_local else 2)
 
     def settings(self) -> dict[str, Any]:
         return super().settings() | {"kappa": self.kappa or 1.0, "step": "local" if self._is_local else "uniform"}
