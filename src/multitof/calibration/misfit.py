@@ -96,7 +96,7 @@ class Misfit:
             self.inside = grown(body)
         level = total(sample.counts) / (total(self.sensitivity.values * self.inside) or 1)
         start = after.image if after else Image(self.inside * level, grid)
-        self.image = timed_image(self.model, sample.background, updates, start)
+        self.image: Image = timed_image(self.model, sample.background, updates, start)
         self._updates: int = updates + (after._updates if after else 0)
         self._per_mm = self.model.trues(self.image)
         self.trues = sample.counts * (1 - ratio(sample.background, self._per_mm + sample.background))
