@@ -40,15 +40,14 @@ class NoisyImage:
 
     def start_from(self, flat: Array, guide: Array | None = None) -> Array:
         """An earlier result is a sharper `guide` to the edges than the smoothed image is."""
-        smooth = self._mean_by(self.sensitivity, _GUIDE_FWHM_VOXELS, flat)
-        trust = self._trust(smooth, flat)
+        smooth, seen = self._mean_by(self.sensitivity, _GUIDE_FWHM_VOXELS, flat)
+        trust = self._trust(smooth, seen, flat)
         return flat + trust * (self._along_levels(flat + trust * (smooth - flat) if guide is None else guide) - flat)
 
-    def _trust(self, smooth: Array, flat: Array) -> Array:
-        """Wiener's factor for the difference of the two."""
+    def _trust(self, smooth: Array, seen: Array, flat: Array) -> Array:
+        """Wiener's factor for the difference of `smooth` and `flat`. `seen` is the sensitivity behind the first."""
         xp, sigma_mm = array_namespace(flat), _GUIDE_FWHM_VOXELS * self.grid.voxel_size[2] / FWHM_PER_SIGMA
         voxels = math.prod(max(2 * math.sqrt(math.pi) * sigma_mm / mm, 1) for mm in self.grid.voxel_size)
-        seen = self._blurred(self.sensitivity, _GUIDE_FWHM_VOXELS) + _UNSEEN * self.mean_sensitivity
         counts_at_mean = voxels * self.activity * seen
         # In units of the mean, since squares could leave single precision's range.
         noise = _LEAST_OVER_POISSON * self.variance_per_count * (smooth / self.activity) / counts_at_mean
@@ -62,13 +61,14 @@ class NoisyImage:
         means = xp.zeros_like(guide)
         for level in range(math.floor(float(xp.min(levels))), math.ceil(float(xp.max(levels))) + 1):
             shares = xp.clip(1 - xp.abs(levels - level), 0.0, None)
-            means += shares * self._mean_by(self.sensitivity * shares, _FWHM_VOXELS, guide)
+            means += shares * self._mean_by(self.sensitivity * shares, _FWHM_VOXELS, guide)[0]
         return means
 
-    def _mean_by(self, weights: Array, fwhm_voxels: float, otherwise: Array) -> Array:
+    def _mean_by(self, weights: Array, fwhm_voxels: float, otherwise: Array) -> tuple[Array, Array]:
+        """The local mean, and the weight that it has."""
         least = _UNSEEN * self.mean_sensitivity
-        sums = self._blurred(self.values * weights, fwhm_voxels) + least * otherwise
-        return sums / (self._blurred(weights, fwhm_voxels) + least)
+        weight = self._blurred(weights, fwhm_voxels) + least
+        return (self._blurred(self.values * weights, fwhm_voxels) + least * otherwise) / weight, weight
 
     def _blurred(self, image: Array, fwhm_voxels: float) -> Array:
         return voxel_filter(self.grid, fwhm_voxels)(image)
