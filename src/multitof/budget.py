@@ -17,7 +17,7 @@ from multitof.support.dask_client import dask_client
 from multitof.support.memory import Memory, available_bytes, bytes_in, memory_cap, refuse_small_cap, require_memory
 
 # While an event becomes a ray, and afterwards.
-_PREPARING_BYTES, _RAY_BYTES = 100, 40
+_PREPARING_BYTES, _PREPARED_BYTES = 100, 40
 _PASS_IMAGES = 4
 
 
@@ -49,7 +49,7 @@ def keeper_for(
     image_bytes = 4 * math.prod(grid.shape)
     # The projector has a packed image and a sum for each thread, each twice an image's size.
     projector_bytes = image_bytes * (_PASS_IMAGES + 2 * (1 + numba.get_num_threads()))
-    rays_bytes = _RAY_BYTES * events
+    rays_bytes = _PREPARED_BYTES * events
     worker_bytes = projector_bytes + _PREPARING_BYTES * events
     is_alone = workers is None and scheduler is None
     own_bytes = images * image_bytes + (projector_bytes + rays_bytes if is_alone else 0)
