@@ -22,7 +22,7 @@ from trial.store import case_of
 
 import multitof
 
-ON_REQUEST = ("rule", "tolerances")
+ON_REQUEST = ("rule", "tolerances", "scatter")
 
 
 def run(seed, options):

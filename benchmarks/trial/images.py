@@ -13,10 +13,19 @@ LARGE = 0.1
 MAX_ITERATIONS, PATIENCE = 200, 4
 
 
+def compared_image(scan, case):
+    """After 16 iterations of 4 subsets, on the truth's grid."""
+    image, shape = mt.reconstruct(scan, "decomp-mlem", 16, subsets=4, check=False).image, case.truth["activity"].shape
+    return np.pad(image, [((whole - own) // 2,) * 2 for whole, own in zip(shape, image.shape, strict=True)])
+
+
 def region_means(scan, case):
-    """After 16 iterations of 4 subsets. There is a mean for each large warm region, and for lung."""
-    image, activity = mt.reconstruct(scan, "decomp-mlem", 16, subsets=4, check=False).image, case.truth["activity"]
-    image = np.pad(image, [((whole - own) // 2,) * 2 for whole, own in zip(activity.shape, image.shape, strict=True)])
+    return means_of(compared_image(scan, case), case)
+
+
+def means_of(image, case):
+    """There is one for each large warm region, and for lung."""
+    activity = case.truth["activity"]
     least = LARGE * activity[case.truth["inside"]].sum()
     masks = {name: mask for name, mask in case.truth.items() if name not in ("activity", "inside", "nuclei")}
     # As a region of interest would, each keeps a voxel away from its edge, where its neighbours spill in.

@@ -9,6 +9,7 @@ import numpy as np
 import multitof as mt
 from trial.images import default_image, deviations, region_means, worst
 from trial.mistakes import MATTERS, MISTAKES, is_timed, spoilt
+from trial.scatter_parts import scatter
 from trial.tolerances import sizes_without
 from trial.tuning import rule, tuning
 
@@ -111,5 +112,5 @@ def _quartile_range_mm(kernel):
 
 PARTS = {
     part.__name__: part
-    for part in (image, corrections, floor, randoms, alarms, tolerances, mistake, widths, tuning, rule)
+    for part in (image, corrections, floor, scatter, randoms, alarms, tolerances, mistake, widths, tuning, rule)
 }

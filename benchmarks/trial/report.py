@@ -48,6 +48,16 @@ def floor(_, records):
     )
 
 
+def scatter(_, records):
+    records = [each["changes"] for each in records.values() if each["changes"]]
+    for name in records[0]:
+        regions, planes = (np.abs([each[name][key] for each in records]) for key in ("region", "planes"))
+        print(
+            f"  {name}: worst region {regions.mean():.2%} in the mean and {regions.max():.1%} at most, "
+            f"{np.sum(regions <= 0.04)} of {len(records)} within 4 %; planes {planes.mean():.2%} and {planes.max():.1%}"
+        )
+
+
 def randoms(_, records):
     def error(record):
         return abs(record["share"] - record["about"]["randoms"])
@@ -115,5 +125,5 @@ def rule(_, records):
 
 REPORTS = {
     report.__name__: report
-    for report in (image, corrections, floor, randoms, alarms, tolerances, mistake, widths, tuning, rule)
+    for report in (image, corrections, floor, scatter, randoms, alarms, tolerances, mistake, widths, tuning, rule)
 }
