@@ -171,6 +171,13 @@ def test_a_point_in_water_between_panels_lacks_no_counts_in_the_air():
     assert mt.check(mt.correct(raw)) == []
 
 
+@pytest.mark.parametrize("place_mm", [(3, 3, 0), (10, 0, 0), (0, 5, 5), (22, 3, -11)])
+def test_a_point_between_the_voxels_raises_no_alarm(place_mm):
+    point = mt.Image(np.ones((1, 1, 1)), mt.ImageGrid((1, 1, 1), (1, 1, 1), place_mm))
+    sound = simulate(Phantom(point, None), SMALL, scenes.classes(), events=100_000)
+    assert mt.check(replace(sound, grid=GRID)) == []
+
+
 def test_the_unspoilt_scan_passes_in_every_form():
     events = scan().events
     late = events.tof_mm > 0

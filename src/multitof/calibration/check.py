@@ -143,7 +143,7 @@ def _in_one_order(misfit: Misfit) -> Misfit:
     sample = misfit.sample
     if not timed_labels(sample.classes) or not may_be_time_ordered(sample, misfit.trues):
         return misfit
-    turned = Misfit(sample.in_index_order(nearest_mirrors(sample.classes, 0.03)[0]), misfit.bins, misfit.sensitivity)
+    turned = misfit.under(sample.in_index_order(nearest_mirrors(sample.classes, 0.03)[0]))
     return turned if is_time_ordered(ProjectedEvents.of(sample, turned.trues, turned.image, _ORDER_EVENTS)) else misfit
 
 

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from multitof.calibration.findings import Comparison
-from multitof.corrections.quick_image import body_voxels, grown, quick_grid, timed_image
+from multitof.corrections.quick_image import body_voxels, grid_on_thin_source, grown, quick_grid, timed_image
 from multitof.errors import InputError
 from multitof.forward.sample import Sample, WeightedLines
 from multitof.forward.sample_model import SampleModel, sampled_sensitivity
@@ -80,6 +80,8 @@ def line_bins(sample: Sample) -> dict[str, Bins]:
 class Misfit:
     """A sample under its model, and the image that fits it best within the attenuation map's body.
 
+    A point between voxels would be spread over all of them, so the grid is moved to put one on a thin source.
+
     Attributes:
         trues: Each event's counts, times the chance that it is a true one.
     """
@@ -89,26 +91,32 @@ class Misfit:
         updates: int = _UPDATES, after: "Misfit | None" = None,
     ) -> None:  # fmt: skip
         self.sample, self.bins = sample, bins or line_bins(sample)
-        self.sensitivity = sensitivity or sampled_sensitivity(sample, quick_grid(sample))
-        self.model, grid = SampleModel(sample, self.sensitivity), self.sensitivity.grid
-        self.inside = np.ones(grid.shape, bool)
-        if sample.attenuation_per_mm is not None and (body := body_voxels(sample.attenuation_per_mm, grid)).any():
-            self.inside = grown(body)
-        level = total(sample.counts) / (total(self.sensitivity.values * self.inside) or 1)
-        start = after.image if after else Image(self.inside * level, grid)
-        self.image: Image = timed_image(self.model, sample.background, updates, start)
+        self._unmoved: Image = sensitivity or sampled_sensitivity(sample, quick_grid(sample))
         self._updates: int = updates + (after._updates if after else 0)
+        self._fit(after.sensitivity if after else self._unmoved, updates, after.image if after else None)
+        if not after and (moved := grid_on_thin_source(self.image, self.sensitivity)):
+            self._fit(sampled_sensitivity(sample, moved), updates)
         self._per_mm = self.model.trues(self.image)
         self.trues = sample.counts * (1 - ratio(sample.background, self._per_mm + sample.background))
 
+    def _fit(self, sensitivity: Image, updates: int, start: Image | None = None) -> None:
+        sample, grid = self.sample, sensitivity.grid
+        self.sensitivity: Image = sensitivity
+        self.model, self.inside = SampleModel(sample, sensitivity), np.ones(grid.shape, bool)
+        if sample.attenuation_per_mm is not None and (body := body_voxels(sample.attenuation_per_mm, grid)).any():
+            self.inside = grown(body)
+        level = total(sample.counts) / (total(sensitivity.values * self.inside) or 1)
+        start = start or Image(self.inside * level, grid)
+        self.image: Image = timed_image(self.model, sample.background, updates, start)
+
     def under(self, sample: Sample) -> "Misfit":
         """The same events under another model, whose image gets as many updates."""
-        sensitivity = self.sensitivity if sample.possible is self.sample.possible else None
+        sensitivity = self._unmoved if sample.possible is self.sample.possible else None
         return Misfit(sample, self.bins, sensitivity, self._updates)
 
     def settled(self) -> "Misfit":
         """With more updates of the image for as long as they mend it. Two panels need them."""
-        further = self if self.size <= 1 else Misfit(self.sample, self.bins, self.sensitivity, after=self)
+        further = self if self.size <= 1 else Misfit(self.sample, self.bins, self._unmoved, after=self)
         return further.settled() if further.size < _STILL_MENDING * self.size else further
 
     @cached_property

@@ -31,6 +31,23 @@ def quick_grid(sample: Sample, voxels_across: int = _VOXELS_ACROSS) -> ImageGrid
     return sample.detectors.whole_grid(max(extent_mm[:2].max(), np.prod(extent_mm) ** (1 / 3)) / voxels_across)
 
 
+def grid_on_thin_source(image: Image, sensitivity: Image) -> ImageGrid | None:
+    """The image's grid with a voxel at the middle of a point or a line, or None for a wider object.
+
+    A source is thin if, seen along the axis, the brightest voxel and its neighbours hold most of the counts. The planes
+    are half as thick, since a point's place along the axis decides which ring differences see it.
+    """
+    grid, counts = image.grid, image.values * sensitivity.values
+    peak = np.unravel_index(counts.argmax(), grid.shape)
+    near = tuple(slice(max(index - 1, 0), index + 2) for index in peak)
+    if total(counts[:, near[1], near[2]]) <= total(counts) / 2:
+        return None
+    middle = np.add(ndimage.center_of_mass(counts[near]), [part.start for part in near])
+    shift_mm, parts = (middle - peak) * grid.voxel_size, np.array([2, 1, 1])
+    shape = np.add(grid.shape, 1) * parts + 1  # A voxel more at each side, so that it still covers all.
+    return ImageGrid(tuple(shape), tuple(grid.voxel_size / parts), tuple(grid.centre_mm + shift_mm[::-1]))
+
+
 def timed_image(model: SampleModel, background: np.ndarray, updates: int, start: Image | None = None) -> Image:
     """After about this many MLEM updates, under each event's `background` per mm."""
     solver = _solver(model.terms(background), model.sensitivity, start, _MAX_SUBSETS)
