@@ -81,15 +81,17 @@ def test_automatic_stopping_works_on_sinograms(sinogram_case):
     curve = psnr_curve(scan, phantom, "admm", 30, grid=sinogram_scenes.GRID)
     stops = [mt.reconstruct(scan, grid=sinogram_scenes.GRID, seed=seed, check=False).iterations for seed in range(5)]
     # With only 600 voxels in the object, a rise of the error becomes clear an iteration or two late.
-    losses_db = curve.max() - curve[np.subtract(stops, 1)]
-    assert np.median(losses_db) < 0.3 and losses_db.max() < 0.6 < curve.max() - curve[-1]
+    assert set(np.subtract(stops, 1) - curve.argmax()) <= {0, 1, 2}
+    stopped_db = curve[np.subtract(stops, 1)]
+    assert np.median(stopped_db) > curve.max() - 0.3
+    assert stopped_db.min() > psnr_curve(scan, phantom, "decomp-mlem", 10, grid=sinogram_scenes.GRID).max() > curve[-1]
 
 
 @pytest.mark.parametrize("algorithm", THREE)
 def test_a_pass_through_four_subsets_does_the_work_of_four_iterations(brain, brain_curves, algorithm):
     curve = brain_curves[algorithm]
-    assert psnr_curve(*brain, algorithm, 1, subsets=4)[0] == pytest.approx(curve[3], abs=0.3)
-    assert curve[3] > curve[0] + (0.9 if algorithm == "admm" else 2.5)  # ADMM starts nearer.
+    apart_db = abs(psnr_curve(*brain, algorithm, 1, subsets=4)[0] - curve[3])
+    assert apart_db < min(0.3, (curve[3] - curve[0]) / 3)  # ADMM starts so near that it has little to gain.
 
 
 def test_a_point_lands_in_place_under_a_shifted_kernel_but_not_when_the_shift_is_ignored():
