@@ -101,11 +101,19 @@ def trial_steps(method: Method, task: Task, post_filter: Filter) -> Iterator[Ste
 
 def _step(before: Sequence[Array], after: Sequence[Array], target: Array, trial_share: float) -> Step:
     """The bias² is what the two trials' errors share. Their difference gives the noise with all the counts."""
-    bias_before, bias_after = ((one - target) * (other - target) for one, other in (before, after))
-    noise_before, noise_after = (trial_share / 2 * (one - other) ** 2 for one, other in (before, after))
-    bias_rises, noise_rises = bias_after - bias_before, noise_after - noise_before
-    one_move, other_move = (new - old for old, new in zip(before, after, strict=True))
+
+    def bias(one: Array, other: Array) -> Array:
+        return (one - target) * (other - target)
+
+    def noise(one: Array, other: Array) -> Array:
+        return trial_share / 2 * (one - other) ** 2
+
+    # The sums come first, so that few images are held at once.
+    length, noise_after = norm(after[0] - before[0]), total(noise(*after)) ** 0.5
+    shared_move = total((after[0] - before[0]) * (after[1] - before[1]))
+    rises, noise_rises = bias(*after) - bias(*before), noise(*after) - noise(*before)
     # A move that both trials make is towards the truth, so the bias² falls by at least its square. The reference's
     # noise could hide that, in the few voxels of a point.
-    rise = min(total(bias_rises), -total(one_move * other_move)) + total(noise_rises)
-    return Step(rise, norm(bias_rises + noise_rises), norm(one_move), total(noise_after) ** 0.5)
+    rise = min(total(rises), -shared_move) + total(noise_rises)
+    rises += noise_rises
+    return Step(rise, norm(rises), length, noise_after)
