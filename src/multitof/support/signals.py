@@ -4,6 +4,7 @@ import signal
 import sys
 import threading
 import traceback
+import weakref
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from types import FrameType
@@ -19,12 +20,16 @@ def ending_tidily() -> AbstractContextManager[None]:
 
 
 def signals_kept_out_of(*functions: Callable[..., Any]) -> AbstractContextManager[None]:
-    """For code that cannot be unwound. A signal that comes while one of them runs is sent again a moment later."""
+    """For code that cannot be unwound. A signal that comes while one of them runs is sent again a moment later.
+
+    So is one that comes in a callback of `weakref`, where Python would drop the exception and go on.
+    """
     handlers = {number: old for number, old in _handlers("SIGINT", "SIGTERM", "SIGHUP").items() if callable(old)}
     codes = {function.__code__ for function in functions}
 
     def handle(number: int, frame: FrameType | None) -> None:
-        if any(each.f_code in codes for each, _ in traceback.walk_stack(frame)):
+        running = (each.f_code for each, _ in traceback.walk_stack(frame))
+        if any(code in codes or code.co_filename == weakref.__file__ for code in running):
             threading.Timer(_RETRY_S, signal.raise_signal, [number]).start()
         else:
             handlers[number](number, frame)
