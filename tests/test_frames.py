@@ -61,6 +61,13 @@ def test_a_frames_randoms_and_scatter_are_those_of_correcting_it_alone(half):
     assert np.abs(own - alone).sum() < 0.7 * np.abs(whole * (alone.sum() / whole.sum()) - alone).sum()
 
 
+def test_a_frame_of_the_whole_scan_keeps_each_events_background():
+    own = Framing(corrected(), None).scan_of(Frame(0, 1200)).events.class_background
+    whole = corrected().events.class_background
+    # Two estimates that follow histories of their own differ by 7 %.
+    assert np.abs(own - whole).sum() < 0.04 * whole.sum()
+
+
 def test_the_command_writes_one_image_with_its_sidecar_and_names_an_empty_frame(cli, monkeypatch, tmp_path):
     scan, passes, chunks = corrected(), [], sensitivity.pair_chunks
     mt.save("scan.h5", replace(scan, events=scan.events[(scan.events.time_s < 100) | (scan.events.time_s >= 200)]))

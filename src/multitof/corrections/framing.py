@@ -75,7 +75,7 @@ class _Background:
                 continued_attenuation(attenuation, detectors), detectors, response, True, _NODES
             )
             self._reach_mm = self._physics.reach_mm(Image(self._inside, self._image.grid))
-            self._whole = self._rough_scatter(model, self._sample.background, 1.0)
+            self._whole = self._rough_activity(model, self._sample.background, 1.0)
 
     def _randoms_of(self, events: Events) -> np.ndarray:
         """Each event's, of its own class. A background that holds no scatter of ours counts as randoms."""
@@ -115,8 +115,11 @@ class _Background:
         scatter_shares = np.full(len(events), of_others, np.float32)
         if self._physics is not None and of_others:
             background = of_randoms * few_randoms + of_others * np.maximum(few.background - few_randoms, 0)
-            table = self._rough_scatter(model, background.astype(np.float32), of_others)
-            scatter_shares = self._over_whole(table, events)
+            activity = self._rough_activity(model, background.astype(np.float32), of_others)
+            both = activity + np.float32(of_others) * self._whole
+            scatter_shares = self._ratio_at(
+                events, *(self._rough_scatter(each, both) for each in (activity, self._whole))
+            )
         assert events.background is not None
         randoms, fractions = self._randoms_of(events), np.array([c.background_share for c in self._model.classes], "f4")
         of_all = np.minimum(ratio(randoms, fractions[events.label]), events.background)
@@ -126,23 +129,27 @@ class _Background:
         )
         return events.replace(background=np.maximum(everyone, own), class_background=own)
 
-    def _rough_scatter(self, model: SampleModel, background: np.ndarray, share: float) -> ScatterTable:
+    def _rough_activity(self, model: SampleModel, background: np.ndarray, share: float) -> np.ndarray:
         """For events whose `background` holds this `share` of the whole scan's scatter."""
-        assert self._physics is not None and self._scan.corrections is not None
+        assert self._scan.corrections is not None
         start = Image(self._image.values * share, self._image.grid)
         # The image takes up the change in its own scatter too, so only the trues' share of its change is real.
         change = timed_image(model, background, _UPDATES, start).values - start.values
-        activity = (start.values + (1 - self._scan.corrections.scatter_share) * change) * self._inside
-        table = self._physics.scatter_of(Image(activity, start.grid), _HISTORIES, self._reach_mm)
+        return (start.values + (1 - self._scan.corrections.scatter_share) * change) * self._inside
+
+    def _rough_scatter(self, activity: np.ndarray, drawn_from: np.ndarray) -> ScatterTable:
+        assert self._physics is not None
+        source, decays = (Image(values, self._image.grid) for values in (activity, drawn_from))
+        table = self._physics.scatter_of(source, _HISTORIES, self._reach_mm, drawn_from=decays)
         values = ndimage.gaussian_filter1d(table.values, 1.0, axis=2)
         floor = values.mean(axis=2, keepdims=True) + _FAINT * total(values) / values.size
         return replace(table, values=values + np.float32(_FAINT) * floor)
 
-    def _over_whole(self, table: ScatterTable, events: Events) -> np.ndarray:
+    def _ratio_at(self, events: Events, own: ScatterTable, whole: ScatterTable) -> np.ndarray:
         shares, last_mm = np.empty(len(events), np.float32), 0.999 * self._reach_mm
         for rows, part in chunks_of(events):
             pairs, tof_mm = self._scan.crystal_pairs(part), self._scan.synchronised(part).tof_mm.clip(-last_mm, last_mm)
-            shares[rows] = ratio(table.at(pairs, tof_mm), self._whole.at(pairs, tof_mm))
+            shares[rows] = ratio(own.at(pairs, tof_mm), whole.at(pairs, tof_mm))
             if len(untimed := np.flatnonzero(~are_timed(self._scan.classes)[part.label])):
-                shares[rows.start + untimed] = ratio(table.whole(pairs[untimed]), self._whole.whole(pairs[untimed]))
+                shares[rows.start + untimed] = ratio(own.whole(pairs[untimed]), whole.whole(pairs[untimed]))
         return shares

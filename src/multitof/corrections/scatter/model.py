@@ -49,12 +49,19 @@ class ScatterModel:
         return min(reach_mm, float(np.linalg.norm(self._nodes.positions_mm - self._detectors.centre_mm, axis=1).max()))
 
     def scatter_of(
-        self, activity: Image, histories: int = HISTORIES, reach_mm: float | None = None, seed: int = 0
-    ) -> ScatterTable:
-        """Before any timing error. `histories` are followed for each node. Tables of one `reach_mm` can be added."""
+        self, activity: Image, histories: int = HISTORIES, reach_mm: float | None = None, seed: int = 0,
+        drawn_from: Image | None = None,
+    ) -> ScatterTable:  # fmt: skip
+        """Before any timing error. `histories` are followed for each node. Tables of one `reach_mm` can be added.
+
+        Tables of one `drawn_from` follow the same histories, so most noise cancels in their ratio. That image is on the
+        activity's grid, and positive wherever the activity is.
+        """
         reach_mm = reach_mm or self.reach_mm(activity)
         step_mm = 2 * reach_mm / _TOF_STEPS
-        table = self._transport.run(activity.cropped(), histories, step_mm, _TOF_STEPS + 1, self._multiple, seed)
+        if drawn_from is None:
+            activity = drawn_from = activity.cropped()
+        table = self._transport.run(activity, drawn_from, histories, step_mm, _TOF_STEPS + 1, self._multiple, seed)
         table /= (self._true_efficiency * step_mm).astype(np.float32)[..., None]
         # Sharing a path between two TOF positions, and interpolating those, each add a variance of step² / 6.
         # These taps take that off again, and pass none of the noise that alternates from one position to the next.

@@ -15,6 +15,7 @@ from multitof.corrections.scatter.nodes import Nodes
 from multitof.corrections.scatter.response import COSINE_STEPS, ENERGY_STEPS, Response
 from multitof.geometry.grid import Image
 from multitof.physics.compton import cross_section, klein_nishina, scattered_energy, turned
+from multitof.support.arrays import ratio
 from multitof.support.threads import over_ranges
 
 _MAX_SCATTERS = 8
@@ -22,6 +23,8 @@ _MAX_SCATTERS = 8
 _BOTH_SCATTER_EVERY, _GOES_ON = 2, 0.5
 # A first photon that scatters is aimed at its node with the density ((1 + cosine) / 2) ** _AIM.
 _AIM = 4.0
+# A history of no weight would end early, and leave the later ones with other random numbers.
+_NEXT_TO_NOTHING = 1e-12
 _X, _Y, _Z, _DX, _DY, _DZ, _ENERGY, _PATH, _WEIGHT = range(9)
 
 
@@ -48,16 +51,19 @@ class ScatterTransport:
             lambda *part: _fill_depths(self._object, nodes.positions_mm, self._depths, *part), len(self._depths)
         )
 
-    def run(self, activity: Image, histories: int, step_mm: float, bins: int, multiple: bool, seed: int) -> np.ndarray:
+    def run(
+        self, activity: Image, drawn_from: Image, histories: int, step_mm: float, bins: int, multiple: bool, seed: int
+    ) -> np.ndarray:
         """(node, node, TOF bin): the scatter for a unit of face area at each end. The bins are centred on 0."""
-        count, decays = len(self._nodes.positions_mm), np.cumsum(activity.values, dtype=np.float64)
+        count, decays = len(self._nodes.positions_mm), np.cumsum(drawn_from.values, dtype=np.float64)
+        worth = Image(np.maximum(ratio(activity.values, drawn_from.values), _NEXT_TO_NOTHING), activity.grid)
         table = np.zeros((count, count, bins), np.float32)
         weight = decays[-1] * math.prod(activity.grid.voxel_size) / histories
 
         def work(begin: int, end: int) -> None:
             for node in range(begin, end):
                 _fill_row(
-                    np.random.default_rng(seed * count + node), _volume(activity), decays, self._object, self._depths,
+                    np.random.default_rng(seed * count + node), _volume(worth), decays, self._object, self._depths,
                     self._nodes, self._response, node, histories, weight, multiple, step_mm, table[node],
                 )  # fmt: skip
 
@@ -78,25 +84,27 @@ def _fill_depths(volume: _Volume, nodes_mm: np.ndarray, depths: np.ndarray, begi
 
 @numba.njit(nogil=True, cache=True, error_model="numpy")
 def _fill_row(
-    rng: np.random.Generator, activity: _Volume, decays: np.ndarray, volume: _Volume, depths: np.ndarray, nodes: Nodes,
+    rng: np.random.Generator, worth: _Volume, decays: np.ndarray, volume: _Volume, depths: np.ndarray, nodes: Nodes,
     response: Response, node: int, histories: int, weight: float, multiple: bool, step_mm: float, row: np.ndarray,
 ) -> None:  # fmt: skip
     decay, photon, scatters = np.zeros(9), np.zeros(9), _MAX_SCATTERS if multiple else 1
     for history in range(histories):
         voxel = np.searchsorted(decays, (history + rng.random()) / histories * decays[-1], side="right")
-        _place(activity, min(voxel, len(decays) - 1), rng.random(), rng.random(), rng.random(), decay)
+        voxel = min(voxel, len(decays) - 1)
+        own_weight = weight * worth.values.flat[voxel]
+        _place(worth, voxel, rng.random(), rng.random(), rng.random(), decay)
         decay[_ENERGY], decay[_PATH] = 1, 0
         distance_mm = _aim(decay, nodes.positions_mm[node])
         # Either of the two photons can be the one that goes straight, hence 2π and not 4π.
         reaching = _area(response, 1.0, _incidence(decay, nodes.normals[node])) / (2 * np.pi * distance_mm**2)
-        decay[_WEIGHT] = weight * reaching * math.exp(-_march(volume, decay, np.inf)[0])
+        decay[_WEIGHT] = own_weight * reaching * math.exp(-_march(volume, decay, np.inf)[0])
         photon[:] = decay
         _spread(rng, volume, depths, nodes, response, photon, scatters, distance_mm, step_mm, row)
         if multiple and history % _BOTH_SCATTER_EVERY == 0:
             nearness = rng.random() ** (1 / (_AIM + 1))
             _turn(decay, 2 * nearness - 1, 2 * np.pi * rng.random())
             photon[:] = decay
-            photon[_WEIGHT] = weight * _BOTH_SCATTER_EVERY / ((_AIM + 1) * nearness**_AIM)
+            photon[_WEIGHT] = own_weight * _BOTH_SCATTER_EVERY / ((_AIM + 1) * nearness**_AIM)
             decay[_WEIGHT], path_mm = _reach_scattered(rng, volume, depths, nodes, response, photon, node)
             _spread(rng, volume, depths, nodes, response, decay, scatters, path_mm, step_mm, row)
 
