@@ -75,7 +75,7 @@ class _Background:
                 continued_attenuation(attenuation, detectors), detectors, response, True, _NODES
             )
             self._reach_mm = self._physics.reach_mm(Image(self._inside, self._image.grid))
-            self._whole = self._rough_activity(model, self._sample.background, 1.0)
+            self._whole_activity = self._rough_activity(model, self._sample.background, 1.0)
 
     def _randoms_of(self, events: Events) -> np.ndarray:
         """Each event's, of its own class. A background that holds no scatter of ours counts as randoms."""
@@ -116,10 +116,10 @@ class _Background:
         if self._physics is not None and of_others:
             background = of_randoms * few_randoms + of_others * np.maximum(few.background - few_randoms, 0)
             activity = self._rough_activity(model, background.astype(np.float32), of_others)
-            both = activity + np.float32(of_others) * self._whole
-            scatter_shares = self._ratio_at(
-                events, *(self._rough_scatter(each, both) for each in (activity, self._whole))
-            )
+            # The whole scan's scatter is found anew for each frame, on the frame's histories, so their noise cancels.
+            both = activity + np.float32(of_others) * self._whole_activity
+            of_frame, of_whole = self._rough_scatter(activity, both), self._rough_scatter(self._whole_activity, both)
+            scatter_shares = self._ratio_at(events, of_frame, of_whole)
         assert events.background is not None
         randoms, fractions = self._randoms_of(events), np.array([c.background_share for c in self._model.classes], "f4")
         of_all = np.minimum(ratio(randoms, fractions[events.label]), events.background)
