@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import multitof as mt
-from multitof.algorithms import estimates
+from multitof.algorithms import shaped_start
 from multitof.algorithms.admm import ADMM
 from multitof.algorithms.task import Task
 from multitof.evaluation import psnr
@@ -16,7 +16,7 @@ from tests.algorithms.matrix_terms import GRID, problem_of, random_classes
 from tests.support import relative_error
 
 BODY, HOT = ball_share(scenes.GRID, (0, 0, None), 48), ball_share(scenes.GRID, (20, -15, 3), 10)
-TRUTH = BODY + 14 * HOT
+TRUTH, SMALL = BODY + 14 * HOT, ball_share(scenes.GRID, (20, -15, 3), 7)
 
 
 @cache
@@ -56,15 +56,28 @@ def test_the_automatic_image_of_a_mostly_uniform_object_beats_mlems_best_and_has
     assert image[HOT > 0.5].sum() > 0.9 * TRUTH[HOT > 0.5].sum()
 
 
+@cache
+def small_ball_scan():
+    phantom = Phantom(mt.Image(BODY + 7 * SMALL, scenes.GRID))
+    return simulate(phantom, scenes.scanner(), scenes.classes(), events=200_000)
+
+
+def start_within(rounds, scan, monkeypatch):
+    monkeypatch.setattr(shaped_start, "_MOST_ROUNDS", rounds)
+    return Task(forward_model(scan).problem(scenes.GRID)).local_estimate.shaped()
+
+
 def test_further_rounds_bring_the_start_nearer_to_a_small_hot_ball_and_keep_the_body_smooth(monkeypatch):
-    truth = BODY + 7 * (ball := ball_share(scenes.GRID, (20, -15, 3), 7))
-    small = simulate(Phantom(mt.Image(truth, scenes.GRID)), scenes.scanner(), scenes.classes(), events=200_000)
-    problem, body = forward_model(small).problem(scenes.GRID), ball_share(scenes.GRID, (-15, 10, 0), 15) > 0.5
-    start = Task(problem).local_estimate.shaped()
-    monkeypatch.setattr(estimates, "_SHAPING_ROUNDS", 1)
-    once = Task(problem).local_estimate.shaped()
-    assert 1.1 * once[ball > 0.5].sum() < start[ball > 0.5].sum() < truth[ball > 0.5].sum()
+    once, thrice, start = (start_within(rounds, small_ball_scan(), monkeypatch) for rounds in (1, 3, 12))
+    ball, body = SMALL > 0.5, ball_share(scenes.GRID, (-15, 10, 0), 15) > 0.5
+    assert 1.1 * once[ball].sum() < thrice[ball].sum() < start[ball].sum() < (BODY + 7 * SMALL)[ball].sum()
     assert start[body].std() < 0.03 * start[body].mean()
+    np.testing.assert_allclose(start[body], thrice[body], rtol=1e-3)
+
+
+def test_an_object_without_a_hot_region_takes_no_further_rounds(monkeypatch):
+    plain = simulate(Phantom(mt.Image(BODY, scenes.GRID)), scenes.scanner(), scenes.classes(), events=50_000)
+    np.testing.assert_array_equal(start_within(12, plain, monkeypatch), start_within(3, plain, monkeypatch))
 
 
 def test_a_given_rho_or_kappa_means_the_uniform_step():

@@ -1,7 +1,6 @@
 """What can be told from the data before the run: a start image, the object's extent and ADMM's step."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from functools import cache, partial
 from typing import NamedTuple
 
@@ -12,7 +11,7 @@ from numpy.typing import ArrayLike
 from multitof.algorithms.mlem import MLEM
 from multitof.algorithms.outline import core_voxels, smoothed
 from multitof.algorithms.prior_block import Prior, is_smooth
-from multitof.algorithms.shaped_start import NoisyImage
+from multitof.algorithms.shaped_start import NoisyImage, shaped_start
 from multitof.errors import InputError
 from multitof.geometry.grid import ImageGrid
 from multitof.geometry.resample import voxel_filter
@@ -22,8 +21,6 @@ from multitof.support.arrays import Array, add_up, check_shape, finite_array, to
 # Voxels that are all but unseen would turn single events into spikes.
 _MIN_RELATIVE_SENSITIVITY = 1e-3
 _QUICK_COUNTS, _QUICK_ITERATIONS, _FWHM_VOXELS = 500_000, 6, 3.0
-# More rounds would suit uniform regions, but turn a brain's fine folds into patches.
-_SHAPING_ROUNDS = 3
 _WELL_SEEN = 0.3
 # The object is what exceeds this share of its own mean. The first can shrink to the hot spots in a warm body.
 _CORE_SHARE, _BODY_SHARE = 0.4, 0.3
@@ -134,12 +131,7 @@ class QuickLook:
         return ObjectEstimate(support * activity, confined, shaped, mask, activity, mean_sensitivity, gains)
 
     def _shaped(self, flat: Array, activity: float, mean_sensitivity: float) -> Array:
-        """Each round of MLEM begins without the last one's noise, and goes on to fill what is small and hot."""
-        sensitivity, support = add_up(term.sensitivity for term in self._terms), array_namespace(flat).sign(self._start)
+        sensitivity, sample = add_up(term.sensitivity for term in self._terms), self._sample()
         variance_per_count = self._counts / total(self._image * sensitivity) / self._share
         noisy = NoisyImage(self._image, sensitivity, self._grid, activity, mean_sensitivity, variance_per_count)
-        start, sample = support * noisy.start_from(flat), self._sample()
-        for _ in range(_SHAPING_ROUNDS - 1):
-            noisy = replace(noisy, values=MLEM(sample, start).image_after(_QUICK_ITERATIONS))
-            start = support * noisy.start_from(flat, guide=start)
-        return start
+        return shaped_start(noisy, flat, lambda start: MLEM(sample, start).image_after(_QUICK_ITERATIONS))

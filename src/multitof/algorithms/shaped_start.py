@@ -5,13 +5,14 @@ for a uniform region, so it stays wherever the quick image does not clearly diff
 """
 
 import math
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 
 from array_api_compat import array_namespace
 
 from multitof.geometry.grid import ImageGrid
 from multitof.geometry.resample import FWHM_PER_SIGMA, voxel_filter
-from multitof.support.arrays import Array
+from multitof.support.arrays import Array, total
 
 _GUIDE_FWHM_VOXELS, _FWHM_VOXELS = 3.0, 4.0
 # A difference counts from this many times the Poisson variance on. The quick image's own noise has about twice that.
@@ -20,6 +21,10 @@ _LEAST_OVER_POISSON = 6.0
 _LEVEL_FACTOR, _LOWEST_LEVEL = 1.4, 0.1
 # Where the sensitivity is below this share of its mean, the counts say less than the flat start does.
 _UNSEEN = 0.03
+# More rounds over the whole image would suit uniform regions, but turn a brain's fine folds into patches.
+_WHOLE_ROUNDS, _MOST_ROUNDS = 3, 12
+# Voxels above this multiple of the object's mean get more, for as long as a round brings them this share of all counts.
+_HOT, _STILL_FILLING = 2.0, 5e-4
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,3 +77,23 @@ class NoisyImage:
 
     def _blurred(self, image: Array, fwhm_voxels: float) -> Array:
         return voxel_filter(self.grid, fwhm_voxels)(image)
+
+
+def shaped_start(noisy: NoisyImage, flat: Array, iterated: Callable[[Array], Array]) -> Array:
+    """In rounds. Each has `iterated` go on from the last one's start, which is without its noise, and so fills what is
+    small and hot. The start is 0 wherever `flat` is.
+    """
+    xp, blur = array_namespace(flat), voxel_filter(noisy.grid, _GUIDE_FWHM_VOXELS)
+    support = free = xp.sign(flat)
+    start = support * noisy.start_from(flat)
+    for rounds in range(2, _MOST_ROUNDS + 1):
+        change = free * (replace(noisy, values=iterated(start)).start_from(flat, guide=start) - start)
+        start = start + change
+        if rounds < _WHOLE_ROUNDS:
+            continue
+        hot = xp.astype(start > _HOT * noisy.activity, start.dtype)
+        if total(hot * change * noisy.sensitivity) <= _STILL_FILLING * total(start * noisy.sensitivity):
+            break
+        # Their neighbours must give back what has spilt. The blur spreads a lone voxel over about FWHM³ of them.
+        free = support * xp.clip(blur(hot) * _GUIDE_FWHM_VOXELS**3, 0.0, 1.0)
+    return start
