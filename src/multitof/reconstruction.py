@@ -241,6 +241,7 @@ def reconstruct(
             )
 
         method.review(task)
+        method = method.for_automatic_stop() if iterations == "auto" else method
         post_filter = post_filter_of(problem, post_filter_fwhm_mm)
         left_open = [name for name, value in used.items() if isinstance(value, str) and value == "auto"]
         if saved is None:

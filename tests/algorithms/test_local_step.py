@@ -1,3 +1,4 @@
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -78,6 +79,27 @@ def test_further_rounds_bring_the_start_nearer_to_a_small_hot_ball_and_keep_the_
 def test_an_object_without_a_hot_region_takes_no_further_rounds(monkeypatch):
     plain = simulate(Phantom(mt.Image(BODY, scenes.GRID)), scenes.scanner(), scenes.classes(), events=50_000)
     np.testing.assert_array_equal(start_within(12, plain, monkeypatch), start_within(3, plain, monkeypatch))
+
+
+def test_one_class_gets_the_shaped_start_where_the_stop_is_automatic_and_else_is_plain_mlem():
+    events, truth = small_ball_scan().events, BODY + 7 * SMALL
+    slow = replace(small_ball_scan().classes[1], fraction=1)
+    alone = replace(small_ball_scan(), events=events[events.label == 1].replace(label=None), classes=[slow])
+    alone = replace(alone, calibration=alone.calibration * small_ball_scan().classes[1].fraction)
+    mlem = []
+    mt.reconstruct(alone, "decomp-mlem", 20, check=False, callback=lambda _, image: mlem.append(image.copy()))
+    best = max(mlem, key=lambda image: psnr(image, truth, BODY > 0.5))
+
+    result = mt.reconstruct(alone, check=False)
+    assert psnr(result.image, truth, BODY > 0.5) > psnr(best, truth, BODY > 0.5) + 1
+    assert result.image[SMALL > 0.5].sum() > 1.1 * best[SMALL > 0.5].sum()
+    again = mt.reconstruct(alone, iterations=result.iterations, step=result.settings["step"], check=False)
+    np.testing.assert_array_equal(again.image, result.image)
+
+    fixed = mt.reconstruct(alone, iterations=3, check=False)
+    assert fixed.settings["step"] == "uniform" and relative_error(fixed.image, mlem[2]) < 1e-6
+    paper = mt.reconstruct(alone, step="uniform", check=False)
+    assert relative_error(paper.image, mlem[paper.iterations - 1]) < 1e-6
 
 
 def test_a_given_rho_or_kappa_means_the_uniform_step():

@@ -64,6 +64,10 @@ class Method(ABC):
         """
         return False
 
+    def for_automatic_stop(self) -> Self:
+        """With what it left open set for the least error, since no number of iterations was asked for."""
+        return self
+
     def estimate(self, task: Task) -> ObjectEstimate:
         return task.estimate
 
@@ -212,6 +216,9 @@ class DecompADMM(PenalisedMethod):
     def stops_by_sensitivity(self) -> bool:
         return self._is_local
 
+    def for_automatic_stop(self) -> Self:
+        return self.replaced(step="local") if self._is_local else self
+
     def estimate(self, task: Task) -> ObjectEstimate:
         return task.local_estimate if self._is_local else task.estimate
 
@@ -236,12 +243,19 @@ class DecompADMM(PenalisedMethod):
                 raise InputError(f"sub_iterations needs one value for each of {len(problem.fractions)} classes")
             steps = [self.sub_iterations[label] for label in problem.labels]
         if len(problem.terms) == 1 and prior is None:  # It has nothing to agree with.
-            return MLEM(problem.terms, task.start(confined=False), self.subsets)
+            return self._alone(task)
         rho = (self.rho or self.estimate(task).rho(self.kappa or 1.0)) / task.share
         start, gains = self._start(task), self.estimate(task).gains if self._is_local else None
         return ADMM(
             problem.terms, start, rho, steps, subsets=self.subsets, output=self.output, prior=prior, gains=gains
         )
+
+    def _alone(self, task: Task) -> Solver:
+        """MLEM. Unless the local step was named it has MLEM's start too, and can be compared with other programs."""
+        is_shaped = self.step == "local"
+        solver = MLEM(task.problem.terms, self._start(task) if is_shaped else task.start(confined=False), self.subsets)
+        solver.choices["step"] = "local" if is_shaped else "uniform"
+        return solver
 
     def review(self, task: Task) -> None:
         super().review(task)
@@ -253,7 +267,8 @@ class DecompADMM(PenalisedMethod):
         if self.sub_iterations is not None:
             idle |= dict.fromkeys(("m1", "m2"), "sub_iterations is given")
         if is_alone and not self._has_prior:
-            idle = {name: "ADMM on one class without a prior is MLEM" for name in self.options() if name != "subsets"}
+            names = (name for name in self.options() if name not in ("subsets", "step"))
+            idle = dict.fromkeys(names, "ADMM on one class without a prior is MLEM")
         for name, reason in idle.items():
             if getattr(self, name) not in (None, type(self)().settings()[name]):
                 turn_down(name, reason)
