@@ -7,13 +7,15 @@ from functools import lru_cache
 import numpy as np
 
 import multitof as mt
+from multitof.simulation import Phantom, simulate
+from trial.departures import is_true
 from trial.images import default_image, deviations, region_means, worst
 from trial.mistakes import MATTERS, MISTAKES, is_timed, spoilt
-from trial.scatter_parts import scatter
+from trial.scatter_parts import scatter, scatter_absent, scatter_departed
 from trial.tolerances import sizes_without
 from trial.tuning import rule, tuning
 
-FEW_EVENTS = 3000
+FEW_EVENTS, POINT_EVENTS = 3000, 100_000
 
 
 @lru_cache(1)
@@ -50,6 +52,18 @@ def floor(case):
     return {"deviations": deviations(region_means(exact, case), reference)}
 
 
+def noise(case):
+    """What the counts' own noise leaves. Half the difference of two halves' deviations has that noise, and no bias."""
+    scan, are_true = _corrected(case)[0], is_true(case)
+    is_first, halves = np.random.default_rng(case.seed).random(len(are_true)) < 0.5, []
+    for rows in (is_first, ~is_first):
+        events = scan.events[rows]
+        events = events.replace(background=events.background / 2, class_background=events.class_background / 2)
+        alone = replace(case.trues, events=case.raw.events[rows & are_true])
+        halves.append(deviations(region_means(replace(scan, events=events), case), region_means(alone, case)))
+    return {"deviations": {name: (halves[0][name] - halves[1][name]) / 2 for name in halves[0]}}
+
+
 def randoms(case):
     """Their share of the prompts, as it is found without the delayeds."""
     with suppress(mt.InputError):
@@ -61,6 +75,15 @@ def alarms(case):
     return {"kinds": [finding.kind for finding in mt.check(_corrected(case)[0])]}
 
 
+def fine_point(case):
+    """The alarms on a point of 1 mm, anywhere between the voxels. The drawn points are a voxel or two wide."""
+    scan, rng = case.trues, np.random.default_rng([20, case.seed])
+    place_mm = rng.uniform(-0.15, 0.15, 3) * np.ptp(scan.scanner.positions_mm, axis=0)
+    point = Phantom(mt.Image(np.ones((1, 1, 1)), mt.ImageGrid((1, 1, 1), (1, 1, 1), tuple(place_mm))))
+    sound = simulate(point, scan.scanner, scan.classes, events=POINT_EVENTS, seed=case.seed)
+    return {"kinds": [finding.kind for finding in mt.check(replace(sound, grid=scan.grid))]}
+
+
 def tolerances(case):
     few = replace(case.trues, events=case.trues.events[:: len(case.trues.events) // FEW_EVENTS])
     scans = {"corrected": _corrected(case)[0], "trues": case.trues, "few": few}
@@ -68,15 +91,21 @@ def tolerances(case):
 
 
 def mistake(case):
-    """The seeds take the mistakes in turn. `moved` is the most that this one moves a warm region."""
+    """The seeds take the mistakes in turn. `moved` is the most that this one moves a warm region.
+
+    `apart` is that against the regions' mean. No data can show a mistake that only scales the whole image.
+    """
     name = list(MISTAKES)[case.seed % len(MISTAKES)]
-    scan, moved = spoilt(case.raw, name), 1.0
+    scan, moved, apart = spoilt(case.raw, name), 1.0, 1.0
     with suppress(mt.InputError):
-        moved = worst(deviations(region_means(scan, case), _corrected(case)[1]))
+        changes = deviations(region_means(scan, case), _corrected(case)[1])
+        level = 1 + np.mean([*changes.values()] or 0)
+        moved, apart = worst(changes), worst({region: (1 + each) / level - 1 for region, each in changes.items()})
     kinds = [finding.kind for finding in mt.check(scan)]
     return {
         "name": name,
         "moved": moved,
+        "apart": apart,
         "kinds": kinds,
         "untested": _untested(scan) if abs(moved) >= MATTERS and not kinds else [],
     }
@@ -112,5 +141,8 @@ def _quartile_range_mm(kernel):
 
 PARTS = {
     part.__name__: part
-    for part in (image, corrections, floor, scatter, randoms, alarms, tolerances, mistake, widths, tuning, rule)
-}
+    for part in (
+        image, corrections, noise, floor, randoms, alarms, mistake, widths, tuning,
+        rule, fine_point, tolerances, scatter, scatter_departed, scatter_absent,
+    )
+}  # fmt: skip

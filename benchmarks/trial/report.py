@@ -43,9 +43,7 @@ def corrections(targets, records):
 def floor(_, records):
     warm = np.abs([worst(each["deviations"]) for each in records.values() if each["deviations"]])
     within = ", ".join(f"{percent} % in {np.sum(warm <= percent / 100)}" for percent in (2, 4))
-    print(
-        f"with the exact scatter: median {np.median(warm):.3f}, worst {warm.max():.3f}, within {within} of {len(warm)}"
-    )
+    print(f"warm regions: median {np.median(warm):.3f}, worst {warm.max():.3f}, within {within} of {len(warm)}")
 
 
 def scatter(_, records):
@@ -89,6 +87,7 @@ def mistake(targets, records):
         targets.check(f"  {title} ({len(cases)})", len(cases) / (len(grave) or 1), at_most=most)
         _show_worst(cases, lambda e: abs(e["moved"]), lambda e: f"{e['name']}, {e['moved']:+.0%}, {e['kinds']}", 5)
     print(f"  {sum(bool(each.get('untested')) for each in missed.values())} of the missed come with a 'not checked'")
+    print(f"  {sum(abs(each['apart']) >= MATTERS for each in missed.values())} of them move the regions apart by 10 %")
     slight = [each for seed, each in records.items() if seed not in grave]
     found = sum(bool(each["kinds"]) for each in slight)
     print(f"  of the others, {found} are found, {sum(map(_false_causes, slight))} with a false cause")
@@ -126,4 +125,4 @@ def rule(_, records):
 REPORTS = {
     report.__name__: report
     for report in (image, corrections, floor, scatter, randoms, alarms, tolerances, mistake, widths, tuning, rule)
-}
+} | {"noise": floor, "fine_point": alarms, "scatter_departed": scatter, "scatter_absent": scatter}

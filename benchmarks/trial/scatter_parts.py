@@ -1,10 +1,12 @@
 """What each part of the scatter estimate is worth: the corrected image's errors without it."""
 
+from dataclasses import replace
 from unittest.mock import patch
 
 import numpy as np
 
 import multitof as mt
+from trial.departures import departed
 from trial.images import compared_image, deviations, means_of, worst
 
 _HELD = 1e-6
@@ -40,3 +42,12 @@ def scatter(case):
         with patch(f"multitof.corrections.scatter.{name}", value):
             changes[name] = errors()
     return {"changes": changes}
+
+
+def scatter_departed(case):
+    return scatter(departed(case))
+
+
+def scatter_absent(case):
+    """As when GATE's scattered events were left out."""
+    return scatter(replace(case, raw=case.trues))
