@@ -14,12 +14,9 @@ _HELD = 1e-6
 CHANGES = {
     "scales._SCALE_SPREAD": _HELD,
     "scales._CLASS_SPREAD": _HELD,
-    "scales._TRUES_ACCURACY": 0.0,
     "scales._BACKGROUND_ACCURACY": 0.0,
     "scales._SCATTER_ACCURACY": 0.0,
     "scales._STUDENT_FREEDOM": 1e9,
-    "estimate._TISSUE_SPREAD": _HELD,
-    "estimate._FIRST_TRUES_SHARE": 1.0,
     "beyond._ORGAN_LENGTH_MM": _HELD,
     "model.sharpening": lambda nodes, _: np.eye(len(nodes.positions_mm), dtype=np.float32),
 }

@@ -1,33 +1,28 @@
 """Scatter from a scan's own counts: a quick image and its scatter in turn, until the two agree."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import replace
 from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage
 
 from multitof.corrections.quick_image import active_voxels, quick_grid, timed_image
 from multitof.corrections.scatter.beyond import End, continued_attenuation
 from multitof.corrections.scatter.ghost import Ghost, find_ghost
 from multitof.corrections.scatter.model import ScatterModel
 from multitof.corrections.scatter.response import Response
-from multitof.corrections.scatter.scales import Belief, ScaleFit
+from multitof.corrections.scatter.scales import ScaleFit
 from multitof.corrections.scatter.table import ClassScatter, ScatterTable
 from multitof.errors import warn
 from multitof.forward.sample import Sample
 from multitof.forward.sample_model import SampleModel, sampled_sensitivity
 from multitof.geometry.grid import Image
-from multitof.geometry.resample import resample, summed
-from multitof.physics.materials import WATER_PER_MM
-from multitof.support.arrays import add_up, ratio, total
+from multitof.geometry.resample import summed
+from multitof.support.arrays import add_up, total
 
 _HISTORIES, _ROUGH_HISTORIES = 2000, 250
 _UPDATES_PER_ROUND, _TOLERANCE, _MAX_ROUNDS = 8, 0.015, 12
-_FIRST_TRUES_SHARE = 0.7
-# How far the tissue past an end may be from the guess, in the object's mean activity.
-_TISSUE_SPREAD = 0.3
 
 
 class ScatterEstimate(NamedTuple):
@@ -56,49 +51,50 @@ def estimate_scatter(
     both_ends = (End(whole_object, sensitivity, side, sample.detectors.radius_mm) for side in (-1, 1))
     ends = [end for end in both_ends if end.tissue.values.any()]
     reach_mm = physics.reach_mm(image, *(end.tissue for end in ends))
-    beyond = [physics.scatter_of(end.tissue, 2 * _ROUGH_HISTORIES, reach_mm) for end in ends]
+    beyond = {end: physics.scatter_of(end.tissue, 2 * _ROUGH_HISTORIES, reach_mm).values for end in ends}
     deflection_mm, seen = sample.detectors.radius_mm * response.widest_angle_rad, sensitivity.values * inside
     ghosts = {end: ghost for end in ends if (ghost := find_ghost(image, seen, end.side, deflection_mm))}
     organs = [
         _with_counts(physics.scatter_of(end.organ_of(ghost), 2 * _ROUGH_HISTORIES, reach_mm), ghost.counts, sample)
         for end, ghost in ghosts.items()
     ]
-    guide = physics.scatter_of(Image(image.values * _FIRST_TRUES_SHARE, grid), _ROUGH_HISTORIES, reach_mm, seed=1)
-    fit, density = ScaleFit(sample, model, image, inside, guide, beyond), resample(whole_object, grid) / WATER_PER_MM
+    guide = physics.scatter_of(image, _ROUGH_HISTORIES, reach_mm, seed=1)
+    # The first image holds the scatter too, but its counts are to their simulated scatter as the trues are to theirs.
+    trues_share = _trues_share(model.trues_in_all(image), _counts_of(guide, sample))
+    fit = ScaleFit(sample, model, image, inside, replace(guide, values=guide.values * trues_share))
 
-    activity, trues_share = np.zeros_like(image.values), _FIRST_TRUES_SHARE
+    activity = np.zeros_like(image.values)
     for rounds_left in reversed(range(_MAX_ROUNDS)):
         by_plane = ((image.values - activity) * sensitivity.values).sum(axis=(1, 2))
         change = total(np.abs(by_plane)) / (total(image.values * sensitivity.values) or 1)
         is_last = change < _TOLERANCE or not rounds_left
         # More scatter leaves a dimmer image, which gives less scatter. A step of the trues' share cancels that swing.
-        activity = activity + np.float32(trues_share) * (image.values - activity)
+        activity = activity + trues_share * (image.values - activity)
         continued = reduce(summed, (end.continued(activity) for end in ends), Image(activity, grid))
         own = physics.scatter_of(continued, _HISTORIES if is_last else _ROUGH_HISTORIES, reach_mm)
-        own = replace(own, values=add_up([own.values, *organs]))
-        found = fit.step(Image(activity, grid), own, _belief(activity, density, sensitivity.values, ends))
+        tissues = (values * np.float32(end.level(activity)) for end, values in beyond.items())
+        simulated = replace(own, values=add_up([own.values, *tissues, *organs]))
+        found = fit.step(Image(activity, grid), simulated)
         after_round()
         if is_last:
             break
-        trues, scatter, _ = found.counts.sum(axis=1)
-        trues_share = trues / (trues + scatter or 1)
+        trues_share = _trues_share(*found.counts.sum(axis=1)[:2])
         image = timed_image(model, sample.background + found.per_mm, _UPDATES_PER_ROUND, image)
     if change >= _TOLERANCE:
         warn(f"the scatter estimate still changed by {change:.0%} after {_MAX_ROUNDS} rounds; run multitof check")
-    values = add_up(table.values * np.float32(scale) for table, scale in zip([own, *beyond], found.scales, strict=True))
-    scatter = ClassScatter(replace(own, values=values), sample.classes, found.class_factors)
-    return ScatterEstimate(scatter, found.counts, float(found.scales[0]), list(ghosts.values()))
+    scaled = replace(simulated, values=simulated.values * np.float32(found.scale))
+    scatter = ClassScatter(scaled, sample.classes, found.class_factors)
+    return ScatterEstimate(scatter, found.counts, found.scale, list(ghosts.values()))
+
+
+def _trues_share(trues: float, scatter: float) -> np.float32:
+    return np.float32(trues / (trues + scatter or 1))
+
+
+def _counts_of(table: ScatterTable, sample: Sample) -> float:
+    return float(table.whole(sample.possible.pairs) @ sample.scatter_efficiency(sample.possible))
 
 
 def _with_counts(table: ScatterTable, counts: float, sample: Sample) -> np.ndarray:
     """Its values, scaled to give so many counts."""
-    unscaled = table.whole(sample.possible.pairs) @ sample.scatter_efficiency(sample.possible)
-    return table.values * np.float32(counts / (unscaled or np.inf))
-
-
-def _belief(activity: np.ndarray, density: np.ndarray, sensitivity: np.ndarray, ends: Sequence[End]) -> Belief:
-    """The tissue past each end is as active as it is there."""
-    counts, tissue = ((values * sensitivity).sum(axis=(1, 2)) for values in (activity, density))
-    mean = counts.sum() / (tissue.sum() or np.inf)
-    by_plane = np.minimum(ratio(*(ndimage.uniform_filter1d(values, 3) for values in (counts, tissue))), 2 * mean)
-    return Belief(np.array([by_plane[:: end.side][-1] for end in ends]), np.full(len(ends), mean * _TISSUE_SPREAD))
+    return table.values * np.float32(counts / (_counts_of(table, sample) or np.inf))
