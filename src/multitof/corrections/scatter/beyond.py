@@ -55,9 +55,11 @@ class End:
         self._likeness = np.exp(-self._past_mm / _ORGAN_LENGTH_MM)
         self.tissue = Image(self._density * (1 - self._likeness), self._grid)
         self._sensitivity = sensitivity.values
-        self._density_within = resample(attenuation_per_mm, seen) / WATER_PER_MM
+        within = resample(attenuation_per_mm, seen) / WATER_PER_MM
+        self._tissue_at_end = self._in_last_planes(within).sum()
+        self._tissue_in_all = (within * self._sensitivity).sum()
         # Without the floor, activity in the air would make the tissue behind it endlessly hot.
-        self._seen_tissue = self._in_last_planes(np.maximum(self._density_within, LEAST_TISSUE))
+        self._seen_tissue = self._in_last_planes(np.maximum(within, LEAST_TISSUE))
 
     def _in_last_planes(self, values: np.ndarray) -> np.ndarray:
         return ndimage.gaussian_filter((values * self._sensitivity)[:: self.side][-_LAST_PLANES:].sum(axis=0), 1)
@@ -69,9 +71,8 @@ class End:
 
     def level(self, activity: np.ndarray) -> float:
         """That of `tissue`: the last planes' mean, but no hot organ's, which would not fill the rest of the body."""
-        both = activity, self._density_within
-        at_end = ratio(*(self._in_last_planes(values).sum() for values in both))
-        return float(min(at_end, 2 * ratio(*((values * self._sensitivity).sum() for values in both))))
+        at_end = ratio(self._in_last_planes(activity).sum(), self._tissue_at_end)
+        return float(min(at_end, 2 * ratio((activity * self._sensitivity).sum(), self._tissue_in_all)))
 
     def organ_of(self, ghost: Ghost) -> Image:
         """Of any level. It begins gradually, and is narrower than its ghost, which scatter has blurred."""
