@@ -13,7 +13,7 @@ from multitof.corrections.scatter.ghost import Ghost, find_ghost
 from multitof.corrections.scatter.model import ScatterModel
 from multitof.corrections.scatter.response import Response
 from multitof.corrections.scatter.scales import ScaleFit
-from multitof.corrections.scatter.table import ClassScatter, ScatterTable
+from multitof.corrections.scatter.table import ClassScatter
 from multitof.errors import warn
 from multitof.forward.sample import Sample
 from multitof.forward.sample_model import SampleModel, sampled_sensitivity
@@ -51,17 +51,17 @@ def estimate_scatter(
     both_ends = (End(whole_object, sensitivity, side, sample.detectors.radius_mm) for side in (-1, 1))
     ends = [end for end in both_ends if end.tissue.values.any()]
     reach_mm = physics.reach_mm(image, *(end.tissue for end in ends))
-    beyond = {end: physics.scatter_of(end.tissue, 2 * _ROUGH_HISTORIES, reach_mm).values for end in ends}
+    beyond = {end: physics.scatter_of(end.tissue, 2 * _ROUGH_HISTORIES, reach_mm) for end in ends}
     deflection_mm, seen = sample.detectors.radius_mm * response.widest_angle_rad, sensitivity.values * inside
     ghosts = {end: ghost for end in ends if (ghost := find_ghost(image, seen, end.side, deflection_mm))}
     organs = [
-        _with_counts(physics.scatter_of(end.organ_of(ghost), 2 * _ROUGH_HISTORIES, reach_mm), ghost.counts, sample)
+        physics.scatter_of(end.organ_of(ghost), 2 * _ROUGH_HISTORIES, reach_mm).with_counts(ghost.counts, sample)
         for end, ghost in ghosts.items()
     ]
     guide = physics.scatter_of(image, _ROUGH_HISTORIES, reach_mm, seed=1)
     # The first image holds the scatter too, but its counts are to their simulated scatter as the trues are to theirs.
-    trues_share = _trues_share(model.trues_in_all(image), _counts_of(guide, sample))
-    fit = ScaleFit(sample, model, image, inside, replace(guide, values=guide.values * trues_share))
+    trues_share = _trues_share(model.trues_in_all(image), guide.counts_in(sample))
+    fit = ScaleFit(sample, model, image, inside, guide.times(trues_share))
 
     activity = np.zeros_like(image.values)
     for rounds_left in reversed(range(_MAX_ROUNDS)):
@@ -72,8 +72,8 @@ def estimate_scatter(
         activity = activity + trues_share * (image.values - activity)
         continued = reduce(summed, (end.continued(activity) for end in ends), Image(activity, grid))
         own = physics.scatter_of(continued, _HISTORIES if is_last else _ROUGH_HISTORIES, reach_mm)
-        tissues = (values * np.float32(end.level(activity)) for end, values in beyond.items())
-        simulated = replace(own, values=add_up([own.values, *tissues, *organs]))
+        tissues = (table.times(end.level(activity)) for end, table in beyond.items())
+        simulated = replace(own, values=add_up(table.values for table in (own, *tissues, *organs)))
         found = fit.step(Image(activity, grid), simulated)
         after_round()
         if is_last:
@@ -82,19 +82,9 @@ def estimate_scatter(
         image = timed_image(model, sample.background + found.per_mm, _UPDATES_PER_ROUND, image)
     if change >= _TOLERANCE:
         warn(f"the scatter estimate still changed by {change:.0%} after {_MAX_ROUNDS} rounds; run multitof check")
-    scaled = replace(simulated, values=simulated.values * np.float32(found.scale))
-    scatter = ClassScatter(scaled, sample.classes, found.class_factors)
+    scatter = ClassScatter(simulated.times(found.scale), sample.classes, found.class_factors)
     return ScatterEstimate(scatter, found.counts, found.scale, list(ghosts.values()))
 
 
 def _trues_share(trues: float, scatter: float) -> np.float32:
     return np.float32(trues / (trues + scatter or 1))
-
-
-def _counts_of(table: ScatterTable, sample: Sample) -> float:
-    return float(table.whole(sample.possible.pairs) @ sample.scatter_efficiency(sample.possible))
-
-
-def _with_counts(table: ScatterTable, counts: float, sample: Sample) -> np.ndarray:
-    """Its values, scaled to give so many counts."""
-    return table.values * np.float32(counts / (_counts_of(table, sample) or np.inf))

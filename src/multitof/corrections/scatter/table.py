@@ -8,6 +8,7 @@ import numpy as np
 
 from multitof.corrections.scatter.nodes import NEIGHBOURS, Nodes
 from multitof.forward.model import OnLines
+from multitof.forward.sample import Sample
 from multitof.model.classes import ResolvedClass, timed_labels
 from multitof.model.kernels import Kernel, NoTiming, is_timed, mix
 from multitof.projectors.profile import TofProfile
@@ -29,6 +30,15 @@ class ScatterTable:
     values: np.ndarray
     first_mm: float
     step_mm: float
+
+    def times(self, factor: float | np.floating) -> "ScatterTable":
+        return replace(self, values=self.values * np.float32(factor))
+
+    def counts_in(self, sample: Sample) -> float:
+        return float(self.whole(sample.possible.pairs) @ sample.scatter_efficiency(sample.possible))
+
+    def with_counts(self, counts: float, sample: Sample) -> "ScatterTable":
+        return self.times(counts / (self.counts_in(sample) or np.inf))
 
     def through(self, kernel: Kernel, bin_mm: float | None = None) -> "ScatterTable":
         """As a class with this kernel measures it, averaged over its TOF bins, or without timing, summed."""
