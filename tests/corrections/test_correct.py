@@ -58,6 +58,18 @@ def test_the_simulated_scatter_and_the_activity_are_recovered(half_length_mm, de
     assert [level(corrected), level(corrected, "mix-mlem")] == pytest.approx([1, 1], abs=0.035)
 
 
+@pytest.mark.slow
+def test_a_wide_body_gets_its_scatter_however_noisy_the_rough_simulations(monkeypatch):
+    layout = mt.ModuleLayout(200, 16, (9, 8), (9.5, 9.5), (9.2, 9.2), (), 3)
+    flat = replace(mt.Scanner.from_layout(layout), energy_window_kev=(425, 650), energy_resolution=0.12)
+    body = ball_share(grid := mt.ImageGrid((9, 36, 36), (10, 10, 10)), (0, 0, None), 165)
+    body[[0, -1]] = 0
+    phantom = Phantom(mt.Image(body, grid), mt.Image(0.0096 * body, grid))
+    raw = simulate(phantom, flat, [mt.TimingClass(mt.GaussianKernel(200), 1.0)], events=TRUES, scatter=True)
+    monkeypatch.setattr("multitof.corrections.scatter.estimate._ROUGH_HISTORIES", 20)
+    assert mt.correct(raw).corrections.scatter_share == pytest.approx(1 - TRUES / len(raw.events), rel=0.02)
+
+
 def test_a_scan_without_scatter_gets_none():
     with pytest.warns(mt.MultitofWarning, match="0.0. times the simulated scatter"):
         assert (

@@ -82,8 +82,7 @@ def estimate_scatter(
         image = timed_image(model, sample.background + found.per_mm, _UPDATES_PER_ROUND, image)
     if change >= _TOLERANCE:
         warn(f"the scatter estimate still changed by {change:.0%} after {_MAX_ROUNDS} rounds; run multitof check")
-    scatter = ClassScatter(simulated.times(found.scale), sample.classes, found.class_factors)
-    return ScatterEstimate(scatter, found.counts, found.scale, list(ghosts.values()))
+    return ScatterEstimate(found.scatter, found.counts, found.scale, list(ghosts.values()))
 
 
 def _trues_share(trues: float, scatter: float) -> np.float32:

@@ -31,7 +31,7 @@ class Scaled(NamedTuple):
     """`per_mm` is at each event, and `counts` as in `ScatterEstimate`."""
 
     scale: float
-    class_factors: np.ndarray
+    scatter: ClassScatter
     per_mm: np.ndarray
     counts: np.ndarray
 
@@ -78,11 +78,22 @@ class ScaleFit:
         classes = self._samples[0].classes
         return [scatter_per_mm(each, ClassScatter(table, classes, np.ones(len(classes)))) for each in self._samples]
 
+    def _level(self, activity: Image, explained: np.ndarray, scatter_in_all: float) -> np.float32:
+        """The factor that makes the trues and the scatter add up to their counts. `explained` is both, at the events.
+
+        The image was made under a rough simulation, whose noise leaves it a few percent too bright.
+        """
+        sample = self._samples[0]
+        counts = total(sample.counts * ratio(explained, explained + sample.background))
+        return np.float32(counts / (self._models[0].trues_in_all(activity) + scatter_in_all or np.inf))
+
     def step(self, activity: Image, simulated: ScatterTable) -> Scaled:
         """One step of Fisher scoring on the scale of all, and one on that of each class."""
         (sample, probes), ones = self._samples, np.ones(len(self._samples[0].classes))
         at_events, at_probes = self._unscaled(simulated)
         trues, probe_trues = (model.trues(activity) for model in self._models)
+        level = self._level(activity, trues + self._scale * at_events, self._scale * total(at_probes))
+        at_events, at_probes, trues, probe_trues = (level * each for each in (at_events, at_probes, trues, probe_trues))
 
         def cells(*, by_class: bool) -> _Cells:
             """Under the scale as it then stands."""
@@ -103,7 +114,8 @@ class ScaleFit:
         prompts, left = (np.bincount(sample.label, sample.counts * part, len(ones)) for part in (1, by_class.purity))
         in_all, per_mm = factors * of_class.sum(axis=1), (scale * at_events * factors[sample.label]).astype(np.float32)
         counts = np.array([np.maximum(left - in_all, 0), in_all, prompts - left])
-        return Scaled(float(scale), factors, per_mm, counts)
+        scatter = ClassScatter(simulated.times(level * scale), sample.classes, factors)
+        return Scaled(float(scale), scatter, per_mm, counts)
 
 
 def _fit(cells: _Cells, trues: np.ndarray, scatter: np.ndarray, scales: np.ndarray, spread: float) -> np.ndarray:
