@@ -42,6 +42,8 @@ _FIT_EVENTS_PER_CLASS = 200_000
 _WORKING_BYTES, _BYTES_PER_EVENT = 700e6, 150
 _VOXELS = 120_000
 _OFFSET_ROUNDS = 5
+# Fewer than an image needs: a kernel is fitted to all lines together, which averages the scatter's noise.
+_HISTORIES = 2000
 _LEAST_TRUES_PER_CLASS, _LEAST_DETECTIONS_PER_CRYSTAL = 1000, 20
 # The greatest error of a CDF: by noise, as one standard deviation, and by the choice of the image.
 _MAX_NOISE, _MAX_DRIFT = 0.02, 0.12
@@ -219,7 +221,7 @@ def _with_scatter(
     few, has_it = rough.sample, model.scan.corrections is not None and model.scan.delayeds is None
     if few.attenuation_per_mm is None or not few.attenuation_per_mm.values.any() or has_it:
         return whole, None
-    found = estimate_scatter(few, few.attenuation_per_mm, response_of(model, quietly=True))
+    found = estimate_scatter(few, few.attenuation_per_mm, response_of(model, quietly=True), histories=_HISTORIES)
 
     # The kernels so far hold the scatter. Seen through them it is too wide, and would take the true ones' tails.
     quick = QuickImages(_plus(few, found), rough.known)

@@ -21,7 +21,7 @@ from multitof.geometry.grid import Image
 from multitof.geometry.resample import summed
 from multitof.support.arrays import add_up, total
 
-_HISTORIES, _ROUGH_HISTORIES = 2000, 250
+_ROUGH_HISTORIES = 250
 _UPDATES_PER_ROUND, _TOLERANCE, _MAX_ROUNDS = 8, 0.015, 12
 
 
@@ -40,8 +40,10 @@ class ScatterEstimate(NamedTuple):
 
 
 def estimate_scatter(
-    sample: Sample, attenuation_per_mm: Image, response: Response, *, after_round: Callable[[], object] = lambda: None
-) -> ScatterEstimate:
+    sample: Sample, attenuation_per_mm: Image, response: Response, *, histories: int | None = None,
+    after_round: Callable[[], object] = lambda: None,
+) -> ScatterEstimate:  # fmt: skip
+    """`histories` are those of the last round, as in `ScatterModel.scatter_of`."""
     sensitivity = sampled_sensitivity(sample, grid := quick_grid(sample))
     image = timed_image(model := SampleModel(sample, sensitivity), sample.background, _UPDATES_PER_ROUND)
     inside = active_voxels(attenuation_per_mm, image, sensitivity)
@@ -71,7 +73,7 @@ def estimate_scatter(
         # More scatter leaves a dimmer image, which gives less scatter. A step of the trues' share cancels that swing.
         activity = activity + trues_share * (image.values - activity)
         continued = reduce(summed, (end.continued(activity) for end in ends), Image(activity, grid))
-        own = physics.scatter_of(continued, _HISTORIES if is_last else _ROUGH_HISTORIES, reach_mm)
+        own = physics.scatter_of(continued, histories if is_last else _ROUGH_HISTORIES, reach_mm)
         tissues = (table.times(end.level(activity)) for end, table in beyond.items())
         simulated = replace(own, values=add_up(table.values for table in (own, *tissues, *organs)))
         found = fit.step(Image(activity, grid), simulated)

@@ -14,9 +14,11 @@ from multitof.geometry.grid import Image
 from multitof.geometry.resample import along_axes, coarsened
 from multitof.support.arrays import ratio
 
-HISTORIES = 4000
+# For all nodes together. Noise in a scatter estimate brightens the image, which takes up the counts in its dips.
+_HISTORIES = 1_000_000
 _VOXELS, _FINEST_VOXEL_PER_RADIUS = 30_000, 1 / 40
-_TOF_STEPS = 28
+# A fast class sees the peak that small angles leave at a hot region. With the most nodes, memory allows half the steps.
+_TOF_STEPS = 56
 # Lines that graze the detectors have next to no true counts to compare their scatter with.
 _LEAST_COSINE = 0.15
 
@@ -35,6 +37,7 @@ class ScatterModel:
         self._nodes, self._multiple, self._detectors = choose_nodes(detectors, nodes), multiple, detectors
         self._transport = ScatterTransport(_coarse(attenuation_per_mm, detectors), self._nodes, response)
         self._sharpening = sharpening(self._nodes, detectors)
+        self._tof_steps = min(_TOF_STEPS, int(_TOF_STEPS / 2 * (MAX_NODES / len(self._nodes.positions_mm)) ** 2))
         apart_mm = self._nodes.positions_mm[:, None] - self._nodes.positions_mm
         squared = np.maximum(np.square(apart_mm).sum(axis=2), detectors.spacing_mm**2)
         cosines = np.einsum("ija,ia->ij", apart_mm, self._nodes.normals) / np.sqrt(squared)
@@ -49,23 +52,26 @@ class ScatterModel:
         return min(reach_mm, float(np.linalg.norm(self._nodes.positions_mm - self._detectors.centre_mm, axis=1).max()))
 
     def scatter_of(
-        self, activity: Image, histories: int = HISTORIES, reach_mm: float | None = None, seed: int = 0,
+        self, activity: Image, histories: int | None = None, reach_mm: float | None = None, seed: int = 0,
         drawn_from: Image | None = None,
     ) -> ScatterTable:  # fmt: skip
-        """Before any timing error. `histories` are followed for each node. Tables of one `reach_mm` can be added.
+        """Before any timing error. Tables of one `reach_mm` can be added.
+
+        `histories` are followed for each node. By default they are enough for an image.
 
         Tables of one `drawn_from` follow the same histories, so most noise cancels in their ratio. That image is on the
         activity's grid, and positive wherever the activity is.
         """
         reach_mm = reach_mm or self.reach_mm(activity)
-        step_mm = 2 * reach_mm / _TOF_STEPS
+        histories = histories or _HISTORIES // len(self._nodes.positions_mm)
+        step_mm, bins = 2 * reach_mm / self._tof_steps, self._tof_steps + 1
         if drawn_from is None:
             activity = drawn_from = activity.cropped()
-        table = self._transport.run(activity, drawn_from, histories, step_mm, _TOF_STEPS + 1, self._multiple, seed)
+        table = self._transport.run(activity, drawn_from, histories, step_mm, bins, self._multiple, seed)
         table /= (self._true_efficiency * step_mm).astype(np.float32)[..., None]
         # Sharing a path between two TOF positions, and interpolating those, each add a variance of step² / 6.
         # These taps take that off again, and pass none of the noise that alternates from one position to the next.
-        along_tof = ndimage.convolve1d(np.eye(_TOF_STEPS + 1, dtype=np.float32), np.array([-5, 12, 34, 12, -5]) / 48)
+        along_tof = ndimage.convolve1d(np.eye(bins, dtype=np.float32), np.array([-5, 12, 34, 12, -5]) / 48)
         table = along_axes(table, [self._sharpening, self._sharpening, along_tof])
         sums, table = np.maximum(table.sum(axis=2, keepdims=True), 0), np.maximum(table, 0)
         return ScatterTable(self._nodes, table * ratio(sums, table.sum(axis=2, keepdims=True)), -reach_mm, step_mm)
