@@ -93,6 +93,7 @@ MISTAKES = {
     "no map": (lambda s: replace(s, attenuation_per_mm=None), "attenuation-missing", False),
     "short grid": (lambda s: replace(s, grid=replace(GRID, shape=(7, 41, 41))), "grid", True),
     "narrow grid": (lambda s: replace(s, grid=replace(GRID, shape=(17, 23, 23))), "grid", True),
+    "grid that cuts only the rim": (lambda s: replace(s, grid=replace(GRID, shape=(17, 41, 27))), "grid", True),
     "crystals from 1": (lambda s: with_crystals(s, lambda c: c + 1), "first-crystal", False),
     "z from the end": (lambda s: at_coordinates(s, (0, 0, 42.5)), "z-origin", False),
     "scatter": (lambda _: scan(scatter=True), "background", True),

@@ -178,7 +178,8 @@ def grid_findings(misfit: Misfit, grid: ImageGrid, field_of_view: np.ndarray) ->
     outside = ~(inside[0][:, None, None] & inside[1][:, None] & inside[2])
     outside |= ~grown(resample(Image(np.broadcast_to(field_of_view == 0, grid.shape), grid), coarse) < 0.5)
     bright, counts = bright_voxels(misfit.image, misfit.sensitivity), misfit.image.values * misfit.sensitivity.values
-    if (share := total(counts * (outside & bright)) / (total(counts) or 1)) > MATTERS:
+    lost = np.maximum(outside, _tissue_beside(grid, misfit.sample.attenuation_per_mm, coarse))
+    if (share := total(counts * lost * bright) / (total(counts) or 1)) > MATTERS:
         yield Finding(
             "grid",
             f"{share:.0%} of the counts come from outside the grid, and will pile up inside it. The activity spans "
@@ -186,6 +187,21 @@ def grid_findings(misfit: Misfit, grid: ImageGrid, field_of_view: np.ndarray) ->
             "the grid cuts the object; for sinograms, only the circle within it is kept",
             "Choose a grid that holds all of the activity, with --shape or --voxel-size",
         )
+
+
+def _tissue_beside(grid: ImageGrid, attenuation_per_mm: Image | None, coarse: ImageGrid) -> np.ndarray | float:
+    """The share of each coarse voxel's tissue that lies past the grid's sides. The map shows that without the blur."""
+    if attenuation_per_mm is None:
+        return 0.0
+    own, box = attenuation_per_mm.grid, [slice(0, len(attenuation_per_mm.values))]
+    for axis in (1, 2):
+        reach_mm = (grid.voxel_size[axis] + own.voxel_size[axis]) / 2 - 1e-3
+        ends_mm = grid.axes_mm()[axis][[0, -1]] + (-reach_mm, reach_mm)
+        box.append(slice(*np.searchsorted(own.axes_mm()[axis], ends_mm)))
+    if (within := attenuation_per_mm.values[tuple(box)]).size in (0, attenuation_per_mm.values.size):
+        return 0.0
+    whole, kept = resample(attenuation_per_mm, coarse), resample(Image(within, own.part(tuple(box))), coarse)
+    return ratio(whole - kept, whole) * (whole > _TISSUE_PER_MM)
 
 
 def _span(mask: np.ndarray, grid: ImageGrid) -> str:
