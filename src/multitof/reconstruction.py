@@ -241,7 +241,8 @@ def reconstruct(
             )
 
         method.review(task)
-        method = method.for_automatic_stop() if iterations == "auto" else method
+        if iterations == "auto" and (saved is None or saved.version > 1):  # Runs of version 1 had no local step.
+            method = method.for_automatic_stop()
         post_filter = post_filter_of(problem, post_filter_fwhm_mm)
         left_open = [name for name, value in used.items() if isinstance(value, str) and value == "auto"]
         if saved is None:

@@ -41,6 +41,14 @@ def test_a_version_1_checkpoint_resumes(tmp_path):
         assert resumed.history[name] == pytest.approx(whole.history[name], rel=1e-3)
 
 
+def test_a_version_1_checkpoint_of_one_class_resumes_as_the_plain_mlem_that_it_was(tmp_path):
+    scan = mt.load(HERE / "one_class_scan_version_2.h5")
+    checkpoint = shutil.copy(HERE / "one_class_checkpoint_version_1.h5", tmp_path)
+    resumed = mt.reconstruct(scan, checkpoint=checkpoint, resume=True)
+    assert (resumed.iterations, resumed.settings["step"]) == (9, "uniform")
+    assert relative_error(resumed.image, mt.reconstruct(scan, iterations=9).image) < 1e-3
+
+
 def test_a_version_1_study_record_is_reported_without_a_new_run(cli, tmp_path):
     shutil.copytree(HERE / "study_version_1", tmp_path, dirs_exist_ok=True)
     record = (tmp_path / "records" / "brain-0.25.h5").read_bytes()

@@ -27,6 +27,7 @@ class Checkpoint(NamedTuple):
     state: Sequence[np.ndarray]
     numbers: dict[str, float]
     history: Mapping[str, Any]
+    version: int = VERSION
 
 
 def write_checkpoint(
@@ -63,6 +64,7 @@ def read_checkpoint(path: PathLike, fingerprint: Fingerprint, as_given: Mapping[
             list(get(file, "state", 2 * (MAX_CLASSES + 3) * MAX_VOXELS)),
             {name: float(number) for name, number in numbers.items()},
             {name: get(file["history"], name, MAX_VOXELS) for name in file["history"]},
+            int(file.attrs["version"]),
         )
 
 
