@@ -29,7 +29,13 @@ def image(case):
 
 
 def corrections(case):
-    return {"deviations": deviations(_corrected(case)[1], region_means(case.trues, case))}
+    """`scatter` is the relative error of the scatter's share. The simulator's deep crystals lack Compton escape."""
+    (scan, means), true_share = _corrected(case), case.about["scatter"]
+    return {
+        "deviations": deviations(means, region_means(case.trues, case)),
+        "scatter": scan.corrections.scatter_share / true_share - 1,
+        "is_deep": bool(case.raw.scanner.layout.crystal_depth_mm),
+    }
 
 
 def floor(case):
@@ -45,10 +51,9 @@ def floor(case):
     model = forward_model(case.raw if case.raw.delayeds is None else mt.correct(case.raw, scatter=False))
     sample, share = model.sample(10**7, 400_000), case.about["scatter"]
     physics = ScatterModel(case.raw.attenuation_per_mm, sample.detectors, response_of(model), True)
-    table = physics.scatter_of(scene_of(case.seed).activity, 2000)
-    simulated = table.whole(sample.possible.pairs) @ sample.scatter_efficiency(sample.possible)
-    scales = np.full(len(sample.classes), case.about["trues"] * share / (1 - share) / simulated)
-    exact = model.with_scatter(ClassScatter(table, sample.classes, scales))
+    table = physics.scatter_of(scene_of(case.seed).activity)
+    table = table.with_counts(case.about["trues"] * share / (1 - share), sample)
+    exact = model.with_scatter(ClassScatter(table, sample.classes, np.ones(len(sample.classes))))
     return {"deviations": deviations(region_means(exact, case), reference)}
 
 

@@ -7,6 +7,7 @@ from trial.mistakes import MATTERS, MISTAKES
 from trial.tolerances import ALLOWANCES
 
 NO_CAUSE = ("unexplained", "not-checked", "too-few-events")
+MANY_TRUES = 200_000
 
 
 def _show_worst(records, badness, text, count=3):
@@ -33,11 +34,18 @@ def corrections(targets, records):
     warm = np.array([abs(worst(each["deviations"])) for each in records.values()])
     print(f"warm regions: median {np.median(warm):.3f}, within 2 % in {np.sum(warm <= 0.02)} of {len(warm)}")
     targets.check(f"  share within 4 % ({np.sum(warm <= 0.04)})", np.mean(warm <= 0.04), at_least=0.95)
+    if len(rich := warm[[each["about"]["trues"] >= MANY_TRUES for each in records.values()]]):
+        print(f"  from {MANY_TRUES:,} trues up: {np.sum(rich <= 0.04)} of {len(rich)}, worst {rich.max():.1%}")
     _show_worst(records, lambda each: abs(worst(each["deviations"])), lambda e: f"{worst(e['deviations']):+.1%}", 5)
     if lungs := [each["deviations"]["lung"] for each in records.values() if "lung" in each["deviations"]]:
         within = sum(abs(value) <= 0.1 for value in lungs)
         print(f"  lung: {min(lungs):+.1%} to {max(lungs):+.1%}, within 10 % in {within} of {len(lungs)}")
         targets.check("  worst lung", max(map(abs, lungs)), at_most=0.1)
+    for name, is_deep in (("flat", False), ("deep", True)):
+        if errors := [each["scatter"] for each in records.values() if each["is_deep"] == is_deep]:
+            print(
+                f"  scatter's share, {len(errors)} with {name} crystals: {np.mean(errors):+.1%} ± {np.std(errors):.1%}"
+            )
 
 
 def floor(_, records):
