@@ -1,7 +1,7 @@
 """The default and self-tuned images, `correct`, `check` and `calibrate` on whole scans that are drawn from seeds.
 
-docs/results.md names the seeds that each part is reported on. Its constants are settled on lower ones. To try a
-release, draw the scans first, and then run with its `src` on PYTHONPATH and the same `--scans`.
+docs/results.md reports on the default seeds. Constants are settled on lower ones. To try a release, draw the scans
+first, and then run with its `src` on PYTHONPATH and the same `--scans`.
 """
 
 import argparse
@@ -43,7 +43,7 @@ def run(seed, options):
 
 def main(scratch):
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", nargs=2, type=int, default=(7000, 7099), metavar=("FIRST", "LAST"))
+    parser.add_argument("--seeds", nargs=2, type=int, default=(9000, 9099), metavar=("FIRST", "LAST"))
     parser.add_argument("--parts", nargs="*", choices=list(PARTS), default=[n for n in PARTS if n not in ON_REQUEST])
     parser.add_argument("--scans", type=Path, default=scratch, help="a folder that keeps the drawn scans")
     parser.add_argument("--records", type=Path, default=scratch, help="a folder that keeps each seed's results")
