@@ -97,9 +97,13 @@ def _pick(axis: int, z: float, y: float, x: float) -> float:
     return z if axis == 0 else (y if axis == 1 else x)
 
 
-@numba.njit(nogil=True, cache=True, error_model="numpy", fastmath={"nnan", "nsz", "contract", "arcp"})
+@numba.njit(nogil=True, cache=True, error_model="numpy", fastmath={"nnan", "nsz"})
 def _trace_batch(points: np.ndarray, axes: np.ndarray, rays: np.ndarray, keys: np.ndarray) -> None:
-    """Rows of `points`: start (z, y, x), end (z, y, x), TOF. The loop has no branch, so it vectorises."""
+    """Rows of `points`: start (z, y, x), end (z, y, x), TOF. The loop has no branch, so it vectorises.
+
+    A symmetric scanner puts many rays on the edge of a bucket, and their order decides subsets and held-out samples.
+    So no operation may be fused or replaced: every processor must round alike.
+    """
     z, y, x = _constants(axes[0]), _constants(axes[1]), _constants(axes[2])
     for i in range(_BATCH):
         z0, y0, x0 = points[i], points[_BATCH + i], points[2 * _BATCH + i]
