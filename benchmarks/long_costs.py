@@ -17,6 +17,7 @@ from multitof.projectors import joseph, simd
 from multitof.projectors.numba_engine import NumbaEngine
 from multitof.projectors.packing import packing
 from multitof.projectors.profile import profile_of
+from multitof.projectors.ray_engine import FUSED
 from multitof.projectors.simd import QUADS
 from multitof.support.dask_client import dask_client
 
@@ -49,7 +50,7 @@ def share_of_the_limit(grid, events, kernel):
     indices = places(records, tuple(layout), table)
     rays = (records, none.view(np.uint32), (0, 1), 0, len(records), 0, 1, tuple(layout), grid.shape[AXIS], table)
     limit_s, _ = timed(lambda: only_loads_and_stores(indices, image, total), 5)
-    ours_s, _ = timed(lambda: joseph.project(joseph.FUSED, *rays, image, total, none, none), 5)
+    ours_s, _ = timed(lambda: joseph.project(FUSED, *rays, image, total, none, none), 5)
     print(
         f"{kernel.fwhm_ps:g} ps, one thread: {ours_s / len(records) * 1e9:.0f} ns an event, of which its "
         f"{len(indices) / len(records):.0f} loads and stores alone take {limit_s / ours_s:.0%}"

@@ -13,7 +13,7 @@ from typing import Any, Self
 import numpy as np
 
 from multitof.likelihood.counts import Block
-from multitof.projectors.numba_engine import NumbaEngine, Projection, fused_pass
+from multitof.projectors.ray_engine import Projection, RayEngine, fused_pass
 from multitof.support.arrays import Array, add_up
 from multitof.support.shelf import Shelf, Shelved
 
@@ -126,5 +126,5 @@ class Blocks(CutByBlock):
 
 
 def _backprojection(blocks: Sequence[Block], image: Array) -> Array:
-    together = [Projection(b.engine, b.numerators, b.additive) for b in blocks if isinstance(b.engine, NumbaEngine)]
+    together = [Projection(b.engine, b.numerators, b.additive) for b in blocks if isinstance(b.engine, RayEngine)]
     return fused_pass(together, image) if together else add_up(block.backprojection(image) for block in blocks)

@@ -2,8 +2,6 @@
 
 from typing import Any, Protocol
 
-import numpy as np
-
 from multitof.support.arrays import Array
 
 
@@ -11,8 +9,8 @@ class Engine(Protocol):
     """A projector over events in an order of its own. It leaves out those that miss the image."""
 
     @property
-    def order(self) -> np.ndarray:
-        """The caller's index of each event."""
+    def order(self) -> Array:
+        """The caller's index of each event, on the engine's device."""
 
     def __len__(self) -> int: ...
 
@@ -32,5 +30,5 @@ class Engine(Protocol):
     def em_backprojection(self, image: Array, counts: Array | None, additive: Array | None) -> Array:
         """`backward(counts / (forward(image) + additive))`, with 0 where the divisor is 0."""
 
-    def take(self, events: np.ndarray | slice) -> "Engine":
+    def take(self, events: Array | slice) -> "Engine":
         """The engine for some events, in this engine's order: rising indices, or a slice."""

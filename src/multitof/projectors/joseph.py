@@ -4,11 +4,11 @@ import numba
 import numpy as np
 
 from multitof.projectors import simd
+from multitof.projectors.ray_engine import BACKWARD, FORWARD
 from multitof.projectors.records import DU, DV, WORDS, U, V, row_of, unfold
 from multitof.projectors.simd import LANES, QUADS
 from multitof.support.arrays import NEGLIGIBLE
 
-FORWARD, BACKWARD, FUSED = range(3)
 _LINES_PER_TURN = 8192
 # Samples are computed for a few rays, then gathered for all, then scattered for all. The processor
 # can then overlap the rays, and never waits for one ray's sum and division. More samples would crowd the cache.
@@ -27,9 +27,8 @@ def project(
 ) -> None:  # fmt: skip
     """Do this thread's share of events `begin` to `end`, whose records `row_of` finds.
 
-    FORWARD writes the projection of `image` to `values`. BACKWARD adds `values` to `total`. FUSED adds
-    `values / (projection + additive)` to `total`. Empty `values` and `additive` stand for
-    1 and 0. `table` is the profile times its step; a single entry means no TOF.
+    `RayEngine` describes the modes and the table. Back projections add to `total`. Empty `values` and `additive` stand
+    for 1 and 0.
     """
     capacity = _BATCH_SAMPLES + planes + LANES
     indices, weights = np.empty(capacity, np.uint32), np.empty(4 * capacity + _FLOATS_PER_CACHE_LINE, np.float32)

@@ -25,6 +25,10 @@ class ProfileTable(NamedTuple):
     first_mm: float
     step_mm: float
 
+    def weights(self) -> np.ndarray:
+        """For a sample whose step along its line is measured in entries."""
+        return self.values * np.float32(self.step_mm)
+
 
 @dataclass(frozen=True)
 class TofProfile:
@@ -49,6 +53,13 @@ class TofProfile:
 def profile_of(kernel: Kernel, bin_mm: float | None = None) -> TofProfile | None:
     """None for events without timing, whose projections are plain line integrals."""
     return TofProfile(kernel, bin_mm) if is_timed(kernel) else None
+
+
+def axis_tables(profile: TofProfile | None, voxel_size: tuple[float, ...]) -> list[ProfileTable]:
+    """For the rays that step along each axis. Without a profile, the table gives only the unit of the step."""
+    if profile is None:
+        return [ProfileTable(np.ones(1, np.float32), 0.0, 1.0)] * 3
+    return [profile.table(voxel_mm) for voxel_mm in voxel_size]
 
 
 def window_profile(timing: TimingClass, detectors_mm: np.ndarray) -> tuple[TofProfile | None, float]:

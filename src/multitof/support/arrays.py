@@ -1,6 +1,7 @@
 """Array types, checks on users' arrays, and moves between devices."""
 
 import operator
+import sys
 from collections.abc import Iterable
 from functools import reduce
 from typing import Any, TypeAlias
@@ -21,6 +22,11 @@ _ROUNDING = 1e-5
 
 def to_numpy(array: Array) -> np.ndarray:
     return array.get() if is_cupy_array(array) else np.asarray(array)
+
+
+def library_of(array: Array) -> Any:
+    """NumPy or CuPy itself, for what both have beyond the array API."""
+    return sys.modules["cupy"] if is_cupy_array(array) else np
 
 
 def ratio(numerator: Array | float, divisor: Array) -> Array:
