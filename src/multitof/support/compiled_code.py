@@ -21,6 +21,11 @@ def ensure_cache_folder() -> None:
         atexit.register(shutil.rmtree, numba.config.CACHE_DIR, ignore_errors=True)
 
 
+def load_numba_extensions() -> None:
+    """Before threads start. A first compilation imports them outside Numba's lock, which can fail another thread's."""
+    entrypoints.init_all()
+
+
 def skip_numba_extensions() -> None:
     """Numba imports every package that extends it, at tens of megabytes each. Only a process's owner may call this."""
     entrypoints._already_initialized = True

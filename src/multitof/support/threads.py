@@ -8,10 +8,13 @@ import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
+from functools import partial
 from itertools import takewhile
 from typing import TypeVar
 
 import numba
+
+from multitof.support.compiled_code import load_numba_extensions
 
 T = TypeVar("T")
 Item = TypeVar("Item")
@@ -21,11 +24,18 @@ def thread_count(items: int, min_items_per_thread: int = 1) -> int:
     return max(1, min(numba.get_num_threads(), items // min_items_per_thread))
 
 
+def _pool(threads: int, each_starts: int | None = None) -> ThreadPoolExecutor:
+    """`each_starts` is the thread count within each of them."""
+    load_numba_extensions()
+    initializer = None if each_starts is None else partial(numba.set_num_threads, each_starts)
+    return ThreadPoolExecutor(threads, initializer=initializer)
+
+
 def on_threads(work: Callable[[int], T], threads: int) -> list[T]:
     """Return `[work(0), ..., work(threads - 1)]`, each computed on a thread of its own."""
     if threads == 1:
         return [work(0)]
-    with ThreadPoolExecutor(threads - 1) as pool:
+    with _pool(threads - 1) as pool:
         others = [pool.submit(work, thread) for thread in range(1, threads)]
         return [work(0), *(future.result() for future in others)]
 
@@ -50,7 +60,7 @@ def on_single_threads(steps: Callable[[int, int], Iterator[T]], items: int) -> l
             has_ended.set()
             raise
 
-    with ThreadPoolExecutor(threads, initializer=numba.set_num_threads, initargs=(1,)) as pool:
+    with _pool(threads, each_starts=1) as pool:
         try:
             return [result for last in pool.map(work, range(threads)) for result in last]
         finally:
@@ -62,7 +72,7 @@ def two_at_a_time(work: Callable[[Item], T], items: Iterable[Item]) -> Iterator[
     if (threads := numba.get_num_threads()) == 1:
         yield from map(work, items)
         return
-    with ThreadPoolExecutor(2, initializer=numba.set_num_threads, initargs=((threads + 1) // 2,)) as pool:
+    with _pool(2, each_starts=(threads + 1) // 2) as pool:
         running: deque[Future[T]] = deque()
         for item in items:
             running.append(pool.submit(work, item))
