@@ -1,5 +1,6 @@
 from functools import partial
 
+import array_api_strict
 import numpy as np
 import pytest
 from scipy.optimize import minimize
@@ -7,7 +8,7 @@ from scipy.optimize import minimize
 import multitof as mt
 from multitof.algorithms.methods import DecompADMM
 from multitof.algorithms.task import Task
-from multitof.algorithms.total_variation import TotalVariation, edges_of
+from multitof.algorithms.total_variation import TotalVariation, TotalVariationBlock, edges_of
 from multitof.evaluation import psnr
 from tests import scenes
 from tests.algorithms.matrix_terms import GRID, problem_of, random_classes
@@ -56,6 +57,20 @@ def test_admm_reaches_the_optimum_of_a_general_solver(count, is_guided, step):
     for _ in range(100):
         plain.step()
     assert relative_error(plain.image.ravel(), optimum) > 0.05
+
+
+@pytest.mark.parametrize("is_guided", [False, True])
+def test_the_steps_in_any_array_library_are_the_compiled_ones(is_guided):
+    rng, grid = np.random.default_rng(0), mt.ImageGrid((4, 6, 5), (2, 3, 4))
+    centre, gains, guide = rng.uniform(0.5, 2, (3, *grid.shape)).astype(np.float32)
+    edges = edges_of(mt.Image(guide, grid), grid, guide > 0) if is_guided else None
+    images = []
+    for xp in (np, array_api_strict):
+        block, image = TotalVariationBlock(TotalVariation(grid, 0.3, edges)), xp.asarray(centre)
+        for update in range(2):
+            image = block.approach(image, xp.asarray(centre), xp.asarray(gains) if is_guided else 1.5, update)
+        images.append(np.asarray(image))
+    assert relative_error(*images) < 1e-5 and relative_error(images[0], centre) > 0.1
 
 
 def test_the_held_out_strength_is_near_the_best_and_a_guide_helps():

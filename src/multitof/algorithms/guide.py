@@ -8,6 +8,7 @@ from scipy import fft, ndimage
 from multitof.algorithms.trusting_filters import TrustingFilters
 from multitof.geometry.grid import Image, ImageGrid
 from multitof.geometry.resample import resample
+from multitof.support.arrays import Array, library_of, to_numpy
 
 _TISSUES, _RANGE_QUANTILES = 10, (0.01, 0.99)
 # The guide's detail is kept down to this share of a voxel.
@@ -24,24 +25,25 @@ class Guide:
     grey. A filtered image is only ever a mean of its own values nearby, and never takes the guide's.
     """
 
-    def __init__(self, anatomy: Image, filters: TrustingFilters, near: np.ndarray) -> None:
-        self._box = ndimage.find_objects(near.astype(np.uint8))[0]
+    def __init__(self, anatomy: Image, filters: TrustingFilters, near: Array) -> None:
+        self._xp, self._box = library_of(near), ndimage.find_objects(to_numpy(near).astype(np.uint8))[0]
         self._near, grid = near[self._box], filters.grid.part(self._box)
         self._filters = TrustingFilters(grid, filters.trust[self._box])
-        self._shares = _tissue_shares(anatomy, grid, self._near)
+        self._shares = [self._xp.asarray(shares) for shares in _tissue_shares(anatomy, grid, to_numpy(self._near))]
         self._by_tissue = [self._filters.among(shares) for shares in self._shares]
 
-    def average(self, image: np.ndarray, sigma_voxels: float) -> np.ndarray:
+    def average(self, image: Array, sigma_voxels: float) -> Array:
         """At the near voxels: a bilateral filter (Tomasi and Manduchi, 1998) whose range is the guide's."""
-        part, result = np.ascontiguousarray(image[self._box]), np.zeros(self._near.shape, np.float32)
+        part, result = self._xp.ascontiguousarray(image[self._box]), self._xp.zeros(self._near.shape, np.float32)
         for shares, filters in zip(self._shares, self._by_tissue, strict=True):
             result += shares * filters.average(part, sigma_voxels)
         return result[self._near]
 
-    def fault(self, image: np.ndarray) -> str | None:
+    def fault(self, image: Array) -> str | None:
         """What is wrong, if its edges match those of an `image` clearly better elsewhere, or only as by chance."""
-        edges = self._edges(image[self._box]) * self._near * self._filters.trust
-        spectrum, tissues = fft.rfftn(edges), np.array([self._edges(shares).ravel() for shares in self._shares])
+        edges = to_numpy(self._edges(image[self._box]) * self._near * self._filters.trust)
+        spectrum = fft.rfftn(edges)
+        tissues = np.array([to_numpy(self._edges(shares)).ravel() for shares in self._shares])
         # Once they are orthonormal, their squared correlations add up to the variance that they explain together.
         variances, mixes = np.linalg.eigh((tissues @ tissues.T).astype(np.float64))
         mixes /= np.sqrt(np.abs(variances) + _NEGLIGIBLE_VARIANCE * (variances[-1] or 1))
@@ -64,7 +66,7 @@ class Guide:
         z, y, x = voxels * self._filters.grid.voxel_size
         return f"seems misplaced: it fits better when moved by about ({x:.3g}, {y:.3g}, {z:.3g}) mm along x, y and z"
 
-    def _edges(self, image: np.ndarray) -> np.ndarray:
+    def _edges(self, image: Array) -> Array:
         return image - self._filters.average(image, 1.0)
 
 

@@ -6,7 +6,6 @@ from contextlib import suppress
 from typing import Any
 
 import numpy as np
-from array_api_compat import device
 
 from multitof.algorithms.combination import UPDATES, Combination, Trial
 from multitof.algorithms.estimates import ObjectEstimate
@@ -17,7 +16,7 @@ from multitof.algorithms.trusting_filters import TrustingFilters
 from multitof.errors import InputError, warn
 from multitof.geometry.grid import Image, ImageGrid
 from multitof.likelihood.term import DataTerm, split_terms
-from multitof.support.arrays import to_numpy
+from multitof.support.arrays import Array
 
 _TARGET_UPDATES = 64
 _HELD_SHARE, _SUBSETS, _TARGET_SUBSETS = 0.25, 4, 8
@@ -46,26 +45,27 @@ class SelfTuned(Solver):
         self._object, self._rng, self._counts = estimate, np.random.default_rng(seed), _counts_of(terms)
         if self._counts < _LEAST_COUNTS:
             raise InputError(f"self-tuning needs at least {_LEAST_COUNTS:,} counts, but there are {self._counts:,.0f}")
-        self._inside, self._in_view = to_numpy(estimate.mask) > 0, to_numpy(estimate.uniform) > 0
-        self._filters = TrustingFilters(grid, to_numpy(self.sensitivity) / np.float32(estimate.sensitivity))
+        self._inside, self._in_view = estimate.mask > 0, estimate.uniform > 0
+        self._filters = TrustingFilters(grid, self.sensitivity / np.float32(estimate.sensitivity))
         self._near = (self._filters.blur(self._inside, 1.0) > 0.02) & self._in_view
         self._guide = None if guide is None else Guide(guide, self._filters, self._near)
-        self._stretch = _DENSE_STRETCH if self._counts > _DENSE_COUNTS_PER_VOXEL * self._inside.sum() else 1
+        self._voxels = int(self._inside.sum())
+        self._stretch = _DENSE_STRETCH if self._counts > _DENSE_COUNTS_PER_VOXEL * self._voxels else 1
 
     def _update(self) -> None:
         if not self.choices:
             self.combine(*self.evidence())
 
-    def evidence(self) -> tuple[list[Trial], list[np.ndarray]]:
+    def evidence(self) -> tuple[list[Trial], list[Array]]:
         """All that takes projections: a trial for each split of the counts, and the iterates of them all."""
-        splits = splits_for(self._counts) if self._inside.sum() > _POINT_VOXELS else 0
+        splits = splits_for(self._counts) if self._voxels > _POINT_VOXELS else 0
         return [self._trial() for _ in range(splits)], self._iterates(self.terms)
 
-    def combine(self, trials: Sequence[Trial], iterates: Sequence[np.ndarray]) -> None:
+    def combine(self, trials: Sequence[Trial], iterates: Sequence[Array]) -> None:
         fault = self._guide and (self._guide.fault(iterates[-1]) if trials else "cannot be tested on a point source")
         rule = Combination(trials, self._filters, self._near, None if fault else self._guide)
         image = self._object.activity * rule.image_of(iterates, self._inside) * self._in_view
-        self.state = [self.xp.asarray(image, dtype=self.image.dtype, device=device(self.image))]
+        self.state = [self.xp.astype(image, self.image.dtype)]
         record: dict[str, Any] = {"updates": [self._stretch * count for count in UPDATES], **rule.record()}
         if self._guide is not None:
             record["error_removed_by_guide"] = round(math.sqrt(rule.removed_error), 4)
@@ -81,18 +81,18 @@ class SelfTuned(Solver):
         del held
         return Trial(self._iterates(kept), target)
 
-    def _iterates(self, terms: Sequence[DataTerm]) -> list[np.ndarray]:
+    def _iterates(self, terms: Sequence[DataTerm]) -> list[Array]:
         solver = self._mlem(terms, _SUBSETS * self._stretch)
         return [self._after(solver, count) for count in UPDATES]
 
-    def _after(self, solver: MLEM, updates: int) -> np.ndarray:
+    def _after(self, solver: MLEM, updates: int) -> Array:
         """In units of the object's mean."""
-        return to_numpy(solver.mean_after(self._stretch * updates)) / np.float32(self._object.activity)
+        return solver.mean_after(self._stretch * updates) / np.float32(self._object.activity)
 
     def _mlem(self, terms: Sequence[DataTerm], subsets: int) -> MLEM:
         """Subsets only save time. They are not made thinner than the object allows, or a sinogram's views."""
         while subsets > 1:
-            if _counts_of(terms) >= 0.5 * subsets * self._inside.sum():
+            if _counts_of(terms) >= 0.5 * subsets * self._voxels:
                 with suppress(InputError):
                     return MLEM(terms, self._object.uniform, subsets)
             subsets //= 2

@@ -1,7 +1,7 @@
 """Total variation (Rudin et al., 1992), and its directional form for a guide (Ehrhardt and Betcke, 2016)."""
 
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import partial, reduce
 
 import numba
 import numpy as np
@@ -10,10 +10,11 @@ from array_api_compat import array_namespace, device
 from multitof.algorithms.mm_step import Step
 from multitof.geometry.grid import Image, ImageGrid
 from multitof.geometry.resample import resample
-from multitof.support.arrays import Array, to_numpy, total
+from multitof.support.arrays import Array, add_up, to_numpy, total
 from multitof.support.threads import over_ranges
 
 _DUAL_STEPS, _MIN_VOXELS_PER_THREAD = 8, 50_000
+_MOMENTA = (*(step / (step + 3) for step in range(_DUAL_STEPS - 1)), 0.0)
 # A slope of the guide counts as half an edge at this share of its RMS slope. Across an edge, this share is spared.
 _EDGE_SLOPE, _SPARED = 0.3, 0.95
 
@@ -30,9 +31,7 @@ class TotalVariation:
     edges: np.ndarray | None = None
 
     def __call__(self, image: Array) -> float:
-        slopes = _slopes(to_numpy(image), self.grid)
-        if self.edges is not None:
-            slopes -= self.edges * (self.edges * slopes).sum(axis=0)
+        slopes = _without_edges(_slopes(to_numpy(image), self.grid), self.edges)
         return self.strength * total(np.linalg.norm(slopes, axis=0))
 
     def scaled(self, factor: float) -> "TotalVariation":
@@ -48,10 +47,33 @@ def edges_of(guide: Image, grid: ImageGrid, inside: np.ndarray) -> np.ndarray:
     return slopes * np.sqrt(_SPARED / (squares + (_EDGE_SLOPE**2 * squares[inside].mean() or 1))).astype(np.float32)
 
 
-def _slopes(image: np.ndarray, grid: ImageGrid) -> np.ndarray:
-    return np.stack(
-        [np.diff(image, axis=axis, append=image.take([-1], axis)) / mm for axis, mm in enumerate(grid.voxel_size)]
-    )
+def _slopes(image: Array, grid: ImageGrid) -> Array:
+    slopes = [(_next_along(image, axis) - image) / mm for axis, mm in enumerate(grid.voxel_size)]
+    return array_namespace(image).stack(slopes)
+
+
+def _outflow(flow: Array, grid: ImageGrid) -> Array:
+    """Minus the adjoint of `_slopes`."""
+    xp, parts = array_namespace(flow), []
+    for axis, mm in enumerate(grid.voxel_size):
+        inner, face = _part(flow[axis, ...], axis, slice(-1)), xp.zeros_like(_part(flow[axis, ...], axis, slice(1)))
+        parts.append((xp.concat([inner, face], axis=axis) - xp.concat([face, inner], axis=axis)) / mm)
+    return add_up(parts)
+
+
+def _next_along(image: Array, axis: int) -> Array:
+    """The last voxel is its own neighbour."""
+    parts = [_part(image, axis, slice(1, None)), _part(image, axis, slice(-1, None))]
+    return array_namespace(image).concat(parts, axis=axis)
+
+
+def _part(image: Array, axis: int, rows: slice) -> Array:
+    return image[tuple(rows if other == axis else slice(None) for other in range(3))]
+
+
+def _without_edges(vectors: Array, edges: Array | None) -> Array:
+    """(I − ξ ξᵀ) vectors."""
+    return vectors if edges is None else vectors - edges * array_namespace(edges).sum(edges * vectors, axis=0)
 
 
 class TotalVariationBlock:
@@ -66,23 +88,48 @@ class TotalVariationBlock:
         self.memory: list[Array] = list(np.zeros((3, *prior.grid.shape), np.float32))
 
     def approach(self, image: Array, centre: Array, rho: Step, update: int) -> Array:
-        start = np.ascontiguousarray(to_numpy(centre), np.float32)
-        steps = np.ascontiguousarray(np.broadcast_to(to_numpy(rho), start.shape), np.float32)
-        dual, result = np.stack([to_numpy(part) for part in self.memory]), np.empty_like(start)
+        if isinstance(centre, np.ndarray):
+            return self._compiled_steps(centre, rho).astype(image.dtype, copy=False)
+        return self._array_steps(centre, rho)
+
+    def _array_steps(self, centre: Array, rho: Step) -> Array:
+        """In any array library."""
+        xp, prior = array_namespace(centre), self._prior
+        beside = partial(xp.asarray, dtype=centre.dtype, device=device(centre))
+        edges, rho = None if prior.edges is None else beside(prior.edges), rho * xp.ones_like(centre)
+        # The inverse of a bound on the dual's curvature at each voxel.
+        greatest_rho = reduce(xp.maximum, (_next_along(rho, axis) for axis in range(3)), rho)
+        dual_step = 1 / (4 * sum(mm**-2 for mm in prior.grid.voxel_size) * greatest_rho)
+
+        def primal(dual: Array) -> Array:
+            return centre + rho * _outflow(_without_edges(dual, edges), prior.grid)
+
+        ahead = dual = xp.stack([beside(part) for part in self.memory])
+        for momentum in _MOMENTA:
+            moved = ahead + dual_step * _without_edges(_slopes(primal(ahead), prior.grid), edges)
+            size = xp.sqrt(xp.sum(moved * moved, axis=0))
+            before, dual = dual, moved * (prior.strength / xp.clip(size, prior.strength, None))
+            ahead = dual + momentum * (dual - before)
+        self.memory = [dual[axis, ...] for axis in range(3)]
+        return primal(dual)
+
+    def _compiled_steps(self, centre: np.ndarray, rho: Step) -> np.ndarray:
+        start = np.ascontiguousarray(centre, np.float32)
+        steps = np.ascontiguousarray(np.broadcast_to(rho, start.shape), np.float32)
+        dual, result = np.stack(self.memory), np.empty_like(start)
         ahead = dual.copy()
-        flow = ahead if self._prior.edges is None else dual - self._edges * (self._edges * dual).sum(axis=0)
+        flow = _without_edges(ahead, self._prior.edges)
         planes = partial(
             over_ranges, items=len(start), min_items_per_thread=1 + _MIN_VOXELS_PER_THREAD // start[0].size
         )
         primal = partial(_fill_primal, start, steps, flow, self._per_mm, result)
         ascent = partial(_ascend, result, steps, self._edges, self._per_mm, np.float32(self._prior.strength))
-        for step in range(_DUAL_STEPS):
+        for momentum in _MOMENTA:
             planes(primal)
-            momentum = np.float32(step / (step + 3) if step + 1 < _DUAL_STEPS else 0)
-            planes(partial(ascent, momentum, dual, ahead, flow))
+            planes(partial(ascent, np.float32(momentum), dual, ahead, flow))
         planes(primal)
         self.memory = list(dual)
-        return array_namespace(image).asarray(result, dtype=image.dtype, device=device(image))
+        return result
 
 
 @numba.njit(nogil=True, cache=True, error_model="numpy")

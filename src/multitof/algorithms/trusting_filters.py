@@ -4,6 +4,7 @@ import numpy as np
 
 from multitof.geometry.grid import ImageGrid
 from multitof.geometry.resample import FWHM_PER_SIGMA, gaussian_filter
+from multitof.support.arrays import Array
 
 # Where a neighbourhood has less trust than this, its average fades to 0.
 _LEAST_TRUST = 1e-4
@@ -12,22 +13,22 @@ _LEAST_TRUST = 1e-4
 class TrustingFilters:
     """`trust` is the sensitivity, over its mean in the object. Widths are σ, in voxels along x."""
 
-    def __init__(self, grid: ImageGrid, trust: np.ndarray) -> None:
+    def __init__(self, grid: ImageGrid, trust: Array) -> None:
         self.grid, self.trust = grid, trust
-        self._totals: dict[float, np.ndarray] = {}
+        self._totals: dict[float, Array] = {}
 
-    def among(self, shares: np.ndarray) -> "TrustingFilters":
+    def among(self, shares: Array) -> "TrustingFilters":
         """Filters that take from each voxel only its share."""
         return TrustingFilters(self.grid, self.trust * shares)
 
-    def average(self, image: np.ndarray, sigma_voxels: float) -> np.ndarray:
+    def average(self, image: Array, sigma_voxels: float) -> Array:
         if not sigma_voxels:
             return image
         if sigma_voxels not in self._totals:
             self._totals[sigma_voxels] = self.blur(self.trust, sigma_voxels) + np.float32(_LEAST_TRUST)
         return self.blur(self.trust * image, sigma_voxels) / self._totals[sigma_voxels]
 
-    def blur(self, image: np.ndarray, sigma_voxels: float) -> np.ndarray:
+    def blur(self, image: Array, sigma_voxels: float) -> Array:
         """The plain filter."""
         return gaussian_filter(self.grid, self.fwhm_mm(sigma_voxels))(image.astype(np.float32, copy=False))
 
