@@ -12,6 +12,7 @@ from multitof.geometry.grid import ImageGrid
 from multitof.likelihood.cluster import ClusterKeeper
 from multitof.likelihood.keeper import Keeper
 from multitof.projectors.backend import DEFAULT_BACKEND, Backend
+from multitof.projectors.cuda.device import Device
 from multitof.support import limits
 from multitof.support.dask_client import dask_client
 from multitof.support.memory import Memory, available_bytes, bytes_in, memory_cap, refuse_small_cap, require_memory
@@ -42,10 +43,19 @@ def check_placement(
 
 @contextmanager
 def keeper_for(
-    model: ForwardModel, grid: ImageGrid, images: int, memory: Memory, workers: int | None, scheduler: str | None
+    model: ForwardModel,
+    grid: ImageGrid,
+    images: int,
+    backend: Backend,
+    memory: Memory,
+    workers: int | None,
+    scheduler: str | None,
 ) -> Iterator[Keeper]:
     """For a run that holds this many `images` besides the projector's. A cap that is too small is refused here."""
     events = min(model.event_count, limits.EVENTS_PER_BLOCK) if model.detectors.are_crystals else model.event_count
+    if backend.gpu is not None:
+        yield Keeper(_bytes_on_gpu(backend.gpu, grid, images, events), backend)
+        return
     image_bytes = 4 * math.prod(grid.shape)
     # The projector has a packed image and a sum for each thread, each twice an image's size.
     projector_bytes = image_bytes * (_PASS_IMAGES + 2 * (1 + numba.get_num_threads()))
@@ -57,10 +67,21 @@ def keeper_for(
         for refuse in (refuse_small_cap, require_memory):
             refuse(max(own_bytes, worker_bytes), f"a reconstruction on {grid}")
         if is_alone:
-            yield Keeper(max(own_bytes - rays_bytes, worker_bytes))
+            yield Keeper(max(own_bytes - rays_bytes, worker_bytes), backend)
             return
         cap_bytes = bytes_in(memory)
         if cap_bytes is None and workers is not None and available_bytes() < math.inf:
             cap_bytes = available_bytes() / (workers + 1)
         with dask_client(scheduler, workers) as client:
             yield ClusterKeeper(worker_bytes, client=client, cap_bytes=cap_bytes)
+
+
+def _bytes_on_gpu(gpu: Device, grid: ImageGrid, images: int, events: int) -> float:
+    """With one block of events. The projector has a packed image and its sums, each four times an image's size."""
+    needed_bytes = 4 * math.prod(grid.shape) * (images + _PASS_IMAGES + 2 * 4) + _PREPARING_BYTES * events
+    if needed_bytes > (free_bytes := gpu.free_bytes()):
+        raise InputError(
+            f"a reconstruction on {grid} needs about {needed_bytes / 1e9:.2g} GB on the GPU, but only "
+            f'{free_bytes / 1e9:.2g} GB are free there; use fewer voxels, or device="cpu"'
+        )
+    return needed_bytes

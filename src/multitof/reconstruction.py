@@ -149,8 +149,8 @@ def reconstruct(
         callback: Called as `callback(iteration, image)` after each iteration, before any post-filter.
         checkpoint: A file that holds the run's state, rewritten every `checkpoint_seconds`.
         resume: Go on from `checkpoint`, if it exists.
-        backend: `"numba"` or `"parallelproj"`.
-        device: `"cpu"`, or `"cuda"` through parallelproj and CuPy.
+        backend: On the CPU, `"numba"` or `"parallelproj"`. A GPU's is `"cupy"`.
+        device: `"cpu"`, or `"cuda"` for an NVIDIA GPU. There, `callback` and your own `prior` get CuPy's arrays.
         units: `"Bq/ml"`, corrected for decay to time 0. It needs list mode with an isotope and a duration, and a
             scanner with an absolute scale.
         frames: Text such as `"6x10,4x60"`, or a list of durations or of (start, end), in s. With `"auto"`, all
@@ -220,7 +220,7 @@ def reconstruct(
     images += 3 * bool(psf_fwhm_mm or post_filter_fwhm_mm) + (start is not None) + (mask is not None)
     if not model.detectors.are_crystals:  # Each subset of a sinogram has its own sensitivity.
         images += (method.subsets - 1) * len(scan.classes) * (2 if iterations == "auto" else 1)
-    with keeper_for(model, grid, images, memory, workers, scheduler) as keeper:
+    with keeper_for(model, grid, images, chosen, memory, workers, scheduler) as keeper:
         findings, exam = check_quickly(model, grid) if check else (), model.exam
         problem = (task := task_of(model)).problem
         recorded = task_of(model, by_class=True).problem if record and method.is_mixed else problem

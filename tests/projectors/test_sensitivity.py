@@ -5,7 +5,7 @@ import pytest
 from scipy.special import ndtr
 
 import multitof as mt
-from multitof.projectors import sensitivity
+from multitof.projectors import all_lines, sensitivity
 from multitof.projectors.sensitivity import sensitivity_image
 from tests import dense, scenes
 from tests.support import relative_error
@@ -70,7 +70,7 @@ def test_sampled_sheets_stay_close_to_the_full_sum_with_uneven_crystals(monkeypa
 
 def test_over_all_phases_each_pair_of_rings_counts_once():
     counts, phases = np.zeros((20, 20)), (np.arange(2520) + 0.5) / 2520
-    for rings, weights in (sensitivity._ring_pairs(20, 13, 4, phase) for phase in phases):
+    for rings, weights in (all_lines._ring_pairs(20, 13, 4, phase) for phase in phases):
         np.add.at(counts, tuple(rings), weights / len(phases))
     np.testing.assert_allclose(counts, np.abs(np.subtract.outer(range(20), range(20))) <= 13, atol=0.005)
 

@@ -25,7 +25,7 @@ from multitof.model.events import Events, chunks_of, has_column
 from multitof.model.kernels import is_timed
 from multitof.model.scan import Scan, crystal_hits
 from multitof.model.stored_events import block_readers, bytes_of, with_columns
-from multitof.projectors.backend import DEFAULT_BACKEND
+from multitof.projectors.backend import DEFAULT_BACKEND, Backend
 from multitof.projectors.lines import transmission
 from multitof.projectors.profile import profile_of
 from multitof.projectors.sensitivity import sensitivity_image
@@ -83,8 +83,9 @@ class ListModeModel(ForwardModel):
             efficiencies *= class_gains(scanner, pairs, labels[0], np.array([c.fraction for c in self.classes]))
         return efficiencies * np.float32(timing.efficiency_share if timing else 1) * np.float32(self.scan.calibration)
 
-    def transmission(self, lines: Lines) -> np.ndarray | float:
-        return 1.0 if self.scan.attenuation_per_mm is None else transmission(self.scan.attenuation_per_mm, lines)
+    def transmission(self, lines: Lines, backend: Backend = DEFAULT_BACKEND) -> np.ndarray | float:
+        attenuation = self.scan.attenuation_per_mm
+        return 1.0 if attenuation is None else transmission(attenuation, lines, backend)
 
     def is_covered(self, events: Events, timing: ResolvedClass) -> np.ndarray:
         """Marks the events that the sensitivity covers. Any others would bias the image."""
@@ -139,8 +140,6 @@ class ListModeModel(ForwardModel):
         jobs = [partial(bare._prepare, read, wanted) for read in block_readers(scan.events)]
         columns = self.has_background + has_column(scan.events, "counts") + 2 * wanted.attenuation_weighting
         block_bytes = (_RAY_BYTES + _COLUMN_BYTES * columns) * len(scan.events) / len(jobs)
-        if wanted.backend != DEFAULT_BACKEND:
-            keeper = Keeper(may_spill=False)
         counts, tallies = keeper.counts(jobs, block_bytes, self._progress)
         usable, uncovered = tallies.sum(axis=0)
         if uncovered:
@@ -167,24 +166,23 @@ class ListModeModel(ForwardModel):
         scan, is_weighted = self.scan, wanted.attenuation_weighting
         if uncovered := len(events) - int(np.count_nonzero(covered := self.is_covered(events, timing))):
             events = events[covered]
-        escape = self.transmission(events.lines) if is_weighted or self.has_background else 1.0
+        escape = self.transmission(events.lines, wanted.backend) if is_weighted or self.has_background else 1.0
         additive, weights = None, ratio(1.0, escape) if is_weighted else None
         if events.background is not None:
             background = events.background if wanted.is_pooled else self.own_background(events)
             additive = timing.additive(background, self.efficiencies(scan.crystal_pairs(events), timing) * escape)
         profile = profile_of(timing.kernel, timing.tof_bin_mm)
         engine = wanted.backend.engine(wanted.grid, scan.synchronised(events), profile)
-        usable = len(engine) if events.counts is None else total(events.counts[engine.order])
-        return Block.of(engine, counts=events.counts, additive=additive, weights=weights), (usable, uncovered)
+        block = Block.of(engine, counts=events.counts, additive=additive, weights=weights)
+        return block, (len(engine) if block.counts is None else total(block.counts), uncovered)
 
     def _sensitivity(
         self, wanted: Wanted, timing: ResolvedClass, window_mm: tuple[float, float] | None, keeper: Keeper
     ) -> np.ndarray:
         scan, timing = self.scan, replace(timing, tof_window_mm=window_mm)
         attenuation = None if wanted.attenuation_weighting else scan.attenuation_per_mm
-        image = sensitivity_image(
-            scan.scanner, wanted.grid, attenuation, timing, progress=self._progress, add_shares=keeper.add_shares
-        )
+        model = scan.scanner, wanted.grid, attenuation, timing
+        image = sensitivity_image(*model, progress=self._progress, add_shares=keeper.add_shares, backend=wanted.backend)
         return image * np.float32(timing.efficiency_share * scan.calibration)
 
     def sample(self, events: int, lines: int) -> Sample:

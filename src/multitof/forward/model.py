@@ -128,7 +128,7 @@ class ForwardModel(ABC):
         """
         labels = self._labels_in_use()
         wanted = Wanted(labels, self.is_mixed and not by_class, grid, backend, attenuation_weighting)
-        terms, usable = self._terms(wanted, keeper or Keeper())
+        terms, usable = self._terms(wanted, keeper or Keeper(backend=backend))
         fractions = tuple(item.fraction for item in self.classes)
         return Problem(terms, grid, fractions, labels, round(self.counts.sum() - usable))
 

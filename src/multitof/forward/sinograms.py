@@ -25,7 +25,7 @@ from multitof.model.stored_events import bytes_of
 from multitof.projectors.backend import DEFAULT_BACKEND, Backend
 from multitof.projectors.lines import transmission
 from multitof.projectors.sinogram import ALL_VIEWS, SinogramProjector
-from multitof.support.arrays import ratio, total
+from multitof.support.arrays import ratio, to_numpy, total
 
 _CACHED_LINES = 50_000_000
 
@@ -36,7 +36,7 @@ def sinogram_term(
 ) -> DataTerm:  # fmt: skip
     """The log-likelihood includes every constant but log y!, as STIR's does."""
     layout, mult_factors = bins.layout, bins.mult_factors
-    projector = SinogramProjector(layout, grid, kernel, as_stir=as_stir)
+    projector = SinogramProjector(layout, grid, kernel, as_stir=as_stir, backend=backend)
     engine = backend.engine(grid, bins.events, projector.profile)
 
     def sensitivity(views: slice) -> np.ndarray:
@@ -48,7 +48,7 @@ def sinogram_term(
     assert counts is not None
     constant_means = bins.factors * scale
     missed = np.ones(len(counts), bool)
-    missed[engine.order] = False
+    missed[to_numpy(engine.order)] = False
     constant_means[missed] *= 0 if additive is None else additive[missed]
     constant = total(counts * np.log(np.where(constant_means > 0, constant_means, 1)))
     term = replace(

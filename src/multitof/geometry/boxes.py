@@ -14,8 +14,8 @@ from multitof.support.threads import over_ranges
 
 # A direction's two sines across the crystal are tabulated at their signed roots. That is finest head-on, where
 # photons can slip down the gaps between crystals.
-_STEPS = 10
-_LEAST_COSINE = 0.2
+AREA_STEPS = 10
+LEAST_COSINE = 0.2
 _POINTS_PER_FACE = 21
 _BATCH = 256
 _GOLDEN = (5**0.5 - 1) / 2
@@ -81,7 +81,7 @@ def area_tables(boxes: CrystalBoxes, crystals: np.ndarray) -> np.ndarray:
 
         centres_mm, frames, per_mm = boxes.centres_mm(), frames_of(boxes.normals), boxes.per_mm
         reach_mm = boxes.shadow_mm()
-        tree, tables = KDTree(centres_mm), np.empty((len(crystals), 2 * _STEPS + 1, 2 * _STEPS + 1), np.float32)
+        tree, tables = KDTree(centres_mm), np.empty((len(crystals), 2 * AREA_STEPS + 1, 2 * AREA_STEPS + 1), np.float32)
 
         def work(begin: int, end: int) -> None:
             for crystal, table in zip(crystals[begin:end], tables[begin:end], strict=True):
@@ -116,7 +116,7 @@ def frontal_areas_mm2(
             distance_mm = np.sqrt(np.sum(local**2))
             axial, across, cosine = local / distance_mm
             deep += _effective_area_mm2(tables, rows[crystal], axial, across, cosine) / distance_mm**2
-            cosine = max(cosine, _LEAST_COSINE)
+            cosine = max(cosine, LEAST_COSINE)
             flat += cosine * np.expm1(-free_paths / cosine) / distance_mm**2
         areas_mm2[crystal] = deep / flat * np.expm1(-free_paths)
     return areas_mm2
@@ -151,7 +151,7 @@ def scale_by_areas(
                 first = 3 * end * _BATCH + k
                 local[first] = _place(local[first] * inverse)
                 local[first + _BATCH] = _place(local[first + _BATCH] * inverse)
-                factor *= max(local[first + 2 * _BATCH] * inverse, np.float32(_LEAST_COSINE))
+                factor *= max(local[first + 2 * _BATCH] * inverse, np.float32(LEAST_COSINE))
             factors[k] = factor
         for k in range(len(some)):
             one = _between(tables, rows[np.uint32(some[k, 0])], local[k], local[_BATCH + k])
@@ -162,13 +162,13 @@ def scale_by_areas(
 @numba.njit(inline="always")
 def _effective_area_mm2(tables: np.ndarray, row: int, axial: float, across: float, cosine: float) -> float:
     """For photons whose direction has these components in the crystal's frame."""
-    return _between(tables, row, _place(np.float32(axial)), _place(np.float32(across))) * max(cosine, _LEAST_COSINE)
+    return _between(tables, row, _place(np.float32(axial)), _place(np.float32(across))) * max(cosine, LEAST_COSINE)
 
 
 @numba.njit(inline="always")
 def _place(sine: np.float32) -> np.float32:
     """In a table. It stays short of the last entry."""
-    steps = np.float32(_STEPS)
+    steps = np.float32(AREA_STEPS)
     return steps + steps * np.copysign(np.sqrt(min(abs(sine), np.float32(0.99999))), sine)
 
 
@@ -188,10 +188,10 @@ def _tabulate(
     """Row 0 is the crystal itself, in whose frame all the rest is given."""
     direction, entry = np.empty(3), np.empty(3)
     shading, slopes = np.empty(len(centres), np.int64), np.empty((len(centres), 3))
-    for i in range(2 * _STEPS + 1):
-        for j in range(2 * _STEPS + 1):
+    for i in range(2 * AREA_STEPS + 1):
+        for j in range(2 * AREA_STEPS + 1):
             for axis, step in enumerate((i, j)):
-                direction[axis] = (step / _STEPS - 1) * abs(step / _STEPS - 1)
+                direction[axis] = (step / AREA_STEPS - 1) * abs(step / AREA_STEPS - 1)
             direction[:2] /= max(1.0, 1.005 * np.hypot(direction[0], direction[1]))
             direction[2] = np.sqrt(1 - direction[0] ** 2 - direction[1] ** 2)
             count, area_mm2 = _in_the_way(centres, frames, halves, direction, shading, slopes), 0.0
@@ -211,7 +211,7 @@ def _tabulate(
                         else:
                             shade += per_mm[box] * max(min(leave, 0.0) - enter, 0.0)
                     area_mm2 += share_mm2 * np.exp(-shade) * (1 - np.exp(-own))
-            table[i, j] = area_mm2 / max(direction[2], _LEAST_COSINE)
+            table[i, j] = area_mm2 / max(direction[2], LEAST_COSINE)
 
 
 @numba.njit(inline="always")

@@ -1,6 +1,7 @@
 """The detection efficiency of crystal pairs: the normalisation."""
 
 from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
 import numba
 import numpy as np
@@ -16,6 +17,49 @@ DetectorKinds = tuple[tuple[int, int], ...]
 _PAIRS_PER_CHUNK = 2**20
 
 
+class PairTables(NamedTuple):
+    """All that a pair's efficiency follows from, but for its geometry.
+
+    Attributes:
+        element, first_kind: Each crystal's place in its module, and the detector kind of its first energy bin.
+        tables: The scanner's `pair_tables`, or an empty array.
+        accepted: Marks the pairs of detector kinds that count.
+    """
+
+    efficiencies: np.ndarray
+    module: np.ndarray
+    element: np.ndarray
+    first_kind: np.ndarray
+    module_pairs: np.ndarray
+    tables: np.ndarray
+    accepted: np.ndarray
+    ring: np.ndarray
+    max_ring_difference: int
+
+    @classmethod
+    def of(cls, scanner: Scanner, kinds: DetectorKinds | None) -> "PairTables":
+        types = np.zeros(len(scanner.module_pairs), np.int32) if scanner.module_type is None else scanner.module_type
+        kind_count = scanner.detector_kinds
+        accepted = np.full((kind_count, kind_count), kinds is None)
+        for first, second in kinds or ():
+            if max(first, second) >= kind_count:
+                raise InputError(f"detector_kinds names kind {max(first, second)}, but the scanner has {kind_count}")
+            accepted[first, second] = accepted[second, first] = True
+        return cls(
+            efficiencies=scanner.efficiencies,
+            module=scanner.module,
+            element=element_numbers(scanner.module),
+            first_kind=types[scanner.module] * np.int32(scanner.energy_bins),
+            module_pairs=scanner.module_pairs,
+            tables=np.empty((0,) * 5, np.float32) if scanner.pair_tables is None else scanner.pair_tables,
+            accepted=accepted,
+            ring=scanner.rings(),
+            max_ring_difference=scanner.crystals
+            if scanner.max_ring_difference is None
+            else scanner.max_ring_difference,
+        )
+
+
 def pair_efficiencies(scanner: Scanner, pairs: np.ndarray, kinds: DetectorKinds | None = None) -> np.ndarray:
     """For each pair, the counts per unit of decay density (per mm³) integrated along its line (in mm).
 
@@ -26,22 +70,10 @@ def pair_efficiencies(scanner: Scanner, pairs: np.ndarray, kinds: DetectorKinds 
 
 def efficiencies_of(scanner: Scanner, kinds: DetectorKinds | None = None) -> Callable[[np.ndarray], np.ndarray]:
     """`pair_efficiencies`, set up once for many calls."""
-    types = np.zeros(len(scanner.module_pairs), np.int32) if scanner.module_type is None else scanner.module_type
-    kind_count = scanner.detector_kinds
-    accepted = np.full((kind_count, kind_count), kinds is None)
-    for first, second in kinds or ():
-        if max(first, second) >= kind_count:
-            raise InputError(f"detector_kinds names kind {max(first, second)}, but the scanner has {kind_count}")
-        accepted[first, second] = accepted[second, first] = True
-    arguments = (
-        scanner.efficiencies, scanner.module, element_numbers(scanner.module),
-        types[scanner.module] * np.int32(scanner.energy_bins), scanner.module_pairs,
-        np.empty((0,) * 5, np.float32) if scanner.pair_tables is None else scanner.pair_tables, accepted,
-        scanner.rings(), scanner.crystals if scanner.max_ring_difference is None else scanner.max_ring_difference,
-    )  # fmt: skip
+    arguments = PairTables.of(scanner, kinds)
     areas = None if scanner.boxes is None else scanner._areas
     tables = scanner.radial_factors, scanner.oblique_factors
-    points = None if all(table is None for table in tables) else _in_unit_cylinder(scanner)
+    points = None if all(table is None for table in tables) else in_unit_cylinder(scanner)
 
     def fill(pairs: np.ndarray, result: np.ndarray) -> None:
         _intrinsic(*arguments, pairs, result)
@@ -64,10 +96,10 @@ def efficiencies_of(scanner: Scanner, kinds: DetectorKinds | None = None) -> Cal
 
 def line_places(scanner: Scanner, pairs: np.ndarray) -> np.ndarray:
     """(2, pairs): where each line lies in the scanner's radial and oblique factors, from 0 to 1."""
-    return _places(_in_unit_cylinder(scanner), pairs)
+    return _places(in_unit_cylinder(scanner), pairs)
 
 
-def _in_unit_cylinder(scanner: Scanner) -> np.ndarray:
+def in_unit_cylinder(scanner: Scanner) -> np.ndarray:
     low_mm, high_mm = scanner.positions_mm.min(axis=0), scanner.positions_mm.max(axis=0)
     points_mm = scanner.positions_mm - (low_mm + high_mm) / 2
     radius_mm, length_mm = float(np.hypot(*points_mm[:, :2].T).max()), float(high_mm[2] - low_mm[2])

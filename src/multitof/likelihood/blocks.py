@@ -1,6 +1,7 @@
 """The counts of a large scan: many blocks, in memory or in a scratch file.
 
 Each block is sorted, split and divided into subsets on its own. So the image is the same wherever the blocks are kept.
+CuPy's arrays pickle through the host, so a GPU's blocks stream from the same scratch file.
 """
 
 import copy

@@ -52,8 +52,8 @@ class Block:
     @classmethod
     def of(cls, engine: Engine, views: np.ndarray | None = None, **columns: np.ndarray | None) -> "Block":
         """Move the columns from the caller's order into the engine's."""
-        moved = {name: engine.asarray(column[engine.order]) for name, column in columns.items() if column is not None}
-        return cls(engine.without_order(), views=None if views is None else views[engine.order], **moved)
+        moved = {name: engine.asarray(column)[engine.order] for name, column in columns.items() if column is not None}
+        return cls(engine.without_order(), views=None if views is None else views[to_numpy(engine.order)], **moved)
 
     @cached_property
     def numerators(self) -> Array | None:
@@ -73,9 +73,9 @@ class Block:
         least = xp.asarray(float(NEGLIGIBLE), dtype=xp.float32, device=device(image))
         logs = xp.log(xp.maximum(expected, least))
         log_sum = total(logs if self.numerators is None else logs * self.numerators)
-        if len(unexplained := np.flatnonzero(to_numpy(expected <= least))):
-            doubtful = self.take(unexplained)
-            impossible = doubtful.take(np.flatnonzero(to_numpy(doubtful._expected(seen) <= 0)))
+        if xp.any(expected <= least):
+            doubtful = self.where(expected <= least)
+            impossible = doubtful.where(doubtful._expected(seen) <= 0)
             log_sum -= impossible.total * float(xp.log(least))
         return log_sum
 
@@ -105,16 +105,20 @@ class Block:
 
     def side(self, held: np.ndarray, *, is_held: bool) -> "Block":
         if self.counts is None:
-            return self.take(np.flatnonzero(held if is_held else ~held))
+            return self.where(held if is_held else ~held)
         counts = held if is_held else to_numpy(self.counts) - held
-        return replace(self, counts=self.engine.asarray(counts)).take(np.flatnonzero(counts))
+        return replace(self, counts=self.engine.asarray(counts)).where(counts)
 
-    def take(self, rows: np.ndarray | slice) -> "Block":
-        def picked(column: Array | None) -> Array | None:
-            if column is None:
-                return None
-            own = rows if isinstance(rows, slice) else array_namespace(column).asarray(rows, device=device(column))
-            return self.engine.asarray(column[own])
+    def where(self, marks: Array) -> "Block":
+        """The events whose marks are not 0."""
+        xp = self.engine.xp
+        return self.take(xp.flatnonzero(xp.asarray(marks)))
 
-        columns = map(picked, (self.counts, self.additive, self.weights))
-        return Block(self.engine.take(rows), *columns, views=None if self.views is None else self.views[rows])  # type: ignore[misc]
+    def take(self, rows: Array | slice) -> "Block":
+        """Indices are on the engine's device."""
+        counts, additive, weights = (
+            None if column is None else self.engine.asarray(column[rows])
+            for column in (self.counts, self.additive, self.weights)
+        )
+        views = None if self.views is None else self.views[rows if isinstance(rows, slice) else to_numpy(rows)]
+        return Block(self.engine.take(rows), counts, additive, weights, views)

@@ -75,7 +75,7 @@ class EventTerm:
         assert block.views is not None
         for first in range(count):
             sensitivity = block.engine.asarray(self.views.share * self.views.sensitivity(slice(first, None, count)))
-            own = replace(block, views=None).take(np.flatnonzero(block.views % count == first))
+            own = replace(block, views=None).where(block.views % count == first)
             parts.append(replace(self._part(own, 1 / count, self.operator.adjoint(sensitivity)), views=None))
         return parts
 

@@ -8,12 +8,15 @@ import numpy as np
 
 from multitof.likelihood.blocks import Blocks, Kept, keeping
 from multitof.likelihood.counts import Block, Counts
+from multitof.projectors.backend import DEFAULT_BACKEND, Backend
 from multitof.projectors.sensitivity import InShares
 from multitof.support.memory import comfortable_bytes, release_freed_memory, require_memory
 from multitof.support.progress import progress_bar
 
 # Mapping more of a scratch file at once is no faster.
 _MAPPED_BYTES = 2**28
+# The rest is for the gaps in CuPy's pool, and for its libraries.
+_GPU_SHARE = 0.75
 
 Job = Callable[[], tuple[list[Block], np.ndarray]]
 """It prepares one block of the events: for each term a `Block`, and a row of numbers that add up over the blocks."""
@@ -21,10 +24,10 @@ Job = Callable[[], tuple[list[Block], np.ndarray]]
 
 @dataclass(frozen=True)
 class Keeper:
-    """In this process: in memory if that leaves `reserved_bytes` for the rest of the run, and else in scratch files."""
+    """In the back end's memory if that leaves `reserved_bytes` for the rest of the run, and else in scratch files."""
 
     reserved_bytes: float = 0.0
-    may_spill: bool = True
+    backend: Backend = DEFAULT_BACKEND
 
     def counts(self, jobs: Sequence[Job], block_bytes: float, progress: bool) -> tuple[Sequence[Counts], np.ndarray]:
         """For each term, and the sum of the jobs' numbers. A block takes `block_bytes` in memory, with its splits."""
@@ -34,10 +37,11 @@ class Keeper:
         self, jobs: Sequence[Job], stretch: tuple[float, float], block_bytes: float, progress: bool
     ) -> tuple[list[Blocks], np.ndarray]:
         """The same for a stretch of the scan. A job's numbers count where its block begins."""
-        if not self.may_spill:
+        may_spill, gpu = self.backend.name != "parallelproj", self.backend.gpu
+        if not may_spill:
             require_memory(len(jobs) * block_bytes, "the back end")
-        spare_bytes = comfortable_bytes() - self.reserved_bytes
-        keep = keeping(self.may_spill and len(jobs) * block_bytes > spare_bytes)
+        spare_bytes = (comfortable_bytes() if gpu is None else gpu.free_bytes() * _GPU_SHARE) - self.reserved_bytes
+        keep = keeping(may_spill and len(jobs) * block_bytes > spare_bytes)
         kept: list[list[Kept]] = []
         tallies = []
         with progress_bar("preparing the events", len(jobs), progress, "block") as bar:

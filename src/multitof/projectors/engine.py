@@ -9,6 +9,10 @@ class Engine(Protocol):
     """A projector over events in an order of its own. It leaves out those that miss the image."""
 
     @property
+    def xp(self) -> Any:
+        """NumPy or CuPy."""
+
+    @property
     def order(self) -> Array:
         """The caller's index of each event, on the engine's device."""
 

@@ -9,7 +9,7 @@ from multitof.model.events import Events
 from multitof.model.kernels import Kernel, kernel_or_none
 from multitof.projectors.backend import Backend
 from multitof.projectors.profile import profile_of
-from multitof.support.arrays import Array, check_shape, finite_array
+from multitof.support.arrays import Array, check_shape
 
 
 class ListModeProjector:
@@ -20,8 +20,8 @@ class ListModeProjector:
         events: Their lines, TOF positions and counts.
         kernel: The TOF kernel, or None for plain line integrals.
         tof_bin_mm: If given, each TOF value is the centre of a bin, and the kernel is integrated over it.
-        backend: `"numba"` or `"parallelproj"`.
-        device: `"cpu"`, or `"cuda"` to take and return CuPy arrays through parallelproj.
+        backend: On the CPU, `"numba"` or `"parallelproj"`.
+        device: `"cpu"`, or `"cuda"` for a GPU. Then it returns CuPy arrays, and takes those or NumPy's.
     """
 
     def __init__(
@@ -30,11 +30,11 @@ class ListModeProjector:
     ) -> None:  # fmt: skip
         bin_mm = None if tof_bin_mm is None else positive("tof_bin_mm", tof_bin_mm)
         self.grid = grid
-        self._device = device
         self._size = len(events)
-        self._engine = Backend.choose(backend, device).engine(grid, events, profile_of(kernel_or_none(kernel), bin_mm))
+        self._backend = Backend.choose(backend, device)
+        self._engine = self._backend.engine(grid, events, profile_of(kernel_or_none(kernel), bin_mm))
         order = self._engine.order
-        self._counts = None if events.counts is None else self._engine.asarray(events.counts[order])
+        self._counts = None if events.counts is None else self._engine.asarray(events.counts)[order]
 
     @property
     def missed_events(self) -> int:
@@ -43,18 +43,15 @@ class ListModeProjector:
 
     def forward(self, image: ArrayLike) -> Array:
         """The kernel-weighted integral of `image` along each event, in the order of the events."""
-        values = self._engine.asarray(np.zeros(self._size, np.float32))
-        values[self._engine.order] = self._engine.forward(self._checked("image", image))
+        values = self._backend.xp.zeros(self._size, np.float32)
+        values[self._engine.order] = self._engine.forward(self._backend.checked("image", image))
         return values
 
     def backward(self, values: ArrayLike) -> Array:
         """The adjoint of `forward`: the image that `values`, one per event, back-project to."""
-        check_shape("values", checked := self._checked("values", values), (self._size,))
+        check_shape("values", checked := self._backend.checked("values", values), (self._size,))
         return self._engine.backward(checked[self._engine.order])
 
     def em_backprojection(self, image: ArrayLike) -> Array:
         """`backward(counts / forward(image))` in one pass, leaving out the events whose projection is 0."""
-        return self._engine.em_backprojection(self._checked("image", image), self._counts, None)
-
-    def _checked(self, name: str, values: ArrayLike) -> Array:
-        return finite_array(name, values) if self._device == "cpu" else self._engine.asarray(values)
+        return self._engine.em_backprojection(self._backend.checked("image", image), self._counts, None)

@@ -1,4 +1,4 @@
-"""parallelproj 1.10 and 2.x (Schramm and Thielemans, 2024) as a back end, on NumPy or CuPy arrays."""
+"""parallelproj 1.10 and 2.x (Schramm and Thielemans, 2024) as a back end on the CPU."""
 
 import math
 from dataclasses import dataclass, replace
@@ -7,12 +7,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from multitof.errors import InputError, MissingDependencyError, import_extra, import_optional
+from multitof.errors import import_optional
 from multitof.geometry.grid import ImageGrid
 from multitof.model.events import Events
 from multitof.model.kernels import GaussianKernel, gaussian_components
 from multitof.projectors.profile import MIN_SIGMA_PER_VOXEL, SIGMAS, TofProfile
-from multitof.support.arrays import Array, check_shape, ratio, to_numpy
+from multitof.support.arrays import Array, check_shape, ratio
 
 _INSTALL = "Install it with: conda install -c conda-forge parallelproj"
 _MAX_BIN = 16_000  # Bin numbers are int16, and 2.x counts them from the lowest.
@@ -36,20 +36,18 @@ class ParallelprojEngine:
     grid: ImageGrid
     order: np.ndarray
     gaussians: list[_Gaussian]
-    xp: ModuleType
     library: ModuleType
+    xp = np
 
     @classmethod
-    def build(cls, grid: ImageGrid, events: Events, profile: TofProfile, device: str) -> "ParallelprojEngine":
+    def build(cls, grid: ImageGrid, events: Events, profile: TofProfile) -> "ParallelprojEngine":
         components = gaussian_components(profile.kernel, "parallelproj", 'backend="numba"')
-        library, xp = load(device)
         start, end = events.lines.end_points()
         order = np.flatnonzero((start != end).any(axis=1))
         lines = (start[order, ::-1], end[order, ::-1], events.tof_mm[order])
         gaussians = [_place(grid, *lines, *component, profile.bin_mm) for component in components]
-        on_device = [_Gaussian(*g[:3], *(xp.asarray(array) for array in g[3:])) for g in gaussians]
-        engine = cls(grid, order, on_device, xp, library)
-        return engine.take(np.flatnonzero(to_numpy(engine.forward(np.ones(grid.shape))) > 0))
+        engine = cls(grid, order, gaussians, load())
+        return engine.take(np.flatnonzero(engine.forward(np.ones(grid.shape)) > 0))
 
     def __len__(self) -> int:
         return len(self.order)
@@ -61,23 +59,23 @@ class ParallelprojEngine:
         return self
 
     def asarray(self, values: Any) -> Array:
-        return self.xp.ascontiguousarray(self.xp.asarray(values, dtype=np.float32))
+        return np.ascontiguousarray(values, dtype=np.float32)
 
     def take(self, events: np.ndarray | slice) -> "ParallelprojEngine":
-        rows = self.xp.asarray(np.arange(len(self))[events] if isinstance(events, slice) else events)
+        rows = np.arange(len(self))[events] if isinstance(events, slice) else events
         gaussians = [_Gaussian(*g[:3], *(array[rows] for array in g[3:])) for g in self.gaussians]
         return replace(self, order=self.order[events], gaussians=gaussians)
 
     def forward(self, image: Array) -> Array:
         check_shape("image", image := self.asarray(image), self.grid.shape)
-        total = self.xp.zeros(len(self.order), np.float32)
+        total = np.zeros(len(self.order), np.float32)
         for gaussian in self.gaussians if len(self.order) else ():
             total += gaussian.weight * self._project(gaussian, image, None)
         return total
 
     def backward(self, values: Array) -> Array:
         check_shape("values", values := self.asarray(values), (len(self.order),))
-        total = self.xp.zeros(self.grid.shape, np.float32)
+        total = np.zeros(self.grid.shape, np.float32)
         for gaussian in self.gaussians if len(self.order) else ():
             total += gaussian.weight * self._project(gaussian, None, values)
         return total
@@ -97,27 +95,21 @@ class ParallelprojEngine:
             return self.library.joseph3d_back_tof_lm(*lines, self.grid.shape, *voxels, values, *tof)
         tof = (*kernel, gaussian.tof_bin + np.int16(_MAX_BIN), 2 * _MAX_BIN + 1, SIGMAS)
         if values is None:
-            values = self.xp.zeros(len(self.order), np.float32)
+            values = np.zeros(len(self.order), np.float32)
             self.library.joseph3d_tof_lm_fwd(*lines, image, *voxels, values, *tof)
             return values
-        image = self.xp.zeros(self.grid.shape, np.float32)
+        image = np.zeros(self.grid.shape, np.float32)
         self.library.joseph3d_tof_lm_back(*lines, image, *voxels, values, *tof)
         return image
 
 
-def load(device: str) -> tuple[ModuleType, ModuleType]:
-    """The module that holds parallelproj's projectors, and the array library of the device."""
-    xp = import_extra("cupy", 'device="cuda"', "cuda") if device == "cuda" else np
+def load() -> ModuleType:
+    """The module that holds parallelproj's projectors."""
     purpose = 'backend="parallelproj"'
     library = import_optional("parallelproj", purpose, _INSTALL)
-    if not hasattr(library, "joseph3d_fwd_tof_lm"):
-        library = import_optional("parallelproj_core", purpose, _INSTALL)
-    if device == "cuda":
-        if not (getattr(library, "cuda_enabled", False) or getattr(library, "cuda_present", False)):
-            raise MissingDependencyError(f'device="cuda" needs a CUDA build of parallelproj. {_INSTALL}')
-        if not xp.cuda.is_available():
-            raise InputError('device="cuda" was asked for, but CuPy finds no GPU')
-    return library, xp
+    if hasattr(library, "joseph3d_fwd_tof_lm"):
+        return library
+    return import_optional("parallelproj_core", purpose, _INSTALL)
 
 
 def _place(

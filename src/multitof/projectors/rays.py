@@ -9,42 +9,42 @@ from multitof.geometry.grid import ImageGrid
 from multitof.geometry.lines import Lines
 from multitof.projectors.profile import TABLE_SIZE, ProfileTable
 from multitof.projectors.records import DU, DV, WORDS, U, V, fold
+from multitof.support.arrays import Array
 from multitof.support.memory import release_freed_memory
 from multitof.support.threads import over_ranges
 
 # A traced ray has the four coordinates of its record, and the values that `fold` takes.
 PLANE, COUNT, T, DT = 0, 5, 6, 7
 _KEY_BITS = 17
-_BUCKETS_PER_AXIS = 2**_KEY_BITS
-_MISS = 3 * _BUCKETS_PER_AXIS
+BUCKETS_PER_AXIS = 2**_KEY_BITS
+_MISS = 3 * BUCKETS_PER_AXIS
 _MIN_LINES_PER_THREAD = 50_000
 _BATCH = 256
 _LONG_RAY_SAMPLES = 24
 # Keeps float32 rounding from carrying a sample over the border of the packed image.
-_BORDER_VOXELS = 2e-3
+BORDER_VOXELS = 2e-3
 # The same for a record's rounding and the ends of the table.
-_BORDER_ENTRIES = 0.125
+BORDER_ENTRIES = 0.125
 
 
 class Rays(NamedTuple):
     """The rays that meet the image. Rows `bounds[a]` to `bounds[a + 1]` step along axis a.
 
-    `order` holds the line that each ray comes from.
+    `order` holds the line that each ray comes from. It and the records are on the engine's device.
     """
 
-    records: np.ndarray
-    order: np.ndarray
+    records: Array
+    order: Array
     bounds: np.ndarray
 
 
 def trace(grid: ImageGrid, lines: Lines, tof_mm: np.ndarray | None, tables: list[ProfileTable]) -> Rays:
     """`tables` has one entry per axis. Without `tof_mm` it gives only the unit of the step length."""
-    axes = np.array([_axis_constants(grid, axis, tables[axis], tof_mm is not None) for axis in range(3)])
+    axes = axis_constants(grid, tables, has_tof=tof_mm is not None)
     pairs = np.empty((0, 2), np.int32) if lines.pairs is None else lines.pairs
     source = (lines.starts, lines.ends, pairs, np.empty(0, np.float32) if tof_mm is None else tof_mm, axes)
     keys = np.empty(lines.size, np.int32)
-    # A few lines are sorted coarsely, since the buckets would cost more than they do.
-    dropped_bits = max(0, _KEY_BITS - max(0, lines.size.bit_length() - 3))
+    dropped_bits = dropped_key_bits(lines.size)
 
     def count(begin: int, end: int) -> tuple[int, np.ndarray]:
         return begin, _count_keys(source, keys, dropped_bits, begin, end)
@@ -52,7 +52,7 @@ def trace(grid: ImageGrid, lines: Lines, tof_mm: np.ndarray | None, tables: list
     # A counting sort. Each part of the lines writes behind the earlier parts, so the order is stable.
     begins, counts = zip(*over_ranges(count, lines.size, _MIN_LINES_PER_THREAD), strict=True)
     cursor = np.concatenate([[0], np.cumsum(sum(counts))])
-    bounds = cursor[: len(cursor) - 1 : _BUCKETS_PER_AXIS >> dropped_bits].copy()
+    bounds = cursor[: len(cursor) - 1 : BUCKETS_PER_AXIS >> dropped_bits].copy()
     cursors = {}
     for begin, part in zip(begins, counts, strict=True):
         cursors[begin] = cursor[:-1].copy()
@@ -67,11 +67,20 @@ def trace(grid: ImageGrid, lines: Lines, tof_mm: np.ndarray | None, tables: list
     return Rays(records, order, bounds)
 
 
-# The columns of `_axis_constants`.
+def dropped_key_bits(lines: int) -> int:
+    """A few lines are sorted coarsely, since the buckets would cost more than they do."""
+    return max(0, _KEY_BITS - max(0, lines.bit_length() - 3))
+
+
+# The columns of `axis_constants`.
 _FIRST_MM, _PER_MM, _VOXELS, _TABLE_FIRST_MM, _TABLE_PER_MM, _TABLE_END, _IS_LONG = range(7)
 
 
-def _axis_constants(grid: ImageGrid, axis: int, table: ProfileTable, has_tof: bool) -> list[float]:
+def axis_constants(grid: ImageGrid, tables: list[ProfileTable], *, has_tof: bool) -> np.ndarray:
+    return np.array([_row_for(grid, axis, tables[axis], has_tof) for axis in range(3)])
+
+
+def _row_for(grid: ImageGrid, axis: int, table: ProfileTable, has_tof: bool) -> list[float]:
     span = TABLE_SIZE * table.step_mm / grid.voxel_size[axis] if has_tof else np.inf
     return [
         grid.first_voxel_mm[2 - axis],
@@ -127,10 +136,10 @@ def _trace_batch(points: np.ndarray, axes: np.ndarray, rays: np.ndarray, keys: n
         t = (-length_mm / 2 - points[6 * _BATCH + i] - table_first_mm) * table_per_mm - p0 * dt
 
         low, high = max(0.0, min(p0, p0 + dp)), min(planes - 1, max(p0, p0 + dp))
-        low, high = _clip(low, high, u, du, _BORDER_VOXELS, u_end - _BORDER_VOXELS)
-        low, high = _clip(low, high, v, dv, _BORDER_VOXELS, v_end - _BORDER_VOXELS)
+        low, high = _clip(low, high, u, du, BORDER_VOXELS, u_end - BORDER_VOXELS)
+        low, high = _clip(low, high, v, dv, BORDER_VOXELS, v_end - BORDER_VOXELS)
         if z[_TABLE_END] == TABLE_SIZE:
-            low, high = _clip(low, high, t, dt, _BORDER_ENTRIES, TABLE_SIZE - _BORDER_ENTRIES)
+            low, high = _clip(low, high, t, dt, BORDER_ENTRIES, TABLE_SIZE - BORDER_ENTRIES)
         first, last = np.ceil(low), np.floor(high)
         rays[PLANE * _BATCH + i], rays[COUNT * _BATCH + i] = first, last - first + 1
         rays[U * _BATCH + i], rays[DU * _BATCH + i] = u + first * du, du
@@ -146,7 +155,7 @@ def _trace_batch(points: np.ndarray, axes: np.ndarray, rays: np.ndarray, keys: n
         by_line = (sheet * 4 + _bin(0.5 + dv / 2, 4)) * 16 + _bin(v_share, 16)
         by_place = ((u_tile * 32 + _bin(plane / planes, 32)) * 16 + _bin(v_share, 16)) * 8
         key = by_line if is_long else by_place
-        keys[i] = np.int32(key + axis * _BUCKETS_PER_AXIS if (first <= last) & (length_mm > 1e-6) else _MISS)
+        keys[i] = np.int32(key + axis * BUCKETS_PER_AXIS if (first <= last) & (length_mm > 1e-6) else _MISS)
 
 
 @numba.njit(inline="always")

@@ -41,30 +41,41 @@ class Upright(NamedTuple):
         return self.values[:, :, 1:-1].transpose(2, 0, 1)
 
 
+def nodes_for(shift: float) -> np.ndarray:
+    """As shares of the way along a sheet. `shift`, from 0 to 1, moves them by that much of their spacing."""
+    steps = (np.arange(-_NODES - 1, _NODES + 1) + shift) / _NODES
+    return 0.5 + steps * np.abs(steps) / 2
+
+
+def ways_in(grid: ImageGrid, starts_mm: np.ndarray, ends_mm: np.ndarray) -> np.ndarray:
+    """For each sheet: its main axis (0 for x), and its start and end along that and along the other, in voxels."""
+    ways = (np.stack([starts_mm, ends_mm], axis=1) - grid.first_voxel_mm[:2]) / grid.voxel_size[:0:-1]
+    axis, rows = np.abs(ends_mm - starts_mm).argmax(axis=1), np.arange(len(ways))
+    return np.column_stack([axis, ways[rows, :, axis], ways[rows, :, 1 - axis]])
+
+
 class Sheets:
     """`SHEETS` sheets, between points (x, y). In each, line j rises from `z_mm[0, j]` to `z_mm[1, j]`.
 
-    `shift`, from 0 to 1, moves the nodes by that much of their spacing. Values are (lines, `SHEETS`).
+    `shift` is that of `nodes_for`. Values are (lines, `SHEETS`).
     """
 
     def __init__(self, starts_mm: np.ndarray, ends_mm: np.ndarray, z_mm: np.ndarray, shift: float) -> None:
-        self._ways_mm, self._z_mm = np.column_stack([starts_mm, ends_mm]), z_mm
-        steps = (np.arange(-_NODES - 1, _NODES + 1) + shift) / _NODES
-        self._nodes = 0.5 + steps * np.abs(steps) / 2
+        self._ends_mm, self._z_mm, self._nodes = (starts_mm, ends_mm), z_mm, nodes_for(shift)
         squares = (np.square(z_mm[1] - z_mm[0])[:, None], np.square(ends_mm - starts_mm).sum(axis=1))
         self.lengths_mm = np.sqrt(np.add(*squares, dtype=np.float32))
 
     def forward(self, image: Upright) -> np.ndarray:
         """Line integrals in mm."""
         profiles, values = self._zeros(image), np.zeros_like(self.lengths_mm)
-        used = _cross(False, image.values, self._ways_in(image.grid), self._nodes, profiles)
+        used = _cross(False, image.values, ways_in(image.grid, *self._ends_mm), self._nodes, profiles)
         by_node = np.ascontiguousarray(profiles[:, used[0] : used[1]].transpose(1, 2, 0))
         _gather(by_node, self._nodes[used[0] : used[1]], self._z_in(image.grid), values)
         return values * self.lengths_mm
 
     def backward(self, values: np.ndarray, image: Upright, window: ProfileTable | None, leaning: np.ndarray) -> None:
         """Add the adjoint to `image`. A `window` weighs the distance from the middle, times the sign in `leaning`."""
-        profiles, ways = self._zeros(image), self._ways_in(image.grid)
+        profiles, ways = self._zeros(image), ways_in(image.grid, *self._ends_mm)
         first, last = _nodes_in_reach(image.values.shape, ways, self._nodes)
         by_node = np.zeros((last - first, profiles.shape[2], SHEETS), np.float32)
         signed_mm = self.lengths_mm if window is None else np.copysign(self.lengths_mm, leaning, dtype=np.float32)
@@ -75,12 +86,6 @@ class Sheets:
 
     def _zeros(self, image: Upright) -> np.ndarray:
         return np.zeros((SHEETS, len(self._nodes), image.values.shape[2]), np.float32)
-
-    def _ways_in(self, grid: ImageGrid) -> np.ndarray:
-        """Rows of the main axis (0 for x), and the start and end along that and along the other, in voxels."""
-        ways = (self._ways_mm.reshape(-1, 2, 2) - grid.first_voxel_mm[:2]) / grid.voxel_size[:0:-1]
-        axis, rows = np.abs(self._ways_mm[:, 2:] - self._ways_mm[:, :2]).argmax(axis=1), np.arange(SHEETS)
-        return np.column_stack([axis, ways[rows, :, axis], ways[rows, :, 1 - axis]])
 
     def _z_in(self, grid: ImageGrid) -> np.ndarray:
         return ((self._z_mm - grid.first_voxel_mm[2]) / grid.voxel_size[0] + 1).astype(np.float32)

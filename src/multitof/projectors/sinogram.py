@@ -9,8 +9,10 @@ from multitof.geometry.lines import Lines
 from multitof.geometry.sinogram import SinogramLayout
 from multitof.model.kernels import Kernel, is_timed
 from multitof.model.sinograms import Sinogram
+from multitof.projectors.backend import DEFAULT_BACKEND, Backend
 from multitof.projectors.lines import backproject_lines, project_lines
 from multitof.projectors.profile import TofProfile
+from multitof.support.arrays import to_numpy
 from multitof.support.cache import CACHE_VERSION, cached_image
 from multitof.support.digest import digest
 
@@ -24,9 +26,15 @@ class SinogramProjector:
     """
 
     def __init__(
-        self, layout: SinogramLayout, grid: ImageGrid, kernel: Kernel | None, *, as_stir: bool = False
+        self,
+        layout: SinogramLayout,
+        grid: ImageGrid,
+        kernel: Kernel | None,
+        *,
+        as_stir: bool = False,
+        backend: Backend = DEFAULT_BACKEND,
     ) -> None:
-        self.layout, self.grid = layout, grid
+        self.layout, self.grid, self._backend = layout, grid, backend
         self.profile = TofProfile(kernel, layout.require_tof()) if kernel is not None and is_timed(kernel) else None
         self.field_of_view = layout.field_of_view(grid, as_stir=as_stir)
         self.voxels_per_mm = 1 / grid.voxel_size[2] / (layout.tof_bins if self.profile is None else 1)
@@ -39,7 +47,8 @@ class SinogramProjector:
         def block(tof_bin: int, segment: int) -> np.ndarray:
             values = np.zeros(self.layout.block_shape(segment), np.float32)
             for bins, lines in self._chunks(segment, views, None):
-                values.flat[bins] = project_lines(source, lines, self.profile, centres_mm[tof_bin])
+                projection = project_lines(source, lines, self.profile, centres_mm[tof_bin], self._backend)
+                values.flat[bins] = to_numpy(projection)
             return values
 
         return Sinogram(self.layout, block, "the projection")
@@ -70,12 +79,12 @@ class SinogramProjector:
     def _backproject(
         self, parts: Iterator[tuple[int, np.ndarray, float]], profile: TofProfile | None, views: slice
     ) -> np.ndarray:
-        total = np.zeros(self.grid.shape)
+        total = self._backend.xp.zeros(self.grid.shape)
         for segment, values, tof_mm in parts:
             flat = values.reshape(-1)
             for bins, lines in self._chunks(segment, views, values != 0):
-                total += backproject_lines(self.grid, lines, flat[bins], profile, tof_mm)
-        return (total * self.field_of_view * self.voxels_per_mm).astype(np.float32)
+                total += backproject_lines(self.grid, lines, flat[bins], profile, tof_mm, self._backend)
+        return (to_numpy(total) * self.field_of_view * self.voxels_per_mm).astype(np.float32)
 
     def _chunks(self, segment: int, views: slice, wanted: np.ndarray | None) -> Iterator[tuple[np.ndarray, Lines]]:
         chosen = np.zeros(self.layout.block_shape(segment), bool)

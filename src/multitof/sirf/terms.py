@@ -161,7 +161,7 @@ def _term(
     )
     if first._processor is None:
         return term
-    if backend.device != "cpu":
+    if backend.gpu is not None:
         raise InputError("a SIRF image processor runs on the CPU; use psf_fwhm_mm on a GPU")
     return term.through(self_adjoint(first._process))
 
