@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 from typing import Any, Literal, cast
 
@@ -26,7 +26,7 @@ from multitof.forward.model import ForwardModel
 from multitof.geometry.axes import HEAD_FIRST_SUPINE
 from multitof.geometry.grid import Image, ImageGrid, as_it_lay
 from multitof.io.bids import sidecar_of, write_sidecar
-from multitof.io.checkpoint import Checkpoint, read_checkpoint, write_checkpoint
+from multitof.io.checkpoint import Checkpoint, Fingerprint, read_checkpoint, write_checkpoint
 from multitof.io.guide import GuideSource, guide_for
 from multitof.io.images import image_suffix, save_image
 from multitof.io.nifti import write_nifti
@@ -275,15 +275,18 @@ def _checkpoints(
     path: PathLike, resume: bool, settings: dict[str, Any], signature: np.ndarray | None, as_given: dict[str, object]
 ) -> tuple[Checkpoint | None, Callable[..., None]]:
     """The one to go on from, and how to write the next."""
-    fingerprint: dict[str, Any] = {name: digest(value) for name, value in settings.items()}
-    if signature is not None:
-        fingerprint["prior"] = signature
+
+    @cache  # Hashing reads all the events, and most runs end before their first checkpoint.
+    def fingerprint() -> Fingerprint:
+        hashes = {name: digest(value) for name, value in settings.items()}
+        return hashes if signature is None else {**hashes, "prior": signature}
+
     saved = None
     if resume and Path(path).exists():
-        saved = read_checkpoint(path, fingerprint, as_given)
+        saved = read_checkpoint(path, fingerprint(), as_given)
     elif resume:
         warn(f"{path}: there is no checkpoint to resume, so the run starts from the beginning")
-    return saved, partial(write_checkpoint, path, fingerprint)
+    return saved, lambda choices, checkpoint: write_checkpoint(path, fingerprint(), choices, checkpoint)
 
 
 def _with_own_prior(method: Method, problem: Problem) -> tuple[Method, np.ndarray | None]:
