@@ -28,6 +28,7 @@ LAYERS = [
         "evaluation",
         "sirf",
         "cil",
+        "torch",
         "cli",
         "__main__",
     ),

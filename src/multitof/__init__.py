@@ -1,7 +1,7 @@
 """TOF-PET reconstruction for events with several timing kernels.
 
-The names here, and those that `multitof.simulation`, `multitof.evaluation`, `multitof.sirf` and
-`multitof.cil` export, are the public interface. All other modules may change.
+The names here, and those that `multitof.simulation`, `multitof.evaluation`, `multitof.sirf`,
+`multitof.cil` and `multitof.torch` export, are the public interface. All other modules may change.
 """
 
 import multitof.support.compiled_code  # noqa: F401 (it must come before any compiled function)
@@ -11,6 +11,7 @@ from multitof.calibration.findings import Finding
 from multitof.conversion import convert
 from multitof.corrections.correct import correct
 from multitof.errors import InputError, MissingDependencyError, MultitofWarning
+from multitof.forward.build import operator
 from multitof.geometry.grid import Image, ImageGrid
 from multitof.geometry.modules import ModuleLayout
 from multitof.geometry.scanner import Scanner
@@ -62,6 +63,7 @@ __all__ = [
     "load_scanner",
     "load_sinograms",
     "normalise",
+    "operator",
     "reconstruct",
     "save",
     "save_classes",

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from multitof.errors import InputError, non_negative
 from multitof.geometry.grid import Image, ImageGrid, as_it_lay
 from multitof.geometry.resample import gaussian_filter
-from multitof.likelihood.operators import masking, self_adjoint
+from multitof.likelihood.operators import ImageOperator, masking, self_adjoint
 from multitof.likelihood.term import Problem
 from multitof.support.arrays import Array, check_shape, finite_array, total
 
@@ -17,9 +17,7 @@ from multitof.support.arrays import Array, check_shape, finite_array, total
 def in_image_space(problem: Problem, psf_fwhm_mm: float = 0.0, support: Image | ArrayLike | None = None) -> Problem:
     """The image is confined to the voxels in which `support` is not 0, then blurred by a Gaussian, then projected."""
     if non_negative("psf_fwhm_mm", psf_fwhm_mm):
-        problem = problem.through(self_adjoint(gaussian_filter(problem.grid, psf_fwhm_mm)))
-        if problem.bore is not None:  # Voxels that only the blur's tail reaches would fill without limit.
-            problem = problem.through(masking(problem.bore))
+        problem = problem.through(resolution_model(problem.grid, psf_fwhm_mm, problem.bore))
     if support is None:
         return problem
     mask = problem.on_device(support_mask(support, problem.grid))
@@ -27,6 +25,12 @@ def in_image_space(problem: Problem, psf_fwhm_mm: float = 0.0, support: Image | 
     if not any(total(term.sensitivity) for term in problem.terms):
         raise InputError("support holds no voxel that the scanner sees")
     return problem
+
+
+def resolution_model(grid: ImageGrid, fwhm_mm: float, bore: Array | None) -> ImageOperator:
+    """It first keeps the image to the `bore`. Voxels that only the blur's tail reaches would fill without limit."""
+    blur = self_adjoint(gaussian_filter(grid, non_negative("psf_fwhm_mm", fwhm_mm)))
+    return blur if bore is None else blur.after(masking(bore))
 
 
 def support_mask(support: Image | ArrayLike, grid: ImageGrid) -> np.ndarray:

@@ -9,6 +9,7 @@ import numpy as np
 
 from multitof.errors import InputError, warn
 from multitof.forward.model import ForwardModel, Scatter, Wanted
+from multitof.forward.operator import Rows, System
 from multitof.forward.sample import Sample, WeightedLines, spread_rows
 from multitof.geometry.detectors import Detectors, bore_of
 from multitof.geometry.grid import ImageGrid
@@ -24,16 +25,19 @@ from multitof.model.classes import ResolvedClass, all_detector_kinds, pooled, re
 from multitof.model.events import Events, chunks_of, has_column
 from multitof.model.kernels import is_timed
 from multitof.model.scan import Scan, crystal_hits
-from multitof.model.stored_events import block_readers, bytes_of, with_columns
+from multitof.model.stored_events import block_readers, blocks_of, bytes_of, with_columns
 from multitof.projectors.backend import DEFAULT_BACKEND, Backend
+from multitof.projectors.engine import Engine
 from multitof.projectors.lines import transmission
 from multitof.projectors.profile import profile_of
 from multitof.projectors.sensitivity import sensitivity_image
 from multitof.support.arrays import add_up, ratio, total
+from multitof.support.memory import require_memory
 
 _MAX_DRAWS_PER_LINE = 200
 # A ray and each column of an event, with their copies in splits and subsets.
 _RAY_BYTES, _COLUMN_BYTES = 32, 12
+_OPERATOR_BYTES = 50
 
 
 class ListModeModel(ForwardModel):
@@ -43,6 +47,7 @@ class ListModeModel(ForwardModel):
     """
 
     scan: Scan
+    confines_activity = True
 
     def __init__(self, scan: Scan, is_mixed: bool = False, progress: bool = False) -> None:
         super().__init__(scan, is_mixed, progress)
@@ -124,11 +129,7 @@ class ListModeModel(ForwardModel):
 
     def _terms(self, wanted: Wanted, keeper: Keeper) -> tuple[Sequence[EventTerm], float]:
         scan = self.scan
-        if scan.delayeds is not None and not self.has_background:
-            warn(
-                f"the scan has {len(scan.delayeds):,} delayeds but no corrections, so its randoms and scatter "
-                "will show as activity; run multitof correct on it first"
-            )
+        self._warn_if_uncorrected()
         wanted = replace(wanted, attenuation_weighting=wanted.attenuation_weighting and self.may_be_attenuated)
         sensitivities = [
             add_up(self._sensitivity(wanted, item, timing.tof_window_mm, keeper) for item in members)
@@ -148,6 +149,39 @@ class ListModeModel(ForwardModel):
                 "TOF window, and are left out"
             )
         return list(map(EventTerm, counts, map(wanted.backend.on_device, sensitivities))), float(usable)
+
+    def _warn_if_uncorrected(self) -> None:
+        if self.scan.delayeds is not None and not self.has_background:
+            warn(
+                f"the scan has {len(self.scan.delayeds):,} delayeds but no corrections, so its randoms and scatter "
+                "will show as activity; run multitof correct on it first"
+            )
+
+    def _system(self, wanted: Wanted) -> System:
+        scan, classes = self.scan, {label: self.classes[label] for label in wanted.labels}
+        self._warn_if_uncorrected()
+        require_memory(_OPERATOR_BYTES * len(scan.events), "the operator")
+        rows, (counts, additive) = [], np.ones((2, len(scan.events)), np.float32)
+        for block in blocks_of(len(scan.events)):
+            events = scan.events[block]
+            additive[block] = self.own_background(events)
+            if events.counts is not None:
+                counts[block] = events.counts
+            for label, timing in classes.items():
+                places = np.flatnonzero(events.label == label)
+                places = places[self.is_covered(events[places], timing)]
+                own = events[places]
+                factors = self.efficiencies(scan.crystal_pairs(own), timing) * self.transmission(
+                    own.lines, wanted.backend
+                )
+                engine = self._engine(own, timing, wanted)
+                rows.append(Rows.of(engine, block.start + places, factors / np.float32(timing.recorded_mm)))
+        sensitivity = add_up(self._sensitivity(wanted, item, item.tof_window_mm, Keeper()) for item in classes.values())
+        return System(rows, sensitivity, counts, additive)
+
+    def _engine(self, events: Events, timing: ResolvedClass, wanted: Wanted) -> Engine:
+        profile = profile_of(timing.kernel, timing.tof_bin_mm)
+        return wanted.backend.engine(wanted.grid, self.scan.synchronised(events), profile)
 
     def _groups(self, wanted: Wanted) -> list[tuple[ResolvedClass, list[ResolvedClass]]]:
         """Each term's timing, and its classes."""
@@ -171,8 +205,7 @@ class ListModeModel(ForwardModel):
         if events.background is not None:
             background = events.background if wanted.is_pooled else self.own_background(events)
             additive = timing.additive(background, self.efficiencies(scan.crystal_pairs(events), timing) * escape)
-        profile = profile_of(timing.kernel, timing.tof_bin_mm)
-        engine = wanted.backend.engine(wanted.grid, scan.synchronised(events), profile)
+        engine = self._engine(events, timing, wanted)
         block = Block.of(engine, counts=events.counts, additive=additive, weights=weights)
         return block, (len(engine) if block.counts is None else total(block.counts), uncovered)
 

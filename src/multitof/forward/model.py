@@ -9,11 +9,14 @@ from typing import Protocol
 import numpy as np
 
 from multitof.errors import InputError, warn
+from multitof.forward.image_space import resolution_model
+from multitof.forward.operator import Operator, System
 from multitof.forward.sample import Sample
 from multitof.geometry.detectors import Detectors
 from multitof.geometry.grid import ImageGrid
 from multitof.geometry.scanner import Scanner
 from multitof.likelihood.keeper import Keeper
+from multitof.likelihood.operators import masking
 from multitof.likelihood.term import DataTerm, Problem
 from multitof.model.classes import ResolvedClass
 from multitof.model.sinograms import AnyScan
@@ -53,12 +56,14 @@ class ForwardModel(ABC):
         is_mixed: Whether `problem` pools the classes, as TOF-mix MLEM does.
         energies: The energy window in keV and the energy resolution, where they are known.
         may_be_attenuated: Whether m holds a map's attenuation, or factors that came with the data.
+        confines_activity: Whether the field of view is a bore, past which there is no activity to blur.
         exam: The header keys that go on to the image.
     """
 
     energies: tuple[tuple[float, float] | None, float | None]
     has_background: bool
     may_be_attenuated: bool
+    confines_activity: bool
     exam: tuple[tuple[str, str], ...] = ()
 
     def __init__(self, scan: AnyScan, is_mixed: bool, progress: bool) -> None:
@@ -131,6 +136,16 @@ class ForwardModel(ABC):
         terms, usable = self._terms(wanted, keeper or Keeper(backend=backend))
         fractions = tuple(item.fraction for item in self.classes)
         return Problem(terms, grid, fractions, labels, round(self.counts.sum() - usable))
+
+    def operator(self, grid: ImageGrid, backend: Backend, psf_fwhm_mm: float) -> Operator:
+        """The model of `problem`, with a value for each event or bin."""
+        in_view = backend.on_device(self.field_of_view(grid))
+        blur = resolution_model(grid, psf_fwhm_mm, in_view if self.confines_activity else None)
+        system = self._system(Wanted(self._labels_in_use(), False, grid, backend, False))
+        return Operator(system, masking(in_view).after(blur), grid, backend)
+
+    @abstractmethod
+    def _system(self, wanted: Wanted) -> System: ...
 
     @abstractmethod
     def _terms(self, wanted: Wanted, keeper: Keeper) -> tuple[Sequence[DataTerm], float]:

@@ -10,10 +10,12 @@ import numpy as np
 from multitof.errors import InputError, warn
 from multitof.forward.filled_bins import FilledBins, ScanBins, read_bins
 from multitof.forward.model import ForwardModel, OnLines, Scatter, Wanted
+from multitof.forward.operator import Rows, System
 from multitof.forward.sample import Sample, WeightedLines, spread_rows
 from multitof.geometry.detectors import Detectors, sinogram_pairs
 from multitof.geometry.grid import ImageGrid
 from multitof.geometry.lines import Lines
+from multitof.geometry.sinogram import SinogramLayout
 from multitof.likelihood.events import Views, event_term
 from multitof.likelihood.keeper import Keeper
 from multitof.likelihood.operators import masking
@@ -25,9 +27,11 @@ from multitof.model.stored_events import bytes_of
 from multitof.projectors.backend import DEFAULT_BACKEND, Backend
 from multitof.projectors.lines import transmission
 from multitof.projectors.sinogram import ALL_VIEWS, SinogramProjector
-from multitof.support.arrays import ratio, to_numpy, total
+from multitof.support.arrays import add_up, ratio, to_numpy, total
+from multitof.support.memory import require_memory
 
 _CACHED_LINES = 50_000_000
+_OPERATOR_BYTES = 100
 
 
 def sinogram_term(
@@ -63,6 +67,7 @@ class SinogramModel(ForwardModel):
     """STIR's model, in its units: m and a_k come with the data, and lengths are in x voxels."""
 
     scan: SinogramScan
+    confines_activity = False
 
     def __init__(self, scan: SinogramScan, is_mixed: bool = False, progress: bool = False) -> None:
         super().__init__(scan, is_mixed, progress)
@@ -118,6 +123,30 @@ class SinogramModel(ForwardModel):
             parts = [(self._bins.mixed or filled[0], pooled(self.classes))]
         terms = [sinogram_term(bins, wanted.grid, item.kernel, item.fraction, wanted.backend) for bins, item in parts]
         return terms, sum(term.total_counts for term in terms)
+
+    def _system(self, wanted: Wanted) -> System:
+        scan, backend = self.scan, wanted.backend
+        sizes = [math.prod(counts.layout.shape) for counts in scan.counts]
+        require_memory(_OPERATOR_BYTES * sum(sizes), "an operator on every bin")
+        lines = _all_lines(scan.layout)
+        m = np.ones((1, lines.size), np.float32) if scan.mult_factors is None else _amounts(scan.mult_factors)
+        rows, sensitivities, additive = [], [], []
+        for label, (counts, item) in enumerate(zip(scan.counts, self.classes, strict=True)):
+            layout = counts.layout
+            factors = np.broadcast_to(m, (layout.tof_bins, lines.size))
+            additive.append(factors * (0 if scan.additive is None else _amounts(scan.additive[label])))
+            if label not in wanted.labels:
+                continue
+            projector = SinogramProjector(layout, wanted.grid, item.kernel, backend=backend)
+            sensitivities.append(projector.sensitivity(scan.mult_factors) * np.float32(item.fraction))
+            tof_bin, line = np.nonzero(factors)
+            live = lines._replace(pairs=np.column_stack([line, line]).astype(np.int32))
+            tof_mm = layout.tof_centres_mm().astype(np.float32)[tof_bin]
+            engine = backend.own_engine(wanted.grid, live, tof_mm, projector.profile)
+            places = sum(sizes[:label]) + tof_bin * lines.size + line
+            rows.append(Rows.of(engine, places, factors[tof_bin, line] * item.fraction * projector.voxels_per_mm))
+        all_counts = np.concatenate([_amounts(counts) for counts in scan.counts], axis=None)
+        return System(rows, add_up(sensitivities), all_counts, np.concatenate(additive, axis=None))
 
     def sample(self, events: int, lines: int) -> Sample:
         scan, rng, parts = self.scan, np.random.default_rng(0), []
@@ -181,3 +210,14 @@ class SinogramModel(ForwardModel):
 
     def without_background(self) -> SinogramScan:
         return replace(self.scan, additive=None)
+
+
+def _all_lines(layout: SinogramLayout) -> Lines:
+    """In the order of one TOF bin."""
+    segments = [layout.lines(s, np.arange(math.prod(layout.block_shape(s)))) for s in range(len(layout.segments))]
+    return Lines(np.concatenate([each.starts for each in segments]), np.concatenate([each.ends for each in segments]))
+
+
+def _amounts(sinogram: Sinogram) -> np.ndarray:
+    """As (TOF bin, line)."""
+    return Sinogram(sinogram.layout, sinogram.amounts).to_array().reshape(sinogram.layout.tof_bins, -1)
