@@ -1,0 +1,1 @@
+"""The parts of the benchmarks that need a GPU."""
