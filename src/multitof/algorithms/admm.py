@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from multitof.algorithms.mm_step import Step, mm_step
 from multitof.algorithms.prior_block import Block, Prior, block_of, is_smooth
 from multitof.algorithms.solver import Solver
+from multitof.algorithms.subsets import safe_subsets
 from multitof.likelihood.term import DataTerm
 from multitof.support.arrays import Array, add_up, norm, total
 
@@ -14,7 +15,7 @@ OUTPUTS = ("x", "z", "mean")
 
 class _ClassBlock:
     def __init__(self, term: DataTerm, steps: int, subsets: int) -> None:
-        self.subsets, self.steps = term.subsets(subsets), steps
+        self.subsets, self.steps = [subset for (subset,) in safe_subsets([term], subsets)], steps
         self.memory: list[Array] = []
 
     def approach(self, image: Array, centre: Array, rho: Step, update: int) -> Array:

@@ -2,8 +2,10 @@
 
 from collections.abc import Iterator, Sequence
 
-from multitof.algorithms.solver import Solver, without_specks
-from multitof.likelihood.term import DataTerm
+import numpy as np
+
+from multitof.algorithms.solver import Solver
+from multitof.likelihood.term import DataTerm, Subset
 from multitof.support.arrays import NEGLIGIBLE, Array, add_up
 
 
@@ -11,11 +13,14 @@ class MLEM(Solver):
     """x ← x · Σ B_k(x) / Σ ω_k.
 
     With one term per class this is TOF-decomp MLEM, and with one term for all events TOF-mix MLEM.
+    `subsets` is a number of plain ones, or for each subset its part of every term.
     """
 
-    def __init__(self, terms: Sequence[DataTerm], initial: Array, subsets: int | list[Sequence[DataTerm]] = 1) -> None:
+    def __init__(
+        self, terms: Sequence[DataTerm], initial: Array, subsets: int | Sequence[Sequence[Subset]] = 1
+    ) -> None:
         super().__init__(terms, initial)
-        if not isinstance(subsets, list):
+        if isinstance(subsets, int | np.integer):
             subsets = list(zip(*(term.subsets(subsets) for term in terms), strict=True))
         self._subsets = subsets
 
@@ -41,12 +46,15 @@ class MLEM(Solver):
 
     def _updates(self) -> Iterator[Array]:
         for terms in self._subsets:
-            self.state = [without_specks(self._updated(terms, self.image))]
+            self.state = [self._updated(terms, self.image)]
             yield self.image
 
-    def _updated(self, terms: Sequence[DataTerm], x: Array) -> Array:
+    def _updated(self, terms: Sequence[Subset], x: Array) -> Array:
         """A subset says nothing about the voxels that it does not see, so their factor is 1 / 1."""
         backprojection = add_up(term.em_backprojection(x) for term in terms)
         sensitivity = add_up(term.sensitivity for term in terms)
         unseen = self.xp.astype(sensitivity <= float(NEGLIGIBLE), x.dtype)
-        return x * (backprojection + unseen) / (sensitivity + unseen)
+        updated = x * (backprojection + unseen) / (sensitivity + unseen)
+        # An underflow to 0 would be for good, so a voxel that events cross stops short of it.
+        least = self.xp.astype((x > 0) & (backprojection > 0), x.dtype) * float(NEGLIGIBLE)
+        return self.xp.maximum(updated, least)

@@ -4,7 +4,7 @@ import numba
 import numpy as np
 
 from multitof.algorithms.solver import without_specks
-from multitof.likelihood.term import DataTerm
+from multitof.likelihood.term import Subset
 from multitof.support.arrays import NEGLIGIBLE, Array
 
 _NEGLIGIBLE = float(NEGLIGIBLE)
@@ -12,7 +12,7 @@ Step = float | Array
 """ρ: one for all voxels, or an image."""
 
 
-def mm_step(term: DataTerm, image: Array, centre: Array, rho: Step) -> Array:
+def mm_step(term: Subset, image: Array, centre: Array, rho: Step) -> Array:
     """Maximise the EM surrogate of `term` at `image` (De Pierro, 1995), less Σ (u − centre)² / 2ρ."""
     backprojection = term.em_backprojection(image)
     if not isinstance(backprojection, np.ndarray):

@@ -12,22 +12,26 @@ from multitof.likelihood.operators import ImageOperator
 from multitof.support.arrays import Array
 
 
-class DataTerm(Protocol):
+class Subset(Protocol):
+    """What an EM update needs of a class, or of a part of its counts."""
+
+    @property
+    def sensitivity(self) -> Array:
+        """ω = α Pᵀ m, as a float32 image."""
+
+    def em_backprojection(self, image: Array) -> Array:
+        """B(x) = α Pᵀ (m y / ȳ), as a new array. The log-likelihood's gradient is B(x) − ω."""
+
+
+class DataTerm(Subset, Protocol):
     """The Poisson log-likelihood of one class, whose counts y have the mean ȳ = m (α P x + a).
 
     Only images and numbers pass through it, so its counts may be in memory, in a file or on another machine.
     """
 
     @property
-    def sensitivity(self) -> Array:
-        """ω = α Pᵀ m, as a float32 image."""
-
-    @property
     def total_counts(self) -> float:
         """Σ y."""
-
-    def em_backprojection(self, image: Array) -> Array:
-        """B(x) = α Pᵀ (m y / ȳ), as a new array. The log-likelihood's gradient is B(x) − ω."""
 
     def log_likelihood(self, image: Array) -> float:
         """Σ y log ȳ − ȳ, up to a constant."""
@@ -59,6 +63,7 @@ class Problem:
         missed_events: Counts that cannot come from the image.
         support: 1 where the user lets the image be other than 0.
         bore: 1 where there is room for activity, if the grid reaches the detectors.
+        views: For sinograms, whose subsets go by view.
     """
 
     terms: Sequence[DataTerm]
@@ -68,6 +73,7 @@ class Problem:
     missed_events: int = 0
     support: Array | None = None
     bore: Array | None = None
+    views: int | None = None
 
     def through(self, operator: ImageOperator) -> "Problem":
         return replace(self, terms=[term.through(operator) for term in self.terms])
