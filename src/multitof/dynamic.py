@@ -2,15 +2,17 @@
 
 import warnings
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from multitof.algorithms.methods import Method
+from multitof.algorithms.plan import Plan
+from multitof.algorithms.subsets import bearable_subsets
 from multitof.algorithms.task import Task
 from multitof.corrections.framing import Framing
 from multitof.errors import MultitofWarning, naming, warn
 from multitof.geometry.grid import ImageGrid
-from multitof.model.events import count_of
 from multitof.model.frames import Frame
 from multitof.model.scan import Scan
 from multitof.running import run
@@ -18,34 +20,66 @@ from multitof.support.arrays import Array, to_numpy
 from multitof.support.progress import progress_bar
 
 
-def run_frames(
-    scan: Scan, frames: Sequence[Frame], units: str | None, task_of: Callable[[Scan], Task], method: Method,
-    iterations: int, post_filter: Callable[[Array], Array], callback: Callable[[int, Array], None] | None,
-    grid: ImageGrid, progress: bool,
-) -> tuple[np.ndarray, int]:  # fmt: skip
-    """The images, and the counts that missed the image.
+class FrameImages(NamedTuple):
+    """`subsets` has those that each frame took, and 0 for one that has no image."""
 
-    A stop for each frame would give each another resolution, and so bend the curves of small regions. So all take the
-    same `iterations`.
+    images: np.ndarray
+    missed_events: int
+    subsets: list[int]
+
+
+def run_frames(
+    scan: Scan,
+    frames: Sequence[Frame],
+    units: str | None,
+    task_of: Callable[[Scan], Task],
+    plan: Plan,
+    object_voxels: float,
+    post_filter: Callable[[Array], Array],
+    callback: Callable[[int, Array], None] | None,
+    grid: ImageGrid,
+    progress: bool,
+) -> FrameImages:
+    """A stop for each frame would give each another resolution, and so bend the curves of small regions.
+
+    So all take the same number of updates.
     """
-    framing, images, missed, empty = Framing(scan, units), np.zeros((len(frames), *grid.shape), np.float32), 0, []
+    framing, images = Framing(scan, units), np.zeros((len(frames), *grid.shape), np.float32)
+    missed, subsets = 0, [0] * len(frames)
+    empty: list[str] = []
     unguided: dict[str, str] = {}
     with progress_bar("frames", len(frames), progress, "frame") as bar, warnings.catch_warnings():
         warnings.simplefilter("ignore", MultitofWarning)  # The whole scan has given them.
         for index, frame in enumerate(frames):
-            with naming(name := f"frame {index + 1} ({frame})"):
-                if (part := framing.scan_of(frame)) is not None:
-                    missed += (task := task_of(part)).problem.missed_events
-                if part is None or task.problem.missed_events >= round(count_of(part.events)):
+            name = f"frame {index + 1} ({frame})"
+            with naming(name):
+                part = framing.scan_of(frame)
+                task = None if part is None else task_of(part)
+                counts = 0.0 if task is None else sum(term.total_counts for term in task.problem.terms)
+                missed += 0 if task is None else task.problem.missed_events
+                if task is None or not counts or counts < plan.method.least_counts:
                     empty.append(name)
                 else:
-                    run(solver := method.solver(task), iterations, (), callback, None, None, 0, False)
-                    images[index] = to_numpy(post_filter(solver.image))
+                    method, iterations = _for_frame(plan, task, object_voxels)
+                    solver = method.solver(task)
+                    run(solver, iterations, (), callback, None, None, 0, False)
+                    images[index], subsets[index] = to_numpy(post_filter(solver.image)), method.subsets
                     if fault := solver.choices.get("self_tuning", {}).get("guide_fault"):
                         unguided[name] = fault
             bar.update()
     if empty:
-        warn(f"no events meet the image in {', '.join(empty)}, so it is 0 there")
+        few = f"fewer than {plan.method.least_counts:,}" if plan.method.least_counts else "no"
+        warn(f"{few} events meet the image in {', '.join(empty)}, so it is 0 there")
     if unguided:
         warn(f"the guide is left out in {', '.join(unguided)}; in the last of these it {[*unguided.values()][-1]}")
-    return images, missed
+    return FrameImages(images, missed, subsets)
+
+
+def _for_frame(plan: Plan, task: Task, object_voxels: float) -> tuple[Method, int]:
+    """A frame with too few counts for the plan's subsets takes fewer, and more iterations."""
+    method, updates = plan.method, plan.iterations * plan.method.subsets
+    if not method.has_ordered_subsets or method.subsets == 1:
+        return method, plan.iterations
+    most = min(method.subsets, bearable_subsets(task.problem.terms, object_voxels))
+    subsets = max(count for count in range(1, most + 1) if updates % count == 0)
+    return method.replaced(subsets=subsets), updates // subsets

@@ -13,7 +13,7 @@ from multitof.algorithms.choice import DEFAULTS, choose_method
 from multitof.algorithms.estimates import checked_start, prior_signature, uniform_image
 from multitof.algorithms.foreign_priors import on_arrays
 from multitof.algorithms.methods import Method, PenalisedMethod, turn_down
-from multitof.algorithms.strength import settle
+from multitof.algorithms.plan import MOST_SUBSETS, Iterations, Plan, follows_lesions, make_plan
 from multitof.algorithms.task import Task
 from multitof.budget import check_placement, keeper_for
 from multitof.calibration.check import check_quickly
@@ -36,7 +36,7 @@ from multitof.model.scan import Scan
 from multitof.model.sinograms import AnyScan
 from multitof.projectors.backend import Backend
 from multitof.running import run
-from multitof.support.arrays import Array, to_numpy
+from multitof.support.arrays import Array, to_numpy, total
 from multitof.support.atomic import PathLike
 from multitof.support.digest import digest
 from multitof.support.memory import Memory
@@ -52,7 +52,9 @@ class Result:
         missed_events: Counts that cannot have come from the image, and were left out.
         history: With `record`, one row per iteration: `"log_likelihood"`, with a column for each class
             that takes part, and for ADMM `"primal_residual"` and `"dual_residual"`.
-        settings: All that decided the image, in plain values.
+        settings: All that decided the image, in plain values. Those that are keywords of `reconstruct` give it again,
+            and are None where they played no part. `"method"` names what ran, `"stop"` the rule for its iterations, and
+            `"lesion"` the contrast that `"auto"` expects.
         findings: Where the automatic check found that the model does not fit the data.
         exam: The sinograms' header keys that describe the scan.
         frames: With frames, each one's start and end in s. The image is then (frame, z, y, x).
@@ -99,7 +101,7 @@ def summary(result: Result) -> dict[str, Any]:
 
 
 def reconstruct(
-    scan: AnyScan, algorithm: str = "admm", iterations: int | Literal["auto"] = "auto", *, self_tune: bool = False,
+    scan: AnyScan, algorithm: str = "admm", iterations: Iterations = "auto", *, self_tune: bool = False,
     subsets: int | None = None, rho: float | None = None, kappa: float | None = None,
     step: str | None = None, m1: int = 2, m2: int = 1,
     sub_iterations: Sequence[int] | None = None, output: str = "x", fractions: Sequence[float] | None = None,
@@ -118,14 +120,16 @@ def reconstruct(
         scan: From `load`, `load_sinograms`, `simulate` or `correct`, or built from your own arrays.
         algorithm: `"admm"`, `"admm-sym"` (M1 = 1), `"decomp-mlem"`, `"mix-mlem"` or `"svrg"`. An option that it
             does not use is refused by name: with a warning if release 0.2 ran with it, else with `InputError`.
-        iterations: A count, or `"auto"` for the one with the least estimated error.
+        iterations: A count; `"auto"`, for as many as small lesions need for their contrast; or `"least-error"`, for
+            the least error against held-out counts, which comes much sooner. With a prior, `"auto"` means that too.
         self_tune: In place of one iterate, return the combination of filtered MLEM iterates that best predicts
             held-out counts. They are decomp MLEM's, unless `algorithm` is `"mix-mlem"`. It counts as one iteration,
             and takes only the grid from `initial`.
-        subsets: Ordered subsets: 1 by default, and 24 for SVRG. An iteration goes through all of them.
+        subsets: Ordered subsets. An iteration goes through all of them. By default there is 1, or 24 for SVRG, but
+            ADMM with `"auto"` iterations takes as many as are safe.
         step: ADMM's is `"local"` by default: longer where the object is hot. `"uniform"` is the paper's algorithm.
         rho: A uniform step, in absolute units. By default it comes from the data through `kappa`.
-        kappa: A uniform step, as the dimensionless ρ · mean(sensitivity) / mean(image) inside the object. 1 by default.
+        kappa: The step's length, local or uniform, as ρ · mean(sensitivity) / mean(image) in the object. 1 by default.
         m1, m2: MM steps per ADMM update on each slower class, and on the fastest.
         sub_iterations: MM steps for each class, fastest first, in place of `m1` and `m2`.
         output: ADMM's `"x"`, `"z"` or their `"mean"`.
@@ -144,7 +148,7 @@ def reconstruct(
         guide: An MR or CT image of the object, for `self_tune` or `prior="tv"`. It is an `Image` or the path of a
             NIfTI file or a DICOM folder, on any grid, or an array on the image's.
         attenuation_weighting: The paper's estimator: no attenuation in the sensitivity, and weights 1/A.
-        seed: Picks the counts that `"auto"` and `self_tune` hold out.
+        seed: Picks the counts that `"least-error"`, a prior's search and `self_tune` hold out.
         record: Fill `Result.history`.
         callback: Called as `callback(iteration, image)` after each iteration, before any post-filter.
         checkpoint: A file that holds the run's state, rewritten every `checkpoint_seconds`.
@@ -153,8 +157,8 @@ def reconstruct(
         device: `"cpu"`, or `"cuda"` for an NVIDIA GPU. There, `callback` and your own `prior` get CuPy's arrays.
         units: `"Bq/ml"`, corrected for decay to time 0. It needs list mode with an isotope and a duration, and a
             scanner with an absolute scale.
-        frames: Text such as `"6x10,4x60"`, or a list of durations or of (start, end), in s. With `"auto"`, all
-            frames stop where the whole scan would.
+        frames: Text such as `"6x10,4x60"`, or a list of durations or of (start, end), in s. All frames take
+            as many updates as the whole scan would.
         memory: The most that each process may take, such as `"1.5GB"`, or in bytes. Events that do not fit go to
             scratch files. By default it follows what is free. Your own arrays are not counted.
         workers: Start so many Dask workers on this machine, for list mode. A script then needs a `__main__` guard.
@@ -177,8 +181,8 @@ def reconstruct(
             calibration_in(listed, units, frame)
         scan = replace(listed, calibration=calibration_in(listed, units))
         model = model_of(scan, fractions=fractions)
-    if iterations != "auto":
-        iterations = whole_number('iterations (or "auto")', iterations)
+    if iterations not in ("auto", "least-error"):
+        iterations = whole_number('iterations (or "auto" or "least-error")', iterations)
     if self_tune:
         _refuse_for_self_tuning(iterations=iterations != "auto", post_filter_fwhm_mm=post_filter_fwhm_mm, resume=resume)
         if checkpoint is not None:
@@ -195,7 +199,7 @@ def reconstruct(
         method = method.replaced(guide=anatomy)
     mask = None if support is None else support_mask(support, grid)
     psf_fwhm_mm, seed = non_negative("psf_fwhm_mm", psf_fwhm_mm), whole_number("seed", seed, minimum=0)
-    given = {
+    given: dict[str, Any] = {
         "iterations": iterations,
         "fractions": None if fractions is None else [float(fraction) for fraction in fractions],
         "grid": {name: getattr(grid, name) for name in ("shape", "voxel_size", "centre_mm")},
@@ -216,10 +220,10 @@ def reconstruct(
         problem = in_image_space(problem, psf_fwhm_mm, mask)
         return Task(problem, None if start is None else problem.on_device(start), seed)
 
-    images = method.images(len(scan.classes), model.counts.sum(), iterations == "auto") + len(stretches)
-    images += 3 * bool(psf_fwhm_mm or post_filter_fwhm_mm) + (start is not None) + (mask is not None)
-    if not model.detectors.are_crystals:  # Each subset of a sinogram has its own sensitivity.
-        images += (method.subsets - 1) * len(scan.classes) * (2 if iterations == "auto" else 1)
+    stop = 1 if self_tune else iterations
+    are_subsets_open = subsets is None and method.chooses_subsets and follows_lesions(method, stop)
+    images = _images_held(method.replaced(subsets=MOST_SUBSETS) if are_subsets_open else method, model, stop)
+    images += len(stretches) + 3 * bool(psf_fwhm_mm or post_filter_fwhm_mm) + (start is not None) + (mask is not None)
     with keeper_for(model, grid, images, chosen, memory, workers, scheduler) as keeper:
         findings, exam = check_quickly(model, grid) if check else (), model.exam
         problem = (task := task_of(model)).problem
@@ -227,48 +231,64 @@ def reconstruct(
         whole = model.scan if stretches else None
         del model  # The terms hold all that the run needs of them.
         method, signature = _with_own_prior(method, problem)
-        used = method.settings()
-        settings = (
-            {"algorithm": algorithm, "self_tune": self_tune} | {name: used[name] for name in method.options()} | given
-        )
+        given |= {"algorithm": algorithm, "self_tune": self_tune}
         if signature is not None:
-            settings["prior"] = {"type": type(prior).__name__, "signature": signature.tolist()}
+            given["prior"] = {"type": type(prior).__name__, "signature": signature.tolist()}
         saved = save = None
         if checkpoint is not None and not self_tune:
             as_given = {"initial": start, "prior": prior, "support": support}
-            saved, save = _checkpoints(
-                checkpoint, resume, settings | {"data": scan, "record": record}, signature, as_given
-            )
+            asked = {name: value for name, value in method.settings().items() if name in method.options()}
+            asked |= given | {"data": scan, "record": record}
+            saved, save = _checkpoints(checkpoint, resume, asked, signature, as_given)
 
-        method.review(task)
-        if iterations == "auto" and (saved is None or saved.version > 1):  # Runs of version 1 had no local step.
-            method = method.for_automatic_stop()
+        method.review(problem)
         post_filter = post_filter_of(problem, post_filter_fwhm_mm)
-        left_open = [name for name, value in used.items() if isinstance(value, str) and value == "auto"]
         if saved is None:
-            method, count = settle(method, task, 1 if self_tune else iterations, post_filter, progress=progress)
+            plan = make_plan(method, task, stop, are_subsets_open, post_filter, post_filter_fwhm_mm, progress)
         else:
-            method, count = method.replaced(**{name: saved.numbers[name] for name in left_open}), saved.iterations
-        choices = {name: getattr(method, name) for name in left_open}
-        settings = DEFAULTS | used | settings | choices | {"units": units, "frames": stretches or None}
-        shares, missed, history, rho = problem.fractions, problem.missed_events, {}, None
+            plan = Plan.resumed(method, stop, saved.iterations, saved.numbers)
+        settings = _settings(plan, problem, given) | {"units": units, "frames": stretches or None}
+        shares, missed, history, rho, count = problem.fractions, problem.missed_events, {}, None, plan.iterations
         if stretches:
+            object_voxels = total(task.local_estimate.mask) if plan.method.subsets > 1 else 0
             del task, problem, recorded
-            image, missed = run_frames(
-                cast(Scan, whole), stretches, units, lambda part: task_of(model_of(part)), method, count, post_filter,
-                callback, grid, progress,
+            image, missed, settings["frame_subsets"] = run_frames(
+                cast(Scan, whole), stretches, units, lambda part: task_of(model_of(part)), plan, object_voxels,
+                post_filter, callback, grid, progress,
             )  # fmt: skip
         else:
-            solver, terms = method.solver(task), recorded.terms if record else ()
-            history = run(solver, count, terms, callback, saved, save and partial(save, choices), seconds, progress)
+            solver, terms = plan.method.solver(task), recorded.terms if record else ()
+            save = save and partial(save, plan.numbers())
+            history = run(solver, count, terms, callback, saved, save, seconds, progress)
             image, rho, settings = to_numpy(post_filter(solver.image)), solver.rho, settings | solver.choices
     sidecar = None
     if stretches or units is not None:
-        sidecar = sidecar_of(listed, stretches or [Frame(0.0, listed.duration_s or 0.0)], settings, count)
+        sidecar = sidecar_of(listed, stretches or [Frame(0.0, listed.duration_s or 0.0)], settings)
     return Result(
         image=image, grid=grid, iterations=count, rho=rho, fractions=shares, missed_events=missed, history=history,
         settings=settings, findings=findings, exam=exam, frames=stretches, sidecar=sidecar,
     )  # fmt: skip
+
+
+def _images_held(method: Method, model: ForwardModel, iterations: Iterations) -> int:
+    classes = len(model.scan.classes)
+    holds_out = not isinstance(iterations, int) and not follows_lesions(method, iterations)
+    images = method.images(classes, model.counts.sum(), holds_out)
+    if model.views is not None:  # Each subset of a sinogram has its own sensitivity.
+        images += (method.subsets - 1) * classes * (2 if holds_out else 1)
+    return images
+
+
+def _settings(plan: Plan, problem: Problem, given: dict[str, Any]) -> dict[str, Any]:
+    idle = plan.method.idle_options(problem)
+    used = {name: value for name, value in plan.method.settings().items() if name not in idle}
+    chosen = {
+        "iterations": "auto" if given["self_tune"] else plan.iterations,
+        "method": plan.method.name(problem),
+        "stop": None if given["self_tune"] else plan.stop,
+        "lesion": None if plan.lesion is None else plan.lesion._asdict(),
+    }
+    return dict.fromkeys(DEFAULTS) | used | given | chosen
 
 
 def _checkpoints(

@@ -13,13 +13,13 @@ METHODS: dict[str, type[methods.Method]] = {
     "svrg": methods.DecompSVRG,
 }
 DEFAULTS = methods.DecompADMM().settings()
-"""What the keywords are when they are not given. The settings list them all, whatever the algorithm."""
+"""What the keywords are when they are not given."""
 _RELEASED_ALGORITHMS = ("admm", "admm-sym", "decomp-mlem", "mix-mlem")
 _PRIOR_OPTIONS = ("prior", "prior_strength", "rdp_strength")
 
 
 def choose_method(algorithm: str, self_tune: bool = False, **keywords: Any) -> methods.Method:
-    """A keyword that the method does not use is refused by name, unless it has its default value."""
+    """A keyword that the method does not use is refused by name, unless it has its default or its fixed value."""
     kind = METHODS[one_of("algorithm", algorithm, list(METHODS))]
     if self_tune:
         if algorithm not in _RELEASED_ALGORITHMS:
@@ -30,7 +30,7 @@ def choose_method(algorithm: str, self_tune: bool = False, **keywords: Any) -> m
     given = {name: value for name, value in keywords.items() if value is not None}
     for name in [name for name in given if name not in kind.options()]:
         value = given.pop(name)
-        if DEFAULTS[name] is not None and value == DEFAULTS[name]:
+        if DEFAULTS[name] is not None and value in (DEFAULTS[name], getattr(kind, name, None)):
             continue
         if self_tune:
             raise InputError(f"self-tuning chooses for itself, so leave out {name}")

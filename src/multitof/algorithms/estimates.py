@@ -1,7 +1,6 @@
 """What can be told from the data before the run: a start image, the object's extent and ADMM's step."""
 
-from collections.abc import Callable, Sequence
-from functools import cache, partial
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +10,6 @@ from numpy.typing import ArrayLike
 from multitof.algorithms.mlem import MLEM
 from multitof.algorithms.outline import core_voxels, smoothed
 from multitof.algorithms.prior_block import Prior, is_smooth
-from multitof.algorithms.shaped_start import NoisyImage, shaped_start
 from multitof.errors import InputError
 from multitof.geometry.grid import ImageGrid
 from multitof.geometry.resample import voxel_filter
@@ -71,14 +69,13 @@ class ObjectEstimate(NamedTuple):
         uniform: MLEM's start. It has the object's level over the whole field of view.
         confined: ADMM's start. Its steps are bounded, and least where the scanner sees little, so it would keep
             much of a start in the air. This has the object's level inside it, and the quick image's elsewhere.
-        shaped: Makes a start that has what the quick image shows above its noise, too.
         gains: ADMM's local step over ρ. An MM step moves a voxel by about ρ times its gradient, whatever its value, so
-            under one ρ a region far above the mean would still be filling when the rest has turned to noise.
+            under one ρ a region far above the mean would still be filling when the rest has turned to noise. So would
+            the end planes, since the gradient falls with the sensitivity.
     """
 
     uniform: Array
     confined: Array
-    shaped: Callable[[], Array]
     mask: Array
     activity: float
     sensitivity: float
@@ -90,29 +87,26 @@ class ObjectEstimate(NamedTuple):
 
 
 class QuickLook:
-    """A few iterations of MLEM on some of the counts."""
+    """A few iterations of MLEM on a `sample` of the counts. `smooth` is their image, without its noise."""
 
     def __init__(self, problem: Problem) -> None:
         self._terms, self._grid, self._start = problem.terms, problem.grid, uniform_image(problem.terms)
-        self._counts = sum(term.total_counts for term in self._terms)
-        self._share = _QUICK_COUNTS / self._counts if self._counts > 2 * _QUICK_COUNTS else 1.0
-        self._image = MLEM(self._sample(), self._start).image_after(_QUICK_ITERATIONS)
-
-    def _sample(self) -> Sequence[DataTerm]:
-        """The same each time. It is not kept, since the run needs the memory."""
-        return self._terms if self._share == 1 else split_terms(self._terms, self._share, np.random.default_rng(0))[1]
+        counts, self.sample = sum(term.total_counts for term in self._terms), self._terms
+        if counts > 2 * _QUICK_COUNTS:
+            self.sample = split_terms(self._terms, _QUICK_COUNTS / counts, np.random.default_rng(0))[1]
+        self._image = MLEM(self.sample, self._start).image_after(_QUICK_ITERATIONS)
+        self.smooth = smoothed(self._image, add_up(term.sensitivity for term in self._terms), self._grid, _FWHM_VOXELS)
 
     def estimate(self, *, is_local: bool) -> ObjectEstimate:
         """For the local step, or for the paper's."""
         image, start, grid, xp = self._image, self._start, self._grid, array_namespace(self._image)
-        sensitivity = add_up(term.sensitivity for term in self._terms)
-        smooth = smoothed(image, sensitivity, grid, _FWHM_VOXELS)
+        sensitivity, smooth = add_up(term.sensitivity for term in self._terms), self.smooth
         mask, activity = core_voxels(image, smooth, sensitivity, start > 0, _BODY_SHARE if is_local else _CORE_SHARE)
         support, level = xp.astype(start > 0, start.dtype), float(xp.max(start))
         if activity < _FAINT * level:  # The background explains the counts, so there is no object to find.
             gains = xp.ones_like(start) if is_local else None
             mean_sensitivity = total(sensitivity * support) / total(support)
-            return ObjectEstimate(start, start, lambda: start, support, level, mean_sensitivity, gains)
+            return ObjectEstimate(start, start, support, level, mean_sensitivity, gains)
         counts, mean_sensitivity = image * sensitivity, total(sensitivity * mask) / total(mask)
         # Where the scanner sees too little to tell, as in its end planes, the object goes on as it is nearby.
         blur = voxel_filter(grid, _FWHM_VOXELS)
@@ -122,16 +116,11 @@ class QuickLook:
         nearby, mask = xp.clip(nearby, _FAINT * activity, activity), xp.where(well_seen > 0, mask, continued)
         # The mask's edge cuts the object's outermost voxels, which would be slow to fill. So the level fades past it.
         confined = support * xp.maximum(activity * xp.maximum(mask, xp.clip(2 * blur(mask), 0.0, 1.0)), nearby)
-        shaped, gains = cache(partial(self._shaped, confined, activity, mean_sensitivity)), None
+        gains = None
         if is_local:
             gains = _GAIN_AT_MEAN * (smooth / activity) ** 2
             # A faint region has a short step, and would be slow to fall from the mean.
             confined = confined * xp.maximum(xp.clip(xp.sqrt(gains), _LEAST_START, 1.0), 1 - well_seen)
-            gains = xp.clip(gains, _LEAST_GAIN, None)
-        return ObjectEstimate(support * activity, confined, shaped, mask, activity, mean_sensitivity, gains)
-
-    def _shaped(self, flat: Array, activity: float, mean_sensitivity: float) -> Array:
-        sensitivity, sample = add_up(term.sensitivity for term in self._terms), self._sample()
-        variance_per_count = self._counts / total(self._image * sensitivity) / self._share
-        noisy = NoisyImage(self._image, sensitivity, self._grid, activity, mean_sensitivity, variance_per_count)
-        return shaped_start(noisy, flat, lambda start: MLEM(sample, start).image_after(_QUICK_ITERATIONS))
+            least_seen = _MIN_RELATIVE_SENSITIVITY * float(xp.max(sensitivity))
+            gains = xp.clip(gains, _LEAST_GAIN, None) * mean_sensitivity / xp.clip(sensitivity, least_seen, None)
+        return ObjectEstimate(support * activity, confined, mask, activity, mean_sensitivity, gains)

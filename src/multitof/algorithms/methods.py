@@ -5,34 +5,42 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, fields, replace
 from typing import Any, ClassVar, Literal, Self
 
-from array_api_compat import array_namespace
-
 from multitof.algorithms.admm import ADMM, OUTPUTS
 from multitof.algorithms.estimates import ObjectEstimate
 from multitof.algorithms.mlem import MLEM
 from multitof.algorithms.prior_block import Prior, ProximalPrior, is_smooth
 from multitof.algorithms.priors import RelativeDifferencePrior
-from multitof.algorithms.self_tuning import SelfTuned, splits_for
+from multitof.algorithms.self_tuning import LEAST_COUNTS, SelfTuned, splits_for
 from multitof.algorithms.solver import Solver
+from multitof.algorithms.subsets import safe_subsets
 from multitof.algorithms.svrg import SVRG
 from multitof.algorithms.task import Task
 from multitof.algorithms.total_variation import TotalVariation, edges_of
 from multitof.errors import InputError, non_negative, one_of, positive, warn, whole_number
 from multitof.geometry.grid import Image
-from multitof.support.arrays import Array, add_up, to_numpy, total
+from multitof.likelihood.term import Problem
+from multitof.support.arrays import to_numpy
 from multitof.support.limits import MAX_SUBSETS, check_limit
 
 STEPS, PRIORS = ("local", "uniform"), ("tv", "rdp")
 GUIDE_IS_IDLE = "a guide serves self-tuning or the prior tv, so ask for one of those"
 _RDP_EPSILON_SHARE = 1e-3
-_MAX_LOST_SHARE = 0.02
 
 
 @dataclass(frozen=True, kw_only=True)
 class Method(ABC):
-    """`is_mixed` says that it wants one term for all classes."""
+    """
+    Attributes:
+        is_mixed: It wants one term for all classes.
+        chooses_subsets: Where neither they nor the iterations are given, it takes as many as are safe.
+        has_ordered_subsets: Each subset makes a whole update, so fewer of them can be made up for by more iterations.
+        least_counts: It makes no image from fewer.
+    """
 
     is_mixed: ClassVar[bool] = False
+    chooses_subsets: ClassVar[bool] = False
+    has_ordered_subsets: ClassVar[bool] = True
+    least_counts: ClassVar[int] = 0
     subsets: int = 1
 
     def __post_init__(self) -> None:
@@ -44,7 +52,15 @@ class Method(ABC):
 
     def settings(self) -> dict[str, Any]:
         """Its fields, with the values that it uses for those that were left open."""
-        return dict(vars(self))
+        return {item.name: getattr(self, item.name) for item in fields(self)}
+
+    def name(self, problem: Problem) -> str:
+        """Of what it runs on this problem."""
+        return type(self).__name__
+
+    @property
+    def has_prior(self) -> bool:
+        return False
 
     def replaced(self, **options: Any) -> Self:
         return replace(self, **options)
@@ -54,7 +70,8 @@ class Method(ABC):
 
     def images(self, classes: int, counts: float, is_stop_open: bool) -> int:
         """The most that a run holds at once, as measured, besides those of a projection."""
-        return (15 + 4 * classes if is_stop_open else 10 + 2 * classes) + (self.subsets > 1) * (5 + 2 * classes)
+        of_subsets = (self.subsets > 1) * (5 + 3 * classes + classes * self.subsets // 4)
+        return (15 + 4 * classes if is_stop_open else 10 + 2 * classes) + of_subsets
 
     @property
     def stops_by_sensitivity(self) -> bool:
@@ -64,37 +81,31 @@ class Method(ABC):
         """
         return False
 
-    def for_automatic_stop(self) -> Self:
-        """With what it left open set for the least error, since no number of iterations was asked for."""
-        return self
-
     def estimate(self, task: Task) -> ObjectEstimate:
         return task.estimate
 
     def penalty(self, task: Task) -> Prior | None:
         return None
 
-    def review(self, task: Task) -> None:
-        """Warn of settings that do not suit the data.
+    def idle_options(self, problem: Problem) -> dict[str, str]:
+        """Those that do nothing on this problem, with the reason."""
+        return {}
 
-        A multiplicative update sets a voxel that none of its subset's events cross to 0, for good.
-        """
-        if (count := self.subsets) == 1:
-            return
-        terms, mask = task.problem.terms, task.estimate.mask
-        crossed = add_up(term.batches(count)[0](task.estimate.uniform) for term in terms) > 0
-        missed = 1 - total(mask * array_namespace(mask).astype(crossed, mask.dtype)) / (total(mask) or 1)
-        if (lost := 1 - (1 - missed) ** count) > _MAX_LOST_SHARE:
-            warn(
-                f"{count} subsets hold only {sum(term.total_counts for term in terms) / count:,.0f} counts each, so "
-                f"about {lost:.0%} of the object's voxels will meet a subset without any, and drop to 0; "
-                "use fewer subsets"
-            )
+    def review(self, problem: Problem) -> None:
+        """Warn of idle options that were given."""
+        for name, reason in self.idle_options(problem).items():
+            if getattr(self, name) not in (None, type(self)().settings()[name]):
+                turn_down(name, reason)
 
 
 class DecompMLEM(Method):
+    def name(self, problem: Problem) -> str:
+        classes = "TOF-mix " if self.is_mixed else "TOF-decomp "
+        return classes * (len(problem.labels) > 1) + ("OSEM" if self.subsets > 1 else "MLEM")
+
     def solver(self, task: Task) -> Solver:
-        return MLEM(task.problem.terms, task.start(confined=False), self.subsets)
+        terms = task.problem.terms
+        return MLEM(terms, task.start(confined=False), safe_subsets(terms, self.subsets))
 
 
 class MixMLEM(DecompMLEM):
@@ -103,8 +114,12 @@ class MixMLEM(DecompMLEM):
 
 @dataclass(frozen=True, kw_only=True)
 class SelfTuning(Method):
+    least_counts: ClassVar[int] = LEAST_COUNTS
     subsets: int = field(default=1, init=False)
     guide: Image | None = None
+
+    def name(self, problem: Problem) -> str:
+        return "self-tuned MLEM"
 
     def solver(self, task: Task) -> Solver:
         return SelfTuned(task.problem.terms, task.problem.grid, task.estimate, task.seed, self.guide)
@@ -141,11 +156,11 @@ class PenalisedMethod(Method):
             positive('prior_strength (or "auto")', self.prior_strength)
 
     @property
-    def _has_prior(self) -> bool:
+    def has_prior(self) -> bool:
         return self.prior is not None or bool(self.rdp_strength)
 
     def images(self, classes: int, counts: float, is_stop_open: bool) -> int:
-        of_prior = 22 * self._has_prior + 12 * (self.guide is not None)
+        of_prior = 22 * self.has_prior + 12 * (self.guide is not None)
         return super().images(classes, counts, is_stop_open) + of_prior
 
     def penalty(self, task: Task) -> Prior | None:
@@ -161,6 +176,7 @@ class PenalisedMethod(Method):
 
 @dataclass(frozen=True, kw_only=True)
 class DecompSVRG(PenalisedMethod):
+    has_ordered_subsets: ClassVar[bool] = False
     subsets: int = 24
 
     def __post_init__(self) -> None:
@@ -177,12 +193,13 @@ class DecompSVRG(PenalisedMethod):
     def images(self, classes: int, counts: float, is_stop_open: bool) -> int:
         return super().images(classes, counts, is_stop_open) + (3 + is_stop_open) * self.subsets
 
-    def review(self, task: Task) -> None:
-        """Its steps are bounded, so thin subsets lose no voxel."""
+    def name(self, problem: Problem) -> str:
+        return "SVRG"
 
 
 @dataclass(frozen=True, kw_only=True)
 class DecompADMM(PenalisedMethod):
+    chooses_subsets: ClassVar[bool] = True
     rho: float | None = None
     kappa: float | None = None
     step: str | None = None
@@ -199,7 +216,7 @@ class DecompADMM(PenalisedMethod):
         if self.step == "local" and isinstance(self.prior, ProximalPrior):
             raise InputError(f"the proximal of {self.prior.name} takes one step for all voxels, so leave step out")
         if self.step is not None and one_of("step", self.step, STEPS) == "local" and not self._is_local:
-            raise InputError("rho and kappa are the paper's one step for all voxels, so leave them or step out")
+            raise InputError("rho is the paper's one step for all voxels, so leave it or step out")
         if self.rho is not None:
             object.__setattr__(self, "rho", positive("rho", self.rho))
         if self.sub_iterations is not None:
@@ -209,25 +226,24 @@ class DecompADMM(PenalisedMethod):
 
     @property
     def _is_local(self) -> bool:
-        is_open = self.step != "uniform" and self.rho is None and self.kappa is None
+        is_open = self.step != "uniform" and self.rho is None
         return is_open and not isinstance(self.prior, ProximalPrior)
 
     @property
     def stops_by_sensitivity(self) -> bool:
         return self._is_local
 
-    def for_automatic_stop(self) -> Self:
-        return self.replaced(step="local") if self._is_local else self
-
     def estimate(self, task: Task) -> ObjectEstimate:
         return task.local_estimate if self._is_local else task.estimate
 
-    def _start(self, task: Task) -> Array:
-        """A shaped start has seen the held-out counts, so the search for a prior's strength would never leave it."""
-        if task.initial is not None:
-            return task.initial
-        estimate = self.estimate(task)
-        return estimate.shaped() if self._is_local and not self._has_prior else estimate.confined
+    def _is_alone(self, problem: Problem) -> bool:
+        """One class has nothing to agree with."""
+        return len(problem.terms) == 1 and not self.has_prior
+
+    def name(self, problem: Problem) -> str:
+        if self._is_alone(problem):
+            return DecompMLEM(subsets=self.subsets).name(problem)
+        return f"ADMM with the {self.settings()['step']} step"
 
     def images(self, classes: int, counts: float, is_stop_open: bool) -> int:
         return super().images(classes, counts, is_stop_open) + 5 * classes - (0 if self._is_local else 2)
@@ -242,36 +258,25 @@ class DecompADMM(PenalisedMethod):
             if len(self.sub_iterations) != len(problem.fractions):
                 raise InputError(f"sub_iterations needs one value for each of {len(problem.fractions)} classes")
             steps = [self.sub_iterations[label] for label in problem.labels]
-        if len(problem.terms) == 1 and prior is None:  # It has nothing to agree with.
-            return self._alone(task)
+        if self._is_alone(problem):
+            return DecompMLEM(subsets=self.subsets).solver(task)
         rho = (self.rho or self.estimate(task).rho(self.kappa or 1.0)) / task.share
-        start, gains = self._start(task), self.estimate(task).gains if self._is_local else None
+        start = self.estimate(task).confined if task.initial is None else task.initial
+        gains = self.estimate(task).gains if self._is_local else None
         return ADMM(
             problem.terms, start, rho, steps, subsets=self.subsets, output=self.output, prior=prior, gains=gains
         )
 
-    def _alone(self, task: Task) -> Solver:
-        """MLEM. Unless the local step was named it has MLEM's start too, and can be compared with other programs."""
-        is_shaped = self.step == "local"
-        solver = MLEM(task.problem.terms, self._start(task) if is_shaped else task.start(confined=False), self.subsets)
-        solver.choices["step"] = "local" if is_shaped else "uniform"
-        return solver
-
-    def review(self, task: Task) -> None:
-        super().review(task)
-        is_alone, idle = len(task.problem.terms) == 1, {}
-        if self.rho is not None:
-            idle["kappa"] = "rho is given"
-        if is_alone:
+    def idle_options(self, problem: Problem) -> dict[str, str]:
+        if self._is_alone(problem):
+            names = (item.name for item in fields(self) if item.name != "subsets")
+            return dict.fromkeys(names, "ADMM on one class without a prior is MLEM")
+        idle = {} if self.rho is None else {"kappa": "rho is given"}
+        if len(problem.terms) == 1:
             idle["m1"] = "there is no slower class"
         if self.sub_iterations is not None:
             idle |= dict.fromkeys(("m1", "m2"), "sub_iterations is given")
-        if is_alone and not self._has_prior:
-            names = (name for name in self.options() if name not in ("subsets", "step"))
-            idle = dict.fromkeys(names, "ADMM on one class without a prior is MLEM")
-        for name, reason in idle.items():
-            if getattr(self, name) not in (None, type(self)().settings()[name]):
-                turn_down(name, reason)
+        return idle
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -24,7 +24,7 @@ _HELD_SHARE, _SUBSETS, _TARGET_SUBSETS = 0.25, 4, 8
 _DENSE_COUNTS_PER_VOXEL, _DENSE_STRETCH = 300, 4
 # A point's outline has fewer. They cannot settle the weights, so it gets the last iterate.
 _POINT_VOXELS = 120
-_COUNTS_IN_ALL_SPLITS, _MOST_SPLITS, _LEAST_COUNTS = 3e6, 4, 1000
+_COUNTS_IN_ALL_SPLITS, _MOST_SPLITS, LEAST_COUNTS = 3e6, 4, 1000
 
 
 class SelfTuned(Solver):
@@ -43,8 +43,8 @@ class SelfTuned(Solver):
     ) -> None:
         super().__init__(terms, estimate.uniform)
         self._object, self._rng, self._counts = estimate, np.random.default_rng(seed), _counts_of(terms)
-        if self._counts < _LEAST_COUNTS:
-            raise InputError(f"self-tuning needs at least {_LEAST_COUNTS:,} counts, but there are {self._counts:,.0f}")
+        if self._counts < LEAST_COUNTS:
+            raise InputError(f"self-tuning needs at least {LEAST_COUNTS:,} counts, but there are {self._counts:,.0f}")
         self._inside, self._in_view = estimate.mask > 0, estimate.uniform > 0
         self._filters = TrustingFilters(grid, self.sensitivity / np.float32(estimate.sensitivity))
         self._near = (self._filters.blur(self._inside, 1.0) > 0.02) & self._in_view

@@ -1,4 +1,4 @@
-"""Choose what is left open of a run: its number of iterations, and its prior's strength."""
+"""Choose a run's iterations and its prior's strength by held-out counts."""
 
 import math
 from collections.abc import Callable
@@ -25,7 +25,7 @@ _PATIENCE, _LEAST_PROGRESS = 5, 0.005
 
 
 def settle(
-    method: Method, task: Task, iterations: int | Literal["auto"], post_filter: Callable[[Array], Array], *,
+    method: Method, task: Task, iterations: int | Literal["least-error"], post_filter: Callable[[Array], Array], *,
     max_iterations: int = MAX_ITERATIONS, progress: bool = False,
 ) -> tuple[Method, int]:  # fmt: skip
     """The method with a number for its prior's strength, and the iterations to run."""
@@ -33,17 +33,17 @@ def settle(
     if (
         isinstance(method, PenalisedMethod)
         and method.prior is not None
-        and (method.prior_strength == "auto" or (iterations == "auto" and not is_smooth(method.penalty(task))))
+        and (method.prior_strength == "auto" or (iterations == "least-error" and not is_smooth(method.penalty(task))))
     ):
         return _search(method, task, iterations, post_filter, max_iterations, progress)
-    if iterations == "auto":
+    if iterations == "least-error":
         iterations = choose_iterations(method, task, max_iterations, post_filter, progress)
     return method, iterations
 
 
 def _search(
-    method: PenalisedMethod, task: Task, iterations: int | Literal["auto"], post_filter: Callable[[Array], Array],
-    max_iterations: int, progress: bool,
+    method: PenalisedMethod, task: Task, iterations: int | Literal["least-error"],
+    post_filter: Callable[[Array], Array], max_iterations: int, progress: bool,
 ) -> tuple[Method, int]:  # fmt: skip
     """Run on most of the counts, and take what comes nearest to a reference from the rest."""
     kept, reference = hold_out(task.problem.terms, _HELD_SHARE, np.random.default_rng(task.seed), 1)
@@ -61,14 +61,14 @@ def _search(
         """The error and the iteration at which the run ends."""
         solver = replace(method, prior_strength=first * _FACTOR**step).solver(part)
         errors, patience = [error_of(solver.image)], math.ceil(_PATIENCE / method.subsets)
-        while solver.iteration < (max_iterations if iterations == "auto" else iterations):
+        while solver.iteration < (max_iterations if iterations == "least-error" else iterations):
             solver.step()
             errors.append(error_of(solver.image))
             bar.update()
             lately = min(errors[:-patience], default=math.inf) - min(errors)
-            if iterations == "auto" and lately <= _LEAST_PROGRESS * (errors[0] - min(errors)):
+            if iterations == "least-error" and lately <= _LEAST_PROGRESS * (errors[0] - min(errors)):
                 break
-        end = 1 + int(np.argmin(errors[1:])) if iterations == "auto" else iterations
+        end = 1 + int(np.argmin(errors[1:])) if iterations == "least-error" else iterations
         return errors[end], end
 
     with progress_bar("trying the prior", None, progress) as bar:

@@ -22,15 +22,15 @@ class Task:
     @cached_property
     def estimate(self) -> ObjectEstimate:
         """It gives whatever the method leaves open, and is made only if that is needed."""
-        return self._look.estimate(is_local=False) if self.whole is None else self.whole.estimate
+        return self.look.estimate(is_local=False) if self.whole is None else self.whole.estimate
 
     @cached_property
     def local_estimate(self) -> ObjectEstimate:
         """That for ADMM's local step."""
-        return self._look.estimate(is_local=True) if self.whole is None else self.whole.local_estimate
+        return self.look.estimate(is_local=True) if self.whole is None else self.whole.local_estimate
 
     @cached_property
-    def _look(self) -> QuickLook:
+    def look(self) -> QuickLook:
         return QuickLook(self.problem)
 
     def start(self, *, confined: bool) -> Array:

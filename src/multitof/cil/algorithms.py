@@ -60,10 +60,10 @@ class _MultiKernelAlgorithm(Algorithm):
             method = method.replaced(guide=inputs.guide(guide))
         start = None if initial is None else checked_start(values_of(initial, problem.grid), problem.grid)
         self._task = Task(problem, None if start is None else problem.on_device(start))
-        method.review(self._task)
+        method.review(problem)
         self._post_filter = post_filter_of(problem, post_filter_fwhm_mm)
         if isinstance(method, PenalisedMethod) and method.prior_strength == "auto":
-            method, _ = settle(method, self._task, "auto", self._post_filter)
+            method, _ = settle(method, self._task, "least-error", self._post_filter)
         self._method, self._solver = method, method.solver(self._task)
         self._prior = method.penalty(self._task)
         self._shown = self._solver.image
@@ -237,7 +237,7 @@ class AutoStop(Callback):
         if algorithm not in self._chosen:
             task = replace(algorithm._task, seed=self.seed, whole=algorithm._task)
             _, self._chosen[algorithm] = settle(
-                algorithm._method, task, "auto", algorithm._post_filter, max_iterations=self.max_iterations
+                algorithm._method, task, "least-error", algorithm._post_filter, max_iterations=self.max_iterations
             )
         self.iterations = self._chosen[algorithm]
         if algorithm._solver.iteration >= self.iterations:

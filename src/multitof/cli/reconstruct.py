@@ -29,7 +29,9 @@ def reconstruct(
         Option(metavar="IMAGE", help="The image: .nii, .nii.gz or .hv.", show_default="INPUT_ALGORITHM.nii.gz"),
     ] = None,
     algorithm: Annotated[Algorithm, Option(help="The algorithm.")] = Algorithm["admm"],
-    iterations: Annotated[str, Option(metavar="N|auto", help="auto stops at the least estimated error.")] = "auto",
+    iterations: Annotated[
+        str, Option(metavar="N|auto|least-error", help="auto goes on until small lesions have their contrast.")
+    ] = "auto",
     self_tune: Annotated[
         bool, Option("--self-tune", help="Combine and filter MLEM's iterates, as held-out counts advise.")
     ] = False,
@@ -38,7 +40,8 @@ def reconstruct(
         Option(metavar="IMAGE", help="MR or CT, as NIfTI or a DICOM folder, for --self-tune or --prior tv."),
     ] = None,
     subsets: Annotated[
-        int | None, Option(help="An iteration goes through all of them.", show_default="1; svrg 24")
+        int | None,
+        Option(help="An iteration goes through all of them.", show_default="1; admm with auto chooses; svrg 24"),
     ] = None,
     post_filter: Annotated[float, Option(metavar="MM", help="FWHM of a Gaussian filter on the result.")] = 0.0,
     units: Annotated[str | None, Option(metavar="Bq/ml", help="Absolute, and corrected for decay to time 0.")] = None,
@@ -52,7 +55,7 @@ def reconstruct(
         ),
     ] = None,
     rho: Annotated[float | None, _admm("A uniform step, in absolute units.", show_default="from the data")] = None,
-    kappa: Annotated[float | None, _admm("A uniform step, without dimensions.", show_default="1")] = None,
+    kappa: Annotated[float | None, _admm("The step's length, without dimensions.", show_default="1")] = None,
     m1: Annotated[int, _admm("MM steps on each slower class.")] = 2,
     m2: Annotated[int, _admm("MM steps on the fastest class.")] = 1,
     sub_iterations: Annotated[str | None, _admm("MM steps for each class, fastest first.", metavar="N,N")] = None,
@@ -81,7 +84,7 @@ def reconstruct(
     resume: Annotated[bool, _run("Go on from the checkpoint of an interrupted run.", "--resume")] = False,
     checkpoint_seconds: Annotated[float, _run("The time between checkpoints.")] = 60.0,
     record: Annotated[bool, _run("Save log-likelihoods and residuals with the settings.", "--record")] = False,
-    seed: Annotated[int, _run("Picks the counts that auto and --self-tune hold out.")] = 0,
+    seed: Annotated[int, _run("Picks the counts that least-error and --self-tune hold out.")] = 0,
     check: o.Check = True,
     preview: o.Preview = False,
     quiet: o.Quiet = False,
@@ -97,7 +100,9 @@ def reconstruct(
     o.check_output(out, [*data.paths, initial, support, guide])
     if initial is not None and grid:
         raise InputError("--initial sets the grid, so leave out --shape and --voxel-size")
-    stop: Any = "auto" if iterations.lower() == "auto" else o.count("--iterations", iterations)
+    stop: Any = (
+        iterations.lower() if iterations.lower() in ("auto", "least-error") else o.count("--iterations", iterations)
+    )
     strength: Any = prior_strength and prior_strength.lower()
     if strength not in (None, "auto"):
         with blaming("--prior-strength must be a number or auto", ValueError):
@@ -131,7 +136,8 @@ def reconstruct(
     result.save(out)
     write_settings(out, given | reconstruction.summary(result))
     checkpoint.unlink(missing_ok=True)
-    how = "self-tuned" if self_tune else f"{result.iterations} iterations of {algorithm}"
+    how = "self-tuned" if self_tune else f"{result.iterations} iterations of {result.settings['method']}"
+    how += f", in {result.settings['subsets']} subsets" * (result.settings["subsets"] > 1)
     how += f", {len(result.frames)} frames" * bool(result.frames) + f", in {result.settings['units']}" * bool(units)
     if prior is not None:
         how += f", with {result.settings['prior']} of strength {result.settings['prior_strength']:.3g}"
@@ -144,6 +150,11 @@ def reconstruct(
         title, unit = f"{out.name}: {how.partition(';')[0]}", result.settings["units"]
         save_preview(beside(out, ".png"), Image(shown, result.grid), title, scan.attenuation_per_mm, unit)
     echo(f"wrote {out}: {how}" + ("" if result.rho is None else f", rho {result.rho:.4g}"))
+    if lesion := result.settings["lesion"]:
+        echo(
+            f"a lesion of {lesion['diameter_mm']:g} mm can expect {lesion['cold_contrast']:.0%} of its converged "
+            f"contrast if it is cold, and {lesion['hot_contrast']:.0%} at 4:1"
+        )
     echo(
         f"fractions {', '.join(f'{f:.4g}' for f in result.fractions)}; {result.missed_events:,} events missed the image"
     )

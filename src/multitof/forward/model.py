@@ -57,6 +57,7 @@ class ForwardModel(ABC):
         energies: The energy window in keV and the energy resolution, where they are known.
         may_be_attenuated: Whether m holds a map's attenuation, or factors that came with the data.
         confines_activity: Whether the field of view is a bore, past which there is no activity to blur.
+        views: Those of sinograms.
         exam: The header keys that go on to the image.
     """
 
@@ -64,6 +65,7 @@ class ForwardModel(ABC):
     has_background: bool
     may_be_attenuated: bool
     confines_activity: bool
+    views: int | None = None
     exam: tuple[tuple[str, str], ...] = ()
 
     def __init__(self, scan: AnyScan, is_mixed: bool, progress: bool) -> None:
@@ -135,7 +137,7 @@ class ForwardModel(ABC):
         wanted = Wanted(labels, self.is_mixed and not by_class, grid, backend, attenuation_weighting)
         terms, usable = self._terms(wanted, keeper or Keeper(backend=backend))
         fractions = tuple(item.fraction for item in self.classes)
-        return Problem(terms, grid, fractions, labels, round(self.counts.sum() - usable))
+        return Problem(terms, grid, fractions, labels, round(self.counts.sum() - usable), views=self.views)
 
     def operator(self, grid: ImageGrid, backend: Backend, psf_fwhm_mm: float) -> Operator:
         """The model of `problem`, with a value for each event or bin."""

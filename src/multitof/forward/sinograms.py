@@ -73,6 +73,7 @@ class SinogramModel(ForwardModel):
         super().__init__(scan, is_mixed, progress)
         self.energies, self.exam = (scan.energy_window_kev, scan.energy_resolution), scan.exam
         self.has_background, self.may_be_attenuated = scan.additive is not None, scan.mult_factors is not None
+        self.views = len(scan.layout.views)
 
     @cached_property
     def _bins(self) -> ScanBins:

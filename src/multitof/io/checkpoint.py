@@ -11,7 +11,7 @@ from multitof.support.atomic import PathLike
 from multitof.support.digest import digest
 from multitof.support.limits import MAX_CLASSES, MAX_VOXELS
 
-_KIND, VERSION = "multitof checkpoint", 2
+_KIND, VERSION = "multitof checkpoint", 3
 # A run may go on with other threads or on another processor, which round otherwise.
 _SAME_NUMBERS = 1e-4
 
@@ -27,7 +27,6 @@ class Checkpoint(NamedTuple):
     state: Sequence[np.ndarray]
     numbers: dict[str, float]
     history: Mapping[str, Any]
-    version: int = VERSION
 
 
 def write_checkpoint(
@@ -64,7 +63,6 @@ def read_checkpoint(path: PathLike, fingerprint: Fingerprint, as_given: Mapping[
             list(get(file, "state", 2 * (MAX_CLASSES + 3) * MAX_VOXELS)),
             {name: float(number) for name, number in numbers.items()},
             {name: get(file["history"], name, MAX_VOXELS) for name in file["history"]},
-            int(file.attrs["version"]),
         )
 
 

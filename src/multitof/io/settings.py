@@ -8,7 +8,7 @@ from typing import Any
 from multitof.support.atomic import PathLike, write_text
 from multitof.support.version import __version__
 
-VERSION = 1
+VERSION = 2
 
 
 def write_settings(result_path: PathLike, record: Mapping[str, Any]) -> None:
