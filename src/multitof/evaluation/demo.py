@@ -3,6 +3,7 @@
 import time
 from pathlib import Path
 
+from multitof.algorithms.plan import WANTED_CONTRAST
 from multitof.errors import MissingDependencyError, warn
 from multitof.evaluation import metrics
 from multitof.evaluation.plotting import STYLES, add_colour_bar, new_figure, save_figure, show_slice
@@ -18,6 +19,7 @@ from multitof.simulation import brain_phantom, simulate
 from multitof.support.atomic import write_text
 
 _CLASSES = (TimingClass(GaussianKernel(70), 0.25, "fast"), TimingClass(GaussianKernel(400), 0.75, "slow"))
+_RULE = f"Each stops where a small cold lesion can expect {100 * WANTED_CONTRAST:.0f} % of its contrast"
 
 
 def run_demo(folder: Path, events: int, scanner: str, progress: bool) -> str:
@@ -35,7 +37,10 @@ def run_demo(folder: Path, events: int, scanner: str, progress: bool) -> str:
     forward_model(scan, progress=progress).problem(scan.grid)  # Caches the sensitivity, so no timing below holds it.
 
     panels = {"truth": truth.values}
-    lines = ["| Algorithm       | Iterations | PSNR (dB) | Tumour ratio (%) | Seconds |", "|---|--:|--:|--:|--:|"]
+    lines = [
+        "| Algorithm       | Iterations × subsets | Tumour ratio (%) | PSNR (dB) | Seconds |",
+        "|---|--:|--:|--:|--:|",
+    ]
     for algorithm in ("mix-mlem", "decomp-mlem", "admm", "self-tuned"):
         began = time.perf_counter()
         is_tuned = algorithm == "self-tuned"
@@ -45,9 +50,11 @@ def run_demo(folder: Path, events: int, scanner: str, progress: bool) -> str:
         write_settings(path, summary(result))
         name, psnr_db = STYLES[algorithm][0], metrics.psnr(result.image, truth.values, regions["inside"])
         ratio = metrics.tumour_ratio(result.image, truth.values, tumours)
-        count = "" if is_tuned else str(result.iterations)
-        lines.append(f"| {name:15} | {count:>10} | {psnr_db:9.2f} | {ratio:16.1f} | {seconds:7.1f} |")
-        panels[f"{name}\n{psnr_db:.2f} dB" + (count and f" at iteration {count}")] = result.image
+        count = "" if is_tuned else f"{result.iterations} × {result.settings['subsets']}"
+        lines.append(f"| {name:15} | {count:>20} | {ratio:16.1f} | {psnr_db:9.2f} | {seconds:7.1f} |")
+        if not is_tuned:  # It gives up contrast, so it would not be shown on equal terms.
+            panels[f"{name}\n{count} updates, {psnr_db:.1f} dB"] = result.image
+    lines += ["", f"The first three have no filter. {_RULE}. Self-tuning filters, and gives up contrast."]
 
     figure, axes = new_figure(1, len(panels), (2.3, 3.0), sharey=True)
     plane = tumours[-1].sum(axis=(1, 2)).argmax()
@@ -56,10 +63,7 @@ def run_demo(folder: Path, events: int, scanner: str, progress: bool) -> str:
         panel.set_title(title, fontsize=10)
         panel.label_outer()
     add_colour_bar(figure, picture, axes, "activity (grey matter = 1)")
-    save_figure(
-        figure,
-        folder / "comparison.png",
-        f"{anatomy}: {events:,} events, 25 % at 70 ps and 75 % at 400 ps, stopped automatically",
-    )
+    title = f"{anatomy}: {events:,} events, 25 % at 70 ps and 75 % at 400 ps, without a filter. {_RULE}"
+    save_figure(figure, folder / "comparison.png", title)
     write_text(folder / "results.md", table := "\n".join(lines) + "\n")
     return table
