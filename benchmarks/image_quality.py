@@ -1,12 +1,11 @@
 """Image quality on the paper's scanner and grid. Nothing here is timed. Name parts to run only those."""
 
-import os
 import sys
 from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
-from common import PAPER_EVENTS, Targets, iq_with_lesions, psnr_curve, two_class_scan
+from common import PAPER_EVENTS, Targets, psnr_curve, two_class_scan
 
 import multitof
 from multitof.evaluation import psnr
@@ -39,34 +38,6 @@ def ranking():
             targets.check(case, max(curve) - reached[subsets], at_most=0.1)
 
 
-def brainweb():
-    """The default image against decomp MLEM's best iterate. `$BRAINWEB` names the label volume."""
-    phantom = brain_phantom(anatomy=os.environ["BRAINWEB"])
-    for events in (2e6, PAPER_EVENTS):
-        scan, truth, inside = two_class_scan(phantom, events), phantom.activity.values, phantom.regions["inside"]
-        best_db = max(psnr_curve(scan, phantom, "decomp-mlem"))
-        local, uniform = (psnr(multitof.reconstruct(scan, step=s).image, truth, inside) for s in ("local", "uniform"))
-        targets.check(
-            f"{events:,.0f} events, gain in dB (uniform step: {uniform - best_db:.2f})", local - best_db, at_least=0
-        )
-
-
-def contrast():
-    """What the default image keeps of small things in a uniform body, where the least error comes early."""
-    phantom, lesions = iq_with_lesions()
-    scan, truth = two_class_scan(phantom, PAPER_EVENTS), phantom.activity.values
-    iterations, psnrs = 1 + int(np.argmax(psnr_curve(scan, phantom, "decomp-mlem"))), []
-    for options in ({}, {"step": "uniform"}, {"algorithm": "decomp-mlem", "iterations": iterations}):
-        image = (result := multitof.reconstruct(scan, **options)).image
-        psnrs.append(psnr(image, truth, phantom.regions["inside"]))
-        kept = [image[mask].sum() / truth[mask].sum() for mask in map(phantom.regions.get, ("sphere_10", "sphere_22"))]
-        print(
-            f"{options or 'default'}: {psnrs[-1]:.2f} dB at {result.iterations}, spheres of 10 and 22 mm "
-            f"{kept[0]:.0%} and {kept[1]:.0%}, lesions' contrast {image[lesions].mean() - 1:.2f}"
-        )
-    targets.check("default over MLEM's best in dB", psnrs[0] - psnrs[-1], at_least=0)
-
-
 def stopping():
     for name, phantom in (("brain", brain_phantom(anatomy="mni152")), ("iq", iq_phantom())):
         for events, alpha in ((1e6, 0.1), (1e6, 0.75), (3e6, 0.25), (12e6, 0.1), (12e6, 0.75)):
@@ -77,7 +48,7 @@ def stopping():
                 def score(_, image, curve=curve, phantom=phantom):
                     curve.append(psnr(image, phantom.activity.values, phantom.regions["inside"]))
 
-                result = multitof.reconstruct(scan, algorithm, "auto", callback=score)
+                result = multitof.reconstruct(scan, algorithm, "least-error", callback=score)
                 if np.argmax(curve) == len(curve) - 1:
                     curve = psnr_curve(scan, phantom, algorithm, at_least=result.iterations)
                 case = f"{name}, {events:,.0f} events, α {alpha}, {algorithm}"
@@ -140,10 +111,10 @@ def shifted_kernel():
     targets.check("point's error in mm without it", errors_mm[1], at_least=0.5)
 
 
-PARTS = (ranking, contrast, stopping, cylinder, sensitivity, confusion, randoms, shifted_kernel, brainweb)
+PARTS = (ranking, stopping, cylinder, sensitivity, confusion, randoms, shifted_kernel)
 
 if __name__ == "__main__":
     by_name = {part.__name__: part for part in PARTS}
-    for name in sys.argv[1:] or [name for name in by_name if name != "brainweb" or "BRAINWEB" in os.environ]:
+    for name in sys.argv[1:] or by_name:
         by_name[name]()
     targets.finish()

@@ -1,16 +1,12 @@
 """The figures of a case's images."""
 
-from contextlib import suppress
-
 import numpy as np
-from common import PastThePeak
 from scipy import ndimage
 
 import multitof as mt
 
 # A large region holds this share of the activity that is judged.
 LARGE = 0.1
-MAX_ITERATIONS, PATIENCE = 200, 4
 
 
 def compared_image(scan, case):
@@ -48,21 +44,21 @@ def worst(by_region):
 
 
 def default_image(scan, case):
-    """Its PSNR over that of decomp MLEM's best iterate, and each one's share of the nuclei's activity."""
-    inside, activity, nuclei = case.truth["inside"], case.truth["activity"], case.truth.get("nuclei")
-    curve = []
+    """Its share of the nuclei's activity, and the width of a point or a line over that after 30 iterations of MLEM."""
+    activity, nuclei, source = (case.truth.get(name) for name in ("activity", "nuclei", "source"))
+    record = {"nuclei": None, "width": None}
+    if nuclei is not None:
+        record["nuclei"] = float(mt.reconstruct(scan, check=False).image[nuclei].sum() / activity[nuclei].sum())
+    if source is not None:
+        own, mlem = (mt.reconstruct(scan, *how, check=False).image for how in ((), ("decomp-mlem", 30)))
+        record["width"] = _width_voxels(own * source) / _width_voxels(mlem * source)
+    return record
 
-    def figures(image):
-        kept = None if nuclei is None else float(image[nuclei].sum() / activity[nuclei].sum())
-        return float(-10 * np.log10(np.mean(np.square(image - activity)[inside]))), kept
 
-    def score(iteration, image):
-        curve.append(figures(image))
-        if iteration - 1 - np.argmax([decibels for decibels, _ in curve]) >= PATIENCE:
-            raise PastThePeak
-
-    with suppress(PastThePeak):
-        mt.reconstruct(scan, "decomp-mlem", MAX_ITERATIONS, callback=score, check=False)
-    result = mt.reconstruct(scan, check=False)
-    (best_db, mlem_kept), (own_db, kept) = max(curve), figures(result.image)
-    return {"gain_db": own_db - best_db, "nuclei": kept, "mlem_nuclei": mlem_kept, "iterations": result.iterations}
+def _width_voxels(image):
+    """The RMS distance from the source's middle, across the axis."""
+    across = image.sum(axis=0)
+    squares = sum(
+        (axis - at) ** 2 for axis, at in zip(np.indices(across.shape), ndimage.center_of_mass(across), strict=True)
+    )
+    return float(np.sqrt(np.average(squares, weights=across)))

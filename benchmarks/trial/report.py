@@ -17,16 +17,16 @@ def _show_worst(records, badness, text, count=3):
 
 
 def image(targets, records):
-    gains = np.array([each["gain_db"] for each in records.values()])
-    targets.check("default image over MLEM's best, mean in dB", gains.mean(), at_least=0)
-    targets.check(f"  least ({np.sum(gains < 0)} behind, {np.sum(gains < -0.3)} by 0.3)", gains.min(), at_least=-0.3)
-    _show_worst(records, lambda each: -each["gain_db"], lambda each: f"{each['gain_db']:+.2f} dB")
     if heads := {seed: each for seed, each in records.items() if each["nuclei"] is not None}:
-        own, mlem = (np.array([each[key] for each in heads.values()]) for key in ("nuclei", "mlem_nuclei"))
-        print(f"  nuclei of {len(own)} heads: MLEM's best keeps {mlem.mean():.3f}, and at least {mlem.min():.3f}")
-        targets.check(
-            f"  the default keeps {own.mean():.3f} ({np.sum(own < 0.85)} short), least", own.min(), at_least=0.85
-        )
+        kept = np.array([each["nuclei"] for each in heads.values()])
+        title = f"nuclei of {len(kept)} heads: the default keeps {kept.mean():.3f} ({np.sum(kept < 0.85)} short), least"
+        targets.check(title, kept.min(), at_least=0.85)
+        _show_worst(heads, lambda each: -each["nuclei"], lambda each: f"{each['nuclei']:.3f}")
+    if sources := {seed: each for seed, each in records.items() if each["width"] is not None}:
+        errors = np.array([each["width"] - 1 for each in sources.values()])
+        title = f"{len(errors)} points and lines over 30 MLEM iterations' width, mean {errors.mean():+.3f}, worst"
+        targets.check(title, np.abs(errors).max(), at_most=0.1)
+        _show_worst(sources, lambda each: abs(each["width"] - 1), lambda each: f"{each['width']:.3f}")
 
 
 def corrections(targets, records):
