@@ -63,6 +63,13 @@ class YrtPet(Peer):
         ]
         nibabel.save(nibabel.Nifti1Image(np.ones(grid.shape[::-1], "f4"), affine), self.folder / "ones.nii")
 
+    def osem_seconds(self, iterations, subsets):
+        """The whole command."""
+        began = time.perf_counter()
+        command = [*self.arguments(iterations), "--num_subsets", str(subsets)]
+        subprocess.run(command, stdout=subprocess.DEVNULL, cwd=self.folder, check=True)
+        return time.perf_counter() - began
+
     def arguments(self, iterations):
         options = (
             f"-s yrt.json -i yrt.lmDat -f LM --flag_tof --sens ones.nii --initial_estimate ones.nii -o yrt.nii "
