@@ -2,6 +2,7 @@
 
 import json
 
+import numba
 import pytest
 from hypothesis import settings
 
@@ -10,6 +11,13 @@ from tests import sinogram_scenes, support
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_runtest_setup(item):
+    """One thread, as each core has a worker. The projectors' tests and those marked `threads` get all."""
+    has_all = item.get_closest_marker("threads") or item.path.parent.name == "projectors"
+    numba.set_num_threads(numba.config.NUMBA_NUM_THREADS if has_all else 1)
 
 
 @pytest.fixture(autouse=True, scope="session")

@@ -93,6 +93,7 @@ def test_the_default_step_has_kappa_1_on_the_true_image():
     assert kappa == pytest.approx(1, abs=0.2)
 
 
+@pytest.mark.threads
 def test_the_same_input_gives_the_same_image():
     np.testing.assert_array_equal(*(mt.reconstruct(scenes.scan(), subsets=2).image for _ in range(2)))
 

@@ -15,6 +15,7 @@ DRUM = mt.Scanner.from_layout(mt.ModuleLayout(100, 90, (10, 2), *[(6, 100 * np.t
 SPECK = mt.Image(np.full((1, 1, 1), 8.0), mt.ImageGrid((1, 1, 1), (0.1, 0.1, 0.1)))
 
 
+@pytest.mark.threads
 def test_the_seed_alone_decides_the_scan():
     def scan(seed):
         return digest(
