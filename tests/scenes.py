@@ -7,6 +7,7 @@ import numpy as np
 import multitof as mt
 from multitof.simulation import Phantom, simulate
 from multitof.simulation.phantom import ball_share
+from tests.support import made_once
 
 GRID = mt.ImageGrid((8, 20, 20), (6.0, 6.0, 6.0))
 # Turned a little: on an exact diagonal, rounding decides along which axis Joseph's method steps.
@@ -27,7 +28,7 @@ def classes(alpha=0.25, **more):
     ]
 
 
-@cache
+@made_once
 def phantom(grid=GRID):
     """A water cylinder with an off-centre hot sphere and a cold rod."""
     body, hot, cold = (
@@ -50,7 +51,7 @@ def small_source(seed, events=50_000):
     return truth, simulate(Phantom(mt.Image(truth, GRID)), scanner(), classes(), events=events, seed=seed)
 
 
-@cache
+@made_once
 def scan(events=60_000, alpha=0.25, seed=1):
     return simulate(phantom(), scanner(), classes(alpha), events=events, seed=seed)
 

@@ -1,6 +1,8 @@
 """Helpers for all tests."""
 
+import functools
 import importlib
+import inspect
 import os
 from pathlib import Path
 
@@ -25,6 +27,18 @@ def require_framework(module):
     except ImportError as error:
         reason = f"{module} cannot be imported ({error})"
     return missing_framework(reason)
+
+
+def made_once(make):
+    """`functools.cache`, but calls share a result however they spell their arguments and defaults."""
+    cached, signature = functools.cache(make), inspect.signature(make)
+
+    @functools.wraps(make)
+    def shared(*arguments, **named):
+        (bound := signature.bind(*arguments, **named)).apply_defaults()
+        return cached(*bound.args)
+
+    return shared
 
 
 def relative_error(actual, expected):

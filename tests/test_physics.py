@@ -2,6 +2,7 @@
 
 import tracemalloc
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
 import pytest
@@ -28,6 +29,23 @@ def psnr_curve(scan, phantom, algorithm, iterations, **options):
     return np.array(curve)
 
 
+@cache
+def cylinder_scan():
+    grid, scanner = mt.ImageGrid((17, 30, 30), (5, 5, 5)), mt.load_scanner("small")
+    scanner = replace(scanner, efficiencies=np.random.default_rng(0).uniform(0.6, 1.3, scanner.crystals))
+    body = ball_share(grid, (5, 0, None), 60)
+    cylinder = Phantom(mt.Image(7 * body, grid), mt.Image(0.0096 * body, grid))
+    return simulate(cylinder, scanner, scenes.classes(), events=1_500_000)
+
+
+@cache
+def scan_with_randoms(share):
+    classes = [
+        replace(c, background_share=s) for c, s in zip(scenes.classes(tof_window_mm=(-70, 70)), (0.4, 0.6), strict=True)
+    ]
+    return simulate(scenes.phantom(), scenes.scanner(), classes, events=150_000, randoms_fraction=share)
+
+
 @pytest.fixture(scope="module")
 def brain():
     phantom = brain_phantom(BRAIN_GRID)
@@ -50,11 +68,7 @@ def brain_curves(brain):
 )
 @pytest.mark.slow
 def test_a_cylinder_is_flat_at_its_true_activity_across_the_gaps(options):
-    grid, scanner = mt.ImageGrid((17, 30, 30), (5, 5, 5)), mt.load_scanner("small")
-    scanner = replace(scanner, efficiencies=np.random.default_rng(0).uniform(0.6, 1.3, scanner.crystals))
-    body = ball_share(grid, (5, 0, None), 60)
-    cylinder = Phantom(mt.Image(7 * body, grid), mt.Image(0.0096 * body, grid))
-    image = mt.reconstruct(simulate(cylinder, scanner, scenes.classes(), events=1_500_000), **options).image
+    grid, image = cylinder_scan().grid, mt.reconstruct(cylinder_scan(), **options).image
     discs = [ball_share(grid, (5, 0, None), radius)[0] > 0.5 for radius in (0, 15, 30, 42, 52)]
     planes = image[:, discs[-1]].mean(axis=1)
     np.testing.assert_allclose(planes[1:-1], 7, rtol=0.03)
@@ -124,13 +138,7 @@ def test_a_confusion_matrix_recovers_what_mislabelling_costs(brain):
 @pytest.mark.parametrize("algorithm", THREE)
 @pytest.mark.slow
 def test_region_means_hold_at_30_percent_randoms_only_with_the_background(algorithm):
-    phantom = scenes.phantom()
-    classes = [
-        replace(c, background_share=s) for c, s in zip(scenes.classes(tof_window_mm=(-70, 70)), (0.4, 0.6), strict=True)
-    ]
-    clean, noisy = (
-        simulate(phantom, scenes.scanner(), classes, events=150_000, randoms_fraction=share) for share in (0, 0.3)
-    )
+    phantom, clean, noisy = scenes.phantom(), scan_with_randoms(0), scan_with_randoms(0.3)
     uncorrected = replace(noisy, events=noisy.events.replace(background=None))
     means = []
     for scan in (clean, noisy, uncorrected):

@@ -1,6 +1,7 @@
 """The air, the support, thin subsets, and events without timing."""
 
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
 import pytest
@@ -13,16 +14,21 @@ from tests import scenes
 ALGORITHMS = ["admm", "admm-sym", "decomp-mlem", "mix-mlem"]
 
 
+@cache
+def brain_in_much_air():
+    phantom = brain_phantom(mt.ImageGrid((14, 64, 64), (6, 6, 6)))
+    return phantom, simulate(phantom, mt.load_scanner("small"), scenes.classes(), events=100_000)
+
+
 @pytest.mark.parametrize("algorithm", ALGORITHMS)
 @pytest.mark.slow
 def test_the_air_holds_under_one_percent(algorithm):
-    scanner = mt.load_scanner("small")
-    phantom = brain_phantom(mt.ImageGrid((14, 64, 64), (6, 6, 6)))
-    scan = simulate(phantom, scanner, scenes.classes(), events=100_000)
+    phantom, scan = brain_in_much_air()
     image = mt.reconstruct(scan, algorithm, "auto" if algorithm == "admm" else 5).image
     air = gaussian_filter(scan.grid, 12)(phantom.attenuation_per_mm.values) < 1e-4
     _, y, x = np.meshgrid(*scan.grid.axes_mm(), indexing="ij")
-    assert image[air].sum() < 0.01 * image.sum() and not image[np.hypot(x, y) > 1.03 * scanner.layout.radius_mm].any()
+    assert image[air].sum() < 0.01 * image.sum()
+    assert not image[np.hypot(x, y) > 1.03 * scan.scanner.layout.radius_mm].any()
 
 
 @pytest.mark.parametrize("options", [{"algorithm": name} for name in ALGORITHMS] + [{"rdp_strength": 1.0}])

@@ -1,4 +1,5 @@
 from dataclasses import replace
+from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -133,9 +134,13 @@ def test_widths_under_scatter_lie_within_their_uncertainty_beside_a_class_withou
     assert found.classes[1].kernel == true[1].kernel and found.classes[1].fraction == pytest.approx(0.4, abs=0.02)
 
 
+@cache
+def scan_of_300_ps():
+    return simulate(scenes.phantom(), scenes.scanner(), [mt.TimingClass(mt.GaussianKernel(300), 1)], events=150_000)
+
+
 @pytest.mark.parametrize("given_ps", [200, 270, 300, 330, 450])
 def test_a_wrong_width_is_corrected_without_the_images_blur(given_ps):
-    made = simulate(scenes.phantom(), scenes.scanner(), [mt.TimingClass(mt.GaussianKernel(300), 1)], events=150_000)
-    model = forward_model(replace(made, classes=[mt.TimingClass(mt.GaussianKernel(given_ps), 1)]))
+    model = forward_model(replace(scan_of_300_ps(), classes=[mt.TimingClass(mt.GaussianKernel(given_ps), 1)]))
     width = true_widths(QuickImages(model.sample(150_000, 200_000)), 20_000, np.zeros(1, int))[0]
     assert width.factor * given_ps == pytest.approx(300, rel=0.025) and width.error < 0.02

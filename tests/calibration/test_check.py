@@ -16,6 +16,7 @@ from multitof.model.sinograms import Sinogram, SinogramScan
 from multitof.simulation import Phantom, simulate
 from multitof.simulation.phantom import ball_share
 from tests import gate_scenes, scenes
+from tests.support import made_once
 from tests.varied_scans import correct_scan
 
 GRID = mt.ImageGrid((17, 41, 41), (5, 5, 5))
@@ -23,7 +24,7 @@ SMALL = replace(mt.load_scanner("small"), energy_window_kev=(425, 650), energy_r
 pytestmark = pytest.mark.filterwarnings("ignore:.*outside the template's bins")
 
 
-@cache
+@made_once
 def scan(scatter=False):
     body = ball_share(GRID, (10, -5, None), 70)
     phantom = Phantom(mt.Image(body + 4 * ball_share(GRID, (40, -20, 5), 20), GRID), mt.Image(0.0096 * body, GRID))

@@ -11,7 +11,7 @@ from multitof.physics.compton import cross_section, klein_nishina
 from multitof.simulation import Phantom, simulate
 from multitof.simulation.phantom import ball_share
 from tests import gate_scenes, scenes
-from tests.support import relative_error
+from tests.support import made_once, relative_error
 
 TRUES = 100_000
 LONG_GRID = mt.ImageGrid((30, 20, 20), (6, 6, 6))
@@ -24,7 +24,7 @@ def scanner():
     return replace(deep, energy_window_kev=(380, 650), energy_resolution=0.15)
 
 
-@cache
+@made_once
 def scan(half_length_mm=21, delayeds=True):
     """A water cylinder. The scanner is 51 mm long."""
     body = ball_share(LONG_GRID, (3, -4, None), 48) * (np.abs(LONG_GRID.axes_mm()[0]) <= half_length_mm)[:, None, None]

@@ -1,7 +1,6 @@
 """Randoms without delayeds, against the exact ones that the simulator gives."""
 
 from dataclasses import replace
-from functools import cache
 
 import numpy as np
 import pytest
@@ -14,9 +13,10 @@ from multitof.simulation import simulate
 from multitof.simulation.randoms import draw_randoms
 from tests import gate_scenes, scenes
 from tests import prototype_scenes as prototype
+from tests.support import made_once
 
 
-@cache
+@made_once
 def made(window_mm=None, has_untimed=False, randoms=0.3):
     classes = scenes.classes(tof_window_mm=window_mm and (-window_mm, window_mm))
     classes = [classes[0], replace(classes[1], kernel=None)] if has_untimed else classes

@@ -8,6 +8,7 @@ import sys
 import tempfile
 import time
 import tracemalloc
+from functools import cache
 
 import numpy as np
 import pytest
@@ -109,6 +110,12 @@ def test_a_small_cap_is_refused_with_the_least_that_does(cli, command):
         cli(*command.split(), "scan.h5", "--memory", least)
 
 
+@cache
+def scan_of_many_voxels():
+    activity = scenes.phantom(mt.ImageGrid((48, 112, 112), (1, 1, 1))).activity
+    return simulate(Phantom(activity), scenes.scanner(), scenes.classes(), events=60_000)
+
+
 @pytest.mark.parametrize(
     "options",
     [{"algorithm": "decomp-mlem"}, {"algorithm": "admm", "subsets": 2}, {"algorithm": "admm", "self_tune": True}],
@@ -116,13 +123,12 @@ def test_a_small_cap_is_refused_with_the_least_that_does(cli, command):
 )
 @pytest.mark.slow
 def test_a_method_holds_no_more_images_than_it_says_and_not_far_fewer(options):
-    scanner, grid = scenes.scanner(), mt.ImageGrid((48, 112, 112), (1, 1, 1))
-    scan = simulate(Phantom(scenes.phantom(grid).activity), scanner, scenes.classes(), events=60_000)
+    scan = scan_of_many_voxels()
     mt.reconstruct(scenes.scan(), check=False, **options)  # The compiler's memory is counted apart.
     mt.reconstruct(scan, iterations=1, check=False)  # So are the projector's buffers.
     tracemalloc.start()
     mt.reconstruct(scan, check=False, **options)
-    held = tracemalloc.get_traced_memory()[1] / (4 * math.prod(grid.shape))
+    held = tracemalloc.get_traced_memory()[1] / (4 * math.prod(scan.grid.shape))
     tracemalloc.stop()
     said = choose_method(**options).images(2, len(scan.events), True) + 4
     assert 0.6 * said < held < 1.05 * said
