@@ -41,6 +41,11 @@ def made_once(make):
     return shared
 
 
+def statistical(*values):
+    """A case that only `make release-check` runs, where another case of the test runs in CI."""
+    return pytest.param(*values, marks=pytest.mark.statistical)
+
+
 def relative_error(actual, expected):
     expected = np.asarray(expected, np.float64)
     return np.linalg.norm(np.asarray(actual, np.float64) - expected) / np.linalg.norm(expected)

@@ -35,8 +35,13 @@ def halves():
 
 
 @cache
+def uncorrected():
+    return prototype.joined([raw for raw, _ in halves()])
+
+
+@cache
 def corrected():
-    return mt.correct(prototype.joined([raw for raw, _ in halves()]))
+    return mt.correct(uncorrected())
 
 
 @pytest.mark.slow
@@ -49,7 +54,7 @@ def test_each_frame_is_in_bq_per_ml_at_time_zero():
 
 
 @pytest.mark.parametrize("half", [0, 1])
-@pytest.mark.slow
+@pytest.mark.statistical
 def test_a_frames_randoms_and_scatter_are_those_of_correcting_it_alone(half):
     part = Framing(corrected(), None).scan_of(frame := Frame(600 * half, 600 * (half + 1)))
     alone = mt.correct(prototype.joined([halves()[half][0]])).events.class_background
@@ -61,6 +66,7 @@ def test_a_frames_randoms_and_scatter_are_those_of_correcting_it_alone(half):
     assert np.abs(own - alone).sum() < 0.7 * np.abs(whole * (alone.sum() / whole.sum()) - alone).sum()
 
 
+@pytest.mark.slow
 def test_a_frame_of_the_whole_scan_keeps_each_events_background():
     own = Framing(corrected(), None).scan_of(Frame(0, 1200)).events.class_background
     whole = corrected().events.class_background
@@ -68,6 +74,7 @@ def test_a_frame_of_the_whole_scan_keeps_each_events_background():
     assert np.abs(own - whole).sum() < 0.04 * whole.sum()
 
 
+@pytest.mark.slow
 def test_the_command_writes_one_image_with_its_sidecar_and_names_an_empty_frame(cli, monkeypatch, tmp_path):
     scan, passes, chunks = corrected(), [], sensitivity.pair_chunks
     mt.save("scan.h5", replace(scan, events=scan.events[(scan.events.time_s < 100) | (scan.events.time_s >= 200)]))
@@ -126,14 +133,14 @@ def test_frames_of_a_few_events_give_images(options):
     ],
 )
 def test_what_cannot_be_done_is_refused(change, options, cause):
-    scan = corrected()
+    scan = uncorrected()
     change = {"events": scan.events.replace(time_s=None)} if "events" in change else change
     with pytest.raises(mt.InputError, match=cause):
         mt.reconstruct(replace(scan, **change), **options)
 
 
 def test_frames_may_end_at_the_round_duration_that_the_last_event_falls_short_of():
-    scan = replace(corrected(), events=corrected().events[:-50], duration_s=None)
+    scan = replace(uncorrected(), events=uncorrected().events[:-50], duration_s=None)
     assert scan.duration_s < 1200 == frames_of(scan, "6 x 10, 2×5.7e2 s")[-1].end_s
 
 

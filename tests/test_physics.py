@@ -102,6 +102,7 @@ def test_automatic_stopping_works_on_sinograms(sinogram_case):
 
 
 @pytest.mark.parametrize("algorithm", THREE)
+@pytest.mark.slow
 def test_a_pass_through_four_subsets_does_the_work_of_four_iterations(brain, brain_curves, algorithm):
     curve = brain_curves[algorithm]
     apart_db = abs(psnr_curve(*brain, algorithm, 1, subsets=4)[0] - curve[3])
@@ -126,7 +127,7 @@ def test_the_bgo_classes_reconstruct_at_the_true_activity():
     assert image[phantom.regions["warm"]].mean() == pytest.approx(1, abs=0.03)
 
 
-@pytest.mark.slow
+@pytest.mark.statistical
 def test_a_confusion_matrix_recovers_what_mislabelling_costs(brain):
     phantom = brain[1]
     scan = simulate(phantom, brain[0].scanner, scenes.classes(), events=600_000, confusion=[[0.8, 0.2], [0.2, 0.8]])
@@ -156,7 +157,7 @@ def test_binned_values_in_a_tight_window_reconstruct_at_the_true_activity():
         assert mt.reconstruct(scan, algorithm, 12).image[phantom.regions["warm"]].mean() == pytest.approx(1, abs=0.03)
 
 
-@pytest.mark.slow
+@pytest.mark.statistical
 def test_a_psf_model_undoes_the_blur_and_a_post_filter_adds_one():
     sharp, blur = scenes.phantom(), gaussian_filter(scenes.GRID, 12.0)
     blurred = replace(sharp, activity=mt.Image(blur(sharp.activity.values), scenes.GRID))

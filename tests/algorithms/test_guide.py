@@ -70,6 +70,7 @@ def test_a_wrong_guide_costs_nothing_and_is_named(plain_error, spoil, message):
     assert 20 * np.log10(error_of(result.image) / plain_error) < 0.1 and re.search(message, told)
 
 
+@pytest.mark.slow
 def test_the_command_says_how_much_it_helped(cli):
     mt.save("scan.h5", scene()[0])
     mt.save_image("t1.nii.gz", scene()[2])

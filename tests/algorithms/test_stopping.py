@@ -10,6 +10,7 @@ from multitof.forward.build import forward_model
 from multitof.simulation import Phantom, simulate
 from multitof.simulation.phantom import ball_share
 from tests import scenes
+from tests.support import statistical
 
 
 @pytest.mark.parametrize(
@@ -17,7 +18,9 @@ from tests import scenes
     [({}, 0.5), ({"step": "uniform"}, 0.15), ({"algorithm": "decomp-mlem"}, 0.15)],
     ids=["local", "uniform", "mlem"],
 )
-@pytest.mark.parametrize("held_out_counts", [1_000_000, 140_000], ids=["all the counts", "samples and subsets"])
+@pytest.mark.parametrize(
+    "held_out_counts", [statistical(1_000_000), 140_000], ids=["all the counts", "samples and subsets"]
+)
 @pytest.mark.slow
 def test_it_stops_near_the_least_true_error(options, most_db, held_out_counts, monkeypatch):
     monkeypatch.setattr(stopping, "_HELD_OUT_COUNTS", held_out_counts)

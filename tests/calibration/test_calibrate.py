@@ -57,7 +57,7 @@ def test_a_point_source_gives_a_kernel_of_any_shape(kernel):
 
 @pytest.mark.filterwarnings("ignore:.*outside the template's bins")
 @pytest.mark.parametrize("form", ["scatter", "no map", "sinograms"])
-@pytest.mark.slow
+@pytest.mark.statistical
 def test_an_extended_object_gives_the_kernels(form):
     raw = guessed(scan(scatter=form != "sinograms"))
     raw = {"scatter": raw, "no map": replace(raw, attenuation_per_mm=None)}.get(form) or sinograms_of(raw)
@@ -65,7 +65,7 @@ def test_an_extended_object_gives_the_kernels(form):
     assert fast < 0.08 and slow < 0.015  # The fast class has only 37,000 events.
 
 
-@pytest.mark.slow
+@pytest.mark.statistical
 def test_crystal_offsets_are_recovered_and_carried_by_the_file(cli):
     offsets_ps = np.random.default_rng(0).normal(0, 100, 768)
     true = scenes.classes(0.5, crystal_offsets_ps=offsets_ps)
@@ -113,7 +113,7 @@ def test_two_panels_need_a_point_source():
 
 
 @pytest.mark.filterwarnings("ignore:.*not in coincidence")
-@pytest.mark.slow
+@pytest.mark.statistical
 def test_gates_raw_prompts_give_the_kernels_and_a_quantitative_image(shared):
     raw, trues = gate_scenes.scans(shared)
     fitted = mt.calibrate(replace(guessed(raw), attenuation_per_mm=None))

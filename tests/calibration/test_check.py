@@ -16,7 +16,7 @@ from multitof.model.sinograms import Sinogram, SinogramScan
 from multitof.simulation import Phantom, simulate
 from multitof.simulation.phantom import ball_share
 from tests import gate_scenes, scenes
-from tests.support import made_once
+from tests.support import made_once, statistical
 from tests.varied_scans import correct_scan
 
 GRID = mt.ImageGrid((17, 41, 41), (5, 5, 5))
@@ -116,14 +116,20 @@ def factors(layout):
     return mult_factors(scan(), layout, GRID)
 
 
-@pytest.mark.parametrize("name", MISTAKES)
+# CI has one mistake for each finding in list mode, and a few in sinograms.
+FURTHER = {"times too long", "wide CTR", "swapped labels", "weak module", "map from the end"}
+BINNED_IN_CI = {"reversed sign", "dead module", "short grid", "narrow grid", "grid that cuts only the rim"}
+BINNED = [name for name, (*_, applies) in MISTAKES.items() if applies]
+
+
+@pytest.mark.parametrize("name", [statistical(name) if name in FURTHER else name for name in MISTAKES])
 @pytest.mark.slow
 def test_a_mistake_in_list_mode_is_named_by_its_cause(name):
     spoil, kind, _ = MISTAKES[name]
     assert [finding.kind for finding in mt.check(spoil(scan()))] == [kind]
 
 
-@pytest.mark.parametrize("name", [name for name, (*_, applies) in MISTAKES.items() if applies])
+@pytest.mark.parametrize("name", [name if name in BINNED_IN_CI else statistical(name) for name in BINNED])
 @pytest.mark.slow
 def test_a_mistake_in_sinograms_is_named_by_its_cause(name):
     spoil, kind, _ = MISTAKES[name]
@@ -153,7 +159,7 @@ def test_the_excess_is_zero_for_noise_and_the_squared_misfit_for_a_bias():
     assert mean_excess(1.05) == pytest.approx(compared(1.05 * expected).misfit ** 2, rel=0.05)
 
 
-@pytest.mark.slow
+@pytest.mark.statistical
 def test_a_mistake_that_no_one_comparison_shows_is_found_in_all_together():
     dense = replace(scan(), attenuation_per_mm=mt.Image(1.21 * scan().attenuation_per_mm.values, GRID))
     checked = ModelCheck(forward_model(dense))
@@ -161,7 +167,7 @@ def test_a_mistake_that_no_one_comparison_shows_is_found_in_all_together():
     assert [finding.kind for finding in checked.findings] == ["attenuation-scale"]
 
 
-@pytest.mark.slow
+@pytest.mark.statistical
 def test_a_point_in_water_between_panels_lacks_no_counts_in_the_air():
     layout = mt.ModuleLayout(100, 2, (28, 64), (3.3, 3.3), (3.2, 3.2), (), 1)
     panels = replace(mt.Scanner.from_layout(layout), energy_window_kev=(400, 650), energy_resolution=0.12)
@@ -180,6 +186,7 @@ def test_a_point_between_the_voxels_raises_no_alarm(place_mm):
     assert mt.check(replace(sound, grid=GRID)) == []
 
 
+@pytest.mark.slow
 def test_the_unspoilt_scan_passes_in_every_form():
     events = scan().events
     late = events.tof_mm > 0
@@ -192,11 +199,12 @@ def test_the_unspoilt_scan_passes_in_every_form():
 
 @pytest.mark.filterwarnings("ignore::multitof.MultitofWarning")
 @pytest.mark.parametrize("seed", range(200, 208))
-@pytest.mark.slow
+@pytest.mark.statistical
 def test_a_correct_scan_raises_no_alarm(seed):
     assert mt.check(correct_scan(seed, most_events=1e5)) == []
 
 
+@pytest.mark.slow
 def test_a_few_events_in_a_wide_body_raise_no_alarm_but_still_show_a_wrong_unit():
     """The image has more voxels than they can fill, and follows their noise."""
     scanner = mt.Scanner.from_layout(mt.ModuleLayout(122, 16, (40, 12), (4, 4), (3.9, 3.9), (), 3))
@@ -207,7 +215,7 @@ def test_a_few_events_in_a_wide_body_raise_no_alarm_but_still_show_a_wrong_unit(
     assert mt.check(timed(few, lambda t: t / 2)) != []
 
 
-@pytest.mark.slow
+@pytest.mark.statistical
 def test_gates_scan_passes_once_it_is_corrected(shared):
     raw, _ = gate_scenes.scans(shared)
     assert [finding.kind for finding in mt.check(raw)] == ["uncorrected"]
@@ -267,7 +275,7 @@ def test_a_misfit_that_no_cause_explains_is_not_blamed_on_one():
     assert [finding.kind for finding in mt.check(holes)] == ["unexplained"]
 
 
-@pytest.mark.slow
+@pytest.mark.statistical
 def test_a_scatter_estimate_that_needed_an_odd_scale_is_a_finding():
     wrong = replace(scan(scatter=True), scanner=replace(SMALL, energy_window_kev=(250, 650)))
     with pytest.warns(mt.MultitofWarning, match="times the simulated scatter"):

@@ -42,12 +42,14 @@ def test_a_cylinder_gives_offsets_as_precise_as_it_says():
     assert left_ps(found, offsets_ps) < min(20, 1.5 * found.offset_error_ps)
 
 
+@pytest.mark.statistical
 def test_a_moved_point_gives_them():
     places_mm = ((40, 0, -15), (-20, 35, 0), (-20, -35, 15))
     scan, offsets_ps = scan_of(RING, sum(ball_share(GRID, each, 1.5) for each in places_mm), 200)
     assert left_ps(fit_calibration(scan, True, False), offsets_ps) < 25
 
 
+@pytest.mark.statistical
 def test_a_plane_between_two_panels_is_taken_to_lie_midway_unless_it_is_given():
     scan, offsets_ps = scan_of(PANELS, np.abs(X_MM) < 2)
     with pytest.warns(mt.MultitofWarning, match="thin plane midway"):
@@ -59,6 +61,7 @@ def test_a_plane_between_two_panels_is_taken_to_lie_midway_unless_it_is_given():
     assert left_ps(fit_calibration(scan, True, False, mt.Image(plane, GRID)), offsets_ps) < 12
 
 
+@pytest.mark.statistical
 def test_a_line_on_the_axis_says_what_it_leaves_open():
     """Opposite modules can share any delay."""
     scan, offsets_ps = scan_of(RING, ball_share(GRID, (0, 0, None), 1.5), 200)

@@ -55,6 +55,7 @@ def test_a_simulation_reconstructs_in_the_units_of_its_truth(cli, phantom):
     assert Path("$x$.png").read_bytes().startswith(PNG)
 
 
+@pytest.mark.slow
 def test_the_sirf_brain_image_is_simulated_and_reconstructed(cli, shared):
     emission, attenuation = (shared / "samples" / "sirf_brain" / f"{name}.hv" for name in ("emission", "attenuation"))
     cli(

@@ -10,6 +10,7 @@ from multitof.corrections.scatter.beyond import End
 from multitof.corrections.scatter.ghost import find_ghost
 from multitof.simulation.photons import PhotonTransport
 from multitof.simulation.simulate import coincidences
+from tests.support import statistical
 
 # The scanner ends at z = ±44 mm.
 GRID, LONG = mt.ImageGrid((11, 34, 34), (8, 8, 8)), mt.ImageGrid((31, 36, 36), (8, 8, 8))
@@ -55,13 +56,13 @@ def test_only_what_an_end_cuts_goes_on_past_it(side):
     assert not end.continued(1.0 * organ[::-1]).values.any()
 
 
-@pytest.mark.slow
+@pytest.mark.statistical
 def test_an_organ_that_the_end_cuts_has_the_scatter_of_its_other_part():
     liver = disc(LONG, 45, 45, (-30, 0, -65))
     assert errors(BODY + 4.0 * liver, disc(GRID, 40, 13, (-30, 0, -32))) == pytest.approx([0], abs=0.02)
 
 
-@pytest.mark.parametrize("at_mm", [(0, 0, 84), (35, -20, -84)])
+@pytest.mark.parametrize("at_mm", [statistical((0, 0, 84)), (35, -20, -84)])
 @pytest.mark.slow
 def test_the_scatter_of_a_bladder_past_the_end_is_taken_out(at_mm):
     """Left in, it raises the nearer planes by 30 to 45 %."""
@@ -73,7 +74,7 @@ def test_the_scatter_of_a_bladder_past_the_end_is_taken_out(at_mm):
 
 
 @pytest.mark.parametrize(("radius_mm", "more"), [(30, 2.0), (18, 8.0)])
-@pytest.mark.slow
+@pytest.mark.statistical
 def test_real_activity_at_the_end_is_kept(radius_mm, more):
     organ = disc(LONG, radius_mm, radius_mm, (10, 0, 44))
     assert errors(BODY + more * organ, disc(GRID, 45, 9, (0, 0, 28))) == pytest.approx([0], abs=0.05)

@@ -11,7 +11,7 @@ from multitof.physics.compton import cross_section, klein_nishina
 from multitof.simulation import Phantom, simulate
 from multitof.simulation.phantom import ball_share
 from tests import gate_scenes, scenes
-from tests.support import made_once, relative_error
+from tests.support import made_once, relative_error, statistical
 
 TRUES = 100_000
 LONG_GRID = mt.ImageGrid((30, 20, 20), (6, 6, 6))
@@ -46,7 +46,7 @@ def test_the_total_cross_section_is_the_integral_of_klein_nishina(energy):
 
 
 @pytest.mark.filterwarnings("ignore::multitof.MultitofWarning")
-@pytest.mark.parametrize(("half_length_mm", "delayeds"), [(21, True), (90, True), (21, False)])
+@pytest.mark.parametrize(("half_length_mm", "delayeds"), [(21, True), statistical(90, True), statistical(21, False)])
 @pytest.mark.slow
 def test_the_simulated_scatter_and_the_activity_are_recovered(half_length_mm, delayeds):
     raw = scan(half_length_mm, delayeds)
@@ -58,7 +58,7 @@ def test_the_simulated_scatter_and_the_activity_are_recovered(half_length_mm, de
     assert [level(corrected), level(corrected, "mix-mlem")] == pytest.approx([1, 1], abs=0.035)
 
 
-@pytest.mark.slow
+@pytest.mark.statistical
 def test_a_wide_body_gets_its_scatter_however_noisy_the_rough_simulations(monkeypatch):
     layout = mt.ModuleLayout(200, 16, (9, 8), (9.5, 9.5), (9.2, 9.2), (), 3)
     flat = replace(mt.Scanner.from_layout(layout), energy_window_kev=(425, 650), energy_resolution=0.12)
@@ -70,6 +70,7 @@ def test_a_wide_body_gets_its_scatter_however_noisy_the_rough_simulations(monkey
     assert mt.correct(raw).corrections.scatter_share == pytest.approx(1 - TRUES / len(raw.events), rel=0.02)
 
 
+@pytest.mark.slow
 def test_a_scan_without_scatter_gets_none():
     with pytest.warns(mt.MultitofWarning, match="0.0. times the simulated scatter"):
         assert (
@@ -103,6 +104,7 @@ def test_the_randoms_match_the_exact_ones_with_far_less_noise_than_the_delayeds(
     assert own == pytest.approx(everyone * np.array([0.25, 0.75])[events.label], rel=0.03)
 
 
+@pytest.mark.slow
 def test_each_class_has_the_randoms_of_its_own_delayeds():
     raw = replace(scan(), classes=[replace(item, fraction=None) for item in scenes.classes()])
     late = raw.delayeds.replace(label=np.arange(len(raw.delayeds)) % 10 > 0)
@@ -147,7 +149,7 @@ def test_sinograms_get_additive_terms_that_restore_the_level(cli):
 
 
 @pytest.mark.filterwarnings("ignore:.*not in coincidence")
-@pytest.mark.slow
+@pytest.mark.statistical
 def test_gates_prompts_give_a_quantitative_image(shared):
     raw, trues = gate_scenes.scans(shared)
     gate_scenes.assert_quantitative(gate_scenes.figures(shared, mt.correct(raw), trues))

@@ -51,6 +51,7 @@ def test_scatter_alone_or_a_wrong_unit_is_not_taken_for_randoms():
     assert randoms_of(replace(trues, events=trues.events.replace(tof_mm=trues.events.tof_mm * 10))) is None
 
 
+@pytest.mark.slow
 def test_check_and_reconstruct_say_that_they_are_uncorrected():
     with pytest.warns(mt.MultitofWarning, match="of randoms but no corrections"):
         assert (

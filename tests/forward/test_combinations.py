@@ -12,8 +12,6 @@ from multitof.forward.image_space import in_image_space
 from tests.forward.dense_scans import CHOICES, DenseScan, Features
 from tests.support import relative_error
 
-pytestmark = pytest.mark.slow
-
 pytestmark = pytest.mark.filterwarnings("ignore::multitof.MultitofWarning")
 SEEDS = range(int(os.environ.get("MULTITOF_COMBINATIONS", 120)))
 # The dense kernel keeps the tails that the projector cuts off.

@@ -52,7 +52,7 @@ def test_the_factors_have_tof_bins_only_where_they_need_them(cli):
     assert "TOF window is narrower" in cli("convert", "scan.h5", "--out", "y.hs")
 
 
-@pytest.mark.slow
+@pytest.mark.statistical
 def test_the_scatter_share_is_that_of_the_recorded_events():
     prompts, trues = (scan_of([(-40, 40)] * 2, scatter=scatter) for scatter in (True, False))
     prompts, trues = (replace(scan, events=scan.events[abs(scan.events.tof_mm) < 40]) for scan in (prompts, trues))

@@ -29,7 +29,7 @@ def scanner_of(name):
     return mt.Scanner.from_layout(replace(scenes.LAYOUT, **LAYOUTS[name]))
 
 
-@pytest.mark.slow
+@pytest.mark.statistical
 def test_the_middle_of_a_wide_block_absorbs_like_a_slab():
     layout = mt.ModuleLayout(60, 2, (41, 41), (3, 3), (3, 3), **DEEP)
     scanner, per_mm = mt.Scanner.from_layout(layout), sum(MATERIALS["BGO"])

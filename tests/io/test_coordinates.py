@@ -12,6 +12,7 @@ from multitof.simulation import Phantom, simulate
 from tests import scenes
 from tests.io.as_saved import AS_SAVED
 from tests.io.gate_files import DEEP, branches, write_root
+from tests.support import statistical
 
 itk = pytest.importorskip("SimpleITK")
 
@@ -135,7 +136,7 @@ def test_the_undershoot_of_splines_is_set_to_0_and_a_difference_image_is_refused
 
 
 @pytest.mark.parametrize(("body_planes", "kinds"), [(30, ["attenuation-end"]), (7, [])])
-@pytest.mark.parametrize("randoms", [0, 0.85])
+@pytest.mark.parametrize("randoms", [0, statistical(0.85)])
 @pytest.mark.slow
 def test_a_map_that_ends_inside_the_body_is_found_and_one_that_ends_with_it_is_not(body_planes, kinds, randoms):
     def disc(planes):

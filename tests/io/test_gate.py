@@ -8,6 +8,7 @@ import multitof as mt
 from multitof.model.kernels import MM_PER_PS
 from tests.io.as_saved import AS_SAVED
 from tests.io.gate_files import DEEP, NAMES, SOURCE_MM, ascii_text, branches, write_root
+from tests.support import statistical
 
 uproot = pytest.importorskip("uproot")
 
@@ -153,8 +154,8 @@ def test_a_known_format_is_not_called_damaged(cli, name, content, kind):
 @pytest.mark.parametrize(
     ("files", "scanner", "sources_mm"),
     [
-        ("gate10/vereos_points.root", "vereos", [(60, -20, 10), (-10, 45, -20)]),
-        ("gate10/vereos_offline_sorter.root", "vereos", [(60, -20, 10), (-10, 45, -20)]),
+        statistical("gate10/vereos_points.root", "vereos", [(60, -20, 10), (-10, 45, -20)]),
+        statistical("gate10/vereos_offline_sorter.root", "vereos", [(60, -20, 10), (-10, 45, -20)]),
         ("gate9_clearpet/*.root", "clearpet", [(0, 20), (0, -20)]),
     ],
 )

@@ -51,6 +51,7 @@ def test_workers_give_the_image_of_one_process(client, stored, monkeypatch, tmp_
     assert len({task["worker"] for task in stream.data if task["key"].startswith("answer")}) == 2
 
 
+@pytest.mark.slow
 def test_a_killed_worker_costs_only_time(client, stored):
     scan, options, killed = stored(weighted_scan()), {"iterations": 6, "subsets": 2, "check": False}, []
 

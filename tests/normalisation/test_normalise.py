@@ -43,6 +43,7 @@ def test_the_efficiencies_are_absolute_and_as_precise_as_it_says():
     assert found.scanner.radial_factors is found.scanner.oblique_factors is found.scanner.class_factors is None
 
 
+@pytest.mark.statistical
 def test_a_sample_of_the_lines_and_randoms_from_the_prompts_give_the_same(monkeypatch):
     of_all_lines = over_true(normalised().scanner)  # It is cached, so it must not see the patch.
     monkeypatch.setattr(normalising, "_LINES", (70_000, 70_000))
@@ -64,6 +65,7 @@ def test_a_hot_channel_is_switched_off_and_harms_no_other():
     )
 
 
+@pytest.mark.statistical
 def test_geometric_factors_follow_the_lines_that_lost_counts():
     """The cylinder is longer than the scanner. There are no randoms, which would not have these factors."""
     grid, rng = replace(prototype.GRID, shape=(12, 24, 24)), np.random.default_rng(0)
@@ -153,7 +155,7 @@ def test_a_phantom_that_does_not_match_its_scan_is_refused(cli, activity, cause)
 
 
 @pytest.mark.filterwarnings("ignore:.*not in coincidence")
-@pytest.mark.slow
+@pytest.mark.statistical
 def test_gates_events_on_an_uneven_detector_give_even_planes(shared):
     raw, _ = gate_scenes.scans(shared)
     chances, grid = prototype.uneven_efficiencies(raw.scanner.layout), raw.grid
