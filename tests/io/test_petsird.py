@@ -109,7 +109,7 @@ def test_the_sdks_example_has_the_sdks_efficiencies_and_reconstructs(cli):
         bins = [[c - 2240] if t else range(3 * c, 3 * c + 3) for c, t in zip((high, low), types, strict=True)]
         expected = sum(helpers.get_detection_efficiency(info, types, a, b) for a in bins[0] for b in bins[1])
         assert scan.calibration * pair_efficiencies(scan.scanner, np.int32([[low, high]])) == pytest.approx([expected])
-    cli("reconstruct", "scan.petsird")
+    cli("reconstruct", "scan.petsird", "--iterations", 2)  # Its events are random, so no automatic stop would come.
     assert mt.load_image("scan_admm.nii.gz").values.max() > 0
 
 
