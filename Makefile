@@ -3,17 +3,22 @@ BIN := .venv/bin
 # Each core has a test worker, so BLAS gets one thread. So does Numba, but where tests/conftest.py gives it these two.
 THREADS := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 NUMBA_NUM_THREADS=2
 PYTEST := $(THREADS) $(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist loadfile
+# Without bytecode, each worker and each command that a test starts compiles all that it imports again.
+unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-slow lint docs
+.PHONY: demo test test-slow test-statistical lint docs release-check
 
 demo: .venv/installed
 	$(BIN)/multitof demo --out demo
 
 test: .venv/installed-dev
-	$(PYTEST) -m "not slow"
+	$(PYTEST) -m "not slow and not statistical"
 
 test-slow: .venv/installed-dev
-	$(PYTEST) -m slow
+	$(PYTEST) -m "slow and not statistical"
+
+test-statistical: .venv/installed-dev
+	$(PYTEST) -m statistical
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .
@@ -22,6 +27,9 @@ lint: .venv/installed-dev
 
 docs: .venv/installed-dev
 	$(BIN)/mkdocs build
+
+release-check: test-statistical
+	$(THREADS) .ci/check-install
 
 .venv/installed: pyproject.toml
 	$(PYTHON) -m venv .venv
