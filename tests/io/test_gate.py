@@ -8,7 +8,6 @@ import multitof as mt
 from multitof.model.kernels import MM_PER_PS
 from tests.io.as_saved import AS_SAVED
 from tests.io.gate_files import DEEP, NAMES, SOURCE_MM, ascii_text, branches, write_root
-from tests.support import statistical
 
 uproot = pytest.importorskip("uproot")
 
@@ -154,12 +153,12 @@ def test_a_known_format_is_not_called_damaged(cli, name, content, kind):
 @pytest.mark.parametrize(
     ("files", "scanner", "sources_mm"),
     [
-        statistical("gate10/vereos_points.root", "vereos", [(60, -20, 10), (-10, 45, -20)]),
-        statistical("gate10/vereos_offline_sorter.root", "vereos", [(60, -20, 10), (-10, 45, -20)]),
+        ("gate10/vereos_points.root", "vereos", [(60, -20, 10), (-10, 45, -20)]),
+        ("gate10/vereos_offline_sorter.root", "vereos", [(60, -20, 10), (-10, 45, -20)]),
         ("gate9_clearpet/*.root", "clearpet", [(0, 20), (0, -20)]),
     ],
 )
-@pytest.mark.slow
+@pytest.mark.statistical
 def test_gates_own_sources_land_in_place(cli, shared, files, scanner, sources_mm):
     cli("convert", *(shared / "samples").glob(files), "--scanner", scanner, "--ctr", 310, "--out", "raw.h5")
     cli("correct", "raw.h5", "--no-scatter", "--out", "scan.h5") if "offline" not in files else Path("raw.h5").rename(

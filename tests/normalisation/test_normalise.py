@@ -106,7 +106,7 @@ def test_a_saved_scanner_comes_back_whole(tmp_path, is_polygon):
     assert all(np.array_equal(value, getattr(loaded, name)) for name, value in vars(scanner).items() if name[0] != "_")
 
 
-@pytest.mark.slow
+@pytest.mark.statistical
 def test_the_command_mends_what_check_names_for_list_mode_and_sinograms(cli):
     raw, activity = prototype.phantom_scan()
     mt.save("phantom.h5", raw)
