@@ -87,7 +87,7 @@ class ObjectEstimate(NamedTuple):
 
 
 class QuickLook:
-    """A few iterations of MLEM on a `sample` of the counts. `smooth` is their image, without its noise."""
+    """A few iterations of MLEM on a `sample` of the counts."""
 
     def __init__(self, problem: Problem) -> None:
         self._terms, self._grid, self._start = problem.terms, problem.grid, uniform_image(problem.terms)
@@ -95,12 +95,15 @@ class QuickLook:
         if counts > 2 * _QUICK_COUNTS:
             self.sample = split_terms(self._terms, _QUICK_COUNTS / counts, np.random.default_rng(0))[1]
         self._image = MLEM(self.sample, self._start).image_after(_QUICK_ITERATIONS)
-        self.smooth = smoothed(self._image, add_up(term.sensitivity for term in self._terms), self._grid, _FWHM_VOXELS)
+
+    def smooth(self) -> Array:
+        """Their image, without its noise."""
+        return smoothed(self._image, add_up(term.sensitivity for term in self._terms), self._grid, _FWHM_VOXELS)
 
     def estimate(self, *, is_local: bool) -> ObjectEstimate:
         """For the local step, or for the paper's."""
         image, start, grid, xp = self._image, self._start, self._grid, array_namespace(self._image)
-        sensitivity, smooth = add_up(term.sensitivity for term in self._terms), self.smooth
+        sensitivity, smooth = add_up(term.sensitivity for term in self._terms), self.smooth()
         mask, activity = core_voxels(image, smooth, sensitivity, start > 0, _BODY_SHARE if is_local else _CORE_SHARE)
         support, level = xp.astype(start > 0, start.dtype), float(xp.max(start))
         if activity < _FAINT * level:  # The background explains the counts, so there is no object to find.

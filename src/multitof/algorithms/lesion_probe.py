@@ -52,11 +52,11 @@ class LesionProbe:
         self.has_room = bool(_folded(estimate.mask, self._cell.shape).all())
         self._activity = estimate.activity
         self._sensitivities = [total(t.sensitivity * estimate.mask) / total(estimate.mask) for t in problem.terms]
-        self._probed = look.sample, look.smooth, estimate.mask
+        self._look, self._mask = look, estimate.mask
 
     @cached_property
     def _responses(self) -> list[np.ndarray]:
-        return _responses(*self._probed, self._cell.shape)
+        return _responses(self._look.sample, self._look.smooth(), self._mask, self._cell.shape)
 
     def lesion(self, level: float) -> Lesion:
         """It has `level` times the activity around it."""

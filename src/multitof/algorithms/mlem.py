@@ -52,9 +52,10 @@ class MLEM(Solver):
     def _updated(self, terms: Sequence[Subset], x: Array) -> Array:
         """A subset says nothing about the voxels that it does not see, so their factor is 1 / 1."""
         backprojection = add_up(term.em_backprojection(x) for term in terms)
+        is_alive = (x > 0) & (backprojection > 0)
         sensitivity = add_up(term.sensitivity for term in terms)
         unseen = self.xp.astype(sensitivity <= float(NEGLIGIBLE), x.dtype)
         updated = x * (backprojection + unseen) / (sensitivity + unseen)
+        del backprojection, sensitivity, unseen
         # An underflow to 0 would be for good, so a voxel that events cross stops short of it.
-        least = self.xp.astype((x > 0) & (backprojection > 0), x.dtype) * float(NEGLIGIBLE)
-        return self.xp.maximum(updated, least)
+        return self.xp.maximum(updated, self.xp.astype(is_alive, x.dtype) * float(NEGLIGIBLE))

@@ -29,12 +29,11 @@ class _SafeSubset:
 
     @property
     def sensitivity(self) -> Array:
-        plain = _sensitivity_of(self.parts)
-        return array_namespace(plain).where(self.abstains, plain, plain * self.gain)
+        return _sensitivity_of(self.parts) * self.gain
 
     def em_backprojection(self, image: Array) -> Array:
         backprojection = add_up(part.em_backprojection(image) for part in self.parts)
-        return array_namespace(image).where(self.abstains, _sensitivity_of(self.parts), backprojection)
+        return backprojection + array_namespace(image).astype(self.abstains, image.dtype) * self.sensitivity
 
 
 def safe_subsets(terms: Sequence[DataTerm], count: int) -> Sequence[Sequence[Subset]]:
