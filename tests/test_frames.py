@@ -10,7 +10,7 @@ import pytest
 import multitof as mt
 from multitof.corrections.framing import Framing
 from multitof.model.frames import Frame, frames_of
-from multitof.projectors import sensitivity
+from multitof.projectors import all_lines
 from multitof.simulation import Phantom
 from multitof.simulation.phantom import ball_share
 from tests import prototype_scenes as prototype
@@ -76,10 +76,10 @@ def test_a_frame_of_the_whole_scan_keeps_each_events_background():
 
 @pytest.mark.slow
 def test_the_command_writes_one_image_with_its_sidecar_and_names_an_empty_frame(cli, monkeypatch, tmp_path):
-    scan, passes, chunks = corrected(), [], sensitivity.pair_chunks
+    scan, passes, chunks = corrected(), [], all_lines.pair_chunks
     mt.save("scan.h5", replace(scan, events=scan.events[(scan.events.time_s < 100) | (scan.events.time_s >= 200)]))
     monkeypatch.setenv("MULTITOF_CACHE", str(tmp_path / "scan.h5"))  # Nothing can be cached there.
-    monkeypatch.setattr(sensitivity, "pair_chunks", lambda *given: passes.append(1) or chunks(*given))
+    monkeypatch.setattr(all_lines, "pair_chunks", lambda *given: passes.append(1) or chunks(*given))
     text = cli(
         "reconstruct", "scan.h5", "--units", "bq/mL", "--frames", "3x100,600-1200", "--out", "x.nii.gz", "--preview"
     )

@@ -84,7 +84,7 @@ def test_best_psnr_ranks_admm_over_decomp_over_mix(brain_curves):
 @pytest.mark.parametrize("algorithm", THREE)
 @pytest.mark.slow
 def test_automatic_stopping_loses_little_and_uses_all_events(brain, brain_curves, algorithm):
-    result, curve = mt.reconstruct(brain[0], algorithm, "auto"), brain_curves[algorithm]
+    result, curve = mt.reconstruct(brain[0], algorithm, "least-error"), brain_curves[algorithm]
     assert curve[result.iterations - 1] > curve.max() - (0.2 if algorithm == "admm" else 0.15) > curve[-1]
     np.testing.assert_array_equal(result.image, mt.reconstruct(brain[0], algorithm, result.iterations).image)
 
@@ -93,7 +93,10 @@ def test_automatic_stopping_works_on_sinograms(sinogram_case):
     scan, truth = sinogram_scenes.load_case(sinogram_case), 4 * sinogram_scenes.truth()
     phantom = Phantom(mt.Image(truth, sinogram_scenes.GRID), regions={"inside": truth > 2})
     curve = psnr_curve(scan, phantom, "admm", 30, grid=sinogram_scenes.GRID)
-    stops = [mt.reconstruct(scan, grid=sinogram_scenes.GRID, seed=seed, check=False).iterations for seed in range(5)]
+    stops = [
+        mt.reconstruct(scan, "admm", "least-error", grid=sinogram_scenes.GRID, seed=seed, check=False).iterations
+        for seed in range(5)
+    ]
     # With only 600 voxels in the object, a rise of the error becomes clear an iteration or two late.
     assert set(np.subtract(stops, 1) - curve.argmax()) <= {0, 1, 2}
     stopped_db = curve[np.subtract(stops, 1)]

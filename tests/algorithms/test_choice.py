@@ -70,6 +70,6 @@ def test_the_command_line_offers_svrg_and_names_its_refusals(cli):
     command = ["reconstruct", "scan.h5", "--no-check", "--out", "x.nii", "--algorithm"]
     assert "warning" not in cli(*command, "svrg", "--rdp-strength", 0.5, "--iterations", 2)
     np.testing.assert_array_equal(mt.load_image("x.nii").values, run("svrg", rdp_strength=0.5).image)
-    assert "iterations of svrg" in cli(*command, "svrg")
+    assert "iterations of SVRG" in cli(*command, "svrg")
     assert "does not use m1" in cli(*command, "svrg", "--m1", 3, status=1)
     assert "kappa is refused" in cli(*command, "mix-mlem", "--kappa", 3)

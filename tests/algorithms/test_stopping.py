@@ -27,7 +27,9 @@ def test_it_stops_near_the_least_true_error(options, most_db, held_out_counts, m
     scan, truth, scores_db = scenes.scan(600_000), scenes.phantom().activity.values, []
     options = options | {"check": False}
     mt.reconstruct(scan, iterations=30, callback=lambda _, x: scores_db.append(psnr(x, truth, truth > 0.5)), **options)
-    assert max(scores_db) - scores_db[mt.reconstruct(scan, **options).iterations - 1] < most_db
+    assert (
+        max(scores_db) - scores_db[mt.reconstruct(scan, iterations="least-error", **options).iterations - 1] < most_db
+    )
     assert max(scores_db) - max(scores_db[0], scores_db[-1]) > 0.5
 
 
@@ -36,7 +38,7 @@ def test_a_point_does_not_stop_before_it_has_settled(seed):
     """Its few voxels leave the reference's noise in the estimated error, whose least value may come at any time."""
     (truth, scan), scores_db = scenes.small_source(seed, 30_000), []
     mt.reconstruct(scan, iterations=200, check=False, callback=lambda _, x: scores_db.append(psnr(x, truth, truth > 0)))
-    iterations = mt.reconstruct(scan, check=False).iterations
+    iterations = mt.reconstruct(scan, iterations="least-error", check=False).iterations
     assert iterations < 200 and scores_db[iterations - 1] > scores_db[-1] - 0.2
 
 
@@ -59,6 +61,8 @@ def test_fine_detail_under_a_wide_kernel_gains_from_a_reference_that_goes_on(mon
     speckles = 1 + 3 * (np.random.default_rng(0).random(scenes.GRID.shape) > 0.5)
     truth, wide = ball_share(scenes.GRID, scenes.POINT_MM, 25) * speckles, mt.TimingClass(mt.GaussianKernel(600), 1.0)
     scan = simulate(Phantom(mt.Image(truth, scenes.GRID)), scenes.scanner(), [wide], events=100_000)
-    going_on_db = psnr(mt.reconstruct(scan, check=False).image, truth, truth >= 0)
+    going_on_db = psnr(mt.reconstruct(scan, iterations="least-error", check=False).image, truth, truth >= 0)
     monkeypatch.setattr(stopping, "_REFERENCE_UPDATES", (40, 40))
-    assert going_on_db > psnr(mt.reconstruct(scan, check=False).image, truth, truth >= 0) + 0.1
+    assert (
+        going_on_db > psnr(mt.reconstruct(scan, iterations="least-error", check=False).image, truth, truth >= 0) + 0.1
+    )

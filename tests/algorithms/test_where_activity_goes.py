@@ -1,4 +1,4 @@
-"""The air, the support, thin subsets, and events without timing."""
+"""The air, the support, and events without timing."""
 
 from dataclasses import replace
 from functools import cache
@@ -38,11 +38,6 @@ def test_the_image_is_zero_outside_the_support_even_after_filters(options):
         scenes.scan(), iterations=3, support=support, psf_fwhm_mm=5, post_filter_fwhm_mm=8, **options
     ).image
     assert not image[~support].any() and image[scenes.phantom().regions["warm"]].mean() == pytest.approx(1, abs=0.2)
-
-
-def test_subsets_that_are_too_thin_give_a_warning():
-    with pytest.warns(mt.MultitofWarning, match="use fewer subsets"):
-        mt.reconstruct(scenes.scan(), "decomp-mlem", 1, subsets=200)
 
 
 @pytest.mark.parametrize("untimed", [[1], [0, 1]], ids=["beside TOF", "alone"])

@@ -34,7 +34,7 @@ def test_the_demo_leaves_images_a_figure_and_a_table(cli):
     assert "TOF-decomp ADMM" in cli("demo", "--out", "démo 1", "--events", "20k", "--scanner", "small")
     folder = Path("démo 1")
     assert (folder / "comparison.png").read_bytes().startswith(PNG)
-    assert len((folder / "results.md").read_text().splitlines()) == 6
+    assert len((folder / "results.md").read_text().splitlines()) == 8
     for name in ("truth", "mix-mlem", "decomp-mlem", "admm", "self-tuned"):
         assert mt.load_image(folder / f"{name}.nii.gz").grid.shape == (70, 128, 128)
 
@@ -50,7 +50,7 @@ def test_a_simulation_reconstructs_in_the_units_of_its_truth(cli, phantom):
     image, truth = mt.load_image("$x$.nii.gz"), mt.load_image("truth.hv")
     assert image.grid.matches(truth.grid) and image.values.sum() == pytest.approx(truth.values.sum(), rel=0.03)
     record = json.loads(Path("$x$.nii.gz.json").read_text())
-    assert (record["version"], record["iterations"], record["fractions"]) == (1, 6, [0.3, 0.7])
+    assert (record["version"], record["iterations"], record["fractions"]) == (2, 6, [0.3, 0.7])
     assert np.shape(record["history"]["log_likelihood"]) == (6, 2)
     assert Path("$x$.png").read_bytes().startswith(PNG)
 
@@ -91,7 +91,9 @@ def test_the_options_reach_the_core(cli, scan_file):
 
 
 def test_it_stops_automatically_by_default(cli, scan_file):
-    assert f"{mt.reconstruct(scenes.scan()).iterations} iterations of admm" in cli("reconstruct", scan_file)
+    assert f"{mt.reconstruct(scenes.scan()).iterations} iterations of ADMM" in cli("reconstruct", scan_file)
+    least = mt.reconstruct(scenes.scan(), iterations="least-error").iterations
+    assert f"{least} iterations of ADMM" in cli("reconstruct", scan_file, "--iterations", "Least-Error")
 
 
 @pytest.mark.slow

@@ -118,7 +118,12 @@ def scan_of_many_voxels():
 
 @pytest.mark.parametrize(
     "options",
-    [{"algorithm": "decomp-mlem"}, {"algorithm": "admm", "subsets": 2}, {"algorithm": "admm", "self_tune": True}],
+    [
+        {"algorithm": "decomp-mlem", "iterations": "least-error"},
+        {"algorithm": "admm", "subsets": 2, "iterations": "least-error"},
+        {"algorithm": "admm", "subsets": 12, "iterations": "auto"},
+        {"algorithm": "admm", "self_tune": True, "iterations": "auto"},
+    ],
     ids=str,
 )
 @pytest.mark.slow
@@ -130,7 +135,8 @@ def test_a_method_holds_no_more_images_than_it_says_and_not_far_fewer(options):
     mt.reconstruct(scan, check=False, **options)
     held = tracemalloc.get_traced_memory()[1] / (4 * math.prod(scan.grid.shape))
     tracemalloc.stop()
-    said = choose_method(**options).images(2, len(scan.events), True) + 4
+    method = choose_method(**{name: value for name, value in options.items() if name != "iterations"})
+    said = method.images(2, len(scan.events), options["iterations"] == "least-error") + 4
     assert 0.6 * said < held < 1.05 * said
 
 

@@ -45,7 +45,7 @@ def test_a_version_1_checkpoint_of_one_class_resumes_as_the_plain_mlem_that_it_w
     scan = mt.load(HERE / "one_class_scan_version_2.h5")
     checkpoint = shutil.copy(HERE / "one_class_checkpoint_version_1.h5", tmp_path)
     resumed = mt.reconstruct(scan, checkpoint=checkpoint, resume=True)
-    assert (resumed.iterations, resumed.settings["step"]) == (9, "uniform")
+    assert (resumed.iterations, resumed.settings["method"], resumed.settings["stop"]) == (9, "MLEM", "least-error")
     assert relative_error(resumed.image, mt.reconstruct(scan, iterations=9).image) < 1e-3
 
 

@@ -112,7 +112,7 @@ class Block:
     def where(self, marks: Array) -> "Block":
         """The events whose marks are not 0."""
         xp = self.engine.xp
-        return self.take(xp.flatnonzero(xp.asarray(marks)))
+        return self.take(xp.nonzero(xp.asarray(marks))[0])
 
     def take(self, rows: Array | slice) -> "Block":
         """Indices are on the engine's device."""

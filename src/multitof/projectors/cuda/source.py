@@ -12,7 +12,7 @@ from multitof.support.arrays import NEGLIGIBLE
 
 THREADS_PER_BLOCK = 256
 # A fused multiplication would round otherwise than the CPU, and so sort some rays into other subsets.
-NVRTC_OPTIONS = ("--std=c++17", "--fmad=false")
+NVRTC_OPTIONS = ("-std=c++17", "-fmad=false")
 _FILES = ("threads.cuh", "records.cuh", "rays.cu", "quads.cu", "joseph.cu", "efficiencies.cu", "sheets.cu")
 _CONSTANTS = {
     "THREADS_PER_BLOCK": THREADS_PER_BLOCK,
