@@ -40,28 +40,28 @@ class Lesion(NamedTuple):
 
 
 class LesionProbe:
-    """For a lesion at a typical place in the object. Points, lines and thin sheets have no room for one."""
+    """For a lesion at a typical place in the object."""
 
     def __init__(self, task: Task) -> None:
-        problem, grid, look, estimate = task.problem, task.problem.grid, task.look, task.local_estimate
-        self._problem = problem
+        problem, grid, estimate = task.problem, task.problem.grid, task.local_estimate
+        self._problem, self._look, self._mask = problem, task.look, estimate.mask
         object_mm = (total(estimate.mask) * math.prod(grid.voxel_size)) ** (1 / 3)
         self.diameter_mm = max(min(LESION_MM, object_mm / _LESIONS_ACROSS), _LEAST_VOXELS * max(grid.voxel_size[1:]))
         shape = np.minimum(np.ceil(_CELL_LESIONS * self.diameter_mm / np.array(grid.voxel_size)), grid.shape)
         self._cell = ImageGrid(tuple(shape.astype(int)), grid.voxel_size)
-        self.has_room = bool(_folded(estimate.mask, self._cell.shape).all())
         self._activity = estimate.activity
         self._sensitivities = [total(t.sensitivity * estimate.mask) / total(estimate.mask) for t in problem.terms]
-        self._look, self._mask = look, estimate.mask
 
     @cached_property
     def _responses(self) -> list[np.ndarray]:
         return _responses(self._look.sample, self._look.smooth(), self._mask, self._cell.shape)
 
-    def lesion(self, level: float) -> Lesion:
-        """It has `level` times the activity around it."""
-        ball, shell = _ball(self._cell, self.diameter_mm), _ball(self._cell, 2 * self.diameter_mm)
-        shell -= ball
+    def lesion(self, level: float) -> Lesion | None:
+        """It has `level` times the activity around it. Points, lines and thin sheets have no room for one."""
+        ball = _ball(self._cell, self.diameter_mm)
+        shell = _ball(self._cell, 2 * self.diameter_mm) - ball
+        if not (shell.any() and _folded(self._mask, self._cell.shape).all()):
+            return None
         truth = self._activity * (1 + (level - 1) * ball)
         terms = [
             _CellTerm(np.full(truth.shape, seen, np.float32), response, truth, self._activity)
@@ -69,14 +69,14 @@ class LesionProbe:
         ]
 
         def reading(image: np.ndarray) -> float:
-            return total(image * ball) / total(ball) - total(image * shell) / (total(shell) or 1)
+            return total(image * ball) / total(ball) - total(image * shell) / total(shell)
 
         together = np.average(self._responses, axis=0, weights=self._sensitivities)
         converged = reading(_filtered(truth, 1 - (1 - together) ** CONVERGED_UPDATES))
+        if abs(converged) < 0.01 * self._activity:  # The grid or the data could not show it.
+            return None
 
         def contrast_of(image: np.ndarray, fwhm_mm: float) -> float:
-            if abs(converged) < 0.01 * self._activity:  # The grid or the data leave no contrast to wait for.
-                return 1.0
             return reading(gaussian_filter(self._cell, fwhm_mm)(image - self._activity)) / converged
 
         problem = Problem(cast(list[DataTerm], terms), self._cell, self._problem.fractions, self._problem.labels)

@@ -83,9 +83,9 @@ def make_plan(
 def _for_lesions(method: Method, task: Task, are_subsets_open: bool, post_filter_fwhm_mm: float) -> Plan:
     """The method itself runs on the probe's cell. Without noise, an update of a subset is as good as one of all."""
     probe = LesionProbe(task)
-    if not probe.has_room:
+    lesions = [lesion for level in (_COLD, _HOT) if (lesion := probe.lesion(level)) is not None]
+    if len(lesions) < 2:
         return _in_subsets(method, task, math.ceil(_THIN_SOURCE_UPDATES / method.subsets), are_subsets_open)
-    lesions = [probe.lesion(level) for level in (_COLD, _HOT)]
     solvers = [method.solver(Task(lesion.problem)) for lesion in lesions]
 
     def contrasts_after(iterations: int, fwhm_mm: float = 0.0) -> list[float]:
