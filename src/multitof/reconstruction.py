@@ -40,6 +40,7 @@ from multitof.support.arrays import Array, to_numpy, total
 from multitof.support.atomic import PathLike
 from multitof.support.digest import digest
 from multitof.support.memory import Memory
+from multitof.support.threads import on_threads
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -225,8 +226,8 @@ def reconstruct(
     images = _images_held(method.replaced(subsets=MOST_SUBSETS) if are_subsets_open else method, model, stop)
     images += len(stretches) + 3 * bool(psf_fwhm_mm or post_filter_fwhm_mm) + (start is not None) + (mask is not None)
     with keeper_for(model, grid, images, chosen, memory, workers, scheduler) as keeper:
-        findings, exam = check_quickly(model, grid) if check else (), model.exam
-        problem = (task := task_of(model)).problem
+        findings, task = _checked_task(model, grid, task_of, chosen) if check else ((), task_of(model))
+        problem, exam = task.problem, model.exam
         recorded = task_of(model, by_class=True).problem if record and method.is_mixed else problem
         whole = model.scan if stretches else None
         del model  # The terms hold all that the run needs of them.
@@ -268,6 +269,16 @@ def reconstruct(
         image=image, grid=grid, iterations=count, rho=rho, fractions=shares, missed_events=missed, history=history,
         settings=settings, findings=findings, exam=exam, frames=stretches, sidecar=sidecar,
     )  # fmt: skip
+
+
+def _checked_task(
+    model: ForwardModel, grid: ImageGrid, task_of: Callable[[ForwardModel], Task], backend: Backend
+) -> tuple[tuple[Finding, ...], Task]:
+    """The check runs on the CPU, which has time for it while a GPU is set up."""
+    if backend.gpu is None:
+        return check_quickly(model, grid), task_of(model)
+    task, findings = on_threads(lambda thread: check_quickly(model, grid) if thread else task_of(model), 2)
+    return cast(tuple[Finding, ...], findings), cast(Task, task)
 
 
 def _images_held(method: Method, model: ForwardModel, iterations: Iterations) -> int:

@@ -41,6 +41,9 @@ class HostBuild:
     def free_bytes(self):
         return math.inf
 
+    def for_any_thread(self, work):
+        return work
+
 
 def _converted(parameter, value):
     if parameter.startswith("Whole"):

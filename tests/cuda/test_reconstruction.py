@@ -94,6 +94,13 @@ def test_a_run_resumes(device, tmp_path):
     assert seen == [1, 2, 3, 4] and relative_error(resumed.image, run().image) < 1e-5
 
 
+def test_the_check_still_warns(device):
+    wrong = replace(scenes.scan(), events=scenes.scan().events.replace(tof_mm=-scenes.scan().events.tof_mm))
+    with pytest.warns(mt.MultitofWarning):
+        ours, cpu = (mt.reconstruct(wrong, iterations=1, device=name).findings for name in ("cuda", "cpu"))
+    assert ours == cpu != ()
+
+
 def test_the_command(device, cli):
     mt.save("scan.h5", scenes.scan())
     for name in ("cuda", "cpu"):

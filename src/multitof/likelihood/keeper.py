@@ -1,7 +1,8 @@
 """Where a list-mode problem's counts are kept."""
 
 import math
-from collections.abc import Callable, Sequence
+import operator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,6 +13,7 @@ from multitof.projectors.backend import DEFAULT_BACKEND, Backend
 from multitof.projectors.sensitivity import InShares
 from multitof.support.memory import comfortable_bytes, release_freed_memory, require_memory
 from multitof.support.progress import progress_bar
+from multitof.support.threads import two_at_a_time
 
 # Mapping more of a scratch file at once is no faster.
 _MAPPED_BYTES = 2**28
@@ -41,12 +43,16 @@ class Keeper:
         if not may_spill:
             require_memory(len(jobs) * block_bytes, "the back end")
         spare_bytes = (comfortable_bytes() if gpu is None else gpu.free_bytes() * _GPU_SHARE) - self.reserved_bytes
-        keep = keeping(may_spill and len(jobs) * block_bytes > spare_bytes)
+        is_spilled = may_spill and len(jobs) * block_bytes > spare_bytes
+        keep = keeping(is_spilled)
+        prepared: Iterator[tuple[list[Block], np.ndarray]] = map(operator.call, jobs)
+        if gpu is not None and not is_spilled:  # One block is read while the GPU sorts another.
+            prepared = two_at_a_time(operator.call, [gpu.for_any_thread(job) for job in jobs])
         kept: list[list[Kept]] = []
         tallies = []
         with progress_bar("preparing the events", len(jobs), progress, "block") as bar:
-            for number, job in enumerate(jobs, math.floor(stretch[0])):
-                blocks, tally = job()
+            for number in range(math.floor(stretch[0]), math.floor(stretch[0]) + len(jobs)):
+                blocks, tally = next(prepared)
                 kept.append(list(map(keep, blocks)))
                 tallies.append(tally * (number >= stretch[0]))
                 del blocks

@@ -1,9 +1,10 @@
 """Find the GPU, compile the kernels for it, and start them."""
 
 import math
+from collections.abc import Callable
 from functools import cache
 from types import ModuleType
-from typing import Any, Protocol
+from typing import Any, Protocol, TypeVar
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from multitof.errors import InputError, MissingDependencyError
 from multitof.projectors.cuda.source import NVRTC_OPTIONS, THREADS_PER_BLOCK, kernel_source
 from multitof.support.arrays import Array
 
+T = TypeVar("T")
 _INSTALL = 'Run pip install ".[cuda12]" or ".[cuda13]" in a clone of multitof, for the CUDA that nvidia-smi shows.'
 _BLOCKS_PER_PROCESSOR = 8
 
@@ -24,6 +26,9 @@ class Device(Protocol):
         """`threads` are as many as it could use. Arguments are contiguous arrays, None, integers and floats."""
 
     def free_bytes(self) -> float: ...
+
+    def for_any_thread(self, work: Callable[[], T]) -> Callable[[], T]:
+        """Each thread has a current GPU of its own. The result runs `work` on this thread's."""
 
 
 class Gpu:
@@ -48,6 +53,15 @@ class Gpu:
         pool = self.xp.get_default_memory_pool()
         free_bytes = self.xp.cuda.runtime.memGetInfo()[0] + pool.free_bytes()
         return min(free_bytes, (pool.get_limit() or math.inf) - pool.used_bytes())
+
+    def for_any_thread(self, work: Callable[[], T]) -> Callable[[], T]:
+        number = self.xp.cuda.Device().id
+
+        def on_this_gpu() -> T:
+            with self.xp.cuda.Device(number):
+                return work()
+
+        return on_this_gpu
 
 
 def on_device(device: Device, values: Array | None, dtype: type) -> Array | None:
