@@ -57,7 +57,7 @@ def test_it_writes_every_figure_and_baseline(study):
     assert {"admm-sym", "decomp-mlem+filter", "asymmetric-mlem", "osem", "self-tuned"} < {
         row["method"] for row in summary
     }
-    assert {row["rule"] for row in summary} == {"best-psnr", "least-rmse", "auto"}
+    assert {row["rule"] for row in summary} == {"best-psnr", "least-rmse", "least-error"}
 
 
 def test_the_running_statistics_agree_with_the_samples_own_errors(study):

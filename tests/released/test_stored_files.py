@@ -1,5 +1,7 @@
 """The files in this folder never change: they hold every later release to the formats of earlier ones."""
 
+import inspect
+import json
 import shutil
 from dataclasses import replace
 from pathlib import Path
@@ -54,7 +56,7 @@ def test_a_version_1_study_record_is_reported_without_a_new_run(cli, tmp_path):
     record = (tmp_path / "records" / "brain-0.25.h5").read_bytes()
     cli("study", "protocol.toml", "--out", ".")
     assert (tmp_path / "records" / "brain-0.25.h5").read_bytes() == record
-    assert "brain,0.25,admm,auto,2," in (tmp_path / "summary.csv").read_text()
+    assert "brain,0.25,admm,least-error,2," in (tmp_path / "summary.csv").read_text()
 
 
 def test_a_version_1_study_record_takes_more_samples_with_a_warning(cli, tmp_path):
@@ -63,7 +65,7 @@ def test_a_version_1_study_record_takes_more_samples_with_a_warning(cli, tmp_pat
     protocol.write_text(protocol.read_text().replace("samples = 2", "samples = 3"))
     assert "begun by release 0.1" in cli("study", "protocol.toml", "--out", ".")
     summary = (tmp_path / "summary.csv").read_text()
-    assert "brain,0.25,admm,auto,3," in summary and "self-tuned" not in summary
+    assert "brain,0.25,admm,least-error,3," in summary and "self-tuned" not in summary
 
 
 def test_version_2_files_open_whole():
@@ -116,3 +118,14 @@ def test_a_checkpoint_with_a_prior_resumes_under_that_prior_alone(tmp_path, name
         penalised_run(algorithm, 20.0, **options)
     resumed = penalised_run(algorithm, 10.0, callback=lambda n, _: seen.append(n), **options)
     assert seen == [4, 5] and relative_error(resumed.image, penalised_run(algorithm, 10.0).image) < 1e-3
+
+
+def test_a_version_3_checkpoint_resumes_with_its_subsets_and_version_2_settings_give_that_image(tmp_path):
+    scan, seen = mt.load(HERE / "one_class_scan_version_2.h5"), []
+    checkpoint = shutil.copy(HERE / "checkpoint_version_3.h5", tmp_path)
+    resumed = mt.reconstruct(scan, checkpoint=checkpoint, resume=True, callback=lambda n, _: seen.append(n))
+    saved = json.loads((HERE / "settings_version_2.json").read_text())["settings"]
+    assert seen == [3] and all(resumed.settings[name] == saved[name] for name in ("subsets", "stop", "lesion"))
+    keywords = {name: saved[name] for name in inspect.signature(mt.reconstruct).parameters if name in saved}
+    again = mt.reconstruct(scan, **keywords | {"grid": mt.ImageGrid(**saved["grid"])})
+    assert relative_error(resumed.image, again.image) < 1e-3

@@ -147,7 +147,12 @@ def baselines(analyses: Sequence[Analysis]) -> Figure:
         psnr_db = analysis.curves["admm/psnr_db"][np.arange(len(stops)), stops - 1].mean()
         for panel, scale in zip(column, (1, analysis.cost("admm")), strict=True):
             panel.plot(
-                scale * stops.mean(), psnr_db, "*", color=STYLES["admm"][1], markersize=12, label="ADMM, automatic stop"
+                scale * stops.mean(),
+                psnr_db,
+                "*",
+                color=STYLES["admm"][1],
+                markersize=12,
+                label="ADMM, least-error stop",
             )
         if SELF_TUNED in analysis.methods:
             tuned_db, (name, colour) = analysis.mean(SELF_TUNED, "psnr_db"), STYLES[SELF_TUNED]

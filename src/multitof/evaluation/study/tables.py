@@ -73,7 +73,7 @@ def summary_rows(analysis: Analysis) -> Iterator[Row]:
     for method in analysis.errors:
         rule = "least-rmse" if analysis.is_brain else "95%-crc"
         yield row(method, rule, analysis.paper_iteration(method), analysis.paper_iteration("decomp-mlem"))
-    yield row("admm", "auto", analysis.auto_iterations, analysis.best_iteration("decomp-mlem"))
+    yield row("admm", "least-error", analysis.auto_iterations, analysis.best_iteration("decomp-mlem"))
 
 
 def _spread(values: np.ndarray) -> float:
