@@ -22,8 +22,10 @@ def measure(events):
     preparation_s, problem = timed(lambda: forward_model(scan).problem(scan.grid))
     iteration_s, _ = timed(MLEM(problem.terms, uniform_image(problem.terms)).step, 3)
     del problem
-    # The run that needs most memory: ADMM with subsets and automatic stopping.
-    whole_s = timed(lambda: multitof.reconstruct(scan, subsets=4))[0] if events == PAPER_EVENTS else 0
+    # The run that needs most memory: ADMM with subsets and held-out counts.
+    whole_s = (
+        timed(lambda: multitof.reconstruct(scan, "admm", "least-error", subsets=4))[0] if events == PAPER_EVENTS else 0
+    )
     hand_back(
         simulation=simulation_s,
         sensitivity=sensitivity_s,
@@ -37,7 +39,7 @@ def main():
     targets = Targets()
     with tempfile.TemporaryDirectory() as cache:
         paper, tenfold = (in_own_process(__file__, scale * PAPER_EVENTS, MULTITOF_CACHE=cache) for scale in (1, 10))
-    print(f"one MLEM iteration: {paper['iteration']:.2f} s; automatic ADMM, 4 subsets: {paper['whole']:.0f} s")
+    print(f"one MLEM iteration: {paper['iteration']:.2f} s; least-error ADMM, 4 subsets: {paper['whole']:.0f} s")
     for stage, limit in (("preparation", 3), ("simulation", 20), ("sensitivity", 20)):
         targets.check(f"{stage} ({paper[stage]:.1f} s) in iterations", paper[stage] / paper["iteration"], at_most=limit)
     targets.check("peak memory in GB", paper["peak_gb"], at_most=1.5)

@@ -40,6 +40,24 @@ def figures(shared, scan, trues):
     }
 
 
+def default_beside_osem(shared, scan):
+    """The rods over the background in the default image, and the cold one in OSEM's at the same noise."""
+    regions, curve = dict(np.load(shared / "reference" / "gate_bgo" / "regions.npz")), []
+
+    def noise_and_rods(image):
+        background = image[regions["background"]]
+        return (
+            np.array([background.std(), *(image[regions[rod]].mean() for rod in ("hot", "cold"))]) / background.mean()
+        )
+
+    mt.reconstruct(
+        scan, "decomp-mlem", 20, subsets=4, check=False, callback=lambda _, x: curve.append(noise_and_rods(x))
+    )
+    (noise, hot, cold), (noises, _, colds) = noise_and_rods(mt.reconstruct(scan).image), np.transpose(curve)
+    assert noises[0] < noise < noises[-1]
+    return {"noise": noise, "hot": hot, "cold": cold, "OSEM's cold": np.interp(noise, noises, colds)}
+
+
 def assert_quantitative(found):
     assert abs(found["hot"] / 4 - 1) < 0.07 and found["cold"] <= 0.09, found
     # The "trues" are all events within 12 mm of their decay. About 6 % of them are scatter, which `correct` takes off.

@@ -32,13 +32,20 @@ class Reader:
         tissue = self._scene.tissue[self._scene.core]
         return float(np.sqrt(np.mean((image[self._scene.core] - tissue) ** 2)) / tissue.mean())
 
-    def detectability(self, difference, without):
-        """d′ of a channelised Hotelling observer that knows the place. Any texture counts as noise."""
-        places = (
-            np.array([site.centre_mm for site in self._small]) - self._grid.first_voxel_mm
-        ) / self._grid.voxel_size
-        signal = [ndimage.map_coordinates(c, places.T[::-1], order=1).mean() for c in self._channels(difference)]
-        covariance = np.cov([channel[self._scene.core] for channel in self._channels(without)])
+    def detectability(self, present, absent):
+        """d′ of a channelised Hotelling observer that knows the place. Any texture counts as noise.
+
+        A nonlinear method may smooth the background and not the lesions, so the spread of both counts.
+        """
+        centres_mm = np.array([site.centre_mm for site in self._small])
+        places = ((centres_mm - self._grid.first_voxel_mm) / self._grid.voxel_size).T[::-1]
+        without = self._channels(absent)
+        on_lesions, on_none = (
+            np.array([ndimage.map_coordinates(channel, places, order=1) for channel in channels])
+            for channels in (self._channels(present), without)
+        )
+        signal = (on_lesions - on_none).mean(axis=1)
+        covariance = (np.cov(on_lesions) + np.cov(without[:, self._scene.core])) / 2
         return float(np.sqrt(signal @ np.linalg.solve(covariance, signal)))
 
     def _channels(self, image):
@@ -67,8 +74,8 @@ def osem_iterates(scan, updates):
 def lesions(seed, with_self_tuning):
     """For each method, the share of the converged contrast by level and kind, the noise and d′.
 
-    OSEM is taken at the default's contrast, between two of its iterations. That and d′ come from the small lesions'
-    change from cold to 4:1, which has the least noise. d′ is for a change of 1.
+    OSEM is taken at the default's contrast, between two of its iterations. That comes from the small lesions'
+    change from cold to 4:1, which has the least noise. d′ is that of the small 2:1 lesions.
     """
     scene = lesion_scene(seed)
     scans, reader = scene.scans, Reader(scene)
@@ -82,7 +89,7 @@ def lesions(seed, with_self_tuning):
             str(level): {kind: value / full[level][kind] for kind, value in reader.readings(difference).items()}
             for level, difference in differences.items()
         }
-        detectability = reader.detectability((images[4] - images[0]) / 4, images[1])
+        detectability = reader.detectability(images[2], images[1])
         return {"contrast": contrast, "noise": reader.noise(images[1]), "detectability": detectability}
 
     results = {level: mt.reconstruct(scan, check=False) for level, scan in scans.items()}

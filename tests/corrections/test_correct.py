@@ -152,4 +152,6 @@ def test_sinograms_get_additive_terms_that_restore_the_level(cli):
 @pytest.mark.statistical
 def test_gates_prompts_give_a_quantitative_image(shared):
     raw, trues = gate_scenes.scans(shared)
-    gate_scenes.assert_quantitative(gate_scenes.figures(shared, mt.correct(raw), trues))
+    gate_scenes.assert_quantitative(gate_scenes.figures(shared, corrected := mt.correct(raw), trues))
+    found = gate_scenes.default_beside_osem(shared, corrected)
+    assert abs(found["hot"] / 4 - 1) < 0.07 and found["cold"] <= found["OSEM's cold"], found
