@@ -6,7 +6,7 @@ PYTEST := $(THREADS) $(BIN)/python -m pytest --numprocesses auto --maxprocesses 
 # Without bytecode, each worker and each command that a test starts compiles all that it imports again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-slow test-statistical lint docs release-check
+.PHONY: demo test test-slow test-statistical lint docs release-check gpu-check
 
 demo: .venv/installed
 	$(BIN)/multitof demo --out demo
@@ -30,6 +30,10 @@ docs: .venv/installed-dev
 
 release-check: test-statistical
 	$(THREADS) .ci/check-install
+
+# It installs nothing, so that it runs without a network.
+gpu-check:
+	PYTHON=$(firstword $(wildcard $(BIN)/python) $(PYTHON)) .ci/gpu-check
 
 .venv/installed: pyproject.toml
 	$(PYTHON) -m venv .venv

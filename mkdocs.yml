@@ -65,6 +65,7 @@ nav:
       - priors.md
       - sirf-cil.md
       - large-scans.md
+      - gpu.md
   - Understand it:
       - method.md
       - extensions.md
@@ -82,6 +83,8 @@ nav:
       - multitof.evaluation: reference/multitof.evaluation.md
       - multitof.sirf: reference/multitof.sirf.md
       - multitof.cil: reference/multitof.cil.md
+      - multitof.torch: reference/multitof.torch.md
+      - Upgrading: changelog.md
   - Develop:
       - Contributing: contributing.md
       - architecture.md

@@ -15,7 +15,7 @@ import pytest
 import multitof
 from tests.support import ROOT, require_framework
 
-PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").rglob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", ROOT / "CHANGELOG.md", *sorted((ROOT / "docs").rglob("*.md"))]
 
 
 def snippets(page):
@@ -45,7 +45,7 @@ def test_snippets_run(page, cli):
         require_framework("sirf.STIR")
     if "multitof.cil" in code:
         require_framework("cil.optimisation.algorithms")
-    for extra in ("dask_jobqueue", "petsird"):
+    for extra in ("dask_jobqueue", "petsird", "torch"):
         if extra in code:
             pytest.importorskip(extra)
     # Python snippets that follow each other make one script.
@@ -78,16 +78,18 @@ def test_links_lead_somewhere(page):
 
 def test_the_api_page_lists_every_public_name():
     page = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
-    for package in ("", "simulation", "evaluation", "sirf", "cil"):
+    for package in ("", "simulation", "evaluation", "sirf", "cil", "torch"):
         source = (Path(multitof.__file__).parent / package / "__init__.py").read_text()
         for name in re.findall(r'"(\w+)"', source[source.index("__all__") :]):
             assert f"`{name}" in page, name
 
 
-@pytest.mark.parametrize("package", ["", ".simulation", ".evaluation", ".sirf", ".cil"])
+@pytest.mark.parametrize("package", ["", ".simulation", ".evaluation", ".sirf", ".cil", ".torch"])
 def test_every_public_argument_is_documented(package):
     if framework := {".sirf": "sirf.STIR", ".cil": "cil.optimisation.algorithms"}.get(package):
         require_framework(framework)
+    if package == ".torch":
+        pytest.importorskip("torch")
     module = importlib.import_module(f"multitof{package}")
     items = [item for name in module.__all__ if callable(item := getattr(module, name))]
     members = [pair for item in items if inspect.isclass(item) for pair in inspect.getmembers(item, inspect.isroutine)]

@@ -13,8 +13,8 @@ from typer.main import get_command
 from multitof.cli.main import app
 
 ROOT = Path(__file__).resolve().parents[2]
-FROM_ROOT = {"index.md": "README.md", "contributing.md": "CONTRIBUTING.md"}
-PACKAGES = ("multitof", "multitof.simulation", "multitof.evaluation", "multitof.sirf", "multitof.cil")
+FROM_ROOT = {"index.md": "README.md", "contributing.md": "CONTRIBUTING.md", "changelog.md": "CHANGELOG.md"}
+PACKAGES = ("multitof", "multitof.simulation", "multitof.evaluation", "multitof.sirf", "multitof.cil", "multitof.torch")
 LINK = re.compile(r"\[([^\]]*)\]\((?!https?:|#)([^)#]+)(#[^)]*)?\)")
 
 
