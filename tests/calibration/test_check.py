@@ -161,7 +161,7 @@ def test_the_excess_is_zero_for_noise_and_the_squared_misfit_for_a_bias():
 
 @pytest.mark.statistical
 def test_a_mistake_that_no_one_comparison_shows_is_found_in_all_together():
-    dense = replace(scan(), attenuation_per_mm=mt.Image(1.21 * scan().attenuation_per_mm.values, GRID))
+    dense = replace(scan(), attenuation_per_mm=mt.Image(1.25 * scan().attenuation_per_mm.values, GRID))
     checked = ModelCheck(forward_model(dense))
     assert checked.misfit.worst.misfit < 1
     assert [finding.kind for finding in checked.findings] == ["attenuation-scale"]
