@@ -43,7 +43,8 @@ def test_a_continued_run_equals_the_core(kind, name):
 def test_auto_stop_gives_the_cores_image(interval):
     algorithm = TOFDecompADMM(scenes.scan(), update_objective_interval=interval)
     algorithm.run(100, callbacks=[AutoStop()])
-    np.testing.assert_array_equal(algorithm.solution.as_array(), mt.reconstruct(scenes.scan()).image)
+    expected = mt.reconstruct(scenes.scan(), iterations="least-error").image
+    np.testing.assert_array_equal(algorithm.solution.as_array(), expected)
 
 
 def test_a_callback_may_change_x():

@@ -182,7 +182,9 @@ def test_auto_stop_chooses_as_the_core_does(stir, sinogram_case):
         return stop.iterations
 
     scan, options = sinogram_scenes.load_case(sinogram_case), {"grid": GRID, "fractions": FRACTIONS}
-    in_core = [mt.reconstruct(scan, "decomp-mlem", seed=seed, **options).iterations for seed in range(12)]
+    in_core = [
+        mt.reconstruct(scan, "decomp-mlem", "least-error", seed=seed, **options).iterations for seed in range(12)
+    ]
     assert [in_cil("auto", seed) for seed in range(3)] == in_core[:3]
     # A stock model holds out other counts, and on so small an object the choice varies with them.
     assert np.mean([in_cil("stock", seed) for seed in range(4)]) == pytest.approx(np.mean(in_core), abs=1)
