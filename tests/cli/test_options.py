@@ -118,5 +118,5 @@ def test_the_readmes_lines_lead_from_gates_output_to_its_source(cli):
     itk.WriteImage(water, "mu.mhd")
     for line in re.findall(r"(?m)^multitof (.*)", (ROOT / "README.md").read_text(encoding="utf-8")):
         cli(*split(line, comments=True))
-    image = mt.load_image("corrected_self-tuned.nii.gz")
+    image = mt.load_image("corrected_admm.nii.gz")
     assert scenes.centre_of_mass_mm(image.values, image.grid) == pytest.approx(SOURCE_MM, abs=2)
