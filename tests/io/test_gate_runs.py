@@ -141,7 +141,7 @@ def test_a_shift_along_z_is_measured_and_its_remedy_works(cli, shift_mm):
     assert "warning" not in cli("convert", "a.root", *OPTIONS)
 
 
-def test_a_shift_across_the_axis_is_measured(cli):
+def test_a_shift_across_the_axis_is_measured_and_refused(cli):
     write_root("a.root", Coincidences=moved("Y", 4))
-    found = re.search(r"about \((.*), (.*)\) mm off", cli("convert", "a.root", *OPTIONS))
+    found = re.search(r"about \((.*), (.*)\) mm off", cli("convert", "a.root", *OPTIONS, status=1))
     assert list(map(float, found.groups())) == pytest.approx([0, 4], abs=0.5)

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from multitof.errors import InputError, warn
+from multitof.errors import InputError
 from multitof.geometry.scanner import Scanner
 
 _LEAST_POINTS, _MAX_OUTSIDE_SHARE = 20, 0.25
@@ -38,7 +38,10 @@ def check_placement(
         )
     _check_ends(scanner, points[placed, 2])
     if is_shifted:
-        warn(f"the detections {across}, so many go to the wrong crystals; in GATE, put the scanner on the z axis")
+        raise InputError(
+            f"the detections {across}, so many would go to the wrong crystals; in GATE, put the scanner on the z axis, "
+            "or give --scanner a crystal list with that shift"
+        )
 
 
 def _check_ends(scanner: Scanner, z_mm: np.ndarray) -> None:
@@ -51,8 +54,7 @@ def _check_ends(scanner: Scanner, z_mm: np.ndarray) -> None:
         return
     seen = f"the detections run from z = {low:.1f} to {high:.1f} mm, and the crystals from {first:.1f} to {last:.1f} mm"
     if abs((high - low) - (last - first)) > 3 * half_mm:
-        warn(f"{seen}, so some go to the wrong crystals; does --scanner describe the simulated one?")
-        return
+        raise InputError(f"{seen}, so some would go to the wrong crystals; does --scanner describe the simulated one?")
     shift_mm = (low + high - first - last) / 2
     remedy = f"add {shift_mm:.1f} to each z of its crystal list"
     if scanner.layout is not None:
