@@ -114,7 +114,9 @@ def test_the_readmes_lines_lead_from_gates_output_to_its_source(cli):
 
     write_root("gate.root", Coincidences=branches(count=20_000), delay=branches(count=200, seed=1, delay_ns=500))
     Path("my_scanner.toml").write_text(DEEP)
-    (water := itk.GetImageFromArray(np.full((9, 9, 9), 0.096, "f4"))).SetOrigin(SOURCE_MM - 4)
+    phantom = np.zeros((101, 101, 101), "f4")  # opengate centres it.
+    phantom[tuple(slice(46 + int(mm), 55 + int(mm)) for mm in SOURCE_MM[::-1])] = 0.096
+    water = itk.GetImageFromArray(phantom)
     itk.WriteImage(water, "mu.mhd")
     for line in re.findall(r"(?m)^multitof (.*)", (ROOT / "README.md").read_text(encoding="utf-8")):
         cli(*split(line, comments=True))

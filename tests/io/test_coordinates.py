@@ -8,6 +8,7 @@ import pytest
 from scipy import ndimage
 
 import multitof as mt
+from multitof.geometry.grid import as_it_lay
 from multitof.simulation import Phantom, simulate
 from tests import scenes
 from tests.io.as_saved import AS_SAVED
@@ -16,17 +17,18 @@ from tests.support import statistical
 
 itk = pytest.importorskip("SimpleITK")
 
-WATER_MM = (28.0, 8.0, 19.0)
+WATER_MM = (11.25, -6.0, 7.5)
 OPTIONS = ["--scanner", "deep.toml", "--ctr", "300", "--no-check", "--out", "raw.h5"]
 
 
-def write_map(name, **options):
+def write_map(name, origin_mm=(-18.75, -12, -7.5), direction=(1, 1, 1), **options):
     """One voxel of water, as GATE's actors would write it."""
     values = np.zeros((4, 5, 6), np.float32)
     values[3, 1, 4] = 0.096
     image = itk.GetImageFromArray(values)
     image.SetSpacing((7.5, 6, 5))
-    image.SetOrigin((-2, 2, 4))
+    image.SetOrigin(origin_mm)
+    image.SetDirection(np.diag(direction).ravel().tolist())
     itk.WriteImage(image, str(name), **options)
     return name
 
@@ -69,26 +71,65 @@ def test_itk_finds_the_image_of_a_gate_scan_in_gates_world(cli, gate_run):
 
 def test_the_position_can_be_given_and_outlives_interfile(cli, gate_run):
     cli("convert", "gate.root", *OPTIONS, "--attenuation", write_map("mu.nii"), "--patient-position", "hfs")
-    assert peak_mm(mt.load("raw.h5").attenuation_per_mm) == (28, 8, -19)
+    assert peak_mm(mt.load("raw.h5").attenuation_per_mm) == (11.25, -6, -7.5)
     mt.save_image("mu.hv", mt.load_image(write_map("mu.mhd")))
     assert mt.load_image("mu.hv").grid.patient_position == "GATE"
 
 
-@pytest.mark.parametrize("position", ["HFP", "FFS", "FFP", "GATE"])
+@pytest.mark.parametrize("position", ["HFS", "HFP", "FFS", "FFP", "GATE"])
 @pytest.mark.parametrize("centre_mm", [None, (1, 2, 3)])
-def test_a_map_that_was_read_without_a_position_is_turned_to_its_scans(tmp_path, position, centre_mm):
-    path, scan = write_map(tmp_path / "mu.nii"), scenes.scan(2000)
+@pytest.mark.parametrize("name", ["mu.nii", "mu.mha"])
+def test_a_map_that_was_read_without_a_position_is_turned_to_its_scans(tmp_path, position, centre_mm, name):
+    origin_mm = (-18.75, -12, -7.5) if position == "GATE" else (-2, 2, 4)
+    path, scan = write_map(tmp_path / name, origin_mm), scenes.scan(2000)
     guessed, told = (mt.load_attenuation(path, centre_mm=centre_mm, patient_position=each) for each in (None, position))
     scan = replace(scan, grid=replace(scan.grid, patient_position=position), attenuation_per_mm=guessed)
     assert peak_mm(scan.attenuation_per_mm) == peak_mm(told)
 
 
+@pytest.mark.parametrize(
+    ("name", "origin_mm", "direction"),
+    [
+        ("mu.mhd", (18.75, 12, -7.5), (-1, -1, 1)),
+        ("mu.mha", (-250, 170, -900), (1, -1, 1)),
+        ("mu.mhd", (0, 0, 0), (1, 1, 1)),
+        ("mu.nii", (-22.5, -15, -10), (1, 1, 1)),
+    ],
+)
+def test_opengates_map_and_its_source_lie_as_opengate_laid_them(tmp_path, name, origin_mm, direction):
+    path = write_map(tmp_path / name, origin_mm, direction)
+    for load in (mt.load_attenuation, mt.load_image):
+        assert peak_mm(load(path, patient_position="GATE")) == WATER_MM
+        with pytest.raises(mt.InputError, match="read this file with the patient position GATE"):
+            as_it_lay(load(path), "GATE")
+
+
+@pytest.mark.parametrize(
+    ("name", "direction", "claim"),
+    [("mu.mhd", (1, 1, 1), "--attenuation-centre 16.75,14,11.5"), ("mu.nii", (-1, -1, 1), "turned or mirrored")],
+)
+def test_a_header_that_may_or_may_not_be_meant_is_refused_until_the_middle_is_given(tmp_path, name, direction, claim):
+    path = write_map(tmp_path / name, (-2, 2, 4), direction)
+    with pytest.raises(mt.InputError, match=claim):
+        mt.load_attenuation(path, patient_position="GATE")
+    with pytest.raises(mt.InputError, match="patient position GATE"):
+        as_it_lay(mt.load_attenuation(path), "GATE")
+    assert peak_mm(mt.load_attenuation(path, patient_position="GATE", centre_mm=(0, 0, 10))) == (11.25, -6, 17.5)
+    mt.save_image(tmp_path / "meant.nii", mt.load_image(path, patient_position="GATE"))
+    by_header_mm = tuple(np.multiply(direction, (30, 6, 15)) + np.array([-2, 2, 4]))
+    assert peak_mm(mt.load_attenuation(tmp_path / "meant.nii", patient_position="GATE")) == by_header_mm
+
+
+def test_stirs_origin_is_refused_until_the_middle_is_given(tmp_path):
+    path = write_map(tmp_path / "mu.nii", (-22.5, -12, 0), (1, 1, -1))
+    with pytest.raises(mt.InputError, match=r"mu.nii: .*as STIR writes"):
+        replace(scenes.scan(2000), attenuation_per_mm=mt.load_attenuation(path))
+    assert peak_mm(mt.load_attenuation(path, patient_position="HFS", centre_mm=(0, 0, 0))) == WATER_MM
+
+
 CHANGES = {
-    "upper case": lambda text, _: text.upper().replace("MU.RAW", "mu.raw").encode(),
     "title": lambda text, _: f"My map\n\n{text}".encode(),
-    "decimal commas": lambda text, _: text.replace("7.5", "7,5").encode(),
-    "commas": lambda text, _: text.replace("7.5 6 5", "7.5,6,5").replace("6 5 4", "6, 5, 4").encode(),
-    "quoted": lambda text, _: text.replace("mu.raw", '"mu.raw"').replace("7.5 6 5", '"7.5 6 5"').encode(),
+    "quoted name": lambda text, _: text.replace("mu.raw", '"mu.raw"').encode(),
     "moved from Windows": lambda text, _: text.replace("mu.raw", "C:\\my maps\\mu.raw").encode(),
 }
 
@@ -105,12 +146,51 @@ def test_a_header_as_people_save_it(tmp_path, name):
         ("mu.raw", "gone.raw", "gone.raw is missing"),
         ("6 5 4", "6 5 40", "mu.raw is truncated"),
         ("6 5 4", "4000 4000 4000", "limit"),
+        ("6 5 4", "6 5 3", "mu.raw is too long"),
         ("DimSize", "Size", "DimSize is missing"),
+        ("ElementSpacing", "Spacing", "ElementSpacing is missing"),
+        ("NDims = 3", "NDims = 100000", "the form 'NDims = 3'"),
+        ("Offset", "OFFSET", "the form 'Offset = "),
+        ("-18.75", "\u221218.75", "the form 'Offset = "),
+        ("7.5 6 5", "7,5 6 5", "the form 'ElementSpacing = "),
+        ("MSB = False", 'MSB = "True"', "the form 'BinaryDataByteOrderMSB = "),
     ],
 )
 def test_a_bad_header_is_named(cli, old, new, cause):
-    (path := write_map(Path("mu.mhd"))).write_text(path.read_text().replace(old, new))
+    (path := write_map(Path("mu.mhd"))).write_text(path.read_text().replace(old, new), "utf-8")
     assert cause in cli("info", path, status=1)
+
+
+@pytest.mark.parametrize("name", ["LIST_mu.raw", "mu_50%.raw", "local.raw", "µ map.raw"])
+def test_the_data_may_have_any_name(tmp_path, name):
+    (path := write_map(tmp_path / "mu.mhd")).write_text(path.read_text().replace("mu.raw", name), "utf-8")
+    (tmp_path / "mu.raw").rename(tmp_path / name)
+    assert peak_mm(mt.load_image(path)) == WATER_MM
+
+
+@pytest.mark.parametrize("skipped", [-1, 7])
+def test_bytes_before_the_data_are_skipped(tmp_path, skipped):
+    path, data = write_map(tmp_path / "mu.mhd"), tmp_path / "mu.raw"
+    path.write_text(path.read_text().replace("ElementType", f"HeaderSize = {skipped}\nElementType"))
+    data.write_bytes(b"leading" + data.read_bytes())
+    assert peak_mm(mt.load_image(path)) == WATER_MM
+
+
+@pytest.mark.parametrize(("name", "data"), [("mu.mhd", "mu.zraw"), ("mu.mha", "mu.mha")])
+@pytest.mark.parametrize("tail", [b"", bytes(12)])
+@pytest.mark.parametrize("size_key", [b"CompressedDataSize", b"Comment"])
+def test_damaged_compressed_data_are_refused(tmp_path, name, data, tail, size_key):
+    path, data = write_map(tmp_path / name, useCompression=True), tmp_path / data
+    path.write_bytes(path.read_bytes().replace(b"CompressedDataSize", size_key))
+    data.write_bytes(data.read_bytes()[:-12] + tail)
+    with pytest.raises(mt.InputError, match=f"{data.name} is (truncated|damaged)"):
+        mt.load_image(path)
+
+
+def test_a_header_without_an_offset_places_nothing(tmp_path):
+    (path := write_map(tmp_path / "mu.mhd")).write_text(path.read_text().replace("Offset", "Comment"))
+    with pytest.raises(mt.InputError, match="has no Offset"):
+        mt.load_attenuation(path, patient_position="HFS")
 
 
 def test_a_bed_on_another_grid_is_added_in_its_place_and_in_full(cli):

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import nibabel
 import numpy as np
 import pytest
@@ -36,11 +38,46 @@ def write_dicom(path):
     return path
 
 
-@pytest.mark.parametrize("write", [write_nifti, write_dicom])
-def test_an_oblique_mr_image_lands_in_its_place(write, tmp_path):
-    guide = guide_for(write(tmp_path), scenes.GRID)
-    # Head first and supine, the scanner's z runs towards the feet.
-    assert scenes.centre_of_mass_mm(guide.values, guide.grid) == pytest.approx(BLOB_LPS_MM * (1, 1, -1), abs=0.1)
+def write_metaimage(path):
+    itk = pytest.importorskip("SimpleITK")
+    image = itk.GetImageFromArray(oblique_blob().T)
+    image.SetSpacing((1.5, 2.0, 2.5))
+    image.SetOrigin(CORNER_MM)
+    image.SetDirection((STEPS_MM / (1.5, 2.0, 2.5)).ravel())
+    itk.WriteImage(image, str(path := path / "t1.mha"))
+    return path
+
+
+@pytest.mark.parametrize("write", [write_nifti, write_dicom, write_metaimage])
+@pytest.mark.parametrize(
+    ("position", "blob_mm"),
+    [("HFS", (14, -9, -6)), ("HFP", (-14, 9, -6)), ("FFS", (-14, -9, 6)), ("FFP", (14, 9, 6)), ("GATE", (14, -9, 6))],
+)
+def test_an_oblique_image_lands_in_its_place_in_every_format_and_position(write, position, blob_mm, tmp_path):
+    path, grid = write(tmp_path), replace(scenes.GRID, patient_position=position)
+    for image in (
+        guide_for(path, grid),
+        mt.load_image(path, patient_position=position),
+        guide_for(mt.load_image(path), grid),
+    ):
+        assert scenes.centre_of_mass_mm(image.values, image.grid) == pytest.approx(blob_mm, abs=0.1)
+
+
+@pytest.mark.parametrize("degrees", [0.1, 10, 45])
+def test_a_tilted_map_keeps_its_matter_and_gains_none(tmp_path, degrees):
+    steps_mm = Rotation.from_euler("x", degrees, degrees=True).as_matrix() * (2, 2, 5)
+    water = nibabel.Nifti1Image(np.full((20, 30, 12), 0.096), nibabel.affines.from_matvec(steps_mm, (5, 6, 7)))
+    nibabel.save(water, tmp_path / "mu.nii")
+    image = mt.load_attenuation(tmp_path / "mu.nii")
+    assert image.values.sum() * np.prod(image.grid.voxel_size) == pytest.approx(0.0096 * 40 * 60 * 60, rel=0.01)
+
+
+def test_interfile_that_names_another_position_is_turned_like_dicom(tmp_path):
+    grid = mt.ImageGrid((1, 1, 1), (2, 2, 2), (-14, -9, 6), "FFS")
+    mt.save_image(path := tmp_path / "a.hv", mt.Image(np.ones(grid.shape), grid))
+    with pytest.warns(mt.MultitofWarning, match="turned to match"):
+        assert mt.load_image(path, patient_position="HFP").grid.centre_mm == (-14, 9, -6)
+    assert mt.load_image(path, patient_position="HFS").grid == grid
 
 
 @pytest.mark.parametrize(

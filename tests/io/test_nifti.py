@@ -1,3 +1,4 @@
+import gzip
 import itertools
 
 import nibabel
@@ -5,6 +6,7 @@ import numpy as np
 import pytest
 
 import multitof as mt
+from multitof.io.nifti import write_nifti
 
 IMAGE = mt.Image(np.arange(60).reshape(3, 4, 5), mt.ImageGrid((3, 4, 5), (3.221, 3, 4), (10, -20, 5)))
 
@@ -41,13 +43,14 @@ def test_metres_scaled_integers_and_a_fourth_axis_of_one(tmp_path):
 @pytest.mark.parametrize(
     ("values", "affine", "cause"),
     [
-        (np.ones((2, 2, 2, 3)), np.eye(4), "one volume"),
-        (np.full((2, 2, 2), np.nan), np.eye(4), "must be finite"),
-        (np.ones((2, 2, 2)), np.eye(4) + 0.3 * np.eye(4, k=1), "oblique"),
+        (np.ones((2, 2, 2, 3)), np.eye(4).tolist(), "one volume"),
+        (np.full((2, 2, 2), np.nan), np.eye(4).tolist(), "must be finite"),
+        (np.ones((2, 2, 2)), None, "has no axes"),
+        (np.ones((2, 2, 2)), [[1, 1, 0, 0], [1, 1, 0, 0], [0, 0, 1, 0], [0, 0, 0, 1]], "has no axes"),
     ],
 )
 def test_unusable_volumes_are_refused(tmp_path, values, affine, cause):
-    nibabel.save(nibabel.Nifti1Image(values, affine), tmp_path / "a.nii")
+    nibabel.save(nibabel.Nifti1Image(values, affine and np.array(affine)), tmp_path / "a.nii")
     with pytest.raises(mt.InputError, match=f"a.nii: .*{cause}"):
         mt.load_image(tmp_path / "a.nii")
 
@@ -59,3 +62,27 @@ def test_truncated_and_absurd_files_are_refused(tmp_path):
         path.write_bytes(content)
         with pytest.raises(mt.InputError, match=cause):
             mt.load_image(path)
+
+
+def test_a_changed_byte_in_zipped_voxels_is_refused(tmp_path):
+    mt.save_image(path := tmp_path / "a.nii.gz", mt.Image(np.ones((30, 30, 30)), mt.ImageGrid((30, 30, 30), (1, 1, 1))))
+    content = bytearray(gzip.compress(gzip.decompress(path.read_bytes()), compresslevel=0))
+    content[-100] ^= 1
+    path.write_bytes(content)
+    with pytest.raises(mt.InputError, match=r"a.nii.gz: .*CRC"):
+        mt.load_image(path)
+
+
+@pytest.mark.parametrize(
+    ("frames_s", "step_s"),
+    [
+        ([(30, 90)], 60),
+        ([(30, 90), (90, 150), (150, 210)], 60),
+        ([(30, 40), (130, 140)], 100),
+        ([(30, 40), (40, 90)], 0),
+    ],
+)
+def test_frames_have_their_start_and_any_even_step(tmp_path, frames_s, step_s):
+    write_nifti(tmp_path / "a.nii", np.stack([IMAGE.values] * len(frames_s)), IMAGE.grid, frames_s)
+    header = nibabel.load(tmp_path / "a.nii").header
+    assert (header["toffset"], header.get_zooms()[3], header.get_xyzt_units()[1]) == (30, step_s, "sec")

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from multitof.errors import InputError, finite, one_of, positive, whole_number
-from multitof.geometry.axes import HEAD_FIRST_SUPINE, LPS_SIGNS, ras_signs
+from multitof.geometry.axes import HEAD_FIRST_SUPINE, LPS_SIGNS, lps_signs
 from multitof.support.arrays import check_shape, finite_array
 from multitof.support.digest import added_field
 from multitof.support.limits import MAX_COORDINATE_MM, MAX_VOXELS, MAX_VOXELS_PER_AXIS, MIN_LENGTH_MM, check_limit
@@ -21,7 +21,7 @@ class ImageGrid:
         voxel_size: Millimetres along (z, y, x).
         centre_mm: The middle of the grid. It is a point, so (x, y, z).
         patient_position: `"HFS"`, `"HFP"`, `"FFS"`, `"FFP"`, or `"GATE"` for GATE's world. The axes are always the
-            scanner's, and this says how a NIfTI or DICOM file's lie in it.
+            scanner's, and this says how a NIfTI, MetaImage or DICOM file's lie in it.
     """
 
     shape: tuple[int, int, int]
@@ -106,17 +106,28 @@ class Image:
 
 @dataclass(frozen=True, eq=False)
 class GuessedImage(Image):
-    """From a file on the patient's axes, whose position nobody gave. If it `is_centred`, its middle was given."""
+    """From a file on the patient's axes, whose position nobody gave.
+
+    If it `is_centred`, its middle was given. `refusals` are the positions that it cannot serve, each with the cause.
+    """
 
     _hashed_as = "Image"
     is_centred: bool = added_field(False, hashed=False, repr=False)
+    refusals: tuple[tuple[str, str], ...] = added_field((), hashed=False, repr=False)
+
+    def turned_to(self, position: str) -> Image:
+        if cause := dict(self.refusals).get(position):
+            raise InputError(cause)
+        signs = lps_signs(position) * lps_signs(self.grid.patient_position)
+        centre_mm = self.grid.centre_mm if self.is_centred else tuple(signs * self.grid.centre_mm + 0.0)
+        grid = replace(self.grid, centre_mm=centre_mm, patient_position=position)
+        return Image(np.flip(self.values, tuple(np.flatnonzero(signs[::-1] < 0))), grid)
 
 
 def as_it_lay(image: Image, position: str) -> Image:
     """The image as it would have been read for this position, if its own was only a guess."""
-    if not isinstance(image, GuessedImage) or position in (HEAD_FIRST_SUPINE, image.grid.patient_position):
+    if not isinstance(image, GuessedImage):
         return image
-    signs = ras_signs(position) * ras_signs(image.grid.patient_position)
-    centre_mm = image.grid.centre_mm if image.is_centred else tuple(signs * image.grid.centre_mm + 0.0)
-    grid = replace(image.grid, centre_mm=centre_mm, patient_position=position)
-    return Image(np.flip(image.values, tuple(np.flatnonzero(signs[::-1] < 0))), grid)
+    turned = image.turned_to(position)
+    # A scan's HFS may be only the default, so the guess stays open.
+    return image if position == image.grid.patient_position == HEAD_FIRST_SUPINE else turned

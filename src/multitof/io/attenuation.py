@@ -7,18 +7,18 @@ from pathlib import Path
 import numpy as np
 
 from multitof.errors import InputError, naming, one_of, warn
-from multitof.geometry.attenuation import check_attenuation
+from multitof.geometry.affine import NEEDS_GATES_POSITION, OPENGATE_IGNORES, Axes, Volume, placed
+from multitof.geometry.attenuation import check_air, check_attenuation
+from multitof.geometry.axes import GATE_WORLD
 from multitof.geometry.grid import GuessedImage, Image, as_it_lay
 from multitof.geometry.resample import resample, summed
-from multitof.io.dicom import is_dicom, read_ct
-from multitof.io.images import is_on_scanner_axes, load_image
-from multitof.io.nifti import read_nibabel
+from multitof.io.dicom import is_dicom
+from multitof.io.images import read_volume
 from multitof.physics.ct import attenuation_from_hu
 from multitof.support.atomic import PathLike
 
 _MM_PER_LENGTH = {"1/cm": 10, "1/mm": 1}
 UNITS = (*_MM_PER_LENGTH, "HU")
-_USUAL_KVP = 120.0
 _AIR_AT_MOST_HU = -500.0
 # Shares of the greatest value. A cubic spline undershoots a sharp corner by up to a third.
 _ROUNDING, _RINGING = 1e-3, 0.4
@@ -35,10 +35,10 @@ def load_attenuation(
     Args:
         path: A NIfTI, Interfile or MetaImage file, a folder with a DICOM series, or one DICOM file.
         unit: `"1/cm"`, `"1/mm"` or `"HU"`. DICOM is always in Hounsfield units.
-        kvp: A CT's tube voltage. DICOM files give their own.
+        kvp: A CT's tube voltage, which it needs. DICOM files give their own.
         centre_mm: The (x, y, z) point of the scanner at which to put the image's middle. By default it stays where
-            its file says.
-        patient_position: As for `load_image`. By default DICOM has its own.
+            its file says, or for GATE where opengate puts it.
+        patient_position: As for `load_image`.
         added_to: Another map, per mm, to which this one is added, as a bed's or a coil's is to the patient's. Give both
             the scan's `patient_position`.
     """
@@ -46,42 +46,69 @@ def load_attenuation(
     if added_to is not None and not isinstance(added_to, GuessedImage):
         patient_position = patient_position or added_to.grid.patient_position
     with naming(path):
-        if is_series := is_dicom(Path(path)):
-            (image, own_kvp), unit = read_ct(Path(path), patient_position), "HU"
-            kvp = own_kvp if kvp is None else kvp
-        elif is_on_scanner_axes(path):
-            image = load_image(path)
-        else:
-            image = read_nibabel(path, patient_position, is_placed=centre_mm is None)
-        is_guess = isinstance(image, GuessedImage)
-        if centre_mm is not None:
-            image = Image(image.values, replace(image.grid, centre_mm=tuple(centre_mm)))  # type: ignore[arg-type]
-        if unit == "HU" and not is_series and 0 <= image.values.min() < image.values.max():
+        volume = read_volume(Path(path), ("CT",), patient_position)
+        is_series = is_dicom(Path(path))
+        is_ct = is_series or unit == "HU"
+        if is_ct and not is_series and 0 <= volume.values.min() < volume.values.max():
             raise InputError("has no negative value, but air is −1000 HU; is it in Hounsfield units?")
-        per_mm = _from_ct(image, kvp, path) if unit == "HU" else _from_map(image, unit, path)
+        volume = replace(volume, values=_from_ct(volume, kvp) if is_ct else _from_map(volume, unit))
+        if added_to is not None and volume.axes is Axes.GUESSED:
+            patient_position = patient_position or added_to.grid.patient_position
+        per_mm = _placed_map(volume, patient_position, centre_mm, is_added=added_to is not None)
+        per_mm = _coarser(per_mm) if is_ct else per_mm
     if added_to is not None:
-        per_mm, is_guess = summed(as_it_lay(added_to, per_mm.grid.patient_position), per_mm), False
-    with naming(f"{path}, read with --attenuation-unit {unit}"):
-        per_mm = per_mm if unit == "HU" else check_attenuation(per_mm)
-    return GuessedImage(per_mm.values, per_mm.grid, is_centred=centre_mm is not None) if is_guess else per_mm
+        per_mm = summed(as_it_lay(added_to, per_mm.grid.patient_position), per_mm)
+    with naming(path if is_ct else f"{path}, read with --attenuation-unit {unit}"):
+        check_air(per_mm if is_ct else check_attenuation(per_mm))
+    return per_mm
 
 
-def _from_map(image: Image, unit: str, path: PathLike) -> Image:
-    lowest, highest = float(image.values.min()), float(image.values.max())
+def _placed_map(volume: Volume, position: str | None, centre_mm: Sequence[float] | None, *, is_added: bool) -> Image:
+    """A map for a scan from GATE may be opengate's, or placed by its header, and the file does not always say which."""
+    if volume.axes is not Axes.GUESSED:
+        return placed(volume, position, centre_mm)
+    if position == GATE_WORLD and centre_mm is not None:
+        return placed(volume.as_opengate_lays_it(), position, centre_mm)
+    needs_no_middle = centre_mm is not None or is_added  # A bed is never in the middle.
+    is_ambiguous = not volume.is_opengates and (volume.is_turned or not needs_no_middle)
+    if is_ambiguous and position == GATE_WORLD:
+        raise InputError(_ambiguity(volume))
+    image = placed(volume, position, centre_mm)
+    if is_ambiguous and isinstance(image, GuessedImage):
+        return replace(image, refusals=(*image.refusals, (GATE_WORLD, f"{volume.name}: {NEEDS_GATES_POSITION}")))
+    return image
+
+
+def _ambiguity(volume: Volume) -> str:
+    middle = ",".join(f"{mm:g}" for mm in volume.middle_mm.round(3) + 0.0)
+    claim, way_out = f"puts its middle at ({middle}) mm", f"give --attenuation-centre {middle}"
+    if volume.is_turned:
+        claim, way_out = "has it turned or mirrored", 'save_image what load_image reads with patient_position="GATE"'
+    return (
+        f"its header {claim}, and {OPENGATE_IGNORES}. If it lies as opengate lays a phantom, give --attenuation-centre "
+        f"0,0,0, or the phantom's translation. If the header is right, {way_out}"
+    )
+
+
+def _from_map(volume: Volume, unit: str) -> np.ndarray:
+    lowest, highest = float(volume.values.min()), float(volume.values.max())
     if lowest < _AIR_AT_MOST_HU:
         raise InputError(f"goes down to {lowest:.0f}; if it is a CT, give --attenuation-unit HU")
     if lowest < -_RINGING * highest:
         raise InputError(f"attenuation must not be negative, but it goes from {lowest:.3g} to {highest:.3g}")
     if lowest < -_ROUNDING * highest:
-        warn(f"{path}: dips to {lowest:.3g}, as after interpolation with splines; its negative values are set to 0")
-    return Image(np.maximum(image.values, 0) / _MM_PER_LENGTH[unit], image.grid)
+        warn(f"{volume.name}: dips to {lowest:.3g}, as after interpolation with splines; negative values are set to 0")
+    return np.maximum(volume.values, 0) / _MM_PER_LENGTH[unit]
 
 
-def _from_ct(ct: Image, kvp: float | None, path: PathLike) -> Image:
-    if kvp is None:
-        warn(f"{path}: the CT's tube voltage is not known, so {_USUAL_KVP:g} kVp is assumed; give --kvp")
-    per_mm = Image(attenuation_from_hu(ct.values, _USUAL_KVP if kvp is None else kvp), ct.grid)
+def _from_ct(ct: Volume, kvp: float | None) -> np.ndarray:
+    if (kvp := ct.kvp if kvp is None else kvp) is None:
+        raise InputError("the CT's tube voltage is not known, and the attenuation of bone depends on it; give --kvp")
+    return attenuation_from_hu(ct.values, kvp)
+
+
+def _coarser(ct: Image) -> Image:
     extent_mm = np.multiply(ct.grid.shape, ct.grid.voxel_size)
     shape = np.minimum(ct.grid.shape, np.ceil(extent_mm / extent_mm[1:].max() * _CT_VOXELS_ACROSS)).astype(int)
     grid = replace(ct.grid, shape=tuple(shape), voxel_size=tuple(extent_mm / shape))
-    return per_mm if grid.shape == ct.grid.shape else Image(resample(per_mm, grid), grid)
+    return ct if grid.shape == ct.grid.shape else replace(ct, values=resample(ct, grid), grid=grid)

@@ -1,4 +1,4 @@
-"""A series of CT or MR slices in DICOM, through pydicom. The section numbers are those of its part 3."""
+"""A series of CT, MR or PET slices in DICOM, through pydicom. The section numbers are those of its part 3."""
 
 from collections.abc import Iterator
 from functools import lru_cache
@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from multitof.errors import InputError, blaming, import_extra, naming, warn
-from multitof.geometry.axes import HEAD_FIRST_SUPINE, LPS_SIGNS, LPS_TO_RAS
+from multitof.errors import InputError, blaming, import_extra, naming
+from multitof.geometry.affine import Axes, Volume, placed
+from multitof.geometry.axes import HEAD_FIRST_SUPINE, LPS_SIGNS
 from multitof.geometry.grid import Image
-from multitof.io.nifti import from_nibabel
 from multitof.io.text import read_start
 from multitof.support.limits import MAX_VOXELS, check_limit
 
@@ -49,29 +49,26 @@ def is_dicom(path: Path) -> bool:
     return path.is_dir() or read_start(path, 132)[128:] == b"DICM"
 
 
-def read_ct(path: Path, patient_position: str | None = None) -> tuple[Image, float | None]:
-    """The Hounsfield units on the scanner's axes, and the tube voltage in kVp if the files give it.
+def read_ct(path: Path) -> tuple[Image, float | None]:
+    return placed(volume := read_dicom(path, ("CT",))), volume.kvp
 
-    `patient_position` is that in the PET scanner. By default it is the CT's own.
-    """
-    first = (slices := _series(path, ("CT",)))[0]
-    own = str(first.get("PatientPosition") or patient_position or HEAD_FIRST_SUPINE)
-    if (position := patient_position or own) not in LPS_SIGNS:
-        raise InputError(f"{first}: PatientPosition is {own}, and only {', '.join(LPS_SIGNS)} can be placed")
-    if position != own:
-        warn(f"{path}: its PatientPosition is {own} and the scan's {position}, so it is turned to match the scan")
+
+def read_dicom(path: Path, modalities: tuple[str, ...], patient_position: str | None = None) -> Volume:
+    """The one series of these modalities. Given a `patient_position`, its own may be one that we cannot place."""
+    first = (slices := _series(path, modalities))[0]
+    own = first.get("PatientPosition")
+    if own and own not in LPS_SIGNS and patient_position is None:
+        raise InputError(
+            f"{first}: PatientPosition is {own}, and only {', '.join(LPS_SIGNS)} can be placed; "
+            "give --patient-position if the patient lay in one of those for the PET scan"
+        )
     kvp = None if first.get("KVP") is None else float(first.numbers("KVP")[0])
-    return from_nibabel(_volume(slices), position, may_be_oblique=True), kvp or None
+    axes = Axes.PATIENTS if own else Axes.GUESSED
+    return Volume(str(path), *_stack(slices), str(own or HEAD_FIRST_SUPINE), axes, kvp=kvp or None)
 
 
-def read_anatomy(path: Path, patient_position: str) -> Image:
-    """MR or CT at any angle, for a patient who lay in the PET scanner in this position."""
-    return from_nibabel(_volume(_series(path, ("MR", "CT"))), patient_position, may_be_oblique=True)
-
-
-def _volume(slices: list[_Slice]) -> Any:
-    from nibabel.spatialimages import SpatialImage
-
+def _stack(slices: list[_Slice]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The values, their steps and the first voxel's centre."""
     rows, columns, spacing_mm, orientation = shared = [slices[0].numbers(*tag) for tag in _SHARED_TAGS.items()]
     check_limit("voxels", int(rows[0] * columns[0]) * len(slices), MAX_VOXELS)
     for each in slices:
@@ -82,10 +79,8 @@ def _volume(slices: list[_Slice]) -> Any:
     slices = sorted(slices, key=lambda each: _corner_mm(each) @ normal)
     slices = [slices[0], *(each for last, each in pairwise(slices) if not _is_copy(last, each, pixels))]
     step_mm = _step_mm(slices) if slices[1:] else normal * slices[0].numbers("SliceThickness")
-    affine = np.eye(4)
-    in_plane = (orientation[:3] * spacing_mm[1], orientation[3:] * spacing_mm[0])
-    affine[:3] = LPS_TO_RAS[:, None] * np.column_stack([*in_plane, step_mm, _corner_mm(slices[0])])
-    return SpatialImage(np.stack([_values(each, pixels) for each in slices]).T, affine)
+    steps_mm = np.column_stack([orientation[:3] * spacing_mm[1], orientation[3:] * spacing_mm[0], step_mm])
+    return np.stack([_values(each, pixels) for each in slices]).T, steps_mm, _corner_mm(slices[0])
 
 
 def _corner_mm(each: _Slice) -> np.ndarray:
@@ -159,11 +154,11 @@ def _pixels(file: Path) -> np.ndarray:
 
 
 def _values(each: _Slice, pixels: Any) -> np.ndarray:
-    """In Hounsfield units for a CT. MR has no unit, and need not be rescaled."""
+    """In Hounsfield units for a CT. Other kinds need not be rescaled."""
     stored = pixels(each.file) if each.frame is None else pixels(each.file)[each.frame]
     if stored.ndim != 2:
         raise InputError(f"{each}: is in colour, so it is a picture and not a slice")
-    if each.get("Modality") == "MR":
+    if each.get("Modality") != "CT":
         return stored * np.float32(each.get("RescaleSlope") or 1) + np.float32(each.get("RescaleIntercept") or 0)
     # C.8.2.1. Many scanners call their Hounsfield units unspecified.
     if (unit := str(each.get("RescaleType") or "HU").strip().upper()) not in ("HU", "US"):

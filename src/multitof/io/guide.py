@@ -1,4 +1,4 @@
-"""An anatomical image as users have it: MR or CT, as NIfTI, Interfile or DICOM, on any grid."""
+"""An anatomical image as users have it: MR or CT, in any format and on any grid."""
 
 import os
 from pathlib import Path
@@ -7,10 +7,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from multitof.errors import InputError, naming
+from multitof.geometry.affine import placed
 from multitof.geometry.grid import Image, ImageGrid, as_it_lay
-from multitof.io.dicom import is_dicom, read_anatomy
-from multitof.io.images import is_on_scanner_axes, load_image
-from multitof.io.nifti import read_nibabel
+from multitof.io.images import read_volume
 from multitof.support.atomic import PathLike
 
 GuideSource = Image | PathLike | ArrayLike
@@ -20,7 +19,7 @@ def guide_for(source: GuideSource, grid: ImageGrid) -> Image:
     """The part of it that overlaps `grid`. A plain array is on that grid."""
     with naming(source if isinstance(source, str | os.PathLike) else "guide"):
         if isinstance(source, str | os.PathLike):
-            source = _read(Path(source), grid.patient_position)
+            source = placed(read_volume(Path(source), ("MR", "CT"), grid.patient_position), grid.patient_position)
         image = (
             as_it_lay(source, grid.patient_position) if isinstance(source, Image) else Image(np.asarray(source), grid)
         )
@@ -35,9 +34,3 @@ def guide_for(source: GuideSource, grid: ImageGrid) -> Image:
                 )
             box.append(slice(kept[0], kept[-1] + 1))
     return Image(image.values[tuple(box)], image.grid.part(tuple(box)))
-
-
-def _read(path: Path, patient_position: str) -> Image:
-    if is_dicom(path):
-        return read_anatomy(path, patient_position)
-    return load_image(path) if is_on_scanner_axes(path) else read_nibabel(path, patient_position, may_be_oblique=True)

@@ -3,7 +3,9 @@
 from pathlib import Path
 
 from multitof.errors import InputError, naming
+from multitof.geometry.affine import Volume, placed
 from multitof.geometry.grid import Image
+from multitof.io.dicom import is_dicom, read_dicom
 from multitof.io.interfile.image import read_interfile_image, write_interfile_image
 from multitof.io.metaimage import METAIMAGE_SUFFIXES, read_metaimage
 from multitof.io.nifti import read_nibabel, write_nifti
@@ -33,14 +35,22 @@ def load_image(path: PathLike, *, patient_position: str | None = None) -> Image:
     """Read an image onto the scanner's axes.
 
     Args:
-        path: NIfTI (.nii, .nii.gz), STIR Interfile (.hv) or MetaImage (.mhd, .mha).
-        patient_position: How the patient lay, or `"GATE"`, for NIfTI that another program wrote. By default it is
-            `"HFS"`, until the image is used with a scan that says otherwise.
+        path: NIfTI (.nii, .nii.gz), MetaImage (.mhd, .mha), STIR Interfile (.hv), or DICOM as a folder or one file.
+            One that lies at an angle is interpolated.
+        patient_position: How the patient lay, or `"GATE"`. By default it is the file's own. If that has none, it is
+            `"HFS"`, or `"GATE"` for MetaImage, until the image is used with a scan, and then the scan's.
     """
-    if Path(path).suffix.lower() in METAIMAGE_SUFFIXES:
-        with naming(path):
-            return read_metaimage(Path(path))
-    return read_interfile_image(path) if image_suffix(path) == ".hv" else read_nibabel(path, patient_position)
+    with naming(path):
+        return placed(read_volume(Path(path), ("PT", "MR", "CT"), patient_position), patient_position)
+
+
+def read_volume(path: Path, modalities: tuple[str, ...], patient_position: str | None) -> Volume:
+    """In any format. Of DICOM, only these `modalities` count."""
+    if is_dicom(path):
+        return read_dicom(path, modalities, patient_position)
+    if path.suffix.lower() in METAIMAGE_SUFFIXES:
+        return read_metaimage(path)
+    return read_interfile_image(path) if image_suffix(path) == ".hv" else read_nibabel(path)
 
 
 def save_image(path: PathLike, image: Image) -> None:

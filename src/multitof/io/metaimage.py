@@ -1,93 +1,105 @@
-"""MetaImage (.mhd, .mha) as GATE's actors write it, through SimpleITK. Its coordinates are the scanner's."""
+"""MetaImage (.mhd, .mha), which SimpleITK reads. It takes faulty headers and data in silence, so those are refused."""
 
 import math
 import re
 import tempfile
-from pathlib import Path
-from typing import Any
+import zlib
+from pathlib import Path, PureWindowsPath
 
 import numpy as np
 
 from multitof.errors import InputError, blaming, import_extra
-from multitof.geometry.axes import GATE_WORLD, ras_signs
-from multitof.geometry.grid import Image
-from multitof.io.nifti import from_nibabel
+from multitof.geometry.affine import Volume
+from multitof.geometry.axes import GATE_WORLD
 from multitof.io.text import read_start, read_text
 from multitof.support.limits import MAX_VOXELS, check_limit
 
 METAIMAGE_SUFFIXES = (".mhd", ".mha")
-_DATA = "ElementDataFile"
-_KEYS = {
-    key.lower(): key
-    for key in (
-        *("ObjectType", "NDims", "DimSize", "ElementType", "ElementSpacing", "ElementSize", "ElementNumberOfChannels"),
-        *("Offset", "Origin", "Position", "TransformMatrix", "Orientation", "Rotation", "HeaderSize", "BinaryData"),
-        *("BinaryDataByteOrderMSB", "ElementByteOrderMSB", "CompressedData", "CompressedDataSize", _DATA),
-    )
-}
+_NUMBER = r"([-+]?(\d+(\.\d*)?|\.\d+)([eE][-+]?\d+)?(\s+|$))"
+# Keys, the only values that ITK reads rightly, and an example.
+_FORMS = (
+    ("NDims", "3", "3"),
+    ("ElementNumberOfChannels", "1", "1"),
+    ("DimSize", r"([1-9]\d{0,8}(\.0*)?(\s+|$)){3}", "128 128 64"),
+    ("ElementSpacing|ElementSize|Offset|Origin|Position", _NUMBER + "{3}", "2.5 2.5 4"),
+    ("TransformMatrix|Orientation|Rotation", _NUMBER + "{9}", "1 0 0 0 1 0 0 0 1"),
+    ("HeaderSize", r"-1|\d{1,9}", "0"),
+    ("BinaryData", r"[Tt1]\w*", "True"),
+    ("CompressedData|BinaryDataByteOrderMSB|ElementByteOrderMSB", r"[TtFf01]\w*", "False"),
+)
+_NO_OFFSET = "has no Offset, so its place is unknown; add the first voxel's, or give a map --attenuation-centre"
 
 
-def read_metaimage(path: Path) -> Image:
-    from nibabel.spatialimages import SpatialImage
-
+def read_metaimage(path: Path) -> Volume:
     itk = import_extra("SimpleITK", "Reading MetaImage", "gate")
+    start = read_start(path, 2**16).decode("latin-1")
+    inline = re.search(r"(?m)^[ \t]*ElementDataFile *= *(LOCAL|Local|local)[ \r]*\n", start)
+    header = start[: inline.end()] if inline else read_text(path)
+    _check_header(header)
+    data = path if inline else _data_file(path, _value(header, "ElementDataFile"))
     with tempfile.TemporaryDirectory() as folder, blaming("cannot be read as MetaImage", RuntimeError, OSError):
-        start = read_start(path, 2**16).decode("latin-1")
-        is_local = re.search(rf"(?im)^\s*{_DATA}\s*=\s*LOCAL\s*$", start)
-        keys = _keys(start[: is_local.end()] if is_local else read_text(path))
-        data = path if is_local else _data_file(path, keys[_DATA])
         reader = itk.ImageFileReader()
         reader.SetImageIO("MetaImageIO")
-        reader.SetFileName(str(_clean_copy(keys, data, is_local.end() if is_local else 0, Path(folder))))
+        reader.SetFileName(str(_plainly_named(header, data, bool(inline), Path(folder))))
         reader.ReadImageInformation()
-        _check_size(itk, reader, keys, data)
-        volume = reader.Execute()
-    affine = np.eye(4)
-    affine[:3] = np.column_stack([np.reshape(volume.GetDirection(), (3, 3)) * volume.GetSpacing(), volume.GetOrigin()])
-    affine[:3] *= ras_signs(GATE_WORLD)[:, None]
-    return from_nibabel(SpatialImage(itk.GetArrayFromImage(volume).T, affine), GATE_WORLD)
+        check_limit("voxels", voxels := math.prod(reader.GetSize()), MAX_VOXELS)
+        voxel_bytes = itk.Image([1, 1, 1], reader.GetPixelID()).GetSizeOfPixelComponent()
+        _check_data(header, data, len(header) if inline else 0, voxels * voxel_bytes)
+        image = reader.Execute()
+    steps_mm = np.reshape(image.GetDirection(), (3, 3)) * image.GetSpacing()
+    doubt = "" if _value(header, "Offset|Origin|Position") else _NO_OFFSET
+    values = itk.GetArrayFromImage(image).T
+    return Volume(str(path), values, steps_mm, np.array(image.GetOrigin()), GATE_WORLD, doubt=doubt)
 
 
-def _keys(text: str) -> dict[str, str]:
-    lines = (line.partition("=") for line in text.split("\n"))
-    entries = ((key.strip().lower(), value.strip().strip("\"'")) for key, _, value in lines)
-    keys = {_KEYS[key]: value for key, value in entries if key in _KEYS}
-    for key in ("NDims", "DimSize", "ElementType", _DATA):
-        if not keys.get(key):
-            raise InputError(f"the key {key} is missing")
-    return keys
+def _value(header: str, keys: str) -> str:
+    found = re.search(rf"(?m)^[ \t]*(?:{keys})[ \t]*[=:](.*)", header)
+    return found[1].strip() if found else ""
+
+
+def _check_header(header: str) -> None:
+    for keys, form, example in _FORMS:
+        for line in re.finditer(rf"(?im)^[^\w#\n]*({keys})\b.*", header):
+            if not re.fullmatch(rf"\s*({keys})\s*[=:]\s*({form})\s*", line[0], re.ASCII):
+                key = next(key for key in keys.split("|") if key.lower() == line[1].lower())
+                raise InputError(f"the line {line[0].strip()[:80]!a} must have the form '{key} = {example}'")
+    for keys in ("NDims", "DimSize", "ElementSpacing|ElementSize", "ElementType", "ElementDataFile"):
+        if not _value(header, keys):
+            raise InputError(f"the key {keys.split('|')[0]} is missing")
 
 
 def _data_file(header: Path, name: str) -> Path:
-    if name.upper().startswith("LIST") or "%" in name:
-        raise InputError(f"{_DATA} lists a file for each slice; save the image again as one volume")
-    for data in (header.parent / name, header.parent / re.split(r"[\\/]", name)[-1]):  # A pair may have been moved.
+    for data in (header.parent / name, header.parent / PureWindowsPath(name.strip('"')).name):  # It may have moved.
         if data.is_file():
             return data
-    raise InputError(f"{_DATA}: {name} is missing; copy it beside the header")
+    raise InputError(f"ElementDataFile: {name[:200]} is missing; it must be one file, beside the header")
 
 
-def _clean_copy(keys: dict[str, str], data: Path, header_bytes: int, folder: Path) -> Path:
-    """ITK reads only plain ASCII with its own letter case and blanks between numbers, and misreads the rest."""
-    if header_bytes:
-        return data
-    (folder / "data").symlink_to(data.resolve())
-    words = {key: re.sub(r"[,;\s]+", " ", _with_points(value)).upper() for key, value in keys.items() if key != _DATA}
-    lines = ({"ObjectType": "", "NDims": ""} | words | {"ObjectType": "Image", _DATA: "data"}).items()
-    (copy := folder / "image.mhd").write_text("".join(f"{key} = {value}\n" for key, value in lines), "ascii", "replace")
+def _plainly_named(header: str, data: Path, is_inline: bool, folder: Path) -> Path:
+    """ITK takes a name with % or LIST for a file for each slice, and SimpleITK aborts on one that is not UTF-8."""
+    (link := folder / "data.mha").symlink_to(data.resolve())
+    if is_inline:
+        return link
+    # ITK reads a title or a comment as the start of the next key.
+    lines = re.findall(r"(?m)^[ \t]*(?!ElementDataFile)\w+[ \t]*[=:].*\S", header)
+    (copy := folder / "header.mhd").write_text("\n".join([*lines, f"ElementDataFile = {link.name}\n"]), "utf-8")
     return copy
 
 
-def _with_points(value: str) -> str:
-    """A comma is a decimal mark if anything else parts the numbers."""
-    return re.sub(r"(?<=\d),(?=\d)", ".", value) if re.search(r"\d\s*[;\s]\s*[-+\d]", value) else value
-
-
-def _check_size(itk: Any, reader: Any, keys: dict[str, str], data: Path) -> None:
-    if reader.GetDimension() != 3 or reader.GetNumberOfComponents() != 1:
-        raise InputError(f"NDims and DimSize: one volume of single values is needed, not {keys['DimSize']}")
-    check_limit("voxels", voxels := math.prod(reader.GetSize()), MAX_VOXELS)
-    needed = voxels * itk.Image([1, 1, 1], reader.GetPixelID()).GetSizeOfPixelComponent()
-    is_raw = keys.get("CompressedData", "F")[:1] not in "Tt1" and keys.get("BinaryData", "T")[:1] in "Tt1"
-    if is_raw and (size := data.stat().st_size) < needed:
-        raise InputError(f"{data.name} is truncated: it has {size:,} bytes, and DimSize needs {needed:,}")
+def _check_data(header: str, data: Path, start: int, needed: int) -> None:
+    skipped = int(_value(header, "HeaderSize") or 0)
+    start = skipped if skipped > 0 else start
+    present = data.stat().st_size - start
+    if _value(header, "CompressedData").startswith(("T", "t", "1")):
+        if _value(header, "CompressedDataSize") not in ("", str(present)):
+            raise InputError(f"{data.name} is truncated or damaged: its {present:,} bytes are not CompressedDataSize")
+        unpacker = zlib.decompressobj(zlib.MAX_WBITS | 32)  # Both zlib's and gzip's, as in ITK.
+        with blaming(f"{data.name} is damaged", zlib.error):
+            present = len(unpacker.decompress(np.memmap(data, mode="r", offset=start).data, needed + 1))
+        if present <= needed and not unpacker.eof:
+            raise InputError(f"{data.name} is truncated or damaged: its compressed data do not end; copy it again")
+    elif skipped < 0:  # The data are the file's last bytes.
+        present = min(present, needed)
+    if present != needed:
+        fault = "truncated" if present < needed else "too long"
+        raise InputError(f"{data.name} is {fault}: DimSize and ElementType need {needed:,} bytes, not {present:,}")

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import ndimage
 
 from multitof.errors import InputError, import_extra, naming
+from multitof.geometry.affine import placed
 from multitof.geometry.grid import ImageGrid
 from multitof.geometry.resample import gaussian_filter
 from multitof.io.nifti import from_nibabel, read_nibabel
@@ -69,7 +70,7 @@ def mni152_anatomy() -> Anatomy:
     """The ICBM 2009 tissue probability maps that nilearn ships, inside a synthetic skull."""
     datasets = import_extra("nilearn.datasets", "The MNI152 brain", "mni")
     loaders = (datasets.load_mni152_gm_template, datasets.load_mni152_wm_template, datasets.load_mni152_brain_mask)
-    grey, white, mask = (from_nibabel(load(resolution=1)) for load in loaders)
+    grey, white, mask = (placed(from_nibabel(load(resolution=1), "MNI152")) for load in loaders)
     margin = round(_SCALP_MM)
     grey_share, white_share, brain = (np.pad(image.values * mask.values, margin) for image in (grey, white, mask))
     return _with_skull(_centred_on(brain > 0, mask.grid.voxel_size), grey_share, white_share, brain > 0)
@@ -87,7 +88,7 @@ def brainweb_anatomy(path: PathLike) -> Anatomy:
 
 def _read_labels(path: Path) -> tuple[np.ndarray, tuple[float, float, float]]:
     if {".nii", ".mnc"} & {suffix.lower() for suffix in path.suffixes}:
-        image = read_nibabel(path, is_placed=False)
+        image = placed(read_nibabel(path))
         return np.rint(image.values), image.grid.voxel_size
     grids = {math.prod(grid.shape): grid for grid in _BRAINWEB_RAW_GRIDS}
     raw = read_content_start(path, max(grids) + 1)

@@ -7,14 +7,18 @@ the middle plane at the scanner's middle plus that offset, and so do we.
 import math
 from pathlib import Path
 
+import numpy as np
+
 from multitof.errors import InputError, naming
+from multitof.geometry.affine import Axes, Volume
+from multitof.geometry.axes import lps_signs
 from multitof.geometry.grid import Image, ImageGrid
 from multitof.io.interfile.data_file import DataFile, format_entries, scale_factors, write_pair
 from multitof.io.interfile.header import Header, position_entries
 from multitof.support.atomic import PathLike
 
 
-def read_interfile_image(path: PathLike) -> Image:
+def read_interfile_image(path: PathLike) -> Volume:
     with naming(path):
         header = Header.read(path)
         grid = _grid(header)
@@ -22,7 +26,10 @@ def read_interfile_image(path: PathLike) -> Image:
         factors = scale_factors(header)
         if len(factors) not in (1, grid.shape[0]):
             raise InputError(f"'image scaling factor' has {len(factors)} values for {grid.shape[0]} planes")
-        return Image(values.reshape(grid.shape) * factors[:, None, None], grid, header.exam())
+        values = values.reshape(grid.shape).T * factors
+        signs = lps_signs(grid.patient_position)
+        steps_mm, first_mm = np.diag(signs * grid.voxel_size[::-1]), signs * grid.first_voxel_mm
+        return Volume(str(path), values, steps_mm, first_mm, grid.patient_position, Axes.SCANNERS, exam=header.exam())
 
 
 def _grid(header: Header) -> ImageGrid:
