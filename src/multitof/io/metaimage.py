@@ -96,8 +96,10 @@ def _check_data(header: str, data: Path, start: int, needed: int) -> None:
         unpacker = zlib.decompressobj(zlib.MAX_WBITS | 32)  # Both zlib's and gzip's, as in ITK.
         with blaming(f"{data.name} is damaged", zlib.error):
             present = len(unpacker.decompress(np.memmap(data, mode="r", offset=start).data, needed + 1))
-        if present <= needed and not unpacker.eof:
-            raise InputError(f"{data.name} is truncated or damaged: its compressed data do not end; copy it again")
+        if present > needed or not unpacker.eof:
+            raise InputError(
+                f"{data.name} is damaged: its compressed data do not end where DimSize says; copy it again"
+            )
     elif skipped < 0:  # The data are the file's last bytes.
         present = min(present, needed)
     if present != needed:
