@@ -120,6 +120,15 @@ def test_a_header_that_may_or_may_not_be_meant_is_refused_until_the_middle_is_gi
     assert peak_mm(mt.load_attenuation(tmp_path / "meant.nii", patient_position="GATE")) == by_header_mm
 
 
+def test_a_mirrored_header_is_taken_only_if_the_map_is_symmetric(tmp_path):
+    path = write_map(tmp_path / "mu.nii", (-18.75, -12, 7.5), (1, 1, -1))
+    with pytest.raises(mt.InputError, match="turned or mirrored"):
+        mt.load_attenuation(path, patient_position="GATE")
+    (image := itk.ReadImage(str(path)))[4, 1, 0] = 0.096
+    itk.WriteImage(image, str(path))
+    assert peak_mm(as_it_lay(mt.load_attenuation(path), "GATE")) == (11.25, -6, -7.5)
+
+
 def test_stirs_origin_is_refused_until_the_middle_is_given(tmp_path):
     path = write_map(tmp_path / "mu.nii", (-22.5, -12, 0), (1, 1, -1))
     with pytest.raises(mt.InputError, match=r"mu.nii: .*as STIR writes"):

@@ -71,12 +71,21 @@ def _placed_map(volume: Volume, position: str | None, centre_mm: Sequence[float]
         return placed(volume.as_opengate_lays_it(), position, centre_mm)
     needs_no_middle = centre_mm is not None or is_added  # A bed is never in the middle.
     is_ambiguous = not volume.is_opengates and (volume.is_turned or not needs_no_middle)
+    is_ambiguous = is_ambiguous and position in (None, GATE_WORLD) and not _lies_alike(volume)
     if is_ambiguous and position == GATE_WORLD:
         raise InputError(_ambiguity(volume))
     image = placed(volume, position, centre_mm)
     if is_ambiguous and isinstance(image, GuessedImage):
         return replace(image, refusals=(*image.refusals, (GATE_WORLD, f"{volume.name}: {NEEDS_GATES_POSITION}")))
     return image
+
+
+def _lies_alike(volume: Volume) -> bool:
+    """By its header and as in opengate, as a centred cylinder does."""
+    if np.abs(volume.middle_mm).max() > volume.voxel_mm.max():
+        return False
+    by_header, laid = (placed(each, GATE_WORLD) for each in (volume, volume.as_opengate_lays_it()))
+    return by_header.grid.matches(laid.grid) and np.allclose(by_header.values, laid.values, rtol=1e-3, atol=1e-7)
 
 
 def _ambiguity(volume: Volume) -> str:
