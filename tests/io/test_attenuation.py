@@ -7,6 +7,7 @@ from scipy import ndimage
 
 import multitof as mt
 from multitof.geometry.attenuation import check_in_view
+from multitof.geometry.grid import as_it_lay
 
 # Padding, noisy air, lung, water and bone.
 HOUNSFIELD = np.array([-3024, -990, -700, 0, 1000])
@@ -52,6 +53,13 @@ def test_a_dicom_series_lands_on_the_scanners_axes(tmp_path, position, bone_mm):
     assert image.grid.voxel_size == (3, 2, 5) and image.values.max() == pytest.approx(0.0154, abs=1e-5)
 
 
+@pytest.mark.parametrize(("scans", "position", "x_mm"), [("HFS", "FFS", 8.5), ("FFP", "FFP", -8.5)])
+def test_a_cts_position_overrules_only_a_scans_default(tmp_path, scans, position, x_mm):
+    write_series(tmp_path, "FFS")
+    grid = as_it_lay(mt.load_attenuation(tmp_path), scans).grid
+    assert (grid.patient_position, grid.centre_mm[0]) == (position, x_mm)
+
+
 def test_a_missing_slice_is_refused(tmp_path):
     write_series(tmp_path, "HFS", (10, 1, 7))
     with pytest.raises(mt.InputError, match="not evenly spaced"):
@@ -81,6 +89,7 @@ def load(tmp_path, per_cm):
         np.maximum(CHEST_PER_CM, 0.009),
         np.maximum(CHEST_PER_CM, 0.03),
         CHEST_PER_CM + 0.002,
+        np.maximum(0.096 * (np.hypot(X, Y) < 40), 0.009),
         np.maximum(CHEST_PER_CM, 0.009) * (np.hypot(X, Y) < 180),
         CHEST_PER_CM + np.abs(np.random.default_rng(0).normal(0, 0.005, GRID.shape)),
     ],

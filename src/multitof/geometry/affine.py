@@ -71,7 +71,7 @@ class Volume:
         """Whether, in a scan from GATE, its header is a phantom's, which opengate ignores, and not a placement."""
         if self.axes is not Axes.GUESSED:
             return False
-        if self.is_turned:  # GATE's own format is mirrored only by inheritance.
+        if self.is_turned:  # In MetaImage, GATE's own format, mirrored axes can be taken for the phantom's.
             return self.position == GATE_WORLD and not _is_oblique(self.steps_mm)
         return not self.first_mm.any() or np.abs(self.middle_mm / self.voxel_mm).max() < 0.501
 
@@ -92,7 +92,7 @@ def placed(volume: Volume, patient_position: str | None = None, centre_mm: Seque
     dx, dy, dz = (float(f"{size:.7g}") for size in voxel_mm)
     middle_mm = np.round(signs * volume.middle_mm, 4) + 0.0 if centre_mm is None else centre_mm
     grid = ImageGrid(values.T.shape, (dz, dy, dx), tuple(middle_mm), position)  # type: ignore[arg-type]
-    if volume.axes is not Axes.GUESSED:
+    if volume.axes is Axes.SCANNERS:
         return Image(values.T, grid, volume.exam)
     refusals = {}
     if volume.doubt and centre_mm is None:
@@ -100,7 +100,8 @@ def placed(volume: Volume, patient_position: str | None = None, centre_mm: Seque
     is_off_centre = centre_mm is None and np.abs(middle_mm).max() > 1e-2
     if patient_position is None and volume.is_opengates and (volume.is_turned or is_off_centre):
         refusals[GATE_WORLD] = f"{volume.name}: {NEEDS_GATES_POSITION}"
-    image = GuessedImage(values.T, grid, is_centred=centre_mm is not None, refusals=tuple(refusals.items()))
+    is_centred, is_stated = centre_mm is not None, volume.axes is Axes.PATIENTS
+    image = GuessedImage(values.T, grid, is_centred=is_centred, is_stated=is_stated, refusals=tuple(refusals.items()))
     return image if patient_position is None else image.turned_to(patient_position)
 
 

@@ -108,11 +108,13 @@ class Image:
 class GuessedImage(Image):
     """From a file on the patient's axes, whose position nobody gave.
 
-    If it `is_centred`, its middle was given. `refusals` are the positions that it cannot serve, each with the cause.
+    If it `is_centred`, its middle was given. If it `is_stated`, its position is the file's own, which overrules a
+    scan's default. `refusals` are the positions that it cannot serve, each with the cause.
     """
 
     _hashed_as = "Image"
     is_centred: bool = added_field(False, hashed=False, repr=False)
+    is_stated: bool = added_field(False, hashed=False, repr=False)
     refusals: tuple[tuple[str, str], ...] = added_field((), hashed=False, repr=False)
 
     def turned_to(self, position: str) -> Image:
@@ -126,7 +128,7 @@ class GuessedImage(Image):
 
 def as_it_lay(image: Image, position: str) -> Image:
     """The image as it would have been read for this position, if its own was only a guess."""
-    if not isinstance(image, GuessedImage):
+    if not isinstance(image, GuessedImage) or (image.is_stated and position == HEAD_FIRST_SUPINE):
         return image
     turned = image.turned_to(position)
     # A scan's HFS may be only the default, so the guess stays open.

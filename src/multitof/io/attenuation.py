@@ -59,7 +59,9 @@ def load_attenuation(
     if added_to is not None:
         per_mm = summed(as_it_lay(added_to, per_mm.grid.patient_position), per_mm)
     with naming(path if is_ct else f"{path}, read with --attenuation-unit {unit}"):
-        check_air(per_mm if is_ct else check_attenuation(per_mm))
+        check_air(per_mm)  # First, since much of such air passes for a wrong unit.
+        if not is_ct:
+            check_attenuation(per_mm)
     return per_mm
 
 
@@ -70,8 +72,8 @@ def _placed_map(volume: Volume, position: str | None, centre_mm: Sequence[float]
     if position == GATE_WORLD and centre_mm is not None:
         return placed(volume.as_opengate_lays_it(), position, centre_mm)
     needs_no_middle = centre_mm is not None or is_added  # A bed is never in the middle.
-    is_ambiguous = not volume.is_opengates and (volume.is_turned or not needs_no_middle)
-    is_ambiguous = is_ambiguous and position in (None, GATE_WORLD) and not _lies_alike(volume)
+    readings_differ = not volume.is_opengates and (volume.is_turned or not needs_no_middle)
+    is_ambiguous = readings_differ and position in (None, GATE_WORLD) and not _lies_alike(volume)
     if is_ambiguous and position == GATE_WORLD:
         raise InputError(_ambiguity(volume))
     image = placed(volume, position, centre_mm)
