@@ -43,8 +43,9 @@ def assert_is_the_image(path):
 @pytest.mark.parametrize("name", AS_SAVED)
 def test_headers_as_people_save_them(image_header, sinogram, name):
     clean = open_sinogram(sinogram)
+    image_header.with_suffix(".v").rename(image_header.with_name("head.v"))
     for path in (image_header, sinogram):
-        path.write_bytes(AS_SAVED[name](path.read_text(encoding="utf-8"), ";"))
+        path.write_bytes(AS_SAVED[name](path.read_text(encoding="utf-8").replace("tête 1.v", "head.v"), ";"))
     assert_is_the_image(image_header)
     assert open_sinogram(sinogram).layout == clean.layout
     np.testing.assert_array_equal(open_sinogram(sinogram).to_array(), clean.to_array())
@@ -65,9 +66,10 @@ def test_headers_as_people_type_them(image_header, change):
     assert_is_the_image(image_header)
 
 
-def test_a_data_file_name_in_a_dos_code_page_is_found(image_header):
+def test_a_data_file_name_in_a_dos_code_page_is_not_guessed(image_header):
     image_header.write_bytes(image_header.read_text(encoding="utf-8").encode("cp850"))
-    assert_is_the_image(image_header)
+    with pytest.raises(mt.InputError, match="save the header as UTF-8"):
+        mt.load_image(image_header)
 
 
 @pytest.mark.parametrize("order", ["<", ">"])

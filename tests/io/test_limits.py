@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import multitof as mt
-from multitof.io.tables import csv_table
+from multitof.io.tables import text_rows
 
 OPTIONS = ["--scanner", "small", "--time-unit", "ps", "--time-sign", "t1-t2", "--ctr", "400", "--out", "raw.h5"]
 HEAD = b"crystal1,crystal2,dt\n1500,1596,1\n"
@@ -28,7 +28,7 @@ def test_a_compressed_array_of_zeros_is_refused_unread(cli):
 
 @pytest.mark.parametrize("row", [b"\n", b",,\n", b"# note\n"])
 def test_empty_rows_are_passed_over_up_to_their_limit(cli, monkeypatch, row):
-    monkeypatch.setattr(csv_table, "MAX_EMPTY_LINES", 1000)
+    monkeypatch.setattr(text_rows, "MAX_EMPTY_LINES", 1000)
     Path("events.csv").write_bytes(HEAD + row * 1000)
     assert "1 events" in cli("convert", "events.csv", *OPTIONS)
     Path("events.csv").write_bytes(HEAD + row * 2000)

@@ -167,7 +167,7 @@ def test_ndjson_gives_the_same_scan_and_another_schema_the_way_out(tmp_path):
         petsird.NDJsonPETSIRDWriter(str(text := tmp_path / "a.ndjson")) as writer,
     ):
         reader.copy_to(writer)
-    (wide := tmp_path / "b.ndjson").write_text(text.read_text(), "utf-16")  # As PowerShell redirects it.
+    (wide := tmp_path / "b.ndjson").write_text(text.read_text(), "utf-8-sig")  # As Notepad saves it.
     one, other = mt.load(binary), mt.load(text)
     assert (mt.load(wide).events.tof_mm == one.events.tof_mm).all()
     assert (one.events.crystals == other.events.crystals).all() and (one.events.tof_mm == other.events.tof_mm).all()

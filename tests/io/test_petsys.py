@@ -5,10 +5,9 @@ import numpy as np
 import pytest
 
 import multitof as mt
-from multitof.io import number_lines
 from multitof.io.petsys import binary
 from multitof.io.petsys.files import petsys_form
-from multitof.io.tables import root_table
+from multitof.io.tables import root_table, text_rows
 from tests import scenes
 from tests.io import petsys_files as files
 from tests.io.as_saved import AS_SAVED
@@ -29,7 +28,7 @@ OPTIONS = ("--scanner", "s.toml", "--ctr", "400", "--no-check", "--out", "raw.h5
 def _small_blocks_and_a_scanner(tmp_path, monkeypatch):
     """Coincidences then straddle the blocks."""
     monkeypatch.setattr(binary, "_BLOCK_BYTES", 36 * 7)
-    monkeypatch.setattr(number_lines, "_LINES_PER_BATCH", 11)
+    monkeypatch.setattr(text_rows, "ROWS_PER_CHUNK", 11)
     monkeypatch.setattr(root_table, "_ENTRIES_PER_CHUNK", 101)
     files.write_scanner(tmp_path)
 
@@ -112,7 +111,7 @@ def _indexed(made):
         ("binary", lambda _: np.arange(1, 400).tobytes(), "not a coincidence"),
         ("binary", lambda _: b"", "holds no coincidences"),
         ("compact binary", lambda made: made[:-5], "is truncated"),
-        ("text", lambda made: made[:-20], "is not the 10 numbers"),
+        ("text", lambda made: made[:-20], "fields, but the table starts with 10"),
         ("compact text", lambda made: made[: made.rindex(b"\n", 0, -1)], "its hits do not follow it"),
     ],
 )
@@ -173,5 +172,5 @@ def test_a_table_of_long_numbers_that_ends_in_a_word_is_told_apart_at_once(tmp_p
 @pytest.mark.parametrize("cell", ["nan", "n/a", "#N/A", "about 3"])
 def test_a_damaged_first_row_does_not_pass_for_a_title(tmp_path, cell):
     (tmp_path / "map_channel.tsv").write_text(cell + files.channel_map()[1:])
-    with pytest.raises(mt.InputError, match=r"map_channel\.tsv: line 1 "):
+    with pytest.raises(mt.InputError, match=r"map_channel\.tsv: line (1\b|2 .* starts with 11)"):
         mt.load_scanner(tmp_path / "s.toml")

@@ -21,6 +21,7 @@ TYPED = {
     "numpy.savetxt": "# " + TABLE.replace(",", "  ").replace("3071", "3.071e3"),
     "padding and a trailing delimiter": TABLE.replace(",", " , ").replace("\n", ",\n"),
     "class names": TABLE.replace(",0\n", ",Fast\n").replace(",1\n", ", slow\n"),
+    "notes of several lines": TABLE[:26] + ",note\n" + TABLE[27:].replace("\n", ',"see #3,\nbelow"\n'),
     "a repeated header": TABLE.replace("17,", "crystal1,crystal2,dt,label\n17,"),
 }
 
@@ -74,6 +75,9 @@ def test_a_threshold_assigns_the_classes(cli, values, fast_when):
         ("12.5", "12,5", "line 2 has 5 fields"),
         ("12.5", '"1,250"', "digit grouping"),
         ("3071", '"3,000"', "grouped thousands"),
+        ("12.5", "1.37174E+12", "line 2: 1.37174E+12 has lost its last digits"),
+        ("12.5,0", '12.5,"0', "line 2 has a cell without an end"),
+        ("12.5", "1\0", "line 2 is not UTF-8 text"),
         ("0,1\n", "0\n", "line 4 has 3 fields"),
         ("0,1\n", "0,2\n", "line 4, column 'label'"),
         ("0,1\n", "0,medium\n", "'medium' is not a class"),

@@ -1,4 +1,5 @@
 import re
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -32,10 +33,17 @@ def test_files_as_people_save_them(tmp_path, name):
     assert load_protocol(resaved("quick_study.toml")) == load_protocol("quick")
 
 
-def test_a_name_in_a_guessed_code_page_gives_a_warning(tmp_path):
-    with pytest.warns(mt.MultitofWarning, match="Windows-1252"):
-        classes, _ = mt.load_classes(saved(tmp_path, CLASSES.replace("prompt", "très tôt").encode("cp1252")))
-    assert classes[0].name == "très tôt"
+@pytest.mark.parametrize("encoding", ["cp1252", "utf-16", "utf-16-be"])
+def test_a_name_in_another_encoding_is_not_guessed(tmp_path, encoding):
+    with pytest.raises(mt.InputError, match=r"1\.toml: .* as UTF-8"):
+        mt.load_classes(saved(tmp_path, CLASSES.replace("prompt", "très tôt").encode(encoding)))
+
+
+@pytest.mark.parametrize("name", ["e\u0301tude", "\xe9tude", "no\xa0break", "it's"])
+def test_a_scanner_finds_its_side_file_under_any_name(tmp_path, name):
+    scanner = replace(mt.load_scanner("small"), layout=None, name='a "b"\x7f\\')
+    mt.save_scanner(tmp_path / f"{name}.toml", scanner)
+    assert mt.load_scanner(tmp_path / f"{name}.toml").name == scanner.name
 
 
 def test_histograms_mirrors_and_confusion_in_any_letter_case(tmp_path):

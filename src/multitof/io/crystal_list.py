@@ -10,9 +10,9 @@ from multitof.errors import InputError, naming, positive, warn
 from multitof.geometry.boxes import CrystalBoxes
 from multitof.geometry.scanner import NO_COINCIDENCE, Scanner
 from multitof.io.crystal_values import petsys_ids, read_rows
-from multitof.io.number_lines import split_title
-from multitof.io.tables.cells import Cells
+from multitof.io.tables.cells import cells_by_name
 from multitof.io.tables.columns import Table
+from multitof.io.tables.csv_table import bare_layout
 from multitof.io.tables.opening import open_table, warn_of_ignored
 from multitof.io.text import plain_suffix
 from multitof.support.limits import MAX_CRYSTALS, MAX_MODULES, check_limit
@@ -55,13 +55,13 @@ def _read_bare(path: Path) -> dict[str, np.ndarray] | None:
     """The columns of a list without a header: PETsys' channel map, or x, y, z and perhaps the normal's angle."""
     if plain_suffix(path) in (".npz", ".parquet"):
         return None
-    title, first = split_title(path)
+    layout = bare_layout(path)
     # A comment may name the columns of PETsys' map, and that is no header of ours.
-    is_named_map = len(first) == 10 and any(re.search("slave.*chip", line, re.IGNORECASE) for line in title)
+    is_named_map = len(layout.first) == 10 and any(re.search("(?i)slave.*chip", line[:200]) for line in layout.title)
     with suppress(InputError):
-        if not first or (not is_named_map and _open(path)):
+        if not layout.first or (not is_named_map and _open(path)):
             return None
-    if (rows := read_rows(path)).shape[1] not in (3, 4, 10):
+    if (rows := read_rows(layout)).shape[1] not in (3, 4, 10):
         raise InputError(
             f"has {rows.shape[1]} columns and no header. Without one, a list has x, y and z, and perhaps an angle, or "
             "the 10 columns of PETsys' channel map"
@@ -104,7 +104,7 @@ def _read_columns(path: Path, layers: int) -> dict[str, np.ndarray]:
     warn_of_ignored(path, table, names)
     parts: dict[str, list[np.ndarray]] = {name: [] for name in names}
     for chunk in table.read([table.position(name) for name in names]):
-        cells = Cells(dict(zip(names, chunk.columns, strict=True)), chunk.place)
+        cells = cells_by_name(chunk, names)
         for name, part in parts.items():
             if name == "id":
                 part.append(cells.columns[name])

@@ -1,6 +1,5 @@
-"""Open text files as editors, Windows and spreadsheets save them."""
+"""Open files, gzipped or not, as bytes or as UTF-8 text."""
 
-import codecs
 import gzip
 import io
 import zlib
@@ -13,15 +12,9 @@ from multitof.errors import InputError, blaming
 from multitof.support.atomic import PathLike
 from multitof.support.limits import MAX_TEXT_BYTES, check_expansion, check_limit
 
-LEGACY_ENCODING = "cp1252"
+NOT_TEXT = "is not UTF-8 text; if it is UTF-16 or Unicode text, save it as UTF-8"
+UNDECODED = "\ufffd"
 _GZIP_MAGIC = b"\x1f\x8b"
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 
 
 def unreadable(error: OSError | ValueError) -> InputError:
@@ -72,36 +65,21 @@ def plain_suffix(path: PathLike) -> str:
     return Path(Path(path).name.lower().removesuffix(".gz")).suffix
 
 
-def encoding_of(path: PathLike) -> str:
-    start = read_content_start(path, 2**20)
-    for mark, encoding in _MARKS:
-        if start.startswith(mark):
-            return encoding
-    # In UTF-16, every other byte of ASCII text is zero.
-    for encoding, high_bytes in (("utf-16-le", start[1:64:2]), ("utf-16-be", start[0:64:2])):
-        if high_bytes.count(0) > len(high_bytes) / 2:
-            return encoding
-    try:
-        codecs.getincrementaldecoder("utf-8")().decode(start)
-    except UnicodeDecodeError:
-        return LEGACY_ENCODING
-    return "utf-8"
-
-
 @contextmanager
-def open_text(path: PathLike, encoding: str | None = None, *, is_bounded: bool = True) -> Iterator[TextIO]:
-    """Any line ending reads as a newline. Bytes that do not decode read as U+FFFD."""
-    encoding = encoding or encoding_of(path)
-    with unzipping(), io.TextIOWrapper(open_binary(path, is_bounded=is_bounded), encoding, errors="replace") as file:
+def open_text(path: PathLike, *, is_bounded: bool = True) -> Iterator[TextIO]:
+    """Any line ending reads as a newline. Bytes that are not UTF-8, which do no harm in a comment, are `UNDECODED`."""
+    with unzipping(), io.TextIOWrapper(open_binary(path, is_bounded=is_bounded), "utf-8-sig", "replace") as file:
         yield file
 
 
-def read_text(path: PathLike, encoding: str | None = None) -> str:
+def read_text(path: PathLike) -> str:
     """The whole of a header or settings file."""
-    with open_text(path, encoding) as file:
+    with open_text(path) as file:
         check_limit("bytes in a header or settings file", Path(path).stat().st_size, MAX_TEXT_BYTES)
-        check_limit(
-            "characters in a header or settings file", len(text := file.read(MAX_TEXT_BYTES + 1)), MAX_TEXT_BYTES
-        )
-        # Joined files repeat the byte-order mark, and DOS editors end with Ctrl-Z.
-        return text.replace("\ufeff", "").rstrip("\x1a\0")
+        text = file.read(MAX_TEXT_BYTES + 1)
+    check_limit("characters in a header or settings file", len(text), MAX_TEXT_BYTES)
+    # Joined files repeat the byte-order mark, and DOS editors end with Ctrl-Z.
+    text = text.replace("\ufeff", "").rstrip("\x1a\0")
+    if "\0" in text:
+        raise InputError(NOT_TEXT)
+    return text

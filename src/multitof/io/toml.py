@@ -5,19 +5,20 @@ import json
 import re
 import textwrap
 import tomllib
-import unicodedata
 from collections.abc import Mapping
 from typing import Any, TypeVar
 
 from pydantic import BaseModel, ConfigDict, ValidationError, model_validator
 
-from multitof.errors import InputError, blaming, warn
-from multitof.io.text import LEGACY_ENCODING, encoding_of, read_text
+from multitof.errors import InputError, blaming
+from multitof.io.text import UNDECODED, read_text
 from multitof.support.atomic import PathLike
 from multitof.support.limits import MAX_KEY_PARTS
 
 # The parser's memory grows with the square of a key's parts.
 _DEEP_KEY = re.compile(r"""(?:\.[ \t]*+(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')[ \t]*+){%d}""" % MAX_KEY_PARTS)  # noqa: UP031
+# Text from web pages brings no-break spaces. One within quotes may be part of a file's name, and stays.
+_PASTED_SPACE = re.compile(r"""("[^"\n]*+"|'[^'\n]*+')|\xa0""")
 
 
 class Section(BaseModel):
@@ -59,15 +60,14 @@ def validate(model: type[SectionT], table: Any) -> SectionT:
 
 
 def read_toml(path: PathLike, model: type[SectionT]) -> SectionT:
-    # Text that is pasted from web pages brings no-break spaces.
-    text = unicodedata.normalize("NFC", read_text(path)).replace("\xa0", " ")
+    text = _PASTED_SPACE.sub(lambda found: found[1] or " ", read_text(path))
     if deep := _DEEP_KEY.search(text):
         line = text.count("\n", 0, deep.start()) + 1
         raise InputError(f"line {line} has a key of more than {MAX_KEY_PARTS} dotted parts")
     with blaming("is not valid TOML", ValueError, RecursionError):
         table = tomllib.loads(text)
-    if not repr(table).isascii() and encoding_of(path) == LEGACY_ENCODING:
-        warn(f"{path}: is not UTF-8, so its names were read as Windows-1252; save it as UTF-8 if they look wrong")
+    if found := re.search(f"[^'\"]{{0,40}}{UNDECODED}[^'\"]{{0,40}}", repr(table)):
+        raise InputError(f"{found[0]!r} has letters that are not UTF-8; save the file as UTF-8")
     return validate(model, table)
 
 

@@ -3,16 +3,15 @@
 A mask can drop any of them, and nothing in the file says so. So the columns are held against what they should hold.
 """
 
-from collections.abc import Iterator, Sequence
-from functools import partial
 from pathlib import Path
 
 import numpy as np
 
 from multitof.errors import InputError
 from multitof.io.gate.collection import Collection
-from multitof.io.number_lines import Batch, number_batches
-from multitof.io.tables.columns import Chunk, Table
+from multitof.io.tables.cells import cells_by_name
+from multitof.io.tables.columns import Table
+from multitof.io.tables.csv_table import bare_layout
 
 _SOURCE_POSITION, _GLOBAL_POSITION = ([f"{name}{axis}" for axis in "XYZ"] for name in ("sourcePos", "globalPos"))
 _BEFORE_IDS = ("runID", "eventID", "sourceID", *_SOURCE_POSITION, "time", "energy", *_GLOBAL_POSITION)
@@ -27,13 +26,16 @@ _UNMASK = "run GATE without setCoincidenceMask, or with ROOT output"
 
 
 def ascii_collections(path: Path) -> list[Collection]:
-    first = next((batch for batch in number_batches(path) if batch.lines), None)
+    layout = bare_layout(path)
+    first = next(layout.lines(), None)
     if first is None:
         return []
-    width = len(first.lines[0].split())
+    width = len(layout.first)
     if width % 2 or not 2 * len(_BEFORE_IDS) <= width <= _MOST_COLUMNS:
         raise _not_coincidences(width)
-    some = _parsed(first.select(np.arange(min(len(first.lines), _ROWS_TO_JUDGE))), width).reshape(-1, 2, width // 2)
+    places = [str(index + 1) for index in range(width)]
+    cells = cells_by_name(first.select(np.arange(len(first.texts))[:_ROWS_TO_JUDGE]).chunk(width, range(width)), places)
+    some = np.column_stack([cells.numbers(place) for place in places]).reshape(-1, 2, width // 2)
     ids = next((ids for ids in _IDS_BY_SYSTEM if len(_BEFORE_IDS + ids + _AFTER_IDS) == width // 2), None)
     if not _starts_as_usual(some, is_known=ids == _IDS_BY_SYSTEM[0]):
         raise _not_coincidences(width)
@@ -42,7 +44,7 @@ def ascii_collections(path: Path) -> list[Collection]:
     if ids is not None:
         names[-2:] = _AFTER_IDS[-2:]
     doubt = "" if ids else f"its {width} columns fit none of GATE's systems, so it seems to have a mask; {_UNMASK}"
-    return [Collection(path, "", Table(names, partial(_read, path, width)), doubt=doubt)]
+    return [Collection(path, "", Table(names, layout.read), doubt=doubt)]
 
 
 def _starts_as_usual(rows: np.ndarray, is_known: bool) -> bool:
@@ -58,13 +60,3 @@ def _not_coincidences(width: int) -> InputError:
         f"has {width} columns, which are not those of GATE's ASCII coincidences (46 for a cylindricalPET). Singles and "
         f"hits cannot be read, and a table with a header must end in .csv. If it has a column mask, {_UNMASK}"
     )
-
-
-def _parsed(batch: Batch, width: int) -> np.ndarray:
-    return batch.parsed(np.dtype([("row", np.float64, width)]), f"{width} numbers, as the first is")["row"]
-
-
-def _read(path: Path, width: int, indices: Sequence[int]) -> Iterator[Chunk]:
-    for batch in number_batches(path):
-        if batch.lines:
-            yield Chunk(list(_parsed(batch, width)[:, indices].T), batch.place)

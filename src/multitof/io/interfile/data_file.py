@@ -12,14 +12,12 @@ import numpy as np
 
 from multitof.errors import InputError
 from multitof.io.interfile.header import Header
-from multitof.io.text import unreadable
+from multitof.io.text import UNDECODED, unreadable
 from multitof.support.atomic import atomic_path, write_text
 from multitof.support.digest import digest
 
 _KINDS = {"float": "f", "short float": "f", "long float": "f", "signed integer": "i", "unsigned integer": "u"}
 _BLOCK_BYTES = 2048
-# A header does not declare its encoding, but only the right one names a file that exists.
-_NAME_ENCODINGS = (None, "cp850", "cp1250", "cp1251", "mac_roman", "shift_jis", "gbk")
 
 
 class DataFile:
@@ -73,19 +71,17 @@ def _dtype(header: Header) -> np.dtype:
 
 def _find(header_path: Path, header: Header) -> Path:
     key, folder = "name of data file", header_path.parent
-    for encoding in _NAME_ENCODINGS:
-        written = (header if encoding is None else Header.read(header_path, encoding)).raw(key)
-        for name in (written, written.split(";")[0].strip().strip('"')):
-            if os.path.isfile(path := folder / name.replace("\\", "/")):  # noqa: PTH113 (it never raises)
-                return path
-            # Headers come from other machines, whose folders, letter case and accents differ.
-            wanted = _comparable(PureWindowsPath(name).name)
-            matches = [path for path in folder.iterdir() if _comparable(path.name) == wanted and path.is_file()]
-            if len(matches) == 1:
-                return matches[0]
-        if written.isascii() or header_path.read_bytes().count(0):
-            break
-    raise InputError(f"'{key}' is {header.raw(key)[:200]!r}, but there is no such file")
+    written = header.raw(key)
+    for name in (written, written.split(";")[0].strip().strip('"')):
+        if os.path.isfile(path := folder / name.replace("\\", "/")):  # noqa: PTH113 (it never raises)
+            return path
+        # Headers come from other machines, whose folders, letter case and accents differ.
+        wanted = _comparable(PureWindowsPath(name).name)
+        matches = [path for path in folder.iterdir() if _comparable(path.name) == wanted and path.is_file()]
+        if len(matches) == 1:
+            return matches[0]
+    advice = "; save the header as UTF-8" if UNDECODED in written else ""
+    raise InputError(f"'{key}' is {written[:200]!r}, but there is no such file{advice}")
 
 
 def _comparable(name: str) -> str:

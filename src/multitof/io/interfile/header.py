@@ -61,8 +61,8 @@ class Header:
         return cls(entries)
 
     @classmethod
-    def read(cls, path: PathLike, encoding: str | None = None) -> "Header":
-        header = cls.parse(read_text(path, encoding))
+    def read(cls, path: PathLike) -> "Header":
+        header = cls.parse(read_text(path))
         if not any(standard_key(key) == "interfile" for key, _ in header.entries):
             raise InputError("is not an Interfile header: it has no line '!INTERFILE :='")
         return header

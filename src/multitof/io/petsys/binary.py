@@ -9,6 +9,7 @@ import numpy as np
 from multitof.errors import InputError, warn
 from multitof.io.crystal_values import read_rows
 from multitof.io.petsys.rows import HIT, ROW, Columns, Rows, from_hits, from_rows
+from multitof.io.tables.csv_table import bare_layout
 from multitof.io.text import open_binary, unzipping
 
 _BLOCK_BYTES = ROW.itemsize * 2**16
@@ -56,9 +57,10 @@ def _blocks(path: Path) -> Iterator[bytes]:
 
 def _check_index(path: Path, size: int) -> None:
     """The index beside the file has each step's first and last byte, and its two settings."""
+    index = Path(str(path).removesuffix(".gz")).with_suffix(".lidx")
     steps = np.empty((0, 4))
     with suppress(InputError):
-        steps = read_rows(index := Path(str(path).removesuffix(".gz")).with_suffix(".lidx"))
+        steps = read_rows(bare_layout(index))
     if steps.shape[1:] != (4,) or not len(steps):
         return
     if size < steps[:, 1].max():

@@ -1,5 +1,6 @@
 """Tell PETsys' forms by their content, and offer each as a table of coincidences."""
 
+import re
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from pathlib import Path
@@ -8,11 +9,12 @@ from typing import NamedTuple
 import numpy as np
 
 from multitof.errors import InputError, naming
-from multitof.io.number_lines import number_batches, split_title
 from multitof.io.petsys import binary, root, text
 from multitof.io.petsys.rows import NAMES, Columns
 from multitof.io.tables.columns import Chunk, Table
+from multitof.io.tables.csv_table import bare_layout
 from multitof.io.tables.root_table import MAGIC
+from multitof.io.tables.text_rows import cells_of
 from multitof.io.text import plain_suffix, read_content_start
 
 _PS_PER_S = 1e12
@@ -41,15 +43,15 @@ def petsys_form(path: Path, *, may_have_header: bool = True) -> Form | None:
 
 
 def _text_form(path: Path, may_have_header: bool) -> Form | None:
-    title, words = split_title(path)
-    if not may_have_header and any(line.strip("\ufeff \t\n") for line in title):
+    layout = bare_layout(path)
+    if len(layout.first) not in (2, 10) or (not may_have_header and any(layout.title)):
         return None
-    if len(words) == 10 and words[1] == words[6] == "0" and all(words[at].isdigit() for at in (0, 2, 4, 5, 7, 9)):
-        return Form("text", text.read_full) if int(words[0]) and int(words[5]) else None
-    if len(words) == 2 and all(map(str.isdigit, words)):
-        following = next(number_batches(path)).lines[1:3]
-        return Form("compact text", text.read_compact) if [len(x.split()) for x in following] == [3, 3] else None
-    return None
+    words = [re.sub(r"[.,]0*$", "", word) for word in layout.first]
+    if len(words) == 10:
+        is_first_row = words[1] == words[6] == "0" and all(words[at].isdigit() and words[at] != "0" for at in (0, 5))
+        return Form("text", text.read_full) if is_first_row and words[4].isdigit() and words[9].isdigit() else None
+    following = [len(cells_of(line, layout.delimiter)) for line in next(layout.lines()).texts[1:3]]
+    return Form("compact text", text.read_compact) if following == [3, 3] and all(map(str.isdigit, words)) else None
 
 
 def open_petsys(path: Path) -> Table:

@@ -1,12 +1,13 @@
 """The values of a table, checked, with errors that name the row and the column."""
 
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from multitof.errors import InputError
+from multitof.io.tables.columns import Chunk
 
 
 @dataclass(frozen=True)
@@ -28,11 +29,20 @@ class Cells:
         columns = {role: column[rows] for role, column in self.columns.items()}
         return Cells(columns, lambda row: self.place(int(rows[row])), self.names)
 
-    def numbers(self, role: str) -> np.ndarray:
+    def numbers(self, role: str, *, may_be_nan: bool = False) -> np.ndarray:
         column = self.columns[role]
-        values = column.astype(np.float64) if column.dtype.kind in "fiub" else self._parsed(role, column.astype(str))
-        self.require(role, np.abs(values) < 1e30, "is not a finite number")
+        is_text = column.dtype.kind not in "fiub"
+        values = self._parsed(role, column.astype(str)) if is_text else column.astype(np.float64)
+        self.require(role, (np.abs(values) < 1e30) | (may_be_nan and np.isnan(values)), "is not a finite number")
         return values
+
+    def whole_numbers(self, role: str, dtype: np.dtype) -> np.ndarray:
+        values = self.columns[role]
+        if values.dtype.kind not in "iu":
+            values = self.numbers(role)
+            self.require(role, (values % 1 == 0) & (np.abs(values) <= 2**53), "is not a whole number, written in full")
+        self.require(role, (values >= np.iinfo(dtype).min) & (values <= np.iinfo(dtype).max), "is out of range")
+        return values.astype(dtype)
 
     def _parsed(self, role: str, cells: np.ndarray) -> np.ndarray:
         """Text with decimal commas. Where a comma could as well group thousands, nothing is guessed."""
@@ -68,8 +78,18 @@ class Cells:
         return values - self.numbers(second)
 
 
+def cells_by_name(chunk: Chunk, names: Sequence[str]) -> Cells:
+    return Cells(dict(zip(names, chunk.columns, strict=True)), chunk.place)
+
+
+def is_number(cell: str) -> bool:
+    """With any grouping of its digits, which is refused only when it is read."""
+    return _number(re.sub(r"(?<=\d)[.,'](?=\d)", "", cell)) != np.inf
+
+
 def _number(cell: str) -> float:
+    """Infinite if it is none."""
     try:
         return float(cell.replace(",", ".").replace("\u2212", "-"))
     except ValueError:
-        return np.nan
+        return np.inf
