@@ -1,4 +1,4 @@
-"""Files in each of PETsys' forms, written record by record from its documented layouts."""
+"""Files in each of PETsys' forms, written record by record from the layouts in its source."""
 
 import struct
 
@@ -37,10 +37,10 @@ def coincidences(events, first_ps=9_100_000_000_000_001, gap_ps=10**9, seed=0):
     return made
 
 
-def rows(made):
+def rows(made, most_hits=None):
     for one, other in made:
-        for j, hit in enumerate(one):
-            for k, partner in enumerate(other):
+        for j, hit in enumerate(one[:most_hits]):
+            for k, partner in enumerate(other[:most_hits]):
                 if not (j and k):
                     yield len(one), j, *hit, len(other), k, *partner
 
@@ -54,25 +54,44 @@ def compact_text(made):
     return "".join("\t".join(map(str, line)) + "\n" for line in lines)
 
 
-def binary(made):
-    return b"".join(struct.pack("<BBqfiBBqfi", *row) for row in rows(made))
+def binary(made, most_hits=None):
+    return b"".join(struct.pack("<BBqfiBBqfi", *row) for row in rows(made, most_hits))
 
 
 def compact_binary(made):
     return b"".join(bytes([len(a), len(b)]) + b"".join(struct.pack("<qfi", *hit) for hit in a + b) for a, b in made)
 
 
+def of_photons(photons, kind, is_text):
+    """What the programs for singles and groups write."""
+    records = []
+    for hits in photons:
+        records += [("B", [len(hits)])] * (kind == "compact groups")
+        for index, hit in enumerate(hits):
+            records.append(("BBqfi", [len(hits), index, *hit]) if kind == "groups" else ("qfi", hit))
+    if not is_text:
+        return b"".join(struct.pack(f"<{codes}", *values) for codes, values in records)
+    forms = [("\t".join("%f" if code == "f" else "%d" for code in codes), values) for codes, values in records]
+    return "".join(form % tuple(values) + "\n" for form, values in forms).encode()
+
+
 def write(path, form, made):
-    if form != "root":
-        content = {"text": text, "compact text": compact_text, "binary": binary, "compact binary": compact_binary}[
-            form
-        ](made)
-        path.write_bytes(content if isinstance(content, bytes) else content.encode())
+    if form == "root":
+        write_root(path, made)
         return
+    writers = {"text": text, "compact text": compact_text, "binary": binary, "compact binary": compact_binary}
+    content = writers[form](made)
+    path.write_bytes(content if isinstance(content, bytes) else content.encode())
+
+
+def write_root(path, made, most_hits=None, total_kev=None):
     import uproot
 
     names = [f"{name}{number}" for number in "12" for name in ("mh_n", "mh_j", "time", "energy", "channelID")]
-    kinds = dict(zip(names, [np.uint16, np.uint16, np.int64, np.float32, np.uint32] * 2, strict=True))
+    kinds = [np.uint16, np.uint16, np.int64, np.float32, np.uint32] * 2
+    values = list(rows(made, most_hits))
+    tree = {name: np.array([row[at] for row in values], kinds[at]) for at, name in enumerate(names)}
+    if total_kev is not None:
+        tree |= dict.fromkeys(("totalEnergy1", "totalEnergy2"), np.full(len(values), total_kev, np.float32))
     with uproot.recreate(path) as file:
-        columns = zip(kinds.items(), zip(*rows(made), strict=True), strict=True)
-        file.mktree("data", kinds).extend({name: np.array(values, kind) for (name, kind), values in columns})
+        file.mktree("data", {name: column.dtype for name, column in tree.items()}).extend(tree)

@@ -109,7 +109,6 @@ def _indexed(made):
         ("binary", _indexed, "run.lidx says"),
         ("binary", lambda made: made[:360] + bytes(36) + made[360:], "row 11 is not a coincidence"),
         ("binary", lambda _: np.arange(1, 400).tobytes(), "not a coincidence"),
-        ("binary", lambda _: b"", "holds no coincidences"),
         ("compact binary", lambda made: made[:-5], "is truncated"),
         ("text", lambda made: made[:-20], "fields, but the table starts with 10"),
         ("compact text", lambda made: made[: made.rindex(b"\n", 0, -1)], "its hits do not follow it"),
@@ -174,3 +173,64 @@ def test_a_damaged_first_row_does_not_pass_for_a_title(tmp_path, cell):
     (tmp_path / "map_channel.tsv").write_text(cell + files.channel_map()[1:])
     with pytest.raises(mt.InputError, match=r"map_channel\.tsv: line (1\b|2 .* starts with 11)"):
         mt.load_scanner(tmp_path / "s.toml")
+
+
+def converted(paths, **options):
+    classes = [mt.TimingClass(mt.GaussianKernel(400))]
+    mt.convert(paths, "raw.h5", mt.load_scanner("s.toml"), classes, check=False, **options)
+    return mt.load("raw.h5").events
+
+
+@pytest.mark.parametrize("form", ["text", "compact text", "binary", "compact binary"])
+def test_a_hit_whose_energy_is_nan_counts_for_nothing(cli, form):
+    made = [[list(one), list(other)] for one, other in MADE[:20]]
+    time_ps, _, channel = made[3][0][0]
+    made[3][0] = [(time_ps, np.nan, channel)]
+    # PETsys' sorting leaves such a hit where it was. Its time may be NaN too, which is written as the least int64.
+    made[5][1].insert(0, (made[5][1][0][0] + 700, np.nan, 0))
+    made[7][1].append((-(2**63), np.nan, 0))
+    files.write(path := Path(NAMES[form]), form, made)
+    events, kept = converted(path, energy_window_kev=(505, 515)), np.delete(np.arange(20), 3)
+    assert np.array_equal(events.crystals, EVENTS.crystals[kept])
+    assert events.tof_mm == pytest.approx(EVENTS.tof_mm[kept], abs=0.08)
+
+
+def test_energies_that_lack_hits_are_not_cut(cli):
+    Path("run.ldat").write_bytes(files.binary(MADE, most_hits=1))
+    with pytest.raises(mt.InputError, match=r"run\.ldat: PETsys did not write all the hits .* --writeMultipleHits"):
+        converted("run.ldat", energy_window_kev=(505, 515))
+    assert f"{sum(len(photon) > 1 for pair in MADE for photon in pair)} photons lack some" in cli("info", "run.ldat")
+    with pytest.warns(mt.MultitofWarning, match="no energy window"):
+        assert len(converted("run.ldat")) == 300
+
+
+def test_root_has_the_energy_of_the_hits_that_it_lacks(cli):
+    pytest.importorskip("uproot")
+    files.write_root(Path("run.root"), MADE, most_hits=1, total_kev=511)
+    assert np.array_equal(converted("run.root", energy_window_kev=(505, 515)).crystals, EVENTS.crystals)
+
+
+def test_text_with_times_before_the_clocks_zero_is_read(cli):
+    files.write(Path("run.txt"), "text", files.coincidences(EVENTS[:30], first_ps=-(10**10)))
+    assert "clock:            -0.01 to 0.019 s" in cli("info", "run.txt")
+
+
+@pytest.mark.parametrize("count", [1, 2, 40])
+@pytest.mark.parametrize("kind", ["singles", "groups", "compact groups"])
+@pytest.mark.parametrize("suffix", [".ldat", ".txt"])
+def test_singles_and_groups_are_refused_as_such(cli, suffix, kind, count):
+    """The first photon is alone, and puts the pairs that follow, 20 µs apart, out of step."""
+    photons = [photon for pair in files.coincidences(EVENTS[:count], gap_ps=2 * 10**7) for photon in pair][1:]
+    Path(f"run{suffix}").write_bytes(files.of_photons(photons, kind, is_text=suffix == ".txt"))
+    said = cli("convert", f"run{suffix}", *OPTIONS, status=1)
+    assert "only the output of convert_raw_to_coincidence" in said and "is truncated:" not in said
+
+
+def test_the_trigger_map_says_which_regions_are_in_coincidence(tmp_path):
+    (tmp_path / "map_trigger.tsv").write_text("# Regions\n0\t0\tM\n0\t6\tC\n7\t1\tc\n2\t8\tC\n8\t2\tM\n3\t99\tC\n")
+    assert np.argwhere(mt.load_scanner(tmp_path / "s.toml").module_pairs == 0).tolist() == [
+        [0, 6],
+        [1, 7],
+        [6, 0],
+        [7, 1],
+    ]

@@ -16,10 +16,13 @@ from multitof.io.tables.csv_table import bare_layout
 from multitof.io.tables.opening import open_table, warn_of_ignored
 from multitof.io.text import plain_suffix
 from multitof.support.limits import MAX_CRYSTALS, MAX_MODULES, check_limit
+from multitof.support.memory import require_memory
 
 _FRONT, _NORMAL = ("x", "y", "z"), ("nx", "ny", "nz")
 # Without a column `module`, the crystals whose normals agree to about 7 degrees make up one.
 _NORMAL_STEPS = 8
+# A scanner holds 4, and making, checking and saving it takes copies.
+_BYTES_PER_MODULE_PAIR = 24
 _NEIGHBOURS, _FLAT, _AGREES = 9, 5.0, 0.9
 
 
@@ -32,11 +35,14 @@ def read_crystal_list(
         columns = _read_bare(path) or _read_columns(path, 1 if layers is None else len(layers[0]))
         fronts_mm = np.column_stack([columns[name] for name in _FRONT])
         normals = _outward_normals(columns, fronts_mm)
-        groups = columns["module"] if "module" in columns else np.rint(normals * _NORMAL_STEPS) + 0.0
-        module = np.unique(groups, axis=0, return_inverse=True)[1].ravel()
-        check_limit("modules", modules := int(module.max()) + 1, MAX_MODULES)
+        groups = columns.get("module", columns.get("region", np.rint(normals * _NORMAL_STEPS) + 0.0))
+        names, module = np.unique(groups, axis=0, return_inverse=True)
+        module, modules = module.ravel(), len(names)
+        check_limit("modules", modules, MAX_MODULES)
+        require_memory(_BYTES_PER_MODULE_PAIR * modules**2, f"a scanner of {modules:,} modules")
         if modules < 2:
             raise InputError("all crystals are in one module, so none are in coincidence")
+        in_coincidence = _triggers(path, names) if "region" in columns else ~np.eye(modules, dtype=bool)
         boxes = None
         if layers is not None:
             if len(layers[0]) > 1 and "layer" not in columns:
@@ -46,8 +52,8 @@ def read_crystal_list(
             boxes = CrystalBoxes(fronts_mm, normals, sizes_mm[layer], layers[1][layer])
         return Scanner(
             positions_mm=fronts_mm if boxes is None else boxes.line_ends_mm(), efficiencies=np.ones(len(module)),
-            module=module, module_pairs=np.eye(modules, dtype=np.int32) * NO_COINCIDENCE, faces_mm2=normals * area_mm2,
-            boxes=boxes, channel_ids=columns.get("id"),
+            module=module, module_pairs=np.where(in_coincidence, 0, np.int8(NO_COINCIDENCE)),
+            faces_mm2=normals * area_mm2, boxes=boxes, channel_ids=columns.get("id"),
         )  # fmt: skip
 
 
@@ -78,7 +84,27 @@ def _read_bare(path: Path) -> dict[str, np.ndarray] | None:
             raise InputError("its fourth column is not the direction of each crystal, in degrees from +x; add a header")
         normals = given
     columns = dict(zip((*_FRONT, *_NORMAL), (*fronts_mm.T, *normals.T), strict=True))
-    return columns | {"id": petsys_ids(rows[:, :4]), "module": rows[:, 4]} if is_map else columns
+    return columns | {"id": petsys_ids(rows[:, :4]), "region": rows[:, 4]} if is_map else columns
+
+
+def _triggers(channel_map: Path, regions: np.ndarray) -> np.ndarray:
+    """Which of these sorted regions are in coincidence: those that PETsys' trigger map marks C, or else any two."""
+    path = channel_map.with_name("trigger".join(channel_map.name.rsplit("channel", 1)))
+    if path == channel_map or not path.is_file():
+        return ~np.eye(len(regions), dtype=bool)
+    in_coincidence = np.zeros((len(regions), len(regions)), bool)
+    with naming(path):
+        for lines in bare_layout(path).lines():
+            cells = cells_by_name(lines.chunk(3, range(3)), ["region1", "region2", "kind"])
+            kinds = np.char.upper(cells.columns["kind"].astype(str))
+            cells.require("kind", np.isin(kinds, ("C", "M")), "is neither C nor M")
+            pairs = np.column_stack([cells.numbers("region1"), cells.numbers("region2")])
+            is_known = np.isin(pairs, regions).all(axis=1)
+            first, second = np.searchsorted(regions, pairs[is_known]).T
+            in_coincidence[np.maximum(first, second), np.minimum(first, second)] = kinds[is_known] == "C"
+        if not in_coincidence.any():
+            raise InputError(f"puts no two regions of {channel_map.name} in coincidence")
+    return in_coincidence | in_coincidence.T
 
 
 def _surface_normals(fronts_mm: np.ndarray) -> np.ndarray:

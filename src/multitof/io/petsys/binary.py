@@ -6,14 +6,13 @@ from pathlib import Path
 
 import numpy as np
 
-from multitof.errors import InputError, warn
+from multitof.errors import InputError
 from multitof.io.crystal_values import read_rows
-from multitof.io.petsys.rows import HIT, ROW, Columns, Rows, from_hits, from_rows
+from multitof.io.petsys.rows import HIT, ONLY_COINCIDENCES, ROW, Columns, Rows, from_hits, from_rows, warn_of_steps
 from multitof.io.tables.csv_table import bare_layout
 from multitof.io.text import open_binary, unzipping
 
 _BLOCK_BYTES = ROW.itemsize * 2**16
-_TRUNCATED = "is truncated: it ends {:,} bytes into a coincidence; copy it again, or process the raw data again"
 
 
 def read_full(path: Path) -> Iterator[Columns]:
@@ -22,7 +21,7 @@ def read_full(path: Path) -> Iterator[Columns]:
             values = np.frombuffer(block, ROW, len(block) // ROW.itemsize)
             yield Rows(values, lambda row, first=number * _BLOCK_BYTES // ROW.itemsize: f"row {first + row + 1:,}")  # type: ignore[misc]
             if left := len(block) % ROW.itemsize:
-                raise InputError(_TRUNCATED.format(left))
+                raise _unfinished(left, bool(number or len(values)))
 
     return from_rows(rows())
 
@@ -43,7 +42,7 @@ def read_compact(path: Path) -> Iterator[Columns]:
             yield from_hits(counts, hits, lambda row, first=done: f"record {first + row + 1:,}")  # type: ignore[misc]
         data, done = data[at:], done + len(starts)
     if data:
-        raise InputError(_TRUNCATED.format(len(data)))
+        raise _unfinished(len(data), done > 0)
 
 
 def _blocks(path: Path) -> Iterator[bytes]:
@@ -65,5 +64,12 @@ def _check_index(path: Path, size: int) -> None:
         return
     if size < steps[:, 1].max():
         raise InputError(f"is truncated: it has {size:,} bytes, and {index.name} says {steps[:, 1].max():,.0f}")
-    if (count := len(np.unique(steps[:, 2:], axis=0))) > 1:
-        warn(f"{path}: holds {count} steps with different settings, and they are all taken as one scan")
+    warn_of_steps(path, steps[:, 2:])
+
+
+def _unfinished(left_bytes: int, has_coincidences: bool) -> InputError:
+    if not has_coincidences:
+        return InputError(f"holds no whole coincidence. It is truncated, or has another layout; {ONLY_COINCIDENCES}")
+    return InputError(
+        f"is truncated: it ends {left_bytes:,} bytes into a coincidence; copy it again, or process the raw data again"
+    )

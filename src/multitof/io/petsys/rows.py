@@ -1,29 +1,32 @@
 """From PETsys' rows of hits to one row for each coincidence.
 
-A photon may light several channels. Its hit 0 has the most energy, and gives its time and its channel. Its energy is
-that of all the hits that were written.
+A photon may light several channels. The hit with the most energy gives its time and its channel. Its energy is that of
+all its hits.
 """
 
 from collections.abc import Callable, Iterable, Iterator
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
-from multitof.errors import InputError
+from multitof.errors import InputError, warn
 
 _SIDE = [("hits", "u1"), ("index", "u1"), ("time", "<i8"), ("energy", "<f4"), ("channel", "<i4")]
 HIT = np.dtype(_SIDE[2:])
 ROW = np.dtype([(f"{name}{number}", kind) for number in "12" for name, kind in _SIDE])
 NAMES = tuple(f"{name}{number}" for number in "12" for name in ("time", "energy", "channel", "hits", "top_energy"))
-# No coincidence window is this long.
-_FARTHEST_PS = 10**9
+ONLY_COINCIDENCES = "only the output of convert_raw_to_coincidence can be read"
+# A hundred times PETsys' default window. Groups that are mistaken for coincidences lie further apart.
+_FARTHEST_PS = 10**6
 _MOST_ROWS = 2 * 255
 
 Columns = dict[str, np.ndarray]
+"""`NAMES`, and `unwritten1` and `unwritten2`: the most energy that the hits which a file lacks can have had."""
 
 
 class Rows(NamedTuple):
-    """`place(i)` tells where row i is in the file."""
+    """`values` has the fields of `ROW`, and perhaps `total1` and `total2`. `place(i)` tells where row i is."""
 
     values: np.ndarray
     place: Callable[[int], str]
@@ -31,55 +34,90 @@ class Rows(NamedTuple):
 
 def from_rows(parts: Iterable[Rows]) -> Iterator[Columns]:
     """A coincidence has a row for its two hits 0, and one for each further hit beside the other photon's hit 0."""
-    rest = np.empty(0, ROW)
-    for values, place in parts:
-        is_good = (values["index1"] < values["hits1"]) & (values["index2"] < values["hits2"])
-        require(is_good & ((values["index1"] == 0) | (values["index2"] == 0)), place)
-        require(is_plausible(*(values[name] for name in ("time1", "time2", "energy1", "energy2"))), place)
-        if not len(values := np.concatenate([rest, values])):
+    rest = None
+    for more, place in parts:
+        if not len(more):
             continue
-        firsts = np.flatnonzero((values["index1"] == 0) & (values["index2"] == 0))
-        if not len(firsts) or firsts[0] or len(values) - firsts[-1] > _MOST_ROWS:
-            raise InputError(
-                f"{place(0)}: its rows of hits lack their coincidence's first; was the file cut or sorted?"
-            )
+        values = more if rest is None else np.concatenate([rest, more])
+        is_first = (values["index1"] == 0) & (values["index2"] == 0)
+        _require(_are_sound(values, is_first)[-len(more) :], place)
+        firsts = np.flatnonzero(is_first)
         rest = values[firsts[-1] :]
         if firsts[-1]:
-            yield _joined(values[: firsts[-1]], firsts[:-1])
-    if len(rest):
-        yield _joined(rest, np.zeros(1, int))
+            yield _joined(values[: firsts[-1]])
+    if rest is not None:
+        yield _joined(rest)
 
 
-def _joined(values: np.ndarray, firsts: np.ndarray) -> Columns:
-    columns = {name: values[name][firsts] for name in NAMES if name in (ROW.names or ())}
+def _are_sound(values: np.ndarray, is_first: np.ndarray) -> np.ndarray:
+    numbers = np.arange(len(values))
+    starts = np.maximum.accumulate(numbers * is_first)
+    is_sound = is_first[starts] & (numbers - starts < _MOST_ROWS) & ((values["index1"] == 0) | (values["index2"] == 0))
+    for side in "12":
+        hits, index, channel = (values[name + side] for name in ("hits", "index", "channel"))
+        is_sound &= (index < hits) & (hits == hits[starts]) & ((index > 0) | (channel == channel[starts]))
+    return is_sound & (~is_first | _are_close(values["time1"], values["time2"]))
+
+
+def _joined(values: np.ndarray) -> Columns:
+    columns: Columns = {}
     for own, other in ("12", "21"):
-        columns[f"top_energy{own}"] = columns[f"energy{own}"]
-        energies = np.where(values[f"index{other}"] == 0, values[f"energy{own}"], 0)
-        columns[f"energy{own}"] = np.add.reduceat(energies, firsts, dtype=np.float64)
+        rows = values[values[f"index{other}"] == 0]
+        firsts = np.flatnonzero(rows[f"index{own}"] == 0)
+        times, energies, channels = (rows[name + own] for name in ("time", "energy", "channel"))
+        photons = _photons(times, energies, channels, firsts, rows[f"hits{own}"][firsts])
+        if f"total{own}" in (values.dtype.names or ()):
+            totals = rows[f"total{own}"][firsts]
+            photons["energy"] = np.where(np.isnan(totals), photons["energy"], totals)
+            photons["unwritten"] = np.where(np.isnan(totals), photons["unwritten"], 0)
+        columns |= {name + own: column for name, column in photons.items()}
     return columns
 
 
 def from_hits(counts: np.ndarray, hits: np.ndarray, place: Callable[[int], str]) -> Columns:
     """The compact form: (coincidences, 2) numbers of hits, and all those hits in a row."""
-    require(counts.min(axis=1) > 0, place)
+    _require(counts.all(axis=1), place)
     firsts = np.cumsum(counts.ravel(), dtype=np.int64) - counts.ravel()
-    energies = np.add.reduceat(hits["energy"], firsts, dtype=np.float64)
-    columns: Columns = {}
-    for side in (0, 1):
-        top = hits[firsts[side::2]]
-        found = (top["time"], energies[side::2], top["channel"], counts[:, side], top["energy"])
-        columns |= dict(zip(NAMES[5 * side :], found, strict=False))
-    require(is_plausible(*(columns[name] for name in ("time1", "time2", "energy1", "energy2"))), place)
-    return columns
+    _require(_are_close(hits["time"][firsts[::2]], hits["time"][firsts[1::2]]), place)
+    photons = _photons(hits["time"], hits["energy"], hits["channel"], firsts, counts.ravel())
+    return {f"{name}{side + 1}": column[side::2] for name, column in photons.items() for side in (0, 1)}
 
 
-def is_plausible(time1: np.ndarray, time2: np.ndarray, energy1: np.ndarray, energy2: np.ndarray) -> np.ndarray:
-    return (np.abs(time1.astype(float) - time2) < _FARTHEST_PS) & np.isfinite(energy1) & np.isfinite(energy2)
+def _photons(
+    times: np.ndarray, energies: np.ndarray, channels: np.ndarray, firsts: np.ndarray, counts: np.ndarray
+) -> Columns:
+    """Each photon's written hits start at one of `firsts`, and fall in energy. It had `counts` hits in all."""
+    written = np.diff(firsts, append=len(energies))
+    tops = firsts
+    # PETsys' calibration makes NaN of a charge below 0. That hit has no energy, and upsets PETsys' sorting.
+    is_nan = np.isnan(energies)
+    if is_nan.any():
+        order = np.lexsort((-energies, np.repeat(firsts, written)))
+        tops = np.where(np.logical_or.reduceat(is_nan, firsts), order[firsts], firsts)
+        energies = np.where(is_nan, 0, energies)
+    return {
+        "time": times[tops],
+        "energy": np.add.reduceat(energies, firsts, dtype=np.float64),
+        "channel": channels[tops],
+        "hits": counts,
+        "top_energy": energies[tops],
+        "unwritten": (counts - written).clip(0) * np.minimum.reduceat(energies, firsts).clip(0),
+    }
 
 
-def require(is_good: np.ndarray, place: Callable[[int], str]) -> None:
+def warn_of_steps(path: Path, settings: np.ndarray) -> None:
+    """Each step has two numbers, which mean what the script of the acquisition chose."""
+    if (count := len(np.unique(settings, axis=0))) > 1:
+        warn(f"{path}: holds {count} steps with different settings, and they are all taken as one scan")
+
+
+def _are_close(times1: np.ndarray, times2: np.ndarray) -> np.ndarray:
+    return np.abs(times1.astype(float) - times2) < _FARTHEST_PS
+
+
+def _require(is_good: np.ndarray, place: Callable[[int], str]) -> None:
     if not is_good.all():
         raise InputError(
-            f"{place(int(is_good.argmin()))} is not a coincidence as PETsys writes it; the file is damaged, or holds "
-            "singles or groups"
+            f"{place(int(is_good.argmin()))} is not a coincidence as PETsys writes it. The file holds singles, groups "
+            f"or another layout, or was damaged or sorted; {ONLY_COINCIDENCES}"
         )
