@@ -3,7 +3,10 @@
 import os
 import signal
 import socket
+import subprocess
+import sys
 import tempfile
+import time
 
 import pytest
 
@@ -15,11 +18,13 @@ from tests.large.conftest import weighted_scan
 from tests.support import relative_error
 
 distributed = pytest.importorskip("distributed")
+LOCAL = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+IN_PROCESS = {"n_workers": 1, "processes": False, "protocol": "tcp", **LOCAL}
 
 
 @pytest.fixture(scope="module")
 def client():
-    options = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
+    options = {"n_workers": 2, "threads_per_worker": 1, **LOCAL}
     with distributed.LocalCluster(**options) as cluster, distributed.Client(cluster, set_as_default=False) as client:
         yield client
 
@@ -91,8 +96,7 @@ def test_a_scheduler_that_does_not_answer_is_named(cli, monkeypatch, is_listenin
 
 def test_a_scheduler_that_stops_midway_is_named(monkeypatch):
     monkeypatch.setattr(dask_client, "CONNECT_SECONDS", 1)
-    options = {"n_workers": 1, "processes": False, "protocol": "tcp", "host": "127.0.0.1", "dashboard_address": None}
-    with distributed.LocalCluster(**options) as cluster, pytest.raises(mt.InputError, match="stopped answering"):
+    with distributed.LocalCluster(**IN_PROCESS) as cluster, pytest.raises(mt.InputError, match="stopped answering"):
         address = cluster.scheduler_address
         mt.reconstruct(scenes.scan(), iterations=3, check=False, scheduler=address, callback=lambda *_: cluster.close())
 
@@ -104,3 +108,62 @@ def test_what_cannot_go_on_a_cluster_is_refused(sinogram_case):
         mt.reconstruct(scenes.scan(), workers=2, scheduler="tcp://127.0.0.1:1")
     with pytest.raises(mt.InputError, match="workers must be a whole number"):
         mt.reconstruct(scenes.scan(), workers=0)
+
+
+def test_a_worker_that_stays_paused_ends_the_run(monkeypatch):
+    def pause(*_):
+        worker = cluster.workers[0]
+        worker.loop.add_callback(setattr, worker, "status", distributed.Status.paused)
+
+    monkeypatch.setattr(dask_client, "_POLL_SECONDS", 0.3)
+    with (
+        distributed.LocalCluster(**IN_PROCESS, memory_limit=0) as cluster,
+        pytest.raises(mt.InputError, match="paused"),
+    ):
+        mt.reconstruct(scenes.scan(), iterations=9, check=False, scheduler=cluster.scheduler_address, callback=pause)
+
+
+def test_a_cluster_that_has_lost_its_workers_is_not_waited_for_for_ever(monkeypatch):
+    monkeypatch.setattr(dask_client, "_QUEUE_SECONDS", 0.3)
+    monkeypatch.setattr(dask_client, "_POLL_SECONDS", 0.3)
+    with distributed.LocalCluster(**IN_PROCESS) as cluster, pytest.raises(mt.InputError, match="no workers"):
+        options = {"scheduler": cluster.scheduler_address, "callback": lambda *_: cluster.scale(0)}
+        mt.reconstruct(scenes.scan(), iterations=500, check=False, **options)
+
+
+@pytest.mark.slow
+def test_own_workers_leave_the_process_as_it_was(monkeypatch):
+    for name in ("MKL_NUM_THREADS", "MALLOC_TRIM_THRESHOLD_"):
+        monkeypatch.delenv(name, raising=False)
+    monkeypatch.setenv("PYTHONHASHSEED", "0")
+
+    def state():
+        return dict(os.environ), signal.getsignal(signal.SIGINT), signal.pthread_sigmask(signal.SIG_BLOCK, [])
+
+    before = state()
+    with dask_client.dask_client(None, 1):
+        pass
+    assert state() == before
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("moment", ["start", "run"])
+def test_ctrl_c_at_a_terminal_ends_the_workers_in_silence(tmp_path, moment):
+    import psutil
+
+    (scratch := tmp_path / "scratch").mkdir()
+    mt.save(tmp_path / "scan.h5", scenes.scan())
+    words = "-m multitof reconstruct scan.h5 --iterations 9999 --workers 1 --checkpoint-seconds 0 -q --out x.nii"
+    with subprocess.Popen(
+        [sys.executable, *words.split(), "--no-check"], cwd=tmp_path, env=os.environ | {"TMPDIR": str(scratch)},
+        text=True, stderr=subprocess.PIPE, start_new_session=True,
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+    ) as run:  # fmt: skip
+        # One child is Python's own resource tracker.
+        while len(psutil.Process(run.pid).children()) < 2 or (moment == "run" and not any(tmp_path.glob("x.nii.*"))):
+            assert run.poll() is None
+            time.sleep(0.1)
+        time.sleep(0.3)
+        os.killpg(run.pid, signal.SIGINT)
+        said = run.communicate(timeout=60)[1]  # The pipe stays open for as long as any worker lives.
+    assert (run.returncode, said.strip(), list(scratch.iterdir())) == (130, "", [])

@@ -23,7 +23,7 @@ from multitof.likelihood.counts import Counts
 from multitof.likelihood.keeper import Job, Keeper
 from multitof.projectors.sensitivity import InShares
 from multitof.support.arrays import add_up
-from multitof.support.dask_client import own_worker, worker_addresses
+from multitof.support.dask_client import own_worker, watched, worker_addresses
 from multitof.support.memory import memory_cap
 
 _IMAGES_PER_SUM = 4
@@ -97,7 +97,8 @@ class _Shares:
     def _settle(self) -> list[str]:
         """The worker of each share. One stays where it is, unless that worker has gone or has more than its part."""
         load = Counter(dict.fromkeys(worker_addresses(self._client), 0))
-        holders, most = self._client.who_has(list(filter(None, self._homes))), math.ceil(len(self._shares) / len(load))
+        holders = watched(self._client, self._client.who_has, list(filter(None, self._homes)))
+        most = math.ceil(len(self._shares) / len(load))
         addresses = [""] * len(self._shares)
         for index, home in enumerate(self._homes):
             own = list(holders.get(home.key, ())) if home else []
@@ -181,7 +182,7 @@ def _sum_of(client: Any, futures: list[Any]) -> Any:
     while len(futures) > _IMAGES_PER_SUM:
         groups = (futures[first : first + _IMAGES_PER_SUM] for first in range(0, len(futures), _IMAGES_PER_SUM))
         futures = [client.submit(add_up, group, pure=False) for group in groups]
-    return add_up(client.gather(futures))
+    return add_up(watched(client, client.gather, futures))
 
 
 def _itself(image: np.ndarray) -> np.ndarray:

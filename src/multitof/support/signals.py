@@ -6,7 +6,8 @@ import threading
 import traceback
 import weakref
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager
+from multiprocessing import resource_tracker
 from types import FrameType
 from typing import Any
 
@@ -35,6 +36,34 @@ def signals_kept_out_of(*functions: Callable[..., Any]) -> AbstractContextManage
             handlers[number](number, frame)
 
     return _replaced(handlers, handle)
+
+
+@contextmanager
+def signals_held() -> Iterator[None]:
+    """For starting and stopping other processes. A signal takes effect afterwards.
+
+    A terminal signals all the processes of a job. Those that start within, or later from a thread that does, inherit
+    a mask against that, and so are left for this one to stop.
+    """
+    handlers = {number: old for number, old in _handlers("SIGINT", "SIGTERM", "SIGHUP").items() if callable(old)}
+    held: list[int] = []
+    try:
+        with _replaced(handlers, lambda number, _: held.append(number)), _terminal_masked():
+            yield
+    finally:
+        for number in held[:1]:
+            signal.raise_signal(number)
+
+
+@contextmanager
+def _terminal_masked() -> Iterator[None]:
+    with ExitStack() as stack:
+        if sys.platform != "win32":
+            before = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGHUP})
+            stack.callback(signal.pthread_sigmask, signal.SIG_SETMASK, before)
+            resource_tracker.ensure_running()  # Its start, with the first process, would unmask SIGINT.
+            signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
+        yield
 
 
 def _handlers(*names: str) -> dict[int, Any]:
