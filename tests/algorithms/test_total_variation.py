@@ -106,10 +106,25 @@ def test_a_prior_with_only_a_proximal_is_obeyed_within_the_support():
     assert not result.image[:, :4].any() and result.settings["step"] == "uniform"
 
 
+def test_a_fault_in_a_users_gradient_reaches_the_user():
+    class Faulty(Box):
+        def gradient(self, image):
+            return image[99]
+
+    class Flat(Box):
+        def gradient(self, image):
+            return image[0]
+
+    with pytest.raises(IndexError):
+        mt.reconstruct(scenes.scan(), iterations=1, check=False, prior=Faulty())
+    with pytest.raises(mt.InputError, match="the gradient of Flat must return an array of shape"):
+        mt.reconstruct(scenes.scan(), iterations=1, check=False, prior=Flat())
+
+
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"prior": np.sum}, "has neither a gradient .* nor a proximal"),
+        ({"prior": np.sum}, "has neither a gradient nor a proximal"),
         ({"prior": "huber"}, "prior must be one of tv, rdp"),
         ({"prior": "tv", "algorithm": "svrg"}, "tv has no gradient; use admm"),
         ({"prior": Box(), "algorithm": "svrg"}, "Box has no gradient"),

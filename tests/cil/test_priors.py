@@ -105,3 +105,12 @@ def test_a_guide_may_be_an_image_of_cil():
     expected = mt.reconstruct(scenes.scan(), self_tune=True, guide=scenes.phantom().activity, check=False)
     assert algorithm.choice["error_removed_by_guide"] > 0
     assert relative_error(algorithm.solution.as_array(), expected.image) < 1e-4
+
+
+def test_a_function_that_holds_an_image_of_cils_gets_such_images():
+    weighted = cil.WeightedL2NormSquared(weight=cil_image(scenes.GRID) + 5)
+    one, other = (
+        mt.reconstruct(scenes.scan(), iterations=3, prior=prior, check=False).image
+        for prior in (weighted, 5 * cil.L2NormSquared())
+    )
+    np.testing.assert_allclose(one, other, atol=1e-4 * other.max())

@@ -1,12 +1,14 @@
 """Users' priors: functions of arrays, or of the images of CIL and SIRF. Each needs a gradient or a proximal."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
+from array_api_compat import is_array_api_obj
 
 from multitof.algorithms.prior_block import Prior, ProximalPrior, SmoothPrior
-from multitof.errors import InputError, import_optional, warn
+from multitof.errors import InputError, import_optional
 from multitof.geometry.grid import ImageGrid
 from multitof.support.arrays import Array, to_numpy
 
@@ -17,10 +19,19 @@ def cil_image(grid: ImageGrid) -> Any:
 
 
 def on_arrays(function: Any, grid: ImageGrid, trial: Array, on_device: Callable[[np.ndarray], Array]) -> Prior:
-    """For `reconstruct`. A function of CIL gets CIL's images, unless its gradient takes arrays as they are."""
-    is_function = any(kind.__module__.startswith("cil.") for kind in type(function).__mro__)
-    if not is_function or not _failure(lambda: function.gradient(trial) + trial):
-        return as_prior(function, trial, lambda image: image, lambda image: image)
+    """For `reconstruct`. A function of CIL gets CIL's images, unless it takes arrays as they are."""
+    plain = partial(as_prior, function, trial, lambda image: image, lambda image: image)
+    if not any(kind.__module__.startswith("cil.") for kind in type(function).__mro__):
+        return plain()
+    try:
+        prior = plain()
+        _is_offered(prior.value, trial)
+        return prior
+    except Exception:  # If it fails on CIL's images as well, the traceback shows both errors.
+        return _on_cil_images(function, grid, trial, on_device)
+
+
+def _on_cil_images(function: Any, grid: ImageGrid, trial: Array, on_device: Callable[[np.ndarray], Array]) -> Prior:
     template = cil_image(grid)
 
     def wrap(image: Array) -> Any:
@@ -36,34 +47,34 @@ def as_prior(function: Any, trial: Array, wrap: Callable[[Array], Any], unwrap: 
     def value(image: Array) -> float:
         return float(function(wrap(image)))
 
+    def checked(method: str, result: Any) -> Array:
+        image = unwrap(result)
+        if not is_array_api_obj(image) or image.shape != trial.shape:
+            found = f"{type(image).__name__} of shape {getattr(image, 'shape', ())}"
+            raise InputError(f"prior: the {method} of {name} must return an array of shape {trial.shape}, not {found}")
+        return image
+
     def gradient(image: Array) -> Array:
-        return unwrap(function.gradient(wrap(image)))
+        return checked("gradient", function.gradient(wrap(image)))
 
     def proximal(image: Array, step: float) -> Array:
-        return unwrap(function.proximal(wrap(image), step))
+        return checked("proximal", function.proximal(wrap(image), step))
 
     name = _name_of(function)
-    if not (no_gradient := _failure(lambda: gradient(trial))):
+    if hasattr(function, "gradient") and _is_offered(gradient, trial):
         return SmoothPrior(name, value, gradient)
-    if not (no_proximal := _failure(lambda: proximal(trial, 1.0))):
-        if (
-            hasattr(function, "gradient")
-            and not type(function).__module__.startswith("cil.")
-            and "NotImplemented" not in no_gradient
-        ):
-            warn(f"prior: the gradient of {name} fails ({no_gradient}), so its proximal is used")
+    if hasattr(function, "proximal") and _is_offered(proximal, trial, 1.0):
         return ProximalPrior(name, value, proximal)
-    raise InputError(f"prior: {name} has neither a gradient ({no_gradient}) nor a proximal ({no_proximal})")
+    raise InputError(f"prior: {name} has neither a gradient nor a proximal")
 
 
-def _failure(attempt: Callable[[], object]) -> str:
+def _is_offered(method: Callable[..., object], *arguments: object) -> bool:
+    """Any other error is a fault in the function, which its author must see."""
     try:
-        attempt()
-    except MemoryError:
-        raise
-    except Exception as error:  # CIL's functions refuse in several ways.
-        return f"{type(error).__name__}: {error}".removesuffix(": ")
-    return ""
+        method(*arguments)
+    except NotImplementedError:
+        return False
+    return True
 
 
 def _name_of(function: Any) -> str:
