@@ -8,6 +8,7 @@ import pytest
 
 import multitof as mt
 from multitof.io.tables import text_rows
+from multitof.support.memory import memory_cap
 
 OPTIONS = ["--scanner", "small", "--time-unit", "ps", "--time-sign", "t1-t2", "--ctr", "400", "--out", "raw.h5"]
 HEAD = b"crystal1,crystal2,dt\n1500,1596,1\n"
@@ -41,3 +42,12 @@ def test_a_key_of_very_many_parts_is_refused_unparsed(tmp_path, line, part):
     (path := tmp_path / "scanner.toml").write_text("version = 2\n" + line.format(part * 20_000))
     with pytest.raises(mt.InputError, match="line 2 has a key of more than 32"):
         mt.load_scanner(path)
+
+
+def test_a_table_of_module_pairs_that_cannot_fit_is_not_made(tmp_path):
+    index = np.arange(8000)
+    rows = np.column_stack([190 * np.cos(index), 190 * np.sin(index), index % 20, index])
+    np.savetxt(tmp_path / "list.csv", rows, "%g", ",", header="x,y,z,module")
+    (tmp_path / "s.toml").write_text('crystals_file = "list.csv"\ncrystal_size_mm = [3, 3]\n')
+    with memory_cap("0.6GB"), pytest.raises(mt.InputError, match=r"list\.csv: a scanner of 8,000 modules needs"):
+        mt.load_scanner(tmp_path / "s.toml")

@@ -11,8 +11,11 @@ from multitof.errors import InputError, finite, non_negative, positive, whole_nu
 from multitof.physics.materials import absorption_per_mm
 from multitof.support.digest import added_field
 from multitof.support.limits import MAX_CRYSTALS, MAX_MODULES, check_limit
+from multitof.support.memory import require_memory
 
 _MAX_DEPTH_MM = 200.0
+# A scanner holds 4, and making, checking and saving it takes copies.
+_BYTES_PER_MODULE_PAIR = 24
 
 
 class CrystalPlaces(NamedTuple):
@@ -82,7 +85,7 @@ class ModuleLayout:
                 object.__setattr__(self, name, tuple(value))
         depth_layers(self.crystal_depth_mm, self.crystal_material)
         check_limit("crystals", self.rings * self.crystals_per_ring, MAX_CRYSTALS)
-        check_limit("modules", self.sides * self.axial_modules * self.modules_per_side, MAX_MODULES)
+        check_modules(self.sides * self.axial_modules * self.modules_per_side)
         if self.max_ring_difference is not None:
             whole_number("max_ring_difference", self.max_ring_difference, minimum=0)
         if self.sides % self.side_period:
@@ -144,6 +147,12 @@ class ModuleLayout:
 
     def places(self) -> CrystalPlaces:
         return CrystalPlaces(*np.indices((self.rings, self.layers, self.sides, self.columns_per_side)).reshape(4, -1))
+
+
+def check_modules(count: int) -> None:
+    """Before the table of their pairs is made."""
+    check_limit("modules", count, MAX_MODULES)
+    require_memory(_BYTES_PER_MODULE_PAIR * count**2, f"a scanner of {count:,} modules")
 
 
 def first_like_rings(layout: ModuleLayout, reach_mm: float) -> np.ndarray:

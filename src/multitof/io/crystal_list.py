@@ -8,6 +8,7 @@ import numpy as np
 
 from multitof.errors import InputError, naming, positive, warn
 from multitof.geometry.boxes import CrystalBoxes
+from multitof.geometry.modules import check_modules
 from multitof.geometry.scanner import NO_COINCIDENCE, Scanner
 from multitof.io.crystal_values import petsys_ids, read_rows
 from multitof.io.tables.cells import cells_by_name
@@ -15,14 +16,11 @@ from multitof.io.tables.columns import Table
 from multitof.io.tables.csv_table import bare_layout
 from multitof.io.tables.opening import open_table, warn_of_ignored
 from multitof.io.text import plain_suffix
-from multitof.support.limits import MAX_CRYSTALS, MAX_MODULES, check_limit
-from multitof.support.memory import require_memory
+from multitof.support.limits import MAX_CRYSTALS, check_limit
 
 _FRONT, _NORMAL = ("x", "y", "z"), ("nx", "ny", "nz")
 # Without a column `module`, the crystals whose normals agree to about 7 degrees make up one.
 _NORMAL_STEPS = 8
-# A scanner holds 4, and making, checking and saving it takes copies.
-_BYTES_PER_MODULE_PAIR = 24
 _NEIGHBOURS, _FLAT, _AGREES = 9, 5.0, 0.9
 
 
@@ -38,8 +36,7 @@ def read_crystal_list(
         groups = columns.get("module", columns.get("region", np.rint(normals * _NORMAL_STEPS) + 0.0))
         names, module = np.unique(groups, axis=0, return_inverse=True)
         module, modules = module.ravel(), len(names)
-        check_limit("modules", modules, MAX_MODULES)
-        require_memory(_BYTES_PER_MODULE_PAIR * modules**2, f"a scanner of {modules:,} modules")
+        check_modules(modules)
         if modules < 2:
             raise InputError("all crystals are in one module, so none are in coincidence")
         in_coincidence = _triggers(path, names) if "region" in columns else ~np.eye(modules, dtype=bool)
