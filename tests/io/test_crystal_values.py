@@ -51,7 +51,7 @@ def test_whole_values_beside_their_ids_are_no_decimals(tmp_path):
         (rows("{i};{v:,}"), "remove the digit grouping"),
         (rows("{i},{v}", range(250, 298), first=1), "channel 48, which the scanner lacks, and none for crystal 0"),
         (rows("{i},{v}") + "7,1.5\n", "several rows for the channel 7"),
-        ("0,n/a\n" + rows("{i},{v}", VALUES[1:], first=1), "line 1, .* is not a finite number"),
+        ("0,about 3\n" + rows("{i},{v}", VALUES[1:], first=1), "line 1, .* is not a finite number"),
         (rows("{i},{v}") + "48\n", "97 values for 48 crystals"),
         ("\n".join(" ".join(map(str, own)) for own in VALUES.reshape(4, 12).T), "a column for each of the 4 rings"),
     ],
@@ -65,3 +65,10 @@ def test_what_could_mean_something_else_is_refused(tmp_path, text, cause):
 def test_a_missing_channel_is_refused_where_0_would_kill_it(tmp_path):
     with pytest.raises(mt.InputError, match="no row for crystal 47"):
         read(tmp_path, rows("{i},{v}", VALUES[:47]), needs_all=True)
+
+
+def test_a_row_of_totals_is_no_crystal(tmp_path):
+    (tmp_path / "list.csv").write_text("id,x,y,z\n7,90,0,0\n8,-90,1,0\nTotal,0,1,0\n")
+    (tmp_path / "s.toml").write_text('crystals_file = "list.csv"\ncrystal_size_mm = [5, 5]')
+    with pytest.raises(mt.InputError, match="line 4, column 'id'"):
+        mt.load_scanner(tmp_path / "s.toml")

@@ -11,7 +11,7 @@ from multitof.geometry.boxes import CrystalBoxes
 from multitof.geometry.modules import check_modules
 from multitof.geometry.scanner import NO_COINCIDENCE, Scanner
 from multitof.io.crystal_values import petsys_ids, read_rows
-from multitof.io.tables.cells import cells_by_name
+from multitof.io.tables.cells import cells_by_name, is_number
 from multitof.io.tables.columns import Table
 from multitof.io.tables.csv_table import bare_layout
 from multitof.io.tables.opening import open_table, warn_of_ignored
@@ -130,7 +130,9 @@ def _read_columns(path: Path, layers: int) -> dict[str, np.ndarray]:
         cells = cells_by_name(chunk, names)
         for name, part in parts.items():
             if name == "id":
-                part.append(cells.columns[name])
+                ids = cells.columns[name]
+                are_names = ids.dtype.kind not in "fiu" and not any(map(is_number, ids.astype(str).tolist()))
+                part.append(ids if are_names else cells.numbers(name))
             else:
                 part.append(cells.indices(name, layers, "a layer") if name == "layer" else cells.numbers(name))
         check_limit("crystals", sum(map(len, parts["x"])), MAX_CRYSTALS)

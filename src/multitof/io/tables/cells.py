@@ -9,6 +9,8 @@ import numpy as np
 from multitof.errors import InputError
 from multitof.io.tables.columns import Chunk
 
+_PLAIN_SIGNS = str.maketrans(",\uff0e\u2212\uff0d", "..--")
+
 
 @dataclass(frozen=True)
 class Cells:
@@ -90,6 +92,6 @@ def is_number(cell: str) -> bool:
 def _number(cell: str) -> float:
     """Infinite if it is none."""
     try:
-        return float(cell.replace(",", ".").replace("\u2212", "-"))
+        return float(cell.translate(_PLAIN_SIGNS))
     except ValueError:
         return np.inf

@@ -53,12 +53,17 @@ def bare_layout(path: PathLike) -> Layout:
         text = without_comment(line[:_CHARACTERS_TO_JUDGE])
         delimiter = _delimiter_of(text)
         cells = cells_of(text, delimiter)
-        are_numbers = list(map(is_number, cells))
-        # A damaged row must not pass for a title.
-        if cells and 2 * sum(are_numbers) + are_numbers[0] > len(cells):
+        if 2 * sum(map(is_number, cells)) > len(cells):
+            # A damaged row must not pass for a title.
+            while title and _starts_as_a_row(cells_of(title[-1], delimiter), len(cells)):
+                title.pop()
             return Layout(path, title, delimiter, cells)
         title.append(line)
     return Layout(path, title, " ", [])
+
+
+def _starts_as_a_row(cells: list[str], width: int) -> bool:
+    return len(cells) == width and is_number(cells[0])
 
 
 def _delimiter_of(row: str) -> str:
