@@ -25,7 +25,7 @@ def on_arrays(function: Any, grid: ImageGrid, trial: Array, on_device: Callable[
         return plain()
     try:
         prior = plain()
-        _is_offered(prior.value, trial)
+        _is_offered(prior, trial)
         return prior
     except Exception:  # If it fails on CIL's images as well, the traceback shows both errors.
         return _on_cil_images(function, grid, trial, on_device)

@@ -130,9 +130,9 @@ def _read_columns(path: Path, layers: int) -> dict[str, np.ndarray]:
         cells = cells_by_name(chunk, names)
         for name, part in parts.items():
             if name == "id":
-                ids = cells.columns[name]
-                are_names = ids.dtype.kind not in "fiu" and not any(map(is_number, ids.astype(str).tolist()))
-                part.append(ids if are_names else cells.numbers(name))
+                given = cells.columns[name]
+                are_names = given.dtype.kind not in "fiu" and not any(map(is_number, given.astype(str).tolist()))
+                part.append(given if are_names else cells.numbers(name))
             else:
                 part.append(cells.indices(name, layers, "a layer") if name == "layer" else cells.numbers(name))
         check_limit("crystals", sum(map(len, parts["x"])), MAX_CRYSTALS)

@@ -19,7 +19,7 @@ import numba
 from multitof.errors import InputError, blaming, import_extra, warn
 from multitof.support.signals import signals_held
 
-CONNECT_SECONDS, _POLL_SECONDS, _QUEUE_SECONDS = 20, 5, 600
+CONNECT_SECONDS, _POLL_SECONDS, _START_SECONDS, _QUEUE_SECONDS = 20, 5, 120, 600
 _LOCAL_SETTINGS: dict[str, object] = {
     "distributed.worker.profile.enabled": False,
     "distributed.scheduler.work-stealing": False,
@@ -74,7 +74,7 @@ def _local_cluster(distributed: ModuleType, workers: int) -> Iterator[Any]:
             cluster = distributed.LocalCluster(
                 n_workers=workers, threads_per_worker=max(1, numba.get_num_threads() // workers), host="127.0.0.1",
                 dashboard_address="127.0.0.1:0", scheduler_kwargs={"dashboard": False},
-                memory_limit=0, local_directory=folder, silence_logs=logging.CRITICAL,
+                memory_limit=0, local_directory=folder, silence_logs=logging.CRITICAL, death_timeout=_START_SECONDS,
             )  # fmt: skip
             stack.enter_context(cluster)
             shutil.rmtree(folder, ignore_errors=True)  # Nothing is spilled there, and a killed run would leave it.

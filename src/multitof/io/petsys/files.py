@@ -20,7 +20,7 @@ from multitof.io.text import plain_suffix, read_content_start
 _PS_PER_S = 1e12
 # As PETsys prints them: a single or a hit of a group, or a compact group's number of hits and its first.
 _NO_COINCIDENCE = re.compile(rb"(\d+\t0\t|\d+\n)?-?\d{7,}\t(-?\d+\.\d{6}|-?nan)\t\d+\n")
-# The share of all the energy that may be missing, and the energy window still keeps about 99 % of what it should.
+# The share of all the energy that may be missing. A rare photon with more hits than were asked for does no harm.
 _MOST_UNWRITTEN = 0.005
 
 
@@ -109,7 +109,7 @@ def describe_petsys(path: Path, form: Form) -> list[str]:
         for columns in form.read(path):
             both = {name: np.append(columns[f"{name}1"], columns[f"{name}2"]) for name in ("hits", "channel", "energy")}
             count, hits = count + len(columns["time1"]), hits + int(both["hits"].sum())
-            partial += np.count_nonzero([columns["unwritten1"], columns["unwritten2"]])
+            partial += int(np.count_nonzero([columns["unwritten1"], columns["unwritten2"]]))
             channels = np.union1d(channels, both["channel"])
             measures = (columns["time1"] / _PS_PER_S, columns["time1"] - columns["time2"], both["energy"])
             extremes += [[values.min() for values in measures], [values.max() for values in measures]]

@@ -62,7 +62,7 @@ def _are_sound(values: np.ndarray, is_first: np.ndarray) -> np.ndarray:
 def _joined(values: np.ndarray) -> Columns:
     columns: Columns = {}
     for own, other in ("12", "21"):
-        rows = values[values[f"index{other}"] == 0]
+        rows = values.compress(values[f"index{other}"] == 0)
         firsts = np.flatnonzero(rows[f"index{own}"] == 0)
         times, energies, channels = (rows[name + own] for name in ("time", "energy", "channel"))
         photons = _photons(times, energies, channels, firsts, rows[f"hits{own}"][firsts])
@@ -76,7 +76,7 @@ def _joined(values: np.ndarray) -> Columns:
 
 def from_hits(counts: np.ndarray, hits: np.ndarray, place: Callable[[int], str]) -> Columns:
     """The compact form: (coincidences, 2) numbers of hits, and all those hits in a row."""
-    _require(counts.all(axis=1), place)
+    _require(counts.min(axis=1) > 0, place)
     firsts = np.cumsum(counts.ravel(), dtype=np.int64) - counts.ravel()
     _require(_are_close(hits["time"][firsts[::2]], hits["time"][firsts[1::2]]), place)
     photons = _photons(hits["time"], hits["energy"], hits["channel"], firsts, counts.ravel())

@@ -43,7 +43,8 @@ class Lines(NamedTuple):
         """Each row's cells, and its last line. A quoted cell may span several."""
         # The empty line at the end stays a row of its own, unless a quote swallows it.
         reader = _reader([*self.texts, ""], self.delimiter)
-        rows, ends = [], [-1]
+        rows: list[list[str]] = []
+        ends = [-1]
         with suppress(csv.Error):
             for row in reader:
                 if not row:
