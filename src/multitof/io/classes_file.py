@@ -10,7 +10,7 @@ from pydantic import Field
 
 from multitof.errors import InputError, naming, one_of
 from multitof.io.templates import template_or_path
-from multitof.io.toml import Section, read_toml, table_text, validate
+from multitof.io.toml import Section, filled, read_toml, table_text, validate
 from multitof.model.classes import TimingClass, check_classes, check_confusion, crystal_offsets_ps
 from multitof.model.kernels import GaussianKernel, HistogramKernel, Kernel, LaplaceKernel, MixtureKernel, NoTiming
 from multitof.support.atomic import PathLike, write_text
@@ -110,8 +110,8 @@ def classes_text(classes: Sequence[TimingClass], confusion: ArrayLike | None = N
         ):
             del table["kernel"]
             table["mirror_of"] = twins[0]
-    tables = [{"name": table["name"]} | table for table in content.pop("class")]
-    return table_text({"version": 2} | content) + "".join(f"\n[[class]]\n{table_text(table)}" for table in tables)
+    tables = [filled({"name": table["name"]} | table) for table in content.pop("class")]
+    return table_text({"version": 2} | content | {"class": tables})
 
 
 def _build(file: _ClassesFile) -> ClassesAndConfusion:

@@ -1,13 +1,12 @@
 """Read TOML settings into checked models, with errors that name the key."""
 
 import difflib
-import json
 import re
-import textwrap
 import tomllib
 from collections.abc import Mapping
 from typing import Any, TypeVar
 
+import tomli_w
 from pydantic import BaseModel, ConfigDict, ValidationError, model_validator
 
 from multitof.errors import InputError, blaming
@@ -72,19 +71,12 @@ def read_toml(path: PathLike, model: type[SectionT]) -> SectionT:
 
 
 def table_text(table: Mapping[str, Any]) -> str:
-    """One line for each key that has a value, laid out for people to read."""
-    return "".join(f"{key} = {_value_text(value)}\n" for key, value in table.items() if value not in (None, ""))
+    text = tomli_w.dumps(filled(table))
+    with blaming("TOML can hold only names that are UTF-8", UnicodeError):
+        text.encode()
+    return text
 
 
-def _value_text(value: Any) -> str:
-    if isinstance(value, str):
-        return json.dumps(value, ensure_ascii=False).replace("\x7f", "\\u007f")
-    if isinstance(value, Mapping):
-        return "{ " + ", ".join(f"{key} = {_value_text(item)}" for key, item in value.items()) + " }"
-    if not isinstance(value, list | tuple):
-        return repr(value)
-    items = list(map(_value_text, value))
-    if value and isinstance(value[0], Mapping):
-        return "[\n" + "".join(f"  {item},\n" for item in items) + "]"
-    lines = textwrap.wrap(", ".join(items), 116, break_on_hyphens=False)
-    return f"[{''.join(lines)}]" if len(lines) < 2 else "[\n" + "".join(f"  {line}\n" for line in lines) + "]"
+def filled(table: Mapping[str, Any]) -> dict[str, Any]:
+    """TOML has no null, so a key without a value is left out."""
+    return {key: value for key, value in table.items() if value not in (None, "")}
