@@ -77,7 +77,8 @@ def test_a_frame_of_the_whole_scan_keeps_each_events_background():
 @pytest.mark.slow
 def test_the_command_writes_one_image_with_its_sidecar_and_names_an_empty_frame(cli, monkeypatch, tmp_path):
     scan, passes, chunks = corrected(), [], all_lines.pair_chunks
-    mt.save("scan.h5", replace(scan, events=scan.events[(scan.events.time_s < 100) | (scan.events.time_s >= 200)]))
+    events = scan.events[(scan.events.time_s < 100) | (scan.events.time_s >= 200)]
+    mt.save("scan.h5", replace(scan, events=events, intervals_s=[(0, 1200)]))
     monkeypatch.setenv("MULTITOF_CACHE", str(tmp_path / "scan.h5"))  # Nothing can be cached there.
     monkeypatch.setattr(all_lines, "pair_chunks", lambda *given: passes.append(1) or chunks(*given))
     text = cli(
@@ -85,6 +86,7 @@ def test_the_command_writes_one_image_with_its_sidecar_and_names_an_empty_frame(
     )
     assert "frame 2 (100 to 200 s), so it is 0" in text and len(passes) <= 2 and Path("x.png").exists()
     volume, keys = nibabel.load("x.nii.gz"), json.loads(Path("x.json").read_text())
+    assert volume.header.get_zooms()[3] == 0  # These frames are uneven.
     assert volume.shape == (24, 24, 8, 4) and volume.get_fdata().any(axis=(0, 1, 2)).tolist() == [
         True,
         False,

@@ -63,7 +63,7 @@ def test_a_flipped_bit_in_the_events_is_noticed(path):
 @pytest.mark.parametrize(
     ("damage", "cause"),
     [
-        (lambda file: file.attrs.update(version=4), "version 4"),
+        (lambda file: file.attrs.update(version=5), "version 5"),
         (lambda file: file.attrs.pop("format"), "not a multitof scan"),
         (lambda file: file.pop("events/tof_mm"), "/events/tof_mm is missing"),
         (lambda file: file["events/tof_mm"].resize((10**12,)), "limit"),

@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 
 import multitof as mt
+from multitof.model.timeline import timeline_of
 from tests import scenes
 from tests.support import relative_error
 
@@ -92,6 +93,26 @@ def test_version_3_files_open_whole():
         assert (each.radial_factors.tolist(), each.oblique_factors.tolist()) == ([1, 0.5], [1, 1.25, 1.5])
         assert each.class_factors[-1].tolist() == [[1, 2], [0.5, 1]] and each.efficiencies[:2, 0].tolist() == [0, 0.75]
         assert relative_error(each.positions_mm, scan.scanner.positions_mm) < 1e-6
+
+
+def test_version_4_files_open_whole():
+    scan = mt.load(HERE / "scan_version_4.h5")
+    assert (scan.intervals_s, scan.alive_fractions.tolist()) == (((0.25, 2), (6, 9)), [[0, 0.5], [5, 0.75]])
+    assert scan.is_scatter_free and scan.duration_s == 10 and scan.events.time_s.tolist() == [0.5, 7.25]
+    for each in (scan.scanner, *(mt.load_scanner(HERE / f"{kind}scanner_version_4.toml") for kind in ("", "listed_"))):
+        assert (each.absolute_scale, each.dead_time_s, each.scale_rates_per_s) == (0.25, 2e-6, (0, 5e4))
+        assert each.efficiencies[:2, 0].tolist() == [0, 0.75]
+
+
+def test_an_older_scan_is_one_interval():
+    assert timeline_of(mt.load(HERE / "scan_version_3.h5")).intervals == [(0, 10)]
+
+
+def test_a_version_3_scanner_refuses_a_side_file_that_was_written_over(tmp_path):
+    path = Path(shutil.copy(HERE / "listed_scanner_version_3.toml", tmp_path))
+    shutil.copy(HERE / "listed_scanner_version_4.scanner.h5", path.with_suffix(".scanner.h5"))
+    with pytest.raises(mt.InputError, match="another scanner's TOML"):
+        mt.load_scanner(path)
 
 
 class Ridge:

@@ -8,6 +8,7 @@ from multitof.forward.listmode import ListModeModel
 from multitof.forward.model import ForwardModel
 from multitof.forward.operator import Operator
 from multitof.forward.sinograms import SinogramModel
+from multitof.geometry.attenuation import check_air, check_in_view
 from multitof.geometry.grid import ImageGrid
 from multitof.model.classes import with_fractions
 from multitof.model.scan import Scan
@@ -24,7 +25,11 @@ def forward_model(
     for kind, model in MODELS.items():
         if isinstance(scan, kind):
             given = scan if fractions is None else replace(scan, classes=with_fractions(scan.classes, fractions))
-            return model(given, mixed, progress)
+            built = model(given, mixed, progress)
+            if scan.attenuation_per_mm is not None:  # Not in the scan itself, which must open to get another map.
+                check_air(scan.attenuation_per_mm)
+                check_in_view(scan.attenuation_per_mm, built.detectors.positions_mm)
+            return built
     raise InputError(f"scan must come from multitof.load or load_sinograms, not be a {type(scan).__name__}")
 
 

@@ -103,6 +103,7 @@ class ListModeModel(ForwardModel):
 
     def own_background(self, events: Events) -> np.ndarray:
         """The part of each event's background that belongs to its own class."""
+        self.scan.check_background()
         if events.class_background is not None:
             return events.class_background
         if events.background is None:
@@ -129,6 +130,7 @@ class ListModeModel(ForwardModel):
 
     def _terms(self, wanted: Wanted, keeper: Keeper) -> tuple[Sequence[EventTerm], float]:
         scan = self.scan
+        scan.check_background()
         self._warn_if_uncorrected()
         wanted = replace(wanted, attenuation_weighting=wanted.attenuation_weighting and self.may_be_attenuated)
         sensitivities = [

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from multitof.errors import InputError, finite, non_negative, positive, whole_number
 from multitof.physics.materials import absorption_per_mm
@@ -144,6 +145,13 @@ class ModuleLayout:
     def side_angles_rad(self) -> np.ndarray:
         """The direction of each side's outward normal."""
         return math.radians(self.rotation_deg) + 2 * math.pi * np.arange(self.sides) / self.sides
+
+    def by_crystal(self, name: str, values: ArrayLike) -> np.ndarray:
+        """Flat values, from an array that has one for each crystal and is in their order."""
+        array, rings = np.squeeze(values), len(self.ring_z_mm())
+        if array.ndim > 1 and rings > 1 and len(array) != rings:
+            raise InputError(f"{name} has shape {array.shape}; give it flat, or with the {rings} rings first")
+        return array.ravel()
 
     def places(self) -> CrystalPlaces:
         return CrystalPlaces(*np.indices((self.rings, self.layers, self.sides, self.columns_per_side)).reshape(4, -1))

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from multitof.errors import InputError, positive, whole_number
+from multitof.errors import InputError, non_negative, positive, warn, whole_number
 from multitof.geometry.boxes import CrystalBoxes, area_tables, frames_of, frontal_areas_mm2
 from multitof.geometry.grid import ImageGrid
 from multitof.geometry.modules import ModuleLayout, depth_layers, first_like_rings
@@ -46,6 +46,8 @@ class Scanner:
         energy_resolution: The FWHM at 511 keV, over 511 keV.
         channel_ids: (crystals,). What the electronics call each crystal.
         absolute_scale: The factor that makes the pairs' efficiencies absolute. Images in Bq/ml need it.
+        dead_time_s: For how long each prompt keeps the whole scanner from recording another.
+        scale_rates_per_s: The lowest and highest rate of prompts at which the absolute scale is known to hold.
         radial_factors: Factors on a line's efficiency, at even steps of its distance from the axis, from 0 to the
             outermost crystal's.
         oblique_factors: The same by the axial distance of its ends, from 0 to the scanner's length.
@@ -68,6 +70,8 @@ class Scanner:
     energy_resolution: float | None = added_field(None, hashed=False)
     channel_ids: np.ndarray | None = added_field(None, hashed=False)
     absolute_scale: float | None = added_field(None, hashed=False)
+    dead_time_s: float | None = added_field(None, hashed=False)
+    scale_rates_per_s: tuple[float, float] | None = added_field(None, hashed=False)
     radial_factors: np.ndarray | None = added_field(None)
     oblique_factors: np.ndarray | None = added_field(None)
     class_factors: np.ndarray | None = added_field(None)
@@ -78,8 +82,10 @@ class Scanner:
         if crystals < 2:
             raise InputError("a scanner needs at least two crystals")
         efficiencies = finite_array("efficiencies", self.efficiencies, non_negative=True)
-        if len(efficiencies) != crystals or efficiencies.size == 0:
-            raise InputError(f"efficiencies has {len(efficiencies):,} values for {crystals:,} crystals")
+        if efficiencies.ndim not in (1, 2) or len(efficiencies) != crystals or efficiencies.size == 0:
+            raise InputError(f"efficiencies has shape {efficiencies.shape}, but there are {crystals:,} crystals")
+        if efficiencies.size > crystals and (np.diff(efficiencies[:, 0]) >= 1).all():
+            raise InputError("the columns of efficiencies are energy bins, but the first holds ids; leave that out")
         self._keep("efficiencies", efficiencies.reshape(crystals, -1))
         self._keep("positions_mm", finite_array("positions_mm", self.positions_mm), (crystals, 3))
         self._keep("module", index_array("module", self.module, modules, np.int32), (crystals,))
@@ -104,6 +110,12 @@ class Scanner:
             self._keep("channel_ids", index_array("channel_ids", self.channel_ids, 2**53, np.int64), (crystals,))
         if self.absolute_scale is not None:
             object.__setattr__(self, "absolute_scale", positive("absolute_scale", self.absolute_scale))
+        if self.dead_time_s is not None:
+            object.__setattr__(self, "dead_time_s", non_negative("dead_time_s", self.dead_time_s))
+        if self.scale_rates_per_s is not None:
+            check_shape("scale_rates_per_s", np.asarray(self.scale_rates_per_s), (2,))
+            rates_per_s = tuple(non_negative("scale_rates_per_s", rate) for rate in self.scale_rates_per_s)
+            object.__setattr__(self, "scale_rates_per_s", rates_per_s)
         for name in ("radial_factors", "oblique_factors"):
             if (factors := getattr(self, name)) is not None:
                 self._keep(name, factors := finite_array(name, factors, non_negative=True), (max(len(factors), 2),))
@@ -136,7 +148,7 @@ class Scanner:
 
         Args:
             layout: Its dimensions.
-            efficiencies: One per crystal. They are 1 unless given.
+            efficiencies: One per crystal, flat or with the rings along the first axis. They are 1 unless given.
             name: What `multitof info` calls it.
         """
         ring, layer, side, column = layout.places()
@@ -160,7 +172,9 @@ class Scanner:
         return cls(
             name=name,
             positions_mm=fronts_mm if boxes is None else boxes.line_ends_mm(),
-            efficiencies=np.ones(len(ring)) if efficiencies is None else np.ravel(efficiencies),
+            efficiencies=np.ones(len(ring))
+            if efficiencies is None
+            else layout.by_crystal("efficiencies", efficiencies),
             module=np.ravel_multi_index((ring // rings_per_module, side, column // columns_per_module), modules),
             module_pairs=np.where(in_coincidence, 0, NO_COINCIDENCE),
             faces_mm2=normal * math.prod(layout.crystal_size_mm),
@@ -168,6 +182,25 @@ class Scanner:
             boxes=boxes,
             max_ring_difference=layout.max_ring_difference,
         )
+
+    def at_energy_window(self, window_kev: tuple[float, float] | None) -> "Scanner":
+        """For events that were cut to this window, or not at all. What was measured at another one does not hold."""
+        own_kev = self.energy_window_kev
+        if own_kev is None:  # A scale that `normalise` did not measure is the user's word.
+            is_same = window_kev is None or self.scale_rates_per_s is None
+        elif window_kev is None:
+            is_same = False
+        else:  # A window that was read from the events' extremes falls a little short.
+            is_same = np.allclose(own_kev, window_kev, rtol=0.005)
+        if is_same or self.absolute_scale is None:
+            return replace(self, energy_window_kev=window_kev)
+        old, new = (f"{kev[0]:g} to {kev[1]:g} keV" if kev else "no known window" for kev in (own_kev, window_kev))
+        warn(
+            f"the scanner's absolute scale is for {old}, and the events have {new}, so the scan has no absolute "
+            "scale; for Bq/ml, give both the phantom and this scan the same --energy-window"
+        )
+        lost: Any = dict.fromkeys(("absolute_scale", "dead_time_s", "scale_rates_per_s"))
+        return replace(self, energy_window_kev=window_kev, **lost)
 
     @property
     def crystals(self) -> int:

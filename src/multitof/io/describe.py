@@ -13,6 +13,7 @@ from multitof.model.events import Events, chunks_of, count_of, has_column
 from multitof.model.kernels import MM_PER_PS, GaussianKernel, Kernel, is_timed
 from multitof.model.scan import Corrections, Scan
 from multitof.model.stored_events import column_parts
+from multitof.model.timeline import describe_intervals, timeline_of
 
 _BARS = " .:-=+*#%@"
 _HISTOGRAM_BINS = 41
@@ -38,6 +39,10 @@ def describe_scan(scan: Scan) -> Iterator[str]:
         yield f"isotope:     {printable(str(scan.isotope))}"
     if scan.duration_s is not None:
         yield f"duration:    {scan.duration_s:.6g} s"
+        timeline = timeline_of(scan)
+        yield f"  recorded {describe_intervals(timeline.intervals)}"
+        if lost := np.average(1 - timeline.alive, weights=timeline.decays(None)):
+            yield f"  dead for {lost:.1%} of that"
         for name, each in (("prompts", events), ("delayeds", scan.delayeds)):
             if each and has_column(each, "time_s"):
                 rates = _binned(each, "time_s", (0, scan.duration_s), len(counts)).sum(axis=0)

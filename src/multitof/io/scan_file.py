@@ -11,7 +11,7 @@ from typing import Any
 import h5py
 import numpy as np
 
-from multitof.errors import InputError, warn
+from multitof.errors import InputError
 from multitof.geometry.axes import HEAD_FIRST_SUPINE
 from multitof.geometry.grid import Image, ImageGrid
 from multitof.geometry.scanner import Scanner
@@ -27,14 +27,16 @@ from multitof.support import limits
 from multitof.support.atomic import PathLike
 from multitof.support.progress import progress_bar
 
-_KIND, VERSION = "multitof scan", 3
+_KIND, VERSION = "multitof scan", 4
 _MAX_VALUES = 3 * limits.MAX_STORED_EVENTS
 
 
 def write_scan(path: PathLike, scan: Scan, more: Iterable[Coincidences] = (), *, may_go_on: bool = False) -> None:
     """`more` are streamed in behind the scan's own, and have the same columns. If it `may_go_on`, they extend it."""
+    scan.check_background()
     with creating(path, _KIND, VERSION) as file:
         file.attrs.update(calibration=scan.calibration, description=scan.description)
+        file.attrs["is_scatter_free"] = scan.is_scatter_free
         file["classes"] = json.dumps(classes_to_dict(scan.classes, scan.confusion))
         file.create_group("grid").attrs.update(asdict(scan.grid))
         if scan.corrections is not None:
@@ -42,6 +44,8 @@ def write_scan(path: PathLike, scan: Scan, more: Iterable[Coincidences] = (), *,
         write_scanner(file.create_group("scanner"), scan.scanner)
         if scan.isotope is not None:
             file.attrs["isotope"] = json.dumps(asdict(scan.isotope))
+        put(file, "intervals_s", None if scan.intervals_s is None else np.array(scan.intervals_s))
+        put(file, "alive_fractions", scan.alive_fractions)
         last_s = 0.0
         for part in chain([Coincidences(scan.events, scan.delayeds)], more):
             if may_go_on and part.prompts.time_s is not None:
@@ -65,10 +69,6 @@ def _append_events(group: h5py.Group, events: Events) -> None:
     columns = lines | columns_of(events)
     if len(group) and not len(events):
         return
-    if len(group) and ("time_s" in group) != ("time_s" in columns):
-        warn("only some of the inputs give their events' times, so none are kept")
-        group.pop("time_s", None)
-        columns.pop("time_s", None)
     if len(group) and group.keys() != columns.keys():
         raise InputError("the tables differ in their columns, so they cannot be joined")
     for name, column in columns.items():
@@ -93,7 +93,7 @@ def write_streamed_scan(path: PathLike, parts: Iterable[Coincidences], progress:
         if not totals[0]:
             raise InputError("no prompt coincidence is left to write")
 
-    with progress_bar("converting", None, progress, "event") as bar:
+    with progress_bar("writing", None, progress, "event") as bar:
         first = next(stream := counted())
         scan = Scan(events=first.prompts, delayeds=first.delayeds, **model)
         write_scan(path, scan, stream, may_go_on=model.get("duration_s") is None)
@@ -123,6 +123,9 @@ def read_scan(path: PathLike, rows: slice = slice(None)) -> Scan:
             corrections=Corrections(**json.loads(file.attrs["corrections"])) if "corrections" in file.attrs else None,
             isotope=Isotope(**json.loads(file.attrs["isotope"])) if "isotope" in file.attrs else None,
             duration_s=file.attrs.get("duration_s"),
+            intervals_s=get(file, "intervals_s", _MAX_VALUES).tolist() if "intervals_s" in file else None,
+            is_scatter_free=bool(file.attrs.get("is_scatter_free")),
+            alive_fractions=get_optional(file, "alive_fractions", _MAX_VALUES),
         )
 
 

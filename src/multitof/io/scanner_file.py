@@ -11,7 +11,7 @@ from multitof.errors import InputError, naming
 from multitof.geometry.modules import ModuleLayout, depth_layers
 from multitof.geometry.scanner import Scanner
 from multitof.io.crystal_list import read_crystal_list
-from multitof.io.crystal_values import read_numbers
+from multitof.io.crystal_values import read_crystal_values
 from multitof.io.hdf5 import creating, opening
 from multitof.io.scanner_group import read_scanner, write_scanner
 from multitof.io.templates import template_or_path
@@ -21,7 +21,7 @@ from multitof.support.digest import digest
 
 
 class _ScannerFile(Section):
-    version: Literal[1, 2, 3] = 3
+    version: Literal[1, 2, 3, 4] = 4
     name: str = ""
     radius_mm: float | None = None
     sides: int | None = None
@@ -42,7 +42,10 @@ class _ScannerFile(Section):
     efficiencies: list[float] | None = None
     efficiencies_file: str | None = None
     scanner_file: str | None = None
+    scanner_file_hash: str | None = None
     absolute_scale: float | None = None
+    dead_time_s: float | None = None
+    scale_rates_per_s: tuple[float, float] | None = None
     radial_factors: list[float] | None = None
     oblique_factors: list[float] | None = None
     channel_ids: list[int] | None = None
@@ -53,10 +56,19 @@ _POLYGON_KEYS = ("radius_mm", "sides", "crystals_per_module", "crystal_pitch_mm"
 _LIST_KEYS = {"crystal_size_mm", "crystal_depth_mm", "crystal_material", "max_ring_difference"}
 _LAYOUT_KEYS = {field.name for field in fields(ModuleLayout)}
 # They go with any kind of geometry. The short ones come first in a file.
-_SETTINGS = ("name", "energy_window_kev", "energy_resolution", "absolute_scale", "radial_factors", "oblique_factors")
+_SETTINGS = (
+    "name",
+    "energy_window_kev",
+    "energy_resolution",
+    "absolute_scale",
+    "dead_time_s",
+    "scale_rates_per_s",
+    "radial_factors",
+    "oblique_factors",
+)
 _BY_CRYSTAL = ("efficiencies", "channel_ids", "class_factors")
-_KIND, _HDF5_VERSION = "multitof scanner", 1
-_MOST_LISTED = 1_000_000
+_KIND, _HDF5_VERSION = "multitof scanner", 2
+_MOST_LISTED = 500_000
 
 
 def load_scanner(source: PathLike = "brain") -> Scanner:
@@ -69,11 +81,13 @@ def load_scanner(source: PathLike = "brain") -> Scanner:
     with naming(path):
         file = read_toml(path, _ScannerFile)
         given = file.model_dump(include={*_SETTINGS, *_BY_CRYSTAL}, exclude_none=True)
+        scanner = replace(_geometry(file, path.parent), **given)
         if file.efficiencies_file is not None:
             if file.efficiencies is not None:
                 raise InputError("give efficiencies or efficiencies_file, not both")
-            given["efficiencies"] = read_numbers(path.parent / file.efficiencies_file)
-        return replace(_geometry(file, path.parent), **given)
+            efficiencies = read_crystal_values(path.parent / file.efficiencies_file, scanner, needs_all=True)
+            return replace(scanner, efficiencies=efficiencies)
+        return scanner
 
 
 def save_scanner(path: PathLike, scanner: Scanner) -> None:
@@ -83,13 +97,15 @@ def save_scanner(path: PathLike, scanner: Scanner) -> None:
         path: The TOML file. Unless the scanner is a polygon, its crystals go beside it, into `NAME.scanner.h5`.
         scanner: What to write.
     """
-    table: dict[str, Any] = {"version": 3} | {name: getattr(scanner, name) for name in _SETTINGS}
+    table: dict[str, Any] = {"version": 4} | {name: getattr(scanner, name) for name in _SETTINGS}
     by_crystal = {name: values for name in _BY_CRYSTAL if (values := getattr(scanner, name)) is not None}
     if (layout := _polygon_of(scanner)) is not None and sum(v.size for v in by_crystal.values()) <= _MOST_LISTED:
         table |= {name: value for name, value in asdict(layout).items() if not np.array_equal(value, ())} | by_crystal
     else:
         table["scanner_file"] = (beside := Path(path).with_suffix(".scanner.h5")).name
+        table["scanner_file_hash"] = digest(scanner, scanner.channel_ids)[:16]
         with creating(beside, _KIND, _HDF5_VERSION) as file:
+            file.attrs["hash"] = table["scanner_file_hash"]
             write_scanner(file.create_group("scanner"), scanner)
     write_text(path, table_text({name: _plain(value) for name, value in table.items()}))
 
@@ -116,6 +132,13 @@ def _geometry(file: _ScannerFile, folder: Path) -> Scanner:
     if stray := file.model_fields_set & (_LAYOUT_KEYS | {"crystals_file"}):
         raise InputError(f"{min(stray)} does not go with scanner_file, which holds the whole geometry")
     with opening(folder / file.scanner_file, _KIND, _HDF5_VERSION) as stored:
+        # Version 3 has no hash, and neither had its side file. A file that a user typed may name any.
+        is_tied = file.version == 3 or file.scanner_file_hash is not None
+        if is_tied and file.scanner_file_hash != stored.attrs.get("hash"):
+            raise InputError(
+                "was written with another scanner's TOML file; to keep a copy of a scanner, copy both of its files "
+                "into another folder"
+            )
         return read_scanner(stored["scanner"])
 
 

@@ -23,7 +23,14 @@ _OPTIONAL_ARRAYS = (
     "oblique_factors",
     "class_factors",
 )
-_SETTINGS = ("max_ring_difference", "energy_window_kev", "energy_resolution", "absolute_scale")
+_SETTINGS = (
+    "max_ring_difference",
+    "energy_window_kev",
+    "energy_resolution",
+    "absolute_scale",
+    "dead_time_s",
+    "scale_rates_per_s",
+)
 
 
 def write_scanner(group: h5py.Group, scanner: Scanner) -> None:

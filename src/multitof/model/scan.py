@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from multitof.errors import InputError, positive
+from multitof.errors import InputError, finite, positive
 from multitof.geometry.attenuation import check_attenuation
 from multitof.geometry.axes import HEAD_FIRST_SUPINE
 from multitof.geometry.grid import Image, ImageGrid, as_it_lay
@@ -13,13 +13,14 @@ from multitof.geometry.scanner import Scanner
 from multitof.model.classes import (
     TimingClass,
     all_detector_kinds,
+    are_timed,
     check_classes,
     check_confusion,
     check_offsets,
     crystal_offsets_ps,
     offsets_mm,
 )
-from multitof.model.events import Events, chunks_of
+from multitof.model.events import Events, chunks_of, has_column
 from multitof.model.stored_events import without_new_columns
 from multitof.physics.isotopes import Isotope, isotope_of
 from multitof.support.arrays import add_up
@@ -48,6 +49,24 @@ def duration_up_to(last_s: float, events: int) -> float | None:
     return last_s * (1 + max(1 / events, 1e-6)) if last_s else None
 
 
+def checked_intervals(given: Sequence[tuple[float, float]]) -> tuple[tuple[float, float], ...]:
+    if not len(given) or any(np.shape(interval) != (2,) for interval in given):
+        raise InputError("each of the intervals is a start and an end, in seconds, as in 0-600,900-1200")
+    intervals = tuple((finite("an interval's start", start), finite("an interval's end", end)) for start, end in given)
+    steps_s = np.diff(np.ravel(intervals), prepend=0)
+    if (steps_s < 0).any() or not steps_s[1::2].all():
+        raise InputError("each of the intervals must start after time 0 and the one before it, and then end")
+    return intervals
+
+
+def _checked_alive_fractions(given: np.ndarray) -> np.ndarray:
+    rows = np.array(given, float)
+    is_table = rows.ndim == 2 and rows.shape[1] == 2 and len(rows) and np.isfinite(rows).all()
+    if not is_table or (np.diff(rows[:, 0]) < 0).any() or (rows[:, 1] < 0).any() or (rows[:, 1] > 1).any():
+        raise InputError("alive_fractions must have rows of a time and a share from 0 to 1, in the order of time")
+    return rows
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Scan:
     """Events, and the model that explains them. Change a field with `dataclasses.replace`.
@@ -65,6 +84,12 @@ class Scan:
         corrections: Set by `correct`.
         isotope: An `Isotope`, or the name of a usual one, such as `"F-18"`.
         duration_s: From time 0 to the scan's end. If the events have times, it is by default just past the last.
+        intervals_s: The (start, end) of each stretch in which the scanner was recording. By default these are all of
+            the duration but the stretches that clearly lack events.
+        alive_fractions: Rows of a time, and the share of the coincidences that dead time let through from then on. They
+            take the place of the scanner's `dead_time_s`.
+        is_scatter_free: Whether the events are known to hold no scatter, so that Bq/ml needs no estimate of it.
+        background_timing: Which classes had timing when the events got their background. It sets itself.
     """
 
     events: Events
@@ -79,6 +104,10 @@ class Scan:
     corrections: Corrections | None = added_field(None, hashed=False)
     isotope: Isotope | None = added_field(None, hashed=False)
     duration_s: float | None = added_field(None, hashed=False)
+    intervals_s: Sequence[tuple[float, float]] | None = added_field(None, hashed=False)
+    alive_fractions: np.ndarray | None = added_field(None, hashed=False)
+    is_scatter_free: bool = added_field(False, hashed=False)
+    background_timing: tuple[bool, ...] | None = added_field(None, hashed=False, repr=False)
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "classes", check_classes(self.classes))
@@ -86,6 +115,10 @@ class Scan:
         check_offsets(self.classes, self.scanner.crystals)
         summaries = [events._summary() for events in (self.events, *filter(None, [self.delayeds]))]
         self._check_times(summaries[0].last_s)
+        if not has_column(self.events, "background"):
+            object.__setattr__(self, "background_timing", None)
+        elif self.background_timing is None:
+            object.__setattr__(self, "background_timing", tuple(are_timed(self.classes).tolist()))
         if (highest := max(each.highest_label for each in summaries)) >= len(self.classes):
             raise InputError(f"label {highest} is unknown: there are {len(self.classes)} classes, labelled from 0")
         for events in (self.events, *filter(None, [self.delayeds])):
@@ -108,12 +141,33 @@ class Scan:
     def _check_times(self, last_s: float) -> None:
         if self.isotope is not None:
             object.__setattr__(self, "isotope", isotope_of(self.isotope))
+        if self.alive_fractions is not None:
+            object.__setattr__(self, "alive_fractions", _checked_alive_fractions(self.alive_fractions))
+        end_s = duration_up_to(last_s, len(self.events))
+        if self.intervals_s is not None:
+            object.__setattr__(self, "intervals_s", checked_intervals(self.intervals_s))
+            end_s = self.intervals_s[-1][1]
+            if last_s > np.float32(end_s):
+                raise InputError(f"the intervals end at {end_s:g} s, but the events go on until {last_s:g} s")
+            last_s = np.float32(end_s).item()
         if self.duration_s is None:
-            object.__setattr__(self, "duration_s", duration_up_to(last_s, len(self.events)))
+            object.__setattr__(self, "duration_s", end_s)
             return
         object.__setattr__(self, "duration_s", positive("the duration", self.duration_s))
         if last_s > np.float32(self.duration_s):
             raise InputError(f"the duration is {self.duration_s:g} s, but the events go on until {last_s:g} s")
+
+    def check_background(self) -> None:
+        """It is per mm of TOF position with timing and per line without, and neither gives the other."""
+        before, now = self.background_timing, tuple(are_timed(self.classes).tolist())
+        if before is None or before == now:
+            return
+        if any(before) != any(now) or (len(before) == len(now) and has_column(self.events, "class_background")):
+            how = "with" if sum(before) > sum(now) else "without"
+            raise InputError(
+                f"its randoms and scatter are for classes {how} timing, and do not hold for these; run multitof "
+                "correct with the same --ctr or --classes"
+            )
 
     def synchronised(self, events: Events) -> Events:
         """Some of the scan's events, with the crystals' offsets taken off their TOF positions."""

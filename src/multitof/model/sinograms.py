@@ -10,7 +10,7 @@ import numpy as np
 
 from multitof.errors import InputError, naming, warn
 from multitof.geometry.attenuation import check_attenuation
-from multitof.geometry.grid import Image, ImageGrid
+from multitof.geometry.grid import Image, ImageGrid, as_it_lay
 from multitof.geometry.sinogram import SinogramLayout
 from multitof.model.classes import TimingClass, check_classes, check_confusion, crystal_offsets_ps
 from multitof.model.kernels import is_timed
@@ -131,7 +131,8 @@ class SinogramScan:
             warn("the crystals' offsets apply to list mode only; sinograms must have been binned with them")
             object.__setattr__(self, "classes", tuple(replace(item, crystal_offsets_ps=None) for item in self.classes))
         if self.attenuation_per_mm is not None:
-            object.__setattr__(self, "attenuation_per_mm", check_attenuation(self.attenuation_per_mm))
+            placed = as_it_lay(self.attenuation_per_mm, self.grid.patient_position)
+            object.__setattr__(self, "attenuation_per_mm", check_attenuation(placed))
         if self.confusion is not None:
             object.__setattr__(self, "confusion", check_confusion(self.confusion, len(self.classes)))
 

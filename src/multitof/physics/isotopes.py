@@ -1,8 +1,9 @@
 """Positron emitters and their decay."""
 
-import math
 import re
 from dataclasses import dataclass
+
+import numpy as np
 
 from multitof.errors import InputError, positive
 
@@ -58,7 +59,7 @@ def isotope_of(given: Isotope | str) -> Isotope:
     return Isotope(*_KNOWN[name], name)
 
 
-def decays_per_bq(isotope: Isotope, start_s: float, end_s: float) -> float:
+def decays_per_bq(isotope: Isotope, starts_s: np.ndarray | float, ends_s: np.ndarray | float) -> np.ndarray:
     """Between two times, from 1 Bq at time 0."""
-    rate = math.log(2) / isotope.half_life_s
-    return -math.exp(-rate * start_s) * math.expm1(-rate * (end_s - start_s)) / rate
+    rate = np.log(2) / isotope.half_life_s
+    return -np.exp(-rate * starts_s) * np.expm1(-rate * (ends_s - starts_s)) / rate

@@ -33,13 +33,17 @@ def write_histograms(
     header = replace(header, header=header.header.with_entries(exam))
     if scan.confusion is not None or not all(map(_fits_header, (item.kernel for item in scan.classes))):
         warn("an Interfile header holds only a Gaussian's width; give --classes again to reconstruct")
-    paths, factors_path = paths_by_class(path, scan.classes), path.with_name(f"{path.stem}_{_FACTORS}.hs")
+    paths = paths_by_class(path, scan.classes)
     for target, sinogram, item in zip(paths, counts, scan.classes, strict=True):
         write_sinogram(target, sinogram, header, _binned_fwhm_ps(item))
     # STIR's own models take factors only for data of the same resolution, and pooled counts have the widest.
     widest_ps = max(filter(None, map(_binned_fwhm_ps, scan.classes)), default=None)
-    write_sinogram(factors_path, factors, header, widest_ps)
-    return [*paths, factors_path]
+    write_sinogram(factors_path(path), factors, header, widest_ps)
+    return [*paths, factors_path(path)]
+
+
+def factors_path(path: Path) -> Path:
+    return path.with_name(f"{path.stem}_{_FACTORS}.hs")
 
 
 def paths_by_class(path: Path, classes: Sequence[TimingClass]) -> list[Path]:
