@@ -2,7 +2,7 @@
 
 import os
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -11,15 +11,17 @@ import numpy as np
 
 from multitof.calibration.check import QUICK_EVENTS, check_raw
 from multitof.errors import InputError, naming, warn, whole_number
+from multitof.geometry.attenuation import check_in_view
 from multitof.geometry.axes import GATE_WORLD, HEAD_FIRST_SUPINE
-from multitof.geometry.grid import Image, ImageGrid
+from multitof.geometry.grid import Image, ImageGrid, as_it_lay
 from multitof.geometry.scanner import Scanner
-from multitof.io.clock import Clock
+from multitof.io.clock import Clock, Stamped
 from multitof.io.crystal_values import read_crystal_values
+from multitof.io.describe import printable
 from multitof.io.foreign import refuse_foreign
 from multitof.io.gate.events import GateOptions, GateReader
 from multitof.io.gate.files import is_gate_file
-from multitof.io.petsys.files import open_petsys, petsys_form
+from multitof.io.petsys.files import open_petsys, parts_with_events, petsys_form
 from multitof.io.repeats import Repeats
 from multitof.io.scan_file import read_scan, write_streamed_scan
 from multitof.io.tables.events import TableFormat, TableReader
@@ -27,17 +29,21 @@ from multitof.io.tables.opening import TABLE_SUFFIXES
 from multitof.io.tables.thresholds import Thresholds
 from multitof.io.text import plain_suffix
 from multitof.model.classes import TimingClass, check_classes, timed_labels
+from multitof.model.events import Coincidences
+from multitof.model.scan import checked_intervals
+from multitof.model.timing_draws import digitise
 from multitof.physics.isotopes import Isotope, isotope_of
 from multitof.support.atomic import PathLike
 from multitof.support.memory import Memory, memory_cap, refuse_small_cap
+from multitof.support.progress import progress_bar
 
 SCAN, TABLE, GATE, PETSYS = "a scan", "an event table", "GATE's output", "PETsys' output"
 WORKING_BYTES = 100e6
 # The kinds of input that each of these options is for.
 _OPTIONS_FOR = {
     **dict.fromkeys(("threshold_column", "thresholds", "energy_window", "start"), (TABLE, GATE, PETSYS)),
-    **dict.fromkeys(("photopeak", "time_offsets"), (TABLE, PETSYS)),
-    **dict.fromkeys(("time_unit", "time_sign", "column", "first_crystal"), (TABLE,)),
+    **dict.fromkeys(("photopeak", "time_offsets", "column"), (TABLE, PETSYS)),
+    **dict.fromkeys(("time_unit", "time_sign", "first_crystal"), (TABLE,)),
     **dict.fromkeys(("tree", "trues_only", "draw_timing"), (GATE,)),
 }
 
@@ -54,6 +60,7 @@ def convert(
     sources: PathLike | Sequence[PathLike], out: PathLike, scanner: Scanner, classes: Sequence[TimingClass], *,
     confusion: np.ndarray | None = None, grid: ImageGrid | None = None, attenuation_per_mm: Image | None = None,
     isotope: Isotope | str | None = None, duration_s: float | None = None, start_s: float | None = None,
+    intervals_s: Sequence[tuple[float, float]] | None = None,
     energy_window_kev: tuple[float, float] | None = None, photopeak: bool = False,
     time_offsets: PathLike | None = None, threshold_column: str | None = None,
     thresholds: Sequence[float] | None = None, fast_when: str = "low", time_unit: str | None = None,
@@ -67,7 +74,7 @@ def convert(
     Args:
         sources: One file, or several of one kind.
         out: The .h5 file to write.
-        scanner, classes, confusion, grid, attenuation_per_mm, isotope, duration_s: As for a `Scan`.
+        scanner, classes, confusion, grid, attenuation_per_mm, isotope, duration_s, intervals_s: As for a `Scan`.
         start_s: The clock's reading at time 0. By default it is 0, and for time stamps the first event's.
         energy_window_kev: Keep only these energies.
         photopeak: Scale each channel's energies so that its photopeak lies at 511 keV, and then cut them.
@@ -88,6 +95,8 @@ def convert(
     flags = {"energy_window": energy_window_kev, "start": start_s, "column": columns, "tree": trees}
     if (kind := kind_of(paths, dict(locals()) | flags)) == SCAN:
         raise InputError(f"{paths[0]}: is none of {TABLE}, {GATE} and {PETSYS}; read a scan with multitof.load")
+    if kind == PETSYS:
+        paths = parts_with_events(paths)
     if kind == TABLE and time_unit is None and timed_labels(check_classes(classes)):
         raise InputError(f"{paths[0]}: a table needs --time-unit, and --time-sign for dt")
     with memory_cap(memory):
@@ -97,7 +106,10 @@ def convert(
     if (threshold_column is None) != (thresholds is None):
         raise InputError("a threshold column and its thresholds go together")
     by_quantity = None if thresholds is None else Thresholds(str(threshold_column), thresholds, fast_when)
-    isotope, clock = None if isotope is None else isotope_of(isotope), Clock(start_s, duration_s)
+    isotope = None if isotope is None else isotope_of(isotope)
+    if intervals_s is not None and duration_s is None:
+        duration_s = checked_intervals(intervals_s)[-1][1]
+    clock = Clock(start_s, duration_s, intervals_s is not None)
     if time_offsets is not None:
         offsets_ps: Any = read_crystal_values(time_offsets, scanner)
         classes = [replace(item, crystal_offsets_ps=offsets_ps) for item in classes]
@@ -107,7 +119,7 @@ def convert(
             trees=trees, trues_only=trues_only, energy_window_kev=energy_window_kev, thresholds=by_quantity,
             timing_seed=whole_number("--seed", seed, minimum=0) if draw_timing else None,
         )  # fmt: skip
-        reader = GateReader(paths, options, scanner, classes, confusion, clock)
+        reader = GateReader(paths, options, scanner, classes, confusion)
     else:
         form = TableFormat(
             time_unit=(time_unit or "ps").lower(), time_sign=time_sign and time_sign.lower(),
@@ -115,23 +127,39 @@ def convert(
             thresholds=by_quantity, first_crystal=first_crystal, energy_window_kev=energy_window_kev,
             photopeak=photopeak, opener=open_petsys if kind == PETSYS else None,
         )  # fmt: skip
-        reader = TableReader(paths, form, scanner, classes, clock)
+        reader = TableReader(paths, form, scanner, classes)
     grid, repeats = grid or scanner.default_grid(), Repeats()
-    if patient_position is not None or (kind == GATE and grid.patient_position == HEAD_FIRST_SUPINE):
+    is_from_gate = kind == GATE or (attenuation_per_mm and attenuation_per_mm.grid.patient_position == GATE_WORLD)
+    if patient_position is not None or (is_from_gate and grid.patient_position == HEAD_FIRST_SUPINE):
         grid = replace(grid, patient_position=patient_position or GATE_WORLD)
+    if attenuation_per_mm is not None:
+        check_in_view(as_it_lay(attenuation_per_mm, grid.patient_position), scanner.positions_mm)
+    parts: Iterable[Coincidences] = clock.timed(_with_progress(reader, progress))
+    if kind == GATE:
+        parts = (_digitised(part, classes) for part in parts)
     prompts, delayeds = write_streamed_scan(
-        out, repeats.watching(reader), progress, classes=classes, confusion=confusion, scanner=reader.scanner,
-        grid=grid, attenuation_per_mm=attenuation_per_mm, isotope=isotope,
-        duration_s=duration_s,
-        description=f"From {paths[0].name}" + (f" and {len(paths) - 1} more" if paths[1:] else ""),
+        out, repeats.watching(parts), progress, classes=classes, confusion=confusion, scanner=reader.scanner,
+        grid=grid, attenuation_per_mm=attenuation_per_mm, isotope=isotope, duration_s=duration_s,
+        intervals_s=intervals_s, is_scatter_free=trues_only,
+        description=f"From {printable(paths[0].name)}" + (f" and {len(paths) - 1} more" if paths[1:] else ""),
     )  # fmt: skip
-    clock.warn_of_gaps()
     repeats.warn_of_any(", ".join(map(str, paths[:3])) + " and the others" * bool(paths[3:]))
     if kind == PETSYS and not (energy_window_kev or photopeak):
         warn("no energy window was applied, and PETsys applies none by default; give --photopeak or --energy-window")
     if check:
         check_raw(read_scan(out, slice(QUICK_EVENTS)), paths[0])
-    return Conversion(prompts, delayeds, +reader.left_out)
+    return Conversion(prompts, delayeds, reader.left_out + clock.left_out)
+
+
+def _with_progress(parts: Iterable[Stamped], progress: bool) -> Iterator[Stamped]:
+    with progress_bar("reading", None, progress, "event") as bar:
+        for part in parts:
+            bar.update(len(part.events))
+            yield part
+
+
+def _digitised(part: Coincidences, classes: Sequence[TimingClass]) -> Coincidences:
+    return Coincidences(digitise(part.prompts, classes), part.delayeds and digitise(part.delayeds, classes))
 
 
 def kind_of(sources: Sequence[Path], options: Mapping[str, Any]) -> str:

@@ -84,7 +84,7 @@ def test_a_start_and_a_duration_cut_the_scan_and_a_gap_is_named(tmp_path):
     with pytest.warns(mt.MultitofWarning, match="300 of them lie outside"):
         scan = converted(tmp_path, table, start_s=10, duration_s=20)
     assert (len(scan.events), scan.duration_s, scan.events.time_s[0]) == (200, 20, 0)
-    with pytest.warns(mt.MultitofWarning, match="only from 0 to 49.9 s of 100 s"):
+    with pytest.warns(mt.MultitofWarning, match="only from 0 to 50 s, so only that counts"):
         converted(tmp_path, table, duration_s=100)
 
 

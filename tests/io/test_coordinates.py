@@ -239,3 +239,21 @@ def test_a_map_that_ends_inside_the_body_is_found_and_one_that_ends_with_it_is_n
     phantom = Phantom(disc(body_planes), water(body_planes))
     scan = simulate(phantom, scanner, classes, events=300_000 if randoms else 100_000, randoms_fraction=randoms)
     assert [finding.kind for finding in mt.check(replace(scan, attenuation_per_mm=water(7)))] == kinds
+
+
+@pytest.mark.parametrize(("position", "z_sign"), [([], 1), (["--patient-position", "HFS"], -1)])
+def test_metaimage_makes_a_table_gates_unless_its_position_is_given(cli, position, z_sign):
+    Path("events.csv").write_text("crystal1,crystal2,dt\n1500,1596,10\n")
+    options = ["--scanner", "small", "--ctr", 300, "--time-unit", "ps", "--time-sign", "t1-t2", "--no-check"]
+    maps = ["--attenuation", write_map("mu.mha"), "--add-attenuation", "mu.mha"]
+    cli("convert", "events.csv", *options, *maps, *position, "--out", "a.h5")
+    cli("convert", "a.h5", *maps, "--out", "b.h5")
+    assert {peak_mm(mt.load(name).attenuation_per_mm) for name in ("a.h5", "b.h5")} == {(11.25, -6, 7.5 * z_sign)}
+
+
+@pytest.mark.parametrize(("air_per_mm", "x_mm", "cause"), [(0, -800, "misses the scanner"), (9e-4, 0, "map's air")])
+def test_a_stored_scan_with_a_wrong_map_opens_but_gives_no_image(cli, air_per_mm, x_mm, cause):
+    values = np.pad(np.full((8, 8, 8), 0.0096), 4, constant_values=air_per_mm)
+    wrong = mt.Image(values, mt.ImageGrid(values.shape, (8, 8, 8), (x_mm, 0, 0)))
+    mt.save("scan.h5", replace(scenes.scan(2000), attenuation_per_mm=wrong))
+    assert cause in cli("info", "scan.h5") and cause in cli("reconstruct", "scan.h5", "--no-check", status=1)

@@ -1,5 +1,7 @@
 """The files with a value for each crystal, and that they read a number as event tables do."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -72,3 +74,20 @@ def test_a_row_of_totals_is_no_crystal(tmp_path):
     (tmp_path / "s.toml").write_text('crystals_file = "list.csv"\ncrystal_size_mm = [5, 5]')
     with pytest.raises(mt.InputError, match="line 4, column 'id'"):
         mt.load_scanner(tmp_path / "s.toml")
+
+
+def test_efficiencies_may_come_by_channel(tmp_path):
+    (tmp_path / "e.csv").write_text("id,efficiency\n2,0.5\n9,0.75\n4,1\n")
+    polygon = "radius_mm = 50\nsides = 3\ncrystals_per_module = [1, 1]\ncrystal_pitch_mm = [4, 4]\n"
+    (tmp_path / "s.toml").write_text(polygon + 'channel_ids = [9, 4, 2]\nefficiencies_file = "e.csv"')
+    assert mt.load_scanner(tmp_path / "s.toml").efficiencies.ravel().tolist() == [0.75, 1, 0.5]
+
+
+def test_efficiencies_of_the_wrong_shape_are_refused():
+    by_ring = np.linspace(0.5, 1, 48).reshape(4, 12)
+    assert mt.Scanner.from_layout(SCANNER.layout, by_ring).efficiencies.ravel() == pytest.approx(by_ring.ravel())
+    with pytest.raises(mt.InputError, match="the 4 rings first"):
+        mt.Scanner.from_layout(SCANNER.layout, by_ring.T)
+    for wrong in (0.9, by_ring, np.ones((48, 2, 2)), np.column_stack([np.arange(48), by_ring.ravel()])):
+        with pytest.raises(mt.InputError, match="efficiencies"):
+            replace(SCANNER, efficiencies=wrong)

@@ -9,7 +9,6 @@ import pytest
 
 import multitof as mt
 from multitof.evaluation.study.protocol import load_protocol
-from multitof.io.clock import Clock
 from multitof.io.describe import describe_sinogram
 from multitof.io.tables.events import TableFormat, TableReader
 from tests import scenes, sinogram_scenes
@@ -46,9 +45,7 @@ def mutated(text, rng):
 
 
 def read_table(path):
-    return list(
-        TableReader([path], TableFormat(time_unit="ps", time_sign="t1-t2"), scenes.scanner(), scenes.classes(), Clock())
-    )
+    return list(TableReader([path], TableFormat(time_unit="ps", time_sign="t1-t2"), scenes.scanner(), scenes.classes()))
 
 
 def originals(folder):

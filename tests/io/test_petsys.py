@@ -1,4 +1,6 @@
 import gzip
+import os
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -81,8 +83,9 @@ def test_the_parts_of_a_run_keep_their_clock_and_another_run_follows_on(cli):
         files.write(Path(name), "binary", made)
     cli("convert", "a.ldat", "b.ldat", *OPTIONS)
     assert_holds_the_events()
-    assert "c.ldat: its clock starts before" in cli("convert", "a.ldat", "b.ldat", "c.ldat", *OPTIONS)
-    assert mt.load("raw.h5").duration_s == pytest.approx(0.6, abs=0.002)
+    assert "c.ldat: its clock goes back" in cli("convert", "a.ldat", "b.ldat", "c.ldat", *OPTIONS, status=1)
+    cli("convert", "a.ldat", "b.ldat", "c.ldat", *OPTIONS, "--duration", 0.6)
+    assert mt.load("raw.h5").events.time_s == pytest.approx(np.arange(600) * 1e-3, abs=0.0021)
 
 
 def test_the_table_of_time_offsets_is_subtracted(cli):
@@ -234,3 +237,27 @@ def test_the_trigger_map_says_which_regions_are_in_coincidence(tmp_path):
         [6, 0],
         [7, 1],
     ]
+
+
+@pytest.mark.parametrize("form", ["text", "binary", "root"])
+def test_an_empty_part_is_passed_over(cli, form):
+    if form == "root":
+        pytest.importorskip("uproot")
+    parts = [Path(f"run_{number:08}{Path(NAMES[form]).suffix}") for number in range(2)]
+    files.write(parts[0], form, [])
+    files.write(parts[1], form, MADE[:20])
+    assert len(converted(parts, energy_window_kev=(505, 515))) == 20
+    assert "holds no coincidences" in cli("convert", parts[0], *OPTIONS, status=1)
+
+
+def test_the_greatest_hit_alone_can_be_cut(cli):
+    Path("run.ldat").write_bytes(files.binary(MADE, most_hits=1))
+    columns = {"energy1": "top_energy1", "energy2": "top_energy2"}
+    events = converted("run.ldat", energy_window_kev=(505, 515), columns=columns)
+    assert np.array_equal(events.crystals, EVENTS.crystals[[len(one + other) == 2 for one, other in MADE]])
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="other systems refuse such a name")
+def test_a_name_that_is_not_utf8_converts(cli):
+    files.write(path := Path(os.fsdecode(b"caf\xe9.ldat")), "binary", MADE[:20])
+    assert len(converted(path, energy_window_kev=(505, 515))) == 20

@@ -3,25 +3,28 @@
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Argument, Option, echo
 
 from multitof import conversion
 from multitof.cli import options as o
+from multitof.cli.outputs import check_output
+from multitof.corrections.absolute import require_map
 from multitof.errors import InputError, naming, one_of
 from multitof.forward.build import forward_model
 from multitof.forward.histogram import histogram, mult_factors
 from multitof.geometry.axes import GATE_WORLD, LPS_SIGNS
-from multitof.io.interfile.histograms import write_histograms
+from multitof.io.interfile.histograms import factors_path, paths_by_class, write_histograms
 from multitof.io.interfile.sinogram_header import SinogramHeader
 from multitof.io.scanner_file import load_scanner
 from multitof.io.scans import check_scan_name, save
 from multitof.io.templates import template_or_path
-from multitof.model.frames import calibration_in, check_units
+from multitof.model.frames import BQ_PER_ML, calibration_in, check_units, parse_stretches
 from multitof.model.kernels import NoTiming
 from multitof.model.scan import Scan
 from multitof.physics.isotopes import Isotope, isotope_of
+from multitof.support.memory import memory_cap
 
 _table, _gate, _events, _time = (partial(o.in_panel, name) for name in ("Event tables", "GATE", "Events", "Time"))
 
@@ -70,6 +73,9 @@ def convert(
         float | None, _time("The scan's length.", metavar="S", show_default="to the last event")
     ] = None,
     start: Annotated[float | None, _time("The clock's reading at time 0.", metavar="S")] = None,
+    intervals: Annotated[
+        str | None, _time("When the scanner was recording.", metavar="0-600,900-1200", show_default="from the events")
+    ] = None,
     units: Annotated[str | None, _time("For a scan: make its sinograms give this unit.", metavar="Bq/ml")] = None,
     kernels: o.Classes,
     fractions: o.Fractions = None,
@@ -94,24 +100,30 @@ def convert(
     and label. It may add time_s, energy1 and energy2, delayed, counts and background.
     """
     kind = conversion.kind_of(sources, dict(locals()))
-    o.check_output(out, [*sources, *given_map.maps, time_offsets])
+    check_output(out)
     position = patient_position and one_of("--patient-position", patient_position.upper(), list(LPS_SIGNS))
     given, emitter = kernels.read(fractions), _isotope(isotope, half_life)
+    intervals_s: Any = intervals and parse_stretches("--intervals", intervals)
     if kind == conversion.SCAN:
         if not (to_sinograms := out.suffix.lower() == ".hs"):
             check_scan_name(out)
         scan = o.on_scanner(given_map.read_scan(sources[0], given, not quiet, position, memory), scanner)
         with naming(sources[0]):
+            if intervals_s:
+                scan = replace(scan, intervals_s=intervals_s, duration_s=duration)
             duration_s = scan.duration_s if duration is None else duration
             scan = replace(scan, grid=grid.read(scan.grid), isotope=emitter or scan.isotope, duration_s=duration_s)
-            scan = replace(scan, calibration=calibration_in(scan, check_units(units)))
+            if units is not None:
+                require_map(scan, BQ_PER_ML)
+                scan = replace(scan, calibration=calibration_in(scan, check_units(units)))
         with forward_model(scan).within(memory, conversion.WORKING_BYTES, "convert"):
             if to_sinograms:
                 written = _histogram(out, scan, template_or_path(template, ".hs"), not quiet)
             else:
                 save(out, scan)
                 written = [out]
-        echo(f"wrote {', '.join(map(str, written))}")
+        bins = f", with the bins of --template {template}" if to_sinograms else ""
+        echo(f"wrote {', '.join(map(str, written))}{bins}")
         return
 
     if scanner is None or given is None:
@@ -123,11 +135,12 @@ def convert(
         raise InputError(f"{sources[0]}: {needs} and --ctr or --classes")
     if units is not None:
         raise InputError(f"{sources[0]}: is {kind}; convert it to a scan first, and give --units to reconstruct")
-    detector = load_scanner(scanner)
+    with memory_cap(memory):
+        detector = load_scanner(scanner)
     prompts, delayeds, left_out = conversion.convert(
         sources, out, detector, given[0], confusion=given[1], grid=grid.read(detector.default_grid()),
         attenuation_per_mm=given_map.read_map(position or (GATE_WORLD if kind == conversion.GATE else None)),
-        patient_position=position, isotope=emitter, duration_s=duration, start_s=start,
+        patient_position=position, isotope=emitter, duration_s=duration, start_s=start, intervals_s=intervals_s,
         energy_window_kev=o.given_energy_window(energy_window), photopeak=photopeak, time_offsets=time_offsets,
         threshold_column=threshold_column, fast_when=fast_when,
         thresholds=None if thresholds is None else o.listed("--thresholds", thresholds, float),
@@ -149,6 +162,8 @@ def _isotope(name: str | None, half_life_s: float | None) -> Isotope | None:
 
 def _histogram(out: Path, scan: Scan, template: Path, progress: bool) -> list[Path]:
     header = SinogramHeader.read(template)
+    for path in (*paths_by_class(out, scan.classes), factors_path(out)):
+        check_output(path)
     if header.layout.tof_bin_mm is None:
         untimed = [replace(item, kernel=NoTiming(), tof_bin_mm=None, tof_window_mm=None) for item in scan.classes]
         scan = replace(scan, classes=untimed)

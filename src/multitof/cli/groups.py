@@ -6,6 +6,8 @@ from functools import wraps
 from inspect import Signature, signature
 from typing import Any
 
+from multitof.cli.outputs import guarding_inputs
+
 
 def with_groups(command: Callable[..., None]) -> Callable[..., None]:
     """The command as Typer needs it, with each field of a group as a parameter of its own."""
@@ -15,8 +17,10 @@ def with_groups(command: Callable[..., None]) -> Callable[..., None]:
 
     @wraps(command)
     def run(**values: Any) -> None:
-        gathered = {name: kind(**{f.name: values.pop(f.name) for f in fields(kind)}) for name, kind in groups.items()}
-        command(**values, **gathered)
+        with guarding_inputs(values):
+            for name, kind in groups.items():
+                values[name] = kind(**{field.name: values.pop(field.name) for field in fields(kind)})
+            command(**values)
 
     parameters = [item.replace(kind=item.KEYWORD_ONLY) for part in spread for item in part]
     vars(run)["__signature__"], run.__annotations__ = Signature(parameters), {p.name: p.annotation for p in parameters}

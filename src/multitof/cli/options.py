@@ -1,8 +1,7 @@
 """Options that several commands share, and the parsing of their values."""
 
 import math
-import os
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from enum import StrEnum
 from functools import partial
@@ -17,6 +16,7 @@ from multitof.geometry.axes import HEAD_FIRST_SUPINE
 from multitof.geometry.grid import Image, ImageGrid
 from multitof.io.attenuation import load_attenuation
 from multitof.io.classes_file import ClassesAndConfusion, load_classes
+from multitof.io.dicom import is_dicom
 from multitof.io.interfile.sinogram import load_sinograms
 from multitof.io.scanner_file import load_scanner
 from multitof.io.scans import load
@@ -29,6 +29,7 @@ from multitof.support.memory import memory_cap
 
 T = TypeVar("T")
 _LEAST_PLAUSIBLE_CTR_PS = 5
+_NO_MATTER = Image(np.zeros((1, 1, 1)), ImageGrid((1, 1, 1), (1.0, 1.0, 1.0)))
 
 
 class AttenuationUnit(StrEnum):
@@ -136,7 +137,8 @@ def given_energy_window(text: str | None) -> tuple[float, float] | None:
 @dataclass(frozen=True)
 class Attenuation:
     attenuation: Annotated[
-        Path | None, _model("An attenuation map at 511 keV, or a CT as an image or a DICOM folder.", metavar="IMAGE")
+        Path | None,
+        _model("A map at 511 keV, a CT as an image or a DICOM folder, or none for air.", metavar="IMAGE|none"),
     ] = None
     unit: Annotated[AttenuationUnit, _model("The map's unit.", "--attenuation-unit", case_sensitive=False)] = _PER_CM
     kvp: Annotated[float | None, _model("A CT's tube voltage. DICOM has its own.", metavar="KV")] = None
@@ -153,10 +155,15 @@ class Attenuation:
     def maps(self) -> list[Path | None]:
         return [self.attenuation, *(self.added or ())]
 
-    def read_map(self, patient_position: str | None = None, own: Image | None = None) -> Image | None:
-        """In place of a scan's `own`, and with those that are added. A position that is only the default is unknown."""
-        position = None if patient_position == HEAD_FIRST_SUPINE else patient_position
-        if self.attenuation is not None:
+    def read_map(self, given: str | None, own: Image | None = None, scans: str | None = None) -> Image | None:
+        """In place of a scan's `own`, and with those that are added, in the position that is `given` or the `scans`."""
+        position = given or scans
+        if self.attenuation == Path("none"):
+            own = _NO_MATTER
+        elif self.attenuation is not None:
+            with naming(self.attenuation):
+                if given is None and scans == HEAD_FIRST_SUPINE and is_dicom(self.attenuation):
+                    position = None  # The scan's is only the default, and a CT knows better.
             centre_mm = None if self.centre is None else listed("--attenuation-centre", self.centre, float)
             own = load_attenuation(
                 self.attenuation, str(self.unit), kvp=self.kvp, centre_mm=centre_mm, patient_position=position
@@ -180,12 +187,16 @@ class Attenuation:
             scan,
             grid=grid,
             confusion=scan.confusion if classes is None or classes[1] is None else classes[1],
-            attenuation_per_mm=self.read_map(grid.patient_position, scan.attenuation_per_mm),
+            attenuation_per_mm=self.read_map(position, scan.attenuation_per_mm, grid.patient_position),
         )
 
 
 def with_energies(scan: Scan, energies: dict[str, Any]) -> Scan:
-    return replace(scan, scanner=replace(scan.scanner, **energies)) if energies else scan
+    """They describe the events. So a window that was not known leaves the absolute scale as it is."""
+    scanner = scan.scanner
+    if scanner.energy_window_kev is not None and "energy_window_kev" in energies:
+        scanner = scanner.at_energy_window(energies["energy_window_kev"])
+    return replace(scan, scanner=replace(scanner, **energies)) if energies else scan
 
 
 def on_scanner(scan: Scan, source: str | None) -> Scan:
@@ -195,12 +206,10 @@ def on_scanner(scan: Scan, source: str | None) -> Scan:
     old, new = scan.scanner, load_scanner(source)
     if new.crystals != old.crystals or not np.allclose(new.positions_mm, old.positions_mm, atol=0.01):
         raise InputError(f"{source}: its crystals are not where the scan has them; convert the events again with it")
-    energies: Any = {
-        name: getattr(old, name) or getattr(new, name) for name in ("energy_window_kev", "energy_resolution")
-    }
-    if new.energy_window_kev and energies["energy_window_kev"] != new.energy_window_kev:
-        warn(f"{source}: is for another energy window than the scan has, so its efficiencies may not hold")
-    return replace(scan, scanner=replace(new, positions_mm=old.positions_mm, **energies))
+    if old.energy_window_kev is not None or new.absolute_scale is not None:
+        new = new.at_energy_window(old.energy_window_kev)
+    resolution = old.energy_resolution or new.energy_resolution
+    return replace(scan, scanner=replace(new, positions_mm=old.positions_mm, energy_resolution=resolution))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -222,10 +231,6 @@ class Data(Attenuation):
     def is_interfile(self) -> bool:
         return all(path.suffix.lower() == ".hs" for path in self.inputs)
 
-    @property
-    def paths(self) -> list[Path | None]:
-        return [*self.inputs, *self.maps, self.mult_factors, *map(Path, (self.additive or "").split(","))]
-
     def read(self, classes: ClassesAndConfusion | None, progress: bool, memory: str | None, **energies: Any) -> AnyScan:
         if self.is_interfile:
             if self.scanner is not None:
@@ -234,11 +239,11 @@ class Data(Attenuation):
                 self.inputs, mult_factors=self.mult_factors, classes=classes and classes[0],
                 additive=self.additive.split(",") if self.additive else None, confusion=classes and classes[1],
             )  # fmt: skip
-            return replace(scan, attenuation_per_mm=self.read_map(scan.grid.patient_position), **energies)
+            return replace(scan, attenuation_per_mm=self.read_map(None, scans=scan.grid.patient_position), **energies)
         if self.mult_factors or self.additive or len(self.inputs) > 1:
             raise InputError("several inputs, --mult-factors and --additive are for Interfile sinograms (.hs) only")
         listed = self.read_scan(self.inputs[0], classes, progress, memory=memory)
-        return with_energies(on_scanner(listed, self.scanner), energies)
+        return on_scanner(with_energies(listed, energies), self.scanner)
 
 
 @dataclass(frozen=True)
@@ -260,12 +265,3 @@ class Grid:
             same_extent = [max(1, round(n * old / new)) for n, old, new in sizes]
             shape: Any = same_extent if self.shape is None else listed("--shape", self.shape, int)
             return replace(grid, shape=shape)
-
-
-def check_output(out: Path, inputs: Iterable[Path | None] = ()) -> None:
-    """Fail before the long work, and never write over an input."""
-    if any(path is not None and path.resolve() == out.resolve() for path in inputs):
-        raise InputError(f"{out}: is also an input; choose another name for the output")
-    folder = next(parent for parent in out.resolve().parents if parent.exists())
-    if out.is_dir() or not folder.is_dir() or not os.access(folder, os.W_OK):
-        raise InputError(f"{out}: cannot be written: it is a folder, or {folder} is not a writable folder")

@@ -69,11 +69,6 @@ def read_crystal_values(path: PathLike, scanner: Scanner, *, needs_all: bool = F
     return np.bincount(crystals[is_known], rows[is_known, -1], scanner.crystals)
 
 
-def read_numbers(path: PathLike) -> np.ndarray:
-    with naming(path):
-        return _all_values(_layout(path))[0]
-
-
 def _layout(path: PathLike) -> Layout:
     """`7,5` is a channel and its value, or one number. It is one if many first parts repeat or are negative."""
     layout = bare_layout(path)

@@ -9,9 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from multitof.errors import InputError, blaming, import_extra, naming
-from multitof.geometry.affine import Axes, Volume, placed
+from multitof.geometry.affine import Axes, Volume
 from multitof.geometry.axes import HEAD_FIRST_SUPINE, LPS_SIGNS
-from multitof.geometry.grid import Image
 from multitof.io.text import read_start
 from multitof.support.limits import MAX_VOXELS, check_limit
 
@@ -47,10 +46,6 @@ class _Slice(NamedTuple):
 def is_dicom(path: Path) -> bool:
     """A folder, or one file."""
     return path.is_dir() or read_start(path, 132)[128:] == b"DICM"
-
-
-def read_ct(path: Path) -> tuple[Image, float | None]:
-    return placed(volume := read_dicom(path, ("CT",))), volume.kvp
 
 
 def read_dicom(path: Path, modalities: tuple[str, ...], patient_position: str | None = None) -> Volume:

@@ -21,11 +21,6 @@ def image_suffix(path: PathLike) -> str:
     raise InputError(f"{path}: the name of an image must end in {', '.join(IMAGE_SUFFIXES)}")
 
 
-def is_on_scanner_axes(path: PathLike) -> bool:
-    """And not on the patient's. Any name that is no image's is refused."""
-    return Path(path).suffix.lower() in METAIMAGE_SUFFIXES or image_suffix(path) == ".hv"
-
-
 def beside(path: PathLike, ending: str) -> Path:
     """The name of a file that goes with an image: `ending` in place of the image's suffix."""
     return Path(path).with_name(Path(path).name[: -len(image_suffix(path))] + ending)

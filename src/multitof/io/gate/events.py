@@ -12,7 +12,7 @@ from multitof.geometry.boxes import frames_of
 from multitof.geometry.pairs import efficiencies_of
 from multitof.geometry.resample import FWHM_PER_SIGMA
 from multitof.geometry.scanner import Scanner
-from multitof.io.clock import Clock
+from multitof.io.clock import Stamped, Zero
 from multitof.io.gate.collection import ENERGIES, KEV_PER_MEV, POSITIONS, TIMES, Collection, points_mm
 from multitof.io.gate.files import choose_collections
 from multitof.io.gate.placement import check_placement
@@ -22,8 +22,8 @@ from multitof.io.tables.cells import Cells
 from multitof.io.tables.events import coarsest_step_mm
 from multitof.io.tables.thresholds import Thresholds
 from multitof.model.classes import TimingClass, check_offsets, given_fractions, offsets_mm
-from multitof.model.events import Coincidences, Events
-from multitof.model.timing_draws import add_timing_errors, digitise
+from multitof.model.events import Events
+from multitof.model.timing_draws import add_timing_errors
 from multitof.physics.compton import ANNIHILATION_KEV
 from multitof.physics.materials import check_energy_window
 
@@ -63,9 +63,9 @@ class GateReader:
 
     def __init__(
         self, paths: Sequence[Path], options: GateOptions, scanner: Scanner, classes: Sequence[TimingClass],
-        confusion: np.ndarray | None, clock: Clock,
+        confusion: np.ndarray | None,
     ) -> None:  # fmt: skip
-        self._options, self._classes, self._confusion, self._clock = options, classes, confusion, clock
+        self._options, self._classes, self._confusion = options, classes, confusion
         self._prompts, self._delayeds = choose_collections(paths, options.trees)
         if (motion := motion_of([*self._prompts, *self._delayeds])) is not None:
             raise InputError(f"{motion[0]}: {motion[1]}, and multitof models only scanners that stand still")
@@ -86,13 +86,12 @@ class GateReader:
         self._spans: dict[Collection, Span] = {}
         self.left_out: Counter[str] = Counter()
 
-    def __iter__(self) -> Iterator[Coincidences]:
+    def __iter__(self) -> Iterator[Stamped]:
         for collection in self._prompts:
-            yield from map(Coincidences, self._events(collection, 0.0))
+            yield from self._events(collection, 0.0)
         delay_mm = _delay_mm(self._delayeds)
-        none = Events.from_crystals(self.scanner.positions_mm, np.empty((0, 2), np.int32), [])
         for collection in self._delayeds:
-            yield from (Coincidences(none, events) for events in self._events(collection, delay_mm))
+            yield from self._events(collection, delay_mm)
         warn_of_unequal_times(self._spans)
         for reason in (_IMPOSSIBLE, _UNPAIRED):
             if count := self.left_out.pop(reason, 0):
@@ -103,7 +102,7 @@ class GateReader:
                 "depth, so the image will be uneven; add crystal_depth_mm and crystal_material to its file"
             )
 
-    def _events(self, collection: Collection, delay_mm: float) -> Iterator[Events]:
+    def _events(self, collection: Collection, delay_mm: float) -> Iterator[Stamped]:
         options, roles = self._options, [*TIMES, *POSITIONS]
         cut_energies = self._window_kev is not None and (collection.has(*ENERGIES) or options.energy_window_kev)
         roles += ENERGIES if cut_energies else ()
@@ -128,8 +127,9 @@ class GateReader:
                 for reason, passes in tests.items():
                     self.left_out[reason] += int(np.count_nonzero(kept & ~passes))
                     kept &= passes
-                events, clock_s = self._labelled(cells, crystals, tof_mm, kept), clock_s[kept]
-                yield digitise(self._clock.timed(events, clock_s, are_prompts=not collection.is_delayed), self._classes)
+                events = self._labelled(cells, crystals, tof_mm, kept)
+                is_delayed = np.full(len(events), collection.is_delayed)
+                yield Stamped(str(collection), events, is_delayed, clock_s[kept], Zero.SIMULATION_START)
 
     def _crystals(self, cells: Cells, is_first: bool) -> tuple[np.ndarray, np.ndarray]:
         """Each detection's crystal, and whether both of a coincidence can have happened in theirs."""
@@ -184,7 +184,7 @@ def _with_energies(scanner: Scanner, prompts: Collection, window_kev: tuple[floa
             above_kev = kev[kev > ANNIHILATION_KEV - 0.01] - ANNIHILATION_KEV
             sigma_kev = np.median(above_kev) / 0.6745 if len(above_kev) else 0.0
             resolution = round(float(np.clip(sigma_kev * FWHM_PER_SIGMA / ANNIHILATION_KEV, 0, 0.99)), 3)
-    return replace(scanner, energy_window_kev=window_kev, energy_resolution=resolution)
+    return replace(scanner.at_energy_window(window_kev), energy_resolution=resolution)
 
 
 def _delay_mm(delayeds: Sequence[Collection]) -> float:

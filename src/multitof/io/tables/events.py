@@ -10,7 +10,7 @@ import numpy as np
 
 from multitof.errors import InputError, naming, one_of
 from multitof.geometry.scanner import Scanner
-from multitof.io.clock import Clock
+from multitof.io.clock import Stamped, Zero
 from multitof.io.tables.cells import Cells
 from multitof.io.tables.columns import Table, comparable
 from multitof.io.tables.detections import CHANNELS, COORDINATES, CRYSTALS, MM_PER_LENGTH_UNIT, CrystalReader, points_mm
@@ -18,7 +18,7 @@ from multitof.io.tables.energies import EnergyCut, find_photopeaks
 from multitof.io.tables.opening import open_table, warn_of_ignored
 from multitof.io.tables.thresholds import Thresholds
 from multitof.model.classes import TimingClass, timed_labels
-from multitof.model.events import Coincidences, Events, count_of
+from multitof.model.events import Events, count_of
 from multitof.model.kernels import MM_PER_PS, equivalent_fwhm_ps
 from multitof.physics.materials import USUAL_WINDOW_KEV, check_energy_window
 
@@ -86,9 +86,9 @@ class TableReader:
     """
 
     def __init__(
-        self, paths: Sequence[Path], form: TableFormat, scanner: Scanner, classes: Sequence[TimingClass], clock: Clock
+        self, paths: Sequence[Path], form: TableFormat, scanner: Scanner, classes: Sequence[TimingClass]
     ) -> None:
-        self._paths, self._form, self.scanner, self._classes, self._clock = paths, form, scanner, classes, clock
+        self._paths, self._form, self.scanner, self._classes = paths, form, scanner, classes
         self._crystals, self._cut = CrystalReader(scanner, form.first_crystal), None
         self._has_clock: bool | None = None
         self.left_out: Counter[str] = Counter()
@@ -97,13 +97,12 @@ class TableReader:
             photopeaks, resolution = find_photopeaks(self._detections(), scanner) if form.photopeak else (None, None)
             self._cut = EnergyCut(window_kev, photopeaks)
             resolution = resolution if scanner.energy_resolution is None else scanner.energy_resolution
-            self.scanner = replace(scanner, energy_window_kev=window_kev, energy_resolution=resolution)
+            self.scanner = replace(scanner.at_energy_window(window_kev), energy_resolution=resolution)
 
-    def __iter__(self) -> Iterator[Coincidences]:
+    def __iter__(self) -> Iterator[Stamped]:
         for path in self._paths:
-            self._clock.next_file(path)
             with naming(path):
-                yield from map(self._coincidences, self._chunks(path, is_last_pass=True))
+                yield from (self._stamped(path, cells) for cells in self._chunks(path, is_last_pass=True))
 
     def _chunks(self, path: Path, is_last_pass: bool) -> Iterator[Cells]:
         form, is_empty = self._form, True
@@ -116,6 +115,8 @@ class TableReader:
         )
         names = _names(table, form, self._classes)
         positions = [table.position(name) for name in names.values()]
+        if self.scanner.absolute_scale and self.scanner.energy_window_kev and not form.cuts_energies:
+            _refuse_uncut_energies(table, form)
         if is_last_pass and not form.opener:
             warn_of_ignored(path, table, names.values())
         for chunk in table.read(positions):
@@ -135,7 +136,7 @@ class TableReader:
             return events.crystals
         return np.column_stack([self.scanner.nearest_crystals(points) for points in events.lines.end_points()])
 
-    def _coincidences(self, cells: Cells) -> Coincidences:
+    def _stamped(self, path: Path, cells: Cells) -> Stamped:
         events = self._events(cells)
         is_delayed = cells.flags("delayed") if "delayed" in cells.columns else np.zeros(len(events), bool)
         _check_time_unit(np.abs(events.tof_mm[~is_delayed]), self._form, self.scanner)
@@ -143,15 +144,8 @@ class TableReader:
         if self._cut is not None:
             kept = self._cut.passes(_energies(cells), self._pairs(events))
             self.left_out["lie outside the energy window"] += round(count_of(events[~kept]))
-
-        def part(rows: np.ndarray, are_prompts: bool) -> Events:
-            if clock_s is None:
-                return events[rows]
-            is_free = "time_s" not in cells.columns
-            return self._clock.timed(events[rows], clock_s[rows], is_free=is_free, are_prompts=are_prompts)
-
-        prompts, delayeds = part(kept & ~is_delayed, True), part(kept & is_delayed, False)
-        return Coincidences(prompts, delayeds.replace(background=None) if len(delayeds) else None)
+        zero = Zero.USERS_CHOICE if "time_s" in cells.columns else Zero.NOTHING
+        return Stamped(str(path), events[kept], is_delayed[kept], None if clock_s is None else clock_s[kept], zero)
 
     def _clock_s(self, cells: Cells) -> np.ndarray | None:
         """Time stamps are a clock's readings if they rise through the first rows, and not each event's own."""
@@ -181,6 +175,14 @@ class TableReader:
         if COORDINATES[0] in cells.columns:
             return Events(*points_mm(cells, form.length_unit, self.scanner), tof_mm, label, **amounts)
         return Events.from_crystals(self.scanner.positions_mm, self._crystals(cells), tof_mm, label, **amounts)
+
+
+def _refuse_uncut_energies(table: Table, form: TableFormat) -> None:
+    if all(table.has(form.name_of(role)) for role in _ENERGIES):
+        raise InputError(
+            "the scanner's absolute scale is for its energy window, and these energies would not be cut to it; give "
+            "--photopeak or --energy-window, as for the phantom"
+        )
 
 
 def coarsest_step_mm(classes: Sequence[TimingClass]) -> float:
