@@ -8,6 +8,7 @@ import pytest
 
 import multitof as mt
 from multitof.geometry.pairs import pair_efficiencies
+from multitof.model.frames import Frame, calibration_in
 from multitof.simulation import simulate
 from tests import scenes
 from tests.support import relative_error
@@ -71,6 +72,67 @@ def test_modules_that_the_lower_triangle_leaves_out_are_not_in_coincidence(tmp_p
     assert [is_read[row, : row + 1].tolist() for row in range(24)] == [
         [g >= 0 for g in row[: k + 1]] for k, row in enumerate(table)
     ]
+
+
+def rewritten(source, path, blocks_of):
+    with petsird.BinaryPETSIRDReader(str(source)) as reader:
+        header, events = reader.read_header(), [b.value.prompt_events[0][0] for b in reader.read_time_blocks()]
+    with petsird.BinaryPETSIRDWriter(str(path)) as writer:
+        writer.write_header(header)
+        writer.write_time_blocks(blocks_of(*events))
+    return mt.load(path)
+
+
+def event_block(events, start_ms, stop_ms):
+    interval = petsird.TimeInterval(start=start_ms, stop=stop_ms)
+    return petsird.TimeBlock.EventTimeBlock(petsird.EventTimeBlock(time_interval=interval, prompt_events=[[events]]))
+
+
+def test_first_blocks_at_time_zero_do_not_lose_the_later_times(point_source, tmp_path, monkeypatch):
+    monkeypatch.setattr("multitof.support.limits.EVENTS_PER_BLOCK", 3000)
+    scan = rewritten(point_source, tmp_path / "a", lambda a, b: [event_block(a, 0, 0), event_block(b, 0, 9000)])
+    assert scan.duration_s == pytest.approx(9, abs=0.01)
+
+
+def test_dead_time_blocks_scale_each_time_and_each_detector(point_source, tmp_path):
+    def dead(start_ms, singles, of_pairs):
+        pairs = np.empty(1, object)
+        pairs[0] = [[of_pairs] * (row + 1) for row in range(12)]
+        fractions = petsird.AliveTimeFractions(
+            singles_alive_time_fractions=[np.float32(singles)], module_pair_alive_time_fractions=[[pairs]]
+        )
+        interval = petsird.TimeInterval(start=start_ms, stop=start_ms + 4000)
+        block = petsird.DeadTimeTimeBlock(time_interval=interval, alive_time_fractions=fractions)
+        return petsird.TimeBlock.DeadTimeTimeBlock(block)
+
+    singles = np.repeat([0.8, 0.9], 504)
+
+    def blocks(first, second):
+        return [
+            event_block(first, 0, 4000),
+            dead(0, singles, 0.75),
+            event_block(second, 4000, 8000),
+            dead(4000, singles, 1),
+        ]
+
+    scan, plain = rewritten(point_source, tmp_path / "a", blocks), mt.load(point_source)
+    pairs = np.array([[0, 200], [0, 400], [300, 500]], np.int32)
+    in_plain = pair_efficiencies(plain.scanner, pairs) * plain.calibration / 2
+    for frame, of_pairs in ((Frame(0, 4), 0.75), (Frame(4, 8), 1)):
+        found = pair_efficiencies(scan.scanner, pairs) * calibration_in(scan, None, frame)
+        assert in_plain.all() and found == pytest.approx(in_plain * [0.64, 0.72, 0.81] * of_pairs, rel=1e-3)
+
+
+def test_a_bed_may_be_named_but_must_not_move(point_source, tmp_path):
+    def bed(z_mm):
+        place = petsird.RigidTransformation(matrix=np.column_stack([np.eye(3), [0, 0, z_mm]]).astype("f4"))
+        return petsird.TimeBlock.BedMovementTimeBlock(petsird.BedMovementTimeBlock(transform=place))
+
+    assert (
+        len(rewritten(point_source, tmp_path / "a", lambda a, _: [bed(5), event_block(a, 0, 9), bed(5)]).events) == 999
+    )
+    with pytest.raises(mt.InputError, match="its bed moves"):
+        rewritten(point_source, tmp_path / "a", lambda a, _: [bed(5), event_block(a, 0, 9), bed(90)])
 
 
 def assert_in_place(result):

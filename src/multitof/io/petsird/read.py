@@ -15,6 +15,7 @@ import numpy as np
 from multitof.errors import InputError, naming, warn
 from multitof.geometry.axes import position_of
 from multitof.geometry.scanner import NO_COINCIDENCE, Scanner
+from multitof.io.petsird.dead_time import DeadTimeBlocks
 from multitof.io.petsird.scanner import ModuleType, module_types, read_scanner
 from multitof.io.petsird.write import WITHOUT_TIMES
 from multitof.io.petsird.yardl import Schema, open_yardl
@@ -30,7 +31,7 @@ from multitof.support.progress import progress_bar
 
 _NO_CLASS = -1
 _WINDOWS = ("prompt_events", "delayed_events")
-_UNCORRECTED = {"BedMovementTimeBlock", "GantryMovementTimeBlock", "DeadTimeTimeBlock"}
+_MOVEMENTS = {"BedMovementTimeBlock": "bed", "GantryMovementTimeBlock": "gantry"}
 _DAMAGE = (EOFError, ValueError, LookupError, TypeError, AttributeError, RuntimeError, MemoryError, OverflowError)
 # The fields that are read, as the schemas of versions 0.9 to 0.12 have them.
 _NEEDED = {
@@ -58,12 +59,15 @@ def read_petsird(path: PathLike, classes: Sequence[TimingClass] | None = None, p
             scanner = read_scanner(info := header.scanner)
             own = _type_pair_classes(info, scanner)
             classes = own if classes is None else _with_bins(classes, own, scanner)
-            chunks = _chunks(reader.stream("timeBlocks"), info, _label_table(classes, scanner))
+            dead_time = DeadTimeBlocks(scanner, module_types(info))
+            blocks = _event_blocks(reader.stream("timeBlocks"), dead_time)
+            chunks = _chunks(blocks, info, _label_table(classes, scanner))
         scan = scan_of_stream(
             stack.enter_context(closing(_parts(chunks, scanner, info, progress))), Path(path).name,
             classes=classes, scanner=scanner, calibration=info.detection_efficiencies.calibration_factor or 1.0,
             grid=replace(scanner.default_grid(), patient_position=_patient_position(header.exam)),
         )  # fmt: skip
+        scan = dead_time.applied_to(scan)
     if info.gantry_alignment is not None and not np.allclose(info.gantry_alignment.matrix, np.eye(3, 4), atol=1e-4):
         warn(f"{path}: its gantryAlignment is not applied, so the image is in the frame of the PET gantry")
     return scan
@@ -104,12 +108,9 @@ def _patient_position(exam: Any) -> str:
 
 def _parts(chunks: Iterator[Chunk], scanner: Scanner, info: Any, progress: bool) -> Generator[Coincidences, None, None]:
     """The chunks, of which a file may have a thousand a second, joined to a useful size."""
-    has_times, prompts = None, 0
+    has_times, prompts = getattr(info.detection_efficiencies, "method_description", "") != WITHOUT_TIMES, 0
     with _blaming_damage(), progress_bar("reading events", None, progress, "event") as bar:
         while batch := _next_batch(chunks):
-            if has_times is None:
-                has_times = getattr(info.detection_efficiencies, "method_description", "") != WITHOUT_TIMES
-                has_times = has_times and any(columns[-1].any() for _, columns in batch)
             lists = []
             for window in _WINDOWS:
                 own = [tuple(column[:0] for column in batch[0][1]), *(each for name, each in batch if name == window)]
@@ -190,13 +191,27 @@ def _type_pairs(types: list[ModuleType]) -> Iterator[tuple[int, int]]:
     return ((first, second) for first in range(len(types)) for second in range(first + 1))
 
 
+def _event_blocks(blocks: Iterator[Any], dead_time: DeadTimeBlocks) -> Iterator[Any]:
+    """A file may tell where its bed and its gantry are, as long as they stay there."""
+    places: dict[str, str] = {}
+    for block in blocks:
+        if block.kind == "EventTimeBlock":
+            yield block
+        elif block.kind == "DeadTimeTimeBlock":
+            dead_time.add(block)
+        elif block.kind in _MOVEMENTS:
+            place = repr({name: value for name, value in vars(block).items() if "transform" in name})
+            if places.setdefault(block.kind, place) != place:
+                raise InputError(
+                    f"its {_MOVEMENTS[block.kind]} moves at {block.time_interval.start / 1000:g} s, and multitof "
+                    "models only scanners that stand still; write a file for each position"
+                )
+
+
 def _chunks(blocks: Any, info: Any, labels: np.ndarray) -> Iterator[Chunk]:
     """One for each list of coincidences. Their times fill their block."""
-    types, ignored, unassigned = module_types(info), set(), 0
+    types, unassigned = module_types(info), 0
     for block in blocks:
-        if block.kind != "EventTimeBlock":
-            ignored |= {block.kind} & _UNCORRECTED
-            continue
         # Version 0.9 has a list for each order of two module types, and later ones only for the higher type first.
         tables = {window: _without_repeats(getattr(block, window), len(types)) for window in _WINDOWS}
         lists = ((w, (a, b), rows) for w in tables for a, row in enumerate(tables[w]) for b, rows in enumerate(row))
@@ -209,8 +224,6 @@ def _chunks(blocks: Any, info: Any, labels: np.ndarray) -> Iterator[Chunk]:
                 start_s, stop_s = block.time_interval.start / 1000, block.time_interval.stop / 1000
                 time_s = start_s + (stop_s - start_s) * (np.arange(len(rows)) + 0.5) / len(rows)
                 yield window, (crystals[kept], tof_mm[kept], label[kept].astype(np.uint8), time_s[kept].astype("f4"))
-    if ignored:
-        warn(f"the file's {', '.join(sorted(ignored))} are not corrected for")
     if unassigned:
         warn(f"{unassigned:,} events belong to no class, and are left out")
 

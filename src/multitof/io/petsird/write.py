@@ -38,6 +38,8 @@ def write_petsird(path: PathLike, scan: Scan) -> None:
     lost = {
         "the attenuation map": scan.attenuation_per_mm is not None,
         "the isotope": scan.isotope is not None,
+        "the dead time": scan.alive_fractions is not None or bool(scan.scanner.dead_time_s),
+        "the intervals": scan.intervals_s is not None,
         "the absolute scale": scan.scanner.absolute_scale is not None,
         "the grid": not scan.grid.matches(scan.scanner.default_grid()),
         "the patient position": scan.grid.patient_position != HEAD_FIRST_SUPINE,
