@@ -9,8 +9,11 @@ from typer import Option, echo
 from multitof import simulation
 from multitof.cli import options as o
 from multitof.cli.groups import record_of
+from multitof.cli.outputs import check_output
 from multitof.errors import InputError, naming
-from multitof.io.images import beside, image_suffix, is_on_scanner_axes, load_image, save_image
+from multitof.geometry.axes import GATE_WORLD
+from multitof.io.images import beside, image_suffix, load_image, save_image
+from multitof.io.metaimage import METAIMAGE_SUFFIXES
 from multitof.io.scanner_file import load_scanner
 from multitof.io.scans import check_scan_name, save
 from multitof.io.settings import write_settings
@@ -37,6 +40,12 @@ def simulate(
         bool, o.in_panel(o.MODEL, "Record delayeds, in place of the exact randoms.", "--delayeds")
     ] = False,
     scatter: Annotated[bool, o.in_panel(o.MODEL, "Add Compton scatter in the phantom.", "--scatter")] = False,
+    duration: Annotated[
+        float | None, o.in_panel(o.MODEL, "Give the events times, and apply the scanner's dead time.", metavar="S")
+    ] = None,
+    isotope: Annotated[
+        str | None, o.in_panel(o.MODEL, "What decays in that time, such as F-18.", metavar="NAME")
+    ] = None,
     energies: o.Energies,
     given_map: o.Attenuation,
     grid: o.Grid,
@@ -50,7 +59,7 @@ def simulate(
     record = record_of("simulate", locals())
     check_scan_name(out)
     for path in filter(None, (out, truth)):
-        o.check_output(path, [Path(phantom), *given_map.maps])
+        check_output(path)
     if truth is not None:
         image_suffix(truth)
     elif preview:
@@ -63,11 +72,11 @@ def simulate(
     detector = replace(detector, **energies.read())
 
     source = _phantom(phantom, anatomy, grid)
-    own = given_map.read_map(source.activity.grid.patient_position, source.attenuation_per_mm)
+    own = given_map.read_map(None, source.attenuation_per_mm, source.activity.grid.patient_position)
     source = replace(source, attenuation_per_mm=own)
     scan = simulation.simulate(
         source, detector, classes, events=event_count, seed=seed, randoms_fraction=randoms, confusion=confusion,
-        scatter=scatter, delayeds=delayeds, progress=not quiet,
+        scatter=scatter, delayeds=delayeds, duration_s=duration, isotope=isotope, progress=not quiet,
     )  # fmt: skip
     save(out, scan)
     write_settings(out, record)
@@ -86,7 +95,8 @@ def _phantom(name: str, anatomy: str, given_grid: o.Grid) -> simulation.Phantom:
         return simulation.brain_phantom(grid, anatomy) if name == "brain" else simulation.iq_phantom(grid)
     if given_grid:
         raise InputError("--shape and --voxel-size apply to the built-in phantoms; an image has its own grid")
+    is_metaimage = name.lower().endswith(METAIMAGE_SUFFIXES)
     with naming("--phantom must be brain, iq or an image"):
-        is_on_scanner_axes(name)
+        image = load_image(name, patient_position=GATE_WORLD if is_metaimage else None)
     with naming(name):
-        return simulation.Phantom(load_image(name))
+        return simulation.Phantom(image)

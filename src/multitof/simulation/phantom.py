@@ -7,7 +7,7 @@ import numpy as np
 
 from multitof.errors import InputError
 from multitof.geometry.attenuation import check_attenuation
-from multitof.geometry.grid import Image, ImageGrid
+from multitof.geometry.grid import Image, ImageGrid, as_it_lay
 from multitof.support.arrays import finite_array
 
 PAPER_GRID = ImageGrid(shape=(70, 128, 128), voxel_size=(3.221, 3.0, 3.0))
@@ -37,7 +37,8 @@ class Phantom:
         if not values.any():
             raise InputError("the activity image is zero everywhere")
         if self.attenuation_per_mm is not None:
-            object.__setattr__(self, "attenuation_per_mm", check_attenuation(self.attenuation_per_mm))
+            placed = as_it_lay(self.attenuation_per_mm, self.activity.grid.patient_position)
+            object.__setattr__(self, "attenuation_per_mm", check_attenuation(placed))
 
 
 def ball_share(grid: ImageGrid, centre_mm: tuple[float, float, float | None], radius_mm: float) -> np.ndarray:

@@ -19,9 +19,10 @@ def draw_randoms(scanner: Scanner, classes: Sequence[ResolvedClass], count: int,
 
 
 def add_randoms(
-    events: Events, scanner: Scanner, classes: Sequence[ResolvedClass], count: int, rng: np.random.Generator
-) -> Events:
-    """Mix in `count` randoms, and give every event their exact rate as its background."""
+    events: Events, scanner: Scanner, classes: Sequence[ResolvedClass], count: int, rng: np.random.Generator,
+    times_s: np.ndarray | None = None,
+) -> Events:  # fmt: skip
+    """Mix in `count` randoms, at these times if the events have any. Each event's background is their exact rate."""
     parts, (low, high) = (events, draw_randoms(scanner, classes, count, rng)), _window_mm(scanner, classes)
     crystals, tof_mm, labels = (
         np.concatenate([getattr(part, name) for part in parts]) for name in ("crystals", "tof_mm", "label")
@@ -29,6 +30,8 @@ def add_randoms(
     background = pair_probabilities(scanner, crystals) * np.float32(count / (high - low))
     background[(tof_mm < low) | (tof_mm > high)] = 0
     mixed = Events.from_crystals(scanner.positions_mm, crystals, tof_mm, labels, background=background)
+    if times_s is not None:
+        mixed = mixed.replace(time_s=np.append(events.time_s, times_s))  # type: ignore[arg-type]
     return mixed[rng.permutation(len(mixed))]
 
 
