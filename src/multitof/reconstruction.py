@@ -18,6 +18,7 @@ from multitof.algorithms.task import Task
 from multitof.budget import check_placement, keeper_for
 from multitof.calibration.check import check_quickly
 from multitof.calibration.findings import Finding
+from multitof.corrections.absolute import require_corrections
 from multitof.dynamic import run_frames
 from multitof.errors import InputError, non_negative, warn, whole_number
 from multitof.forward.build import forward_model
@@ -25,7 +26,7 @@ from multitof.forward.image_space import in_image_space, post_filter_of, support
 from multitof.forward.model import ForwardModel
 from multitof.geometry.axes import HEAD_FIRST_SUPINE
 from multitof.geometry.grid import Image, ImageGrid, as_it_lay
-from multitof.io.bids import sidecar_of, write_sidecar
+from multitof.io.bids import merged_sidecar, sidecar_of, write_sidecar
 from multitof.io.checkpoint import Checkpoint, Fingerprint, read_checkpoint, write_checkpoint
 from multitof.io.guide import GuideSource, guide_for
 from multitof.io.images import image_suffix, save_image
@@ -76,18 +77,19 @@ class Result:
     sidecar: dict[str, Any] | None = None
 
     def save(self, path: PathLike) -> None:
-        """Write the image. For NIfTI, any `sidecar` goes beside it, as `NAME.json`.
+        """Write the image. For NIfTI, any `sidecar` goes beside it, as `NAME.json`. Keys that you added there stay.
 
         Args:
             path: Its suffix picks NIfTI (.nii, .nii.gz) or STIR Interfile (.hv). Frames need NIfTI.
         """
+        keys = merged_sidecar(path, self.sidecar)
         if self.frames:
             require_nifti(path)
-            write_nifti(path, self.image, self.grid)
+            write_nifti(path, self.image, self.grid, self.frames)
         else:
             save_image(path, Image(self.image, self.grid, self.exam))
-        if self.sidecar is not None and image_suffix(path) != ".hv":
-            write_sidecar(path, self.sidecar)
+        if keys is not None:
+            write_sidecar(path, keys)
 
 
 def require_nifti(path: PathLike) -> None:
@@ -156,8 +158,8 @@ def reconstruct(
         resume: Go on from `checkpoint`, if it exists.
         backend: On the CPU, `"numba"` or `"parallelproj"`. A GPU's is `"cupy"`.
         device: `"cpu"`, or `"cuda"` for an NVIDIA GPU. There, `callback` and your own `prior` get CuPy's arrays.
-        units: `"Bq/ml"`, corrected for decay to time 0. It needs list mode with an isotope and a duration, and a
-            scanner with an absolute scale.
+        units: `"Bq/ml"`, corrected for decay to time 0. It needs list mode with an isotope, a duration, an
+            attenuation map and its corrections, and a scanner with an absolute scale.
         frames: Text such as `"6x10,4x60"`, or a list of durations or of (start, end), in s. All frames take
             as many updates as the whole scan would.
         memory: The most that each process may take, such as `"1.5GB"`, or in bytes. Events that do not fit go to
@@ -181,6 +183,8 @@ def reconstruct(
         for frame in stretches:
             calibration_in(listed, units, frame)
         scan = replace(listed, calibration=calibration_in(listed, units))
+        if units is not None:
+            require_corrections(listed)
         model = model_of(scan, fractions=fractions)
     if iterations not in ("auto", "least-error"):
         iterations = whole_number('iterations (or "auto" or "least-error")', iterations)

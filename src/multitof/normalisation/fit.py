@@ -110,11 +110,20 @@ class FanFit:
         """The lines beside the phantom show how much there is, and the physics where they say little."""
         simulated = self.on_lines(self._beside, of_scatter=True).sum(dtype=float)
         if simulated > 0:
-            counts, randoms = self._counted.beside, self.randoms[self._beside].sum(dtype=float)
+            counts, randoms = self._counted.by_step[BESIDE].sum(), self.randoms[self._beside].sum(dtype=float)
             seen = (counts - randoms) / simulated
             variance = (counts + 1 + (_RANDOMS_ACCURACY * randoms) ** 2) / simulated**2 + (_TAIL_ACCURACY * seen) ** 2
             spread = max(_SCATTER_SPREAD**2, (seen - 1) ** 2 - variance)
             self.scatter_scale = float(np.clip(1 + (seen - 1) * spread / (spread + variance), 0, _MOST_SCATTER))
+
+    def net_by_step(self) -> tuple[np.ndarray, float]:
+        """Counts that follow the trues in each step of time, and the variance of their sum.
+
+        The lines beside the phantom show each step's randoms. Their scatter follows the trues, so it does no harm.
+        """
+        through, beside = self._counted.by_step[[THROUGH, BESIDE]]
+        factor = float(ratio(*(self.randoms[rows].sum(dtype=float) for rows in (self._through, self._beside))))
+        return through - factor * beside, float(through.sum() + factor**2 * beside.sum())
 
     def fit_geometry(self) -> None:
         """Each factor's logarithm is a low polynomial as far as the phantom shows it, and goes on level from there."""

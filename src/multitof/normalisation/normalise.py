@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from multitof.corrections.absolute import require_map
 from multitof.corrections.pair_rates import Randoms, modules_with_counts
 from multitof.corrections.randoms import randoms_of
 from multitof.errors import InputError, warn
@@ -13,9 +14,11 @@ from multitof.geometry.channels import Channels
 from multitof.geometry.grid import Image, as_it_lay
 from multitof.geometry.scanner import Scanner
 from multitof.model.classes import all_detector_kinds, are_timed, timed_labels
-from multitof.model.events import Events
+from multitof.model.events import Events, has_column
 from multitof.model.frames import positrons_per_mm3
 from multitof.model.scan import Scan, crystal_hits
+from multitof.model.timeline import Timeline, timeline_of
+from multitof.normalisation.dead_time import fit_dead_time
 from multitof.normalisation.fit import FanFit
 from multitof.normalisation.match import misfit_of, require_match
 from multitof.normalisation.phantom import Zones, phantom_lines
@@ -34,6 +37,7 @@ _HOT, _NEIGHBOURS, _SIGMAS = 3.0, 24, 6.0
 _LATEST_MM = 300.0
 _LEAST_COUNTS, _LEAST_CLASS_SPREAD = 5, 0.02
 _FILLED = 0.01
+_FITTED = ("radial_factors", "oblique_factors", "class_factors", "absolute_scale", "dead_time_s", "scale_rates_per_s")
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,8 +66,8 @@ def normalise(scan: Scan, activity: Image, *, progress: bool = False) -> Scanner
     """Fit the crystals' efficiencies, and return the scanner with them. Dead and hot channels get 0.
 
     Args:
-        scan: List mode of a phantom, as it was recorded. Without an attenuation map, the phantom is taken to be water.
-            With an isotope and a duration, the scanner gets its absolute scale too.
+        scan: List mode of a phantom, as it was recorded. With an isotope and a duration, the scanner gets its
+            absolute scale and dead time too, which need an attenuation map. Otherwise it may be taken for water.
         activity: The phantom, in Bq/ml at time 0. If it does not match the scan, that raises `InputError`.
         progress: Show a progress bar.
     """
@@ -77,14 +81,18 @@ def fit_normalisation(scan: Scan, activity: Image, progress: bool) -> Normalisat
     if not (values := finite_array("the activity", activity.values, non_negative=True)).any():
         raise InputError("the activity image is zero everywhere")
     activity = Image(values, activity.grid)
-    scan = _bare(scan, activity)
-    is_absolute = scan.isotope is not None and scan.duration_s is not None
-    positrons = positrons_per_mm3(scan) if is_absolute else 1.0
+    has_map, is_absolute = scan.attenuation_per_mm is not None, scan.isotope is not None and scan.duration_s is not None
+    if is_absolute:
+        require_map(scan, "the absolute scale")
+    recorded = scan = _bare(scan, activity)
+    if is_absolute:
+        positrons_per_mm3(scan)  # It refuses a half-life that leaves nothing, before the long work.
+    steps_s = timeline_of(scan).starts_s if is_absolute and has_column(scan.events, "time_s") else np.zeros(1)
     with progress_bar("normalisation", 2 + _PASSES, progress, "step") as bar:
         is_hot = _hot(scan)
         model = ListModeModel(scan := _without(scan, is_hot))
         zones, randoms, old = Zones(activity, scan.scanner), randoms_of(scan), scan.scanner
-        counted = tally(model, zones, gate_mm := _gate_mm(scan, randoms))
+        counted = tally(model, zones, gate_mm := _gate_mm(scan, randoms), steps_s)
         bar.update()
         modules, wanted = modules_with_counts(old, counted.few_pairs), int(np.clip(model.counts.sum() / 2, *_LINES))
         lines = phantom_lines(model, activity, zones, modules, wanted)
@@ -95,7 +103,7 @@ def fit_normalisation(scan: Scan, activity: Image, progress: bool) -> Normalisat
                 randoms = randoms_of(replace(scan, scanner=_with(old, fit.factors))) or randoms
             if number < 2 and randoms is not None:
                 fit.randoms = _gated(randoms, scan, gate_mm).on_lines(lines.pairs) * np.float32(lines.weight)
-            if number > 1:
+            if number > 1 and has_map:  # Else they would take up whatever is not water.
                 fit.fit_geometry()
             fit.improve()
             bar.update()
@@ -107,10 +115,10 @@ def fit_normalisation(scan: Scan, activity: Image, progress: bool) -> Normalisat
     class_factors, class_spreads = (
         (None, None) if all_detector_kinds(scan.classes) else _class_factors(old, counted.fans)
     )
-    scanner = replace(
-        _with(old, factors / level), radial_factors=radial, oblique_factors=oblique, class_factors=class_factors,
-        absolute_scale=float(f"{fit.scale * level**2 / positrons:.6g}") if is_absolute else None,
-    )  # fmt: skip
+    scanner = _with(old, factors / level)
+    scanner = replace(scanner, radial_factors=radial, oblique_factors=oblique, class_factors=class_factors)
+    if is_absolute:
+        scanner = _made_absolute(scanner, recorded, fit, fit.scale * level**2)
     signal, scatter = (fit.on_lines(slice(None), of_scatter=part).sum(dtype=float) for part in (False, True))
     found = Normalisation(
         scanner, np.flatnonzero(was_live & fit.is_dead), np.flatnonzero(is_hot),
@@ -130,11 +138,29 @@ def _bare(scan: Scan, activity: Image) -> Scan:
         warn("there is no attenuation map, so the phantom is taken to be water wherever it has activity")
         level = np.median(activity.values[activity.values > _FILLED * activity.values.max()])
         attenuation = Image(np.minimum(activity.values / level, 1) * WATER_PER_MM, activity.grid)
-    scanner = replace(scan.scanner, radial_factors=None, oblique_factors=None, class_factors=None)
+    scanner = replace(scan.scanner, **dict.fromkeys(_FITTED))  # type: ignore[arg-type]
     events = scan.events.replace(background=None)
     return replace(
         scan, events=events, scanner=scanner, attenuation_per_mm=attenuation, calibration=1, corrections=None
     )
+
+
+def _made_absolute(scanner: Scanner, scan: Scan, fit: FanFit, scale: float) -> Scanner:
+    """The fit's `scale` is that of an activity in decays per mm³."""
+    assert scan.isotope is not None
+    if scan.alive_fractions is None:
+        timeline, (net, variance) = timeline_of(scan), fit.net_by_step()
+        if not has_column(scan.events, "time_s"):  # All that it shows is its own mean rate.
+            timeline = Timeline(*np.array([[0], [scan.duration_s], [timeline.usual_rate_per_s()], [1]]))
+        dead_time = fit_dead_time(timeline, scan.isotope, net, variance)
+        scanner = replace(scanner, dead_time_s=dead_time.seconds, scale_rates_per_s=dead_time.scale_rates_per_s)
+    scale /= positrons_per_mm3(replace(scan, scanner=replace(scan.scanner, dead_time_s=scanner.dead_time_s)))
+    # Only a scanner with its faces' areas has efficiencies of at most 1.
+    if scale > 2 and scanner.faces_mm2 is not None:
+        raise InputError(
+            f"the scan has {scale:.3g} times the counts that a perfect detector would get; is the activity in Bq/ml?"
+        )
+    return replace(scanner, absolute_scale=float(f"{scale:.6g}"))
 
 
 def _with(scanner: Scanner, factors: np.ndarray) -> Scanner:
@@ -200,5 +226,3 @@ def _warn_of(found: Normalisation) -> None:
     if len(found.unseen):
         named = Channels(found.scanner).named(found.unseen)
         warn(f"the phantom gives too few counts to {named}, so each takes its module's efficiency")
-    if (scale := found.scanner.absolute_scale or 0) > 2:
-        warn(f"the scan has {scale:.3g} times the counts that a perfect detector would get; is the activity in Bq/ml?")

@@ -9,7 +9,7 @@ from multitof.geometry.pairs import line_places
 from multitof.geometry.scanner import Scanner
 from multitof.model.classes import are_timed
 from multitof.model.events import chunks_of
-from multitof.normalisation.phantom import BESIDE, THROUGH, Zones
+from multitof.normalisation.phantom import THROUGH, Zones
 
 PLACES, SLABS = 32, 16
 _KEPT_EVENTS = 1_000_000
@@ -21,13 +21,13 @@ class Tally:
     Attributes:
         fans: (crystals, 2, classes). The counts through the phantom, by first or second detector and class.
         by_cell: (2, SLABS²). The same in each of the two kinds of `cells_of`.
-        beside: The counts on the lines that pass it by.
+        by_step: (zones, steps). The counts on the lines of each zone, in each step of time.
         few_pairs, few_counts: Some events on any line, which stand for all. Each of those weighs `few_weight`.
     """
 
     fans: np.ndarray
     by_cell: np.ndarray
-    beside: float
+    by_step: np.ndarray
     few_pairs: np.ndarray
     few_counts: np.ndarray
     few_weight: int
@@ -44,10 +44,11 @@ def cells_of(scanner: Scanner, pairs: np.ndarray) -> np.ndarray:
     return np.array([place_bins(scanner, pairs)[0], np.minimum(one, other) * SLABS + np.maximum(one, other)])
 
 
-def tally(model: ListModeModel, zones: Zones, gate_mm: float) -> Tally:
-    """Events whose TOF positions lie past `gate_mm` are left out."""
+def tally(model: ListModeModel, zones: Zones, gate_mm: float, steps_s: np.ndarray) -> Tally:
+    """Events whose TOF positions lie past `gate_mm` are left out. The steps of time begin at `steps_s`."""
     scan, classes, stride = model.scan, len(model.classes), 1 + model.event_count // _KEPT_EVENTS
-    fans, by_cell, beside, few = np.zeros((2, scan.scanner.crystals * classes)), np.zeros((2, SLABS**2)), 0.0, []
+    fans, by_cell = np.zeros((2, scan.scanner.crystals * classes)), np.zeros((2, SLABS**2))
+    by_step, few = np.zeros((THROUGH + 1, len(steps_s))), []
     is_timed, rng = are_timed(model.classes), np.random.default_rng(0)
     for _, events in chunks_of(scan.events):
         pairs, counts = scan.crystal_pairs(events), np.ones(len(events)) if events.counts is None else events.counts
@@ -55,11 +56,12 @@ def tally(model: ListModeModel, zones: Zones, gate_mm: float) -> Tally:
         for label, item in enumerate(model.classes):
             is_used &= (events.label != label) | item.records(events.tof_mm)
         zone, counts = zones(pairs), counts * is_used
-        beside += counts @ (zone == BESIDE)
+        step = 0 if events.time_s is None else np.searchsorted(steps_s[1:], events.time_s, "right")
+        by_step += np.bincount(zone.astype(int) * len(steps_s) + step, counts, by_step.size).reshape(by_step.shape)
         few.append((pairs[rows := rng.random(len(pairs)) * stride < 1], counts[rows]))
         pairs, counts, label_of = pairs[through := zone == THROUGH], counts[through], events.label[through]
         for end, bins in enumerate(cells_of(scan.scanner, pairs)):
             fans[end] += np.bincount(pairs[:, end] * np.int64(classes) + label_of, counts, fans.shape[1])
             by_cell[end] += np.bincount(bins, counts, SLABS**2)
     few_pairs, few_counts = map(np.concatenate, zip(*few, strict=True))
-    return Tally(fans.reshape(2, -1, classes).transpose(1, 0, 2), by_cell, beside, few_pairs, few_counts, stride)
+    return Tally(fans.reshape(2, -1, classes).transpose(1, 0, 2), by_cell, by_step, few_pairs, few_counts, stride)
