@@ -10,6 +10,7 @@ from typer import Exit, Option, echo
 from multitof.calibration.calibrate import fit_calibration
 from multitof.calibration.check import describe_untested, thorough_check
 from multitof.cli import options as o
+from multitof.cli.outputs import check_output
 from multitof.errors import InputError, naming
 from multitof.geometry.channels import Channels
 from multitof.io.classes_file import classes_text
@@ -40,7 +41,7 @@ def calibrate(
     if out.suffix.lower() != ".toml":
         raise InputError(f"{out}: the name of a classes file must end in .toml")
     for path in (out, figure := out.with_suffix(".png")):
-        o.check_output(path, data.inputs)
+        check_output(path)
     unknown = None
     if data.is_interfile:  # Their headers need name no resolution.
         unknown = tuple(TimingClass(GaussianKernel(700), name=path.stem) for path in data.inputs), None
@@ -85,7 +86,7 @@ def check(
     if report is not None:
         if report.suffix.lower() not in _PICTURE_SUFFIXES:
             raise InputError(f"{report}: the name of a report must end in {', '.join(_PICTURE_SUFFIXES)}")
-        o.check_output(report, data.inputs)
+        check_output(report)
     scan, name = data.read(kernels.read(), not quiet, memory), str(data)
     with naming(name):
         model_check = thorough_check(scan, grid.read(scan.grid), memory)

@@ -8,6 +8,7 @@ from typer import Option, echo
 
 from multitof.cli import options as o
 from multitof.cli.groups import record_of
+from multitof.cli.outputs import check_output
 from multitof.corrections import correct as corrections
 from multitof.errors import InputError, naming
 from multitof.io.crystal_values import read_crystal_values
@@ -45,12 +46,12 @@ def correct(
     suffixes = (".hs",) if data.is_interfile else (".h5", ".hdf5")
     if out.suffix.lower() not in suffixes:
         raise InputError(f"{out}: the name must end in {' or '.join(suffixes)} for this input")
-    o.check_output(out, [*data.inputs, *data.maps])
+    check_output(out)
     scan: Any = data.read(kernels.read(), not quiet, memory, **energies.read())
     scan = replace(scan, classes=o.given_shares(scan.classes, fractions))
     additive_paths = paths_by_class(out, scan.classes) if data.is_interfile else []
     for path in additive_paths:
-        o.check_output(path, data.paths)
+        check_output(path)
     if singles is not None and data.is_interfile:
         raise InputError("--singles is for list mode; for sinograms, give the randoms as --additive")
     rates = None if singles is None else read_crystal_values(singles, scan.scanner)

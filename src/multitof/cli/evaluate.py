@@ -6,6 +6,7 @@ from typing import Annotated
 from typer import Argument, Option, echo
 
 from multitof.cli import options as o
+from multitof.cli.outputs import check_output
 from multitof.errors import InputError, one_of
 from multitof.io.settings import write_settings
 
@@ -19,7 +20,7 @@ def demo(
     """Simulate a brain scan with 70 ps and 400 ps events, and compare three algorithms and self-tuning on it."""
     from multitof.evaluation.demo import run_demo
 
-    o.check_output(out / "results.md")
+    check_output(out / "results.md")
     echo(run_demo(out, o.count("--events", events), scanner, not quiet))
     echo(f"wrote the images, comparison.png and results.md to {out}")
 
@@ -39,7 +40,7 @@ def study(
 
     if (protocol is None) == (preset is None):
         raise InputError("give either --preset quick, --preset paper or a TOML file")
-    o.check_output(out / "summary.csv")
+    check_output(out / "summary.csv")
     settings = load_protocol(protocol or one_of("--preset", preset, ("quick", "paper")))
     write_report([Analysis(record) for record in run_study(settings, out, scheduler, not quiet)], out)
     write_settings(out / "study", {"command": "study", "protocol": settings.model_dump(mode="json")})

@@ -7,9 +7,8 @@ from typing import Annotated
 from typer import Argument, echo
 
 from multitof.calibration.check import check_raw
-from multitof.errors import naming
+from multitof.errors import InputError, warn
 from multitof.io.describe import describe_frames, describe_image, describe_scan, describe_sinogram, printable
-from multitof.io.dicom import read_ct
 from multitof.io.gate.describe import describe_gate
 from multitof.io.gate.files import is_gate_file
 from multitof.io.images import IMAGE_SUFFIXES, load_image
@@ -30,18 +29,19 @@ def info(
         lines: Iterable[str]
         if name.endswith((".nii", ".nii.gz")):
             lines = describe_frames(read_frames(path))
-        elif name.endswith(IMAGE_SUFFIXES + METAIMAGE_SUFFIXES):
+        elif path.is_dir() or name.endswith((*IMAGE_SUFFIXES, *METAIMAGE_SUFFIXES, ".dcm")):
             lines = describe_image(load_image(path))
         elif name.endswith(".hs"):
             lines = describe_sinogram(path)
-        elif path.is_dir() or name.endswith(".dcm"):
-            with naming(path):
-                lines = describe_image(read_ct(path)[0])
         elif form := petsys_form(path):
             lines = describe_petsys(path, form)
         elif is_gate_file(path):
             lines = describe_gate(path)
         else:
-            check_raw(scan := load(path, progress=True), path)
+            scan = load(path, progress=True)
+            try:
+                check_raw(scan, path)
+            except InputError as error:  # A scan that cannot be reconstructed can still be described.
+                warn(f"{path}: {error}")
             lines = describe_scan(scan)
         echo(f"{printable(str(path))}: " + "\n".join(lines))

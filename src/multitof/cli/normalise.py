@@ -8,6 +8,7 @@ import numpy as np
 from typer import Argument, Option, echo
 
 from multitof.cli import options as o
+from multitof.cli.outputs import check_output
 from multitof.errors import InputError, naming
 from multitof.geometry.channels import Channels
 from multitof.io.images import load_image
@@ -24,14 +25,14 @@ def normalise(
     energies: o.Energies,
     quiet: o.Quiet = False,
 ) -> None:
-    """Fit the crystals' efficiencies, and with the scan's isotope and duration the absolute scale.
+    """Fit the crystals' efficiencies, and with the scan's isotope and duration the absolute scale and dead time.
 
     Give the result to convert or correct as --scanner.
     """
     if out.suffix.lower() != ".toml":
         raise InputError(f"{out}: the name of a scanner file must end in .toml")
     for path in (out, figure := out.with_suffix(".png"), out.with_suffix(".scanner.h5")):
-        o.check_output(path, [source, activity, *given_map.maps])
+        check_output(path)
     scan = o.with_energies(given_map.read_scan(source, None, not quiet), energies.read())
     known = load_image(activity, patient_position=scan.grid.patient_position)
     with naming(f"{source} and {activity}"):
@@ -63,3 +64,7 @@ def _report(found: Normalisation) -> Iterator[str]:
         yield "absolute scale: none, since the scan lacks an isotope or a duration"
     else:
         yield f"absolute scale: {scanner.absolute_scale:.4g}, uncertain by {found.scale_error:.1%} from the noise"
+    if scanner.scale_rates_per_s is not None:
+        dead_time = "the phantom shows none" if scanner.dead_time_s is None else f"{1e6 * scanner.dead_time_s:.4g} µs"
+        least, most = scanner.scale_rates_per_s
+        yield f"dead time: {dead_time}; the scale holds from {least:,.0f} to {most:,.0f} prompts a second"

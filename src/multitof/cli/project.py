@@ -7,6 +7,7 @@ from typer import Argument, Option, echo
 
 from multitof.cli import options as o
 from multitof.cli.groups import record_of
+from multitof.cli.outputs import check_output
 from multitof.errors import InputError, naming
 from multitof.io.images import load_image
 from multitof.io.interfile.sinogram import write_sinogram
@@ -33,8 +34,8 @@ def project(
     The kernel is the template's, unless --ctr or --classes gives one. Several classes are mixed.
     """
     record = record_of("project", locals())
-    o.check_output(out, [path := template_or_path(template, ".hs")])
-    header = SinogramHeader.read(path)
+    check_output(out)
+    header = SinogramHeader.read(path := template_or_path(template, ".hs"))
     source = load_image(image, patient_position=header.header.patient_position())
     kernel: Kernel | None = None
     with naming(path):

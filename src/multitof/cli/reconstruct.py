@@ -12,8 +12,10 @@ from multitof import reconstruction
 from multitof.algorithms.choice import METHODS
 from multitof.cli import options as o
 from multitof.cli.groups import record_of
-from multitof.errors import InputError, blaming, naming, warn
+from multitof.cli.outputs import check_output
+from multitof.errors import InputError, blaming, naming
 from multitof.geometry.grid import Image
+from multitof.io.bids import merged_sidecar
 from multitof.io.images import beside, image_suffix, load_image
 from multitof.io.settings import write_settings
 
@@ -97,7 +99,8 @@ def reconstruct(
         reconstruction.require_nifti(out)
         if resume:
             raise InputError("frames have no checkpoint, so leave out --resume")
-    o.check_output(out, [*data.paths, initial, support, guide])
+    check_output(out)
+    merged_sidecar(out, None)  # It refuses one that is damaged.
     if initial is not None and grid:
         raise InputError("--initial sets the grid, so leave out --shape and --voxel-size")
     stop: Any = (
@@ -111,7 +114,7 @@ def reconstruct(
         raise InputError("--attenuation is for list mode; for sinograms, include it in --mult-factors")
     scan = data.read(kernels.read(), not quiet, memory)
     if data.scanner is not None and scan.corrections is not None:
-        warn(f"{data}: its randoms and scatter are for the scanner that it had; give --scanner to correct instead")
+        raise InputError(f"{data}: its randoms and scatter are for the scanner that it had; give --scanner to correct")
 
     start, mask = (
         None if path is None else load_image(path, patient_position=scan.grid.patient_position)
@@ -155,6 +158,5 @@ def reconstruct(
             f"a lesion of {lesion['diameter_mm']:g} mm can expect {lesion['cold_contrast']:.0%} of its converged "
             f"contrast if it is cold, and {lesion['hot_contrast']:.0%} at 4:1"
         )
-    echo(
-        f"fractions {', '.join(f'{f:.4g}' for f in result.fractions)}; {result.missed_events:,} events missed the image"
-    )
+    fractions = ", ".join(f"{fraction:.4g}" for fraction in result.fractions)
+    echo(f"fractions {fractions}; {result.missed_events:,} events were left out, which no voxel can have caused")

@@ -4,30 +4,40 @@ import json
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from multitof.io.images import beside
-from multitof.model.frames import Frame
+from multitof.errors import InputError, blaming, naming
+from multitof.io.images import beside, image_suffix
+from multitof.model.frames import Frame, timeline_in
 from multitof.model.scan import Scan
-from multitof.physics.isotopes import decays_per_bq
 from multitof.support.atomic import PathLike, write_text
 from multitof.support.version import __version__
 
+_OWN_KEYS = (
+    "Units", "ScanStart", "FrameTimesStart", "FrameDuration", "AcquisitionMode", "ImageDecayCorrected",
+    "ImageDecayCorrectionTime", "DecayCorrectionFactor", "ReconMethodName", "ReconMethodImplementationVersion",
+    "ReconMethodParameterLabels", "ReconMethodParameterUnits", "ReconMethodParameterValues", "ReconFilterType",
+    "ReconFilterSize", "AttenuationCorrection",
+)  # fmt: skip
+# The user may know these better. What we wrote for them is repeated under `_WRITTEN`, which shows who changed them.
+_SHARED_KEYS, _WRITTEN = ("ManufacturersModelName", "TracerRadionuclide"), "MultitofWrote"
+
 
 def sidecar_of(scan: Scan, frames: Sequence[Frame], settings: Mapping[str, Any]) -> dict[str, Any]:
+    """A frame reaches from the first to the last moment at which it was scanned."""
     is_absolute, isotope, filter_mm = settings["units"] is not None, scan.isotope, settings["post_filter_fwhm_mm"]
-    parameters = _parameters(settings)
+    parameters, timelines = _parameters(settings), [timeline_in(scan, frame) for frame in frames]
+    decay_factors = [float(each.decays(None).sum() / each.decays(isotope).sum()) for each in timelines if is_absolute]
+    has_matter = scan.attenuation_per_mm is not None and scan.attenuation_per_mm.values.any()
     keys = {
-        "ManufacturersModelName": scan.scanner.name or None,
+        "ManufacturersModelName": scan.scanner.name or "n/a",
         "Units": "Bq/mL" if is_absolute else "arbitrary",
         "TracerRadionuclide": (isotope and isotope.name.replace("-", "")) or None,
-        "ScanStart": 0,
-        "FrameTimesStart": [frame.start_s for frame in frames],
-        "FrameDuration": [round(frame.duration_s, 9) for frame in frames],
+        "ScanStart": _rounded(timeline_in(scan, None).starts_s[0]),
+        "FrameTimesStart": [_rounded(each.starts_s[0]) for each in timelines],
+        "FrameDuration": [_rounded(each.ends_s[-1] - each.starts_s[0]) for each in timelines],
         "AcquisitionMode": "list mode",
         "ImageDecayCorrected": is_absolute,
         "ImageDecayCorrectionTime": 0,
-        "DecayCorrectionFactor": [f.duration_s / decays_per_bq(isotope, *f) for f in frames]
-        if is_absolute and isotope
-        else None,
+        "DecayCorrectionFactor": decay_factors or None,
         "ReconMethodName": _method_name(settings),
         "ReconMethodImplementationVersion": __version__,
         "ReconMethodParameterLabels": list(parameters),
@@ -35,9 +45,13 @@ def sidecar_of(scan: Scan, frames: Sequence[Frame], settings: Mapping[str, Any])
         "ReconMethodParameterValues": list(parameters.values()),
         "ReconFilterType": _filter_name(settings),
         "ReconFilterSize": filter_mm or None,
-        "AttenuationCorrection": "none" if scan.attenuation_per_mm is None else "attenuation map at 511 keV",
+        "AttenuationCorrection": "attenuation map at 511 keV" if has_matter else "none",
     }
     return {key: value for key, value in keys.items() if value is not None}
+
+
+def _rounded(time_s: float) -> float:
+    return round(float(time_s), 6)
 
 
 def _method_name(settings: Mapping[str, Any]) -> str:
@@ -66,5 +80,29 @@ def _filter_name(settings: Mapping[str, Any]) -> str:
     return "Gaussian" if settings["post_filter_fwhm_mm"] else "none"
 
 
+def merged_sidecar(image_path: PathLike, keys: Mapping[str, Any] | None) -> dict[str, Any] | None:
+    """What is to stand beside an image with these `keys`, or None if nothing there needs to change."""
+    if image_suffix(image_path) == ".hv":
+        return None
+    path, old = beside(image_path, ".json"), {}
+    if path.exists():
+        with naming(path), blaming("is not JSON, so its keys would be lost; mend or remove it", ValueError):
+            if not isinstance(old := json.loads(path.read_bytes()), dict):
+                raise InputError("is not a sidecar, and would be lost; choose another name for the image")
+    if str(old.get("ReconMethodName")).startswith("multitof"):
+        written = old.pop(_WRITTEN, {}).items()
+        old = {key: value for key, value in old.items() if key not in _OWN_KEYS and (key, value) not in written}
+    elif keys is None:
+        return None
+    if keys is None:
+        return old
+    shared = {key: keys[key] for key in _SHARED_KEYS if key in keys and key not in old}
+    return old | {key: value for key, value in keys.items() if key not in _SHARED_KEYS} | shared | {_WRITTEN: shared}
+
+
 def write_sidecar(image_path: PathLike, keys: Mapping[str, Any]) -> None:
-    write_text(beside(image_path, ".json"), json.dumps(keys, indent=2, default=lambda number: number.item()) + "\n")
+    path = beside(image_path, ".json")
+    if keys:
+        write_text(path, json.dumps(keys, indent=2, default=lambda number: number.item()) + "\n")
+    else:
+        path.unlink()
