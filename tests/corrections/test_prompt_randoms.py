@@ -9,7 +9,8 @@ import multitof as mt
 from multitof.corrections.randoms import randoms_of
 from multitof.geometry.pairs import partner_sums
 from multitof.model.classes import resolve_classes
-from multitof.simulation import simulate
+from multitof.simulation import Phantom, simulate
+from multitof.simulation.phantom import ball_share
 from multitof.simulation.randoms import draw_randoms
 from tests import gate_scenes, scenes
 from tests import prototype_scenes as prototype
@@ -93,3 +94,68 @@ def test_a_scan_of_randoms_alone_is_called_uncorrected(seed):
     scan = scenes.scan()
     randoms = draw_randoms(scan.scanner, resolve_classes(scan.classes), 6000, np.random.default_rng(seed))
     assert "uncorrected" in [finding.kind for finding in mt.check(replace(scan, events=randoms))]
+
+
+@made_once
+def between_panels():
+    """With scatter and no randoms, in a window that is far wider than the scanner."""
+    layout = mt.ModuleLayout(80, 2, (8, 8), (6.5, 6.5), (6.2, 6.2), axial_gaps_mm=(4,), transaxial_gaps_mm=(4, 4))
+    scanner = replace(mt.Scanner.from_layout(layout), energy_window_kev=(425, 650), energy_resolution=0.12)
+    body = ball_share(grid := mt.ImageGrid((18, 22, 22), (6, 6, 6)), (0, 0, None), 60)
+    phantom = Phantom(mt.Image(body + 2 * ball_share(grid, (25, 0, None), 22), grid), mt.Image(0.0096 * body, grid))
+    classes = [mt.TimingClass(mt.GaussianKernel(350), 1, tof_window_mm=(-750, 750))]
+    return simulate(phantom, scanner, classes, events=80_000, scatter=True)
+
+
+@pytest.mark.parametrize("window_mm", [None, (-750, 750)])
+@pytest.mark.parametrize("tick_mm", [1e-3, 8])
+def test_there_are_no_randoms_where_the_far_positions_are_empty(window_mm, tick_mm):
+    scan = between_panels()
+    events = scan.events.replace(tof_mm=np.rint(scan.events.tof_mm / tick_mm) * tick_mm)
+    assert randoms_of(replace(scan, events=events, classes=[replace(scan.classes[0], tof_window_mm=window_mm)])) is None
+
+
+@made_once
+def filling_the_bore(randoms):
+    """Its slow class's trues go on past the window, which is as wide as the bore."""
+    layout = mt.ModuleLayout(100, 16, (9, 12), (3.26, 3.26), (3.13, 3.13), (1.6,), 3)
+    scanner = replace(mt.Scanner.from_layout(layout), energy_window_kev=(425, 650), energy_resolution=0.12)
+    body = ball_share(grid := mt.ImageGrid((17, 45, 45), (4, 4, 4)), (0, 0, None), 86)
+    phantom = Phantom(mt.Image(body + 3 * ball_share(grid, (45, 0, None), 15), grid), mt.Image(0.0096 * body, grid))
+    classes = [mt.TimingClass(mt.GaussianKernel(fwhm_ps), 0.5) for fwhm_ps in (250, 700)]
+    scan = simulate(phantom, scanner, classes, events=50_000, scatter=True, randoms_fraction=randoms)
+    return replace(scan, events=scan.events.replace(background=None))
+
+
+@pytest.mark.parametrize("randoms", [0, 0.45])
+@pytest.mark.slow
+def test_a_body_that_fills_the_bore_gets_its_randoms(randoms):
+    scan = filling_the_bore(randoms)
+    found = randoms_of(scan)
+    assert (found.counts.sum() if found else 0) / len(scan.events) == pytest.approx(randoms, rel=0.1)
+    assert not (found and found.is_unclear)
+
+
+@pytest.mark.slow
+def test_a_window_that_holds_trues_everywhere_is_refused():
+    scan = filling_the_bore(0.45)
+    narrow = replace(scan, events=scan.events[np.abs(scan.events.tof_mm) < 40])
+    with pytest.raises(mt.InputError, match="randoms cannot be estimated.*far TOF positions"):
+        mt.correct(narrow)
+
+
+@pytest.mark.slow
+def test_without_timing_or_delayeds_the_user_must_say_that_there_are_no_randoms(cli):
+    mt.save("raw.h5", between_panels())
+    command = "correct", "raw.h5", "--ctr", "none", "--out", "x.h5"
+    assert "raw.h5: the randoms cannot be estimated" in cli(*command, status=1)
+    cli(*command, "--no-randoms")
+    found = mt.load("x.h5").corrections
+    assert found.randoms_share == 0
+    assert found.scatter_share == pytest.approx(1 - 80_000 / len(between_panels().events), abs=0.04)
+
+
+def test_delayeds_contradict_the_word_that_there_are_no_randoms():
+    scan = between_panels()
+    with pytest.raises(mt.InputError, match="comes with delayeds"):
+        mt.correct(replace(scan, delayeds=scan.events[:10]), randoms=False)

@@ -70,7 +70,7 @@ class ModelCheck:
             return
         randoms = None if self.model.has_background else randoms_of(self.model.scan, quickly=True)
         share = 0.0
-        if randoms is not None and not randoms.is_upper_bound:
+        if randoms is not None and not randoms.is_unclear:
             sample, share = sample_with_randoms(sample, randoms), randoms.counts.sum() / self.model.counts.sum()
         self._is_uncorrected = self._is_uncorrected or (share > MATTERS and self.model.scan.corrections is None)
         if self._is_uncorrected:

@@ -28,6 +28,7 @@ def correct(
         Path, Option(metavar="FILE", help="The corrected scan (.h5), or NAME.hs for each class's additive term.")
     ],
     scatter: Annotated[bool, Option(help="Estimate the scatter as well as the randoms.")] = True,
+    randoms: Annotated[bool, Option(help="Turn it off to say that the scan has no randoms.")] = True,
     singles: Annotated[
         Path | None, Option(metavar="FILE", help="Each channel's singles a second, for the randoms.")
     ] = None,
@@ -56,7 +57,9 @@ def correct(
         raise InputError("--singles is for list mode; for sinograms, give the randoms as --additive")
     rates = None if singles is None else read_crystal_values(singles, scan.scanner)
     with naming(data):
-        scan = corrections.correct(scan, scatter=scatter, singles=rates, memory=memory, progress=not quiet)
+        scan = corrections.correct(
+            scan, scatter=scatter, randoms=randoms, singles=rates, memory=memory, progress=not quiet
+        )
     for label, path in enumerate(additive_paths):
         with with_progress(scan.additive[label], path.name, not quiet) as shown:
             write_sinogram(path, shown, SinogramHeader.read(data.inputs[label]))

@@ -6,13 +6,14 @@ from typing import Any, cast
 import numpy as np
 from numpy.typing import ArrayLike
 
+from multitof.corrections.pair_rates import Randoms
 from multitof.corrections.randoms import randoms_of, with_randoms
 from multitof.corrections.scatter.estimate import estimate_scatter
 from multitof.corrections.scatter.response import Response, detector_response
 from multitof.errors import InputError, warn
 from multitof.forward.build import forward_model
 from multitof.forward.model import ForwardModel
-from multitof.model.classes import all_detector_kinds, estimate_fractions, given_fractions, with_fractions
+from multitof.model.classes import all_detector_kinds, estimate_fractions, given_fractions, timed_labels, with_fractions
 from multitof.model.scan import Corrections, Scan
 from multitof.model.sinograms import AnyScan, ScanT
 from multitof.physics.materials import USUAL_RESOLUTION, USUAL_WINDOW_KEV
@@ -34,6 +35,7 @@ def correct(
     scan: ScanT,
     *,
     scatter: bool = True,
+    randoms: bool = True,
     singles: ArrayLike | None = None,
     memory: Memory = None,
     progress: bool = False,
@@ -48,19 +50,43 @@ def correct(
             `attenuation_per_mm`.
         singles: Each crystal's mean singles a second, within the energy window. The randoms then come from these.
         scatter: Turn it off to estimate the randoms alone.
+        randoms: Turn it off to say that the scan has none, where its prompts cannot show that.
         memory: The most that the process may take, such as `"1.5GB"`. Too little is refused at once.
         progress: Show a progress bar.
     """
     _check_correctable(model := forward_model(scan), scatter)
+    if not randoms and (singles is not None or scan.delayeds is not None):
+        raise InputError("--no-randoms says that the scan has no randoms, but it comes with delayeds or singles")
     with model.within(memory, _WORKING_BYTES, "correct"):
-        return _corrected(scan, model, scatter, singles, progress)
+        if scan.corrections is not None:
+            model = forward_model(model.without_background())
+        found = _sure_randoms(model, singles) if randoms else None
+        source = "delayeds" if singles is None else "singles"
+        return _corrected(scan, model, found, source, scatter, progress)
 
 
-def _corrected(scan: ScanT, model: ForwardModel, scatter: bool, singles: ArrayLike | None, progress: bool) -> ScanT:
-    if scan.corrections is not None:
-        model = forward_model(model.without_background())
+def _sure_randoms(model: ForwardModel, singles: ArrayLike | None) -> Randoms | None:
+    """None if the scan has none, or brings its own."""
+    scan = model.scan
+    found = randoms_of(scan, None if singles is None else finite_array("singles", singles, non_negative=True))
+    if found is not None and found.is_unclear:
+        raise InputError(
+            "the randoms cannot be estimated: the scan has no delayeds, and trues and scatter reach the far TOF "
+            "positions of its coincidence window; convert it with its delayeds, or give --singles for a scan with "
+            "a --duration, or --no-randoms if it has none"
+        )
+    if found is None and model.detectors.are_crystals and not model.has_background and not timed_labels(scan.classes):
+        raise InputError(
+            "the randoms cannot be estimated: the scan has no delayeds, and no class has timing; convert it with its "
+            "delayeds, or correct it with its timing and drop that afterwards, or give --no-randoms if it has none"
+        )
+    return found
+
+
+def _corrected(
+    scan: ScanT, model: ForwardModel, randoms: Randoms | None, source: str, scatter: bool, progress: bool
+) -> ScanT:
     raw, trues = model.scan, model.counts
-    randoms = randoms_of(raw, None if singles is None else finite_array("singles", singles, non_negative=True))
     if randoms is None and not scatter:
         raise InputError(
             "without the scatter there is nothing to correct, since the scan has no delayeds, and its prompts "
@@ -68,11 +94,8 @@ def _corrected(scan: ScanT, model: ForwardModel, scatter: bool, singles: ArrayLi
         )
     report: dict[str, Any] = {"keeps_given_background": model.has_background and randoms is None}
     if randoms is not None:
-        source = "delayeds" if singles is None else "singles"
         if model.has_background:
             warn(f"the events' own background is replaced by the estimate from the {source}")
-        if randoms.is_upper_bound:
-            warn("the prompts still fall at their farthest TOF positions, so their randoms may be overestimated")
         if randoms.factor != 1:
             warn(
                 f"far from the activity, the prompts hold {randoms.factor:.2f} times the randoms that the {source} "

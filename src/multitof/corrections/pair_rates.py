@@ -48,7 +48,7 @@ class Randoms:
         widths_mm: The TOF positions that each class's are spread over. It is 1 for a class without timing.
         reach_mm: Where each class's end, if the prompts go on past that.
         factor: That by which the prompts made it scale the randoms per mm.
-        is_upper_bound: Whether they come from prompts that still fall at their farthest TOF positions.
+        is_unclear: Whether they come from prompts whose farthest TOF positions hold too many trues and scatter.
     """
 
     scanner: Scanner
@@ -57,7 +57,7 @@ class Randoms:
     widths_mm: np.ndarray
     reach_mm: np.ndarray | None = None
     factor: float = 1.0
-    is_upper_bound: bool = False
+    is_unclear: bool = False
 
     def per_mm(self, pairs: np.ndarray, label: np.ndarray, tof_mm: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """For each event, the randoms per mm of TOF position: those of its own class, and of all classes."""

@@ -1,7 +1,7 @@
 """Randoms without delayeds: from singles rates, or from the prompts whose TOF positions lie far from the activity.
 
 Randoms fill the coincidence window evenly, while trues and scatter fall off with the distance from the activity. So the
-randoms' level is the plateau that the prompts reach, and each line's farthest prompts give the singles rates.
+randoms' level is the plateau that the prompts tend to, and each line's farthest prompts give the singles rates.
 """
 
 from collections.abc import Callable
@@ -24,12 +24,13 @@ from multitof.physics.isotopes import decays_per_bq
 from multitof.support.arrays import ratio
 
 _FIRST_EVENTS, _EVENTS, _PROBES, _LEAST_COUNTS = 100_000, 3_000_000, 400_000, 30
-# The window's edge may be blurred, so only this share of it is used. A line's farthest prompts are a share of that.
-_INNER, _FARTHEST = 0.8, 0.3
-# Each zone holds a tenth of the randoms, from the farthest inwards.
-_ZONES = np.linspace(0.5, 0.9, 5)
-# A plateau rises by less than this from the last zone to the next. Without one, fewer randoms than this are none.
-_FLAT, _UNCLEAR_SHARE = 1.25, 0.05
+# The shares of the window that are used, if its edge may be blurred and if it is abrupt. A line's farthest prompts
+# are a share of that.
+_INNER, _INNER_IF_ABRUPT, _FARTHEST = 0.8, 0.97, 0.3
+# The farther half of the randoms is cut into equal zones, by the distance from the activity.
+_ZONES, _LEAST_ZONES = np.linspace(0.5, 0.975, 20), 6
+# The randoms' share of the prompts may be in doubt by this much.
+_MOST_DOUBT = 0.02
 # The share of the prompts that counts as aside. The ratio of the quantiles is 1.8 for a box, and 2.4 for a Gaussian.
 _ASIDE, _EVEN = 0.02, 2.0
 
@@ -41,7 +42,7 @@ class _Plateau(NamedTuple):
     error: float
     width_mm: float
     counts: np.ndarray
-    is_flat: bool
+    is_unclear: bool
 
 
 class _Prompts:
@@ -59,23 +60,36 @@ class _Prompts:
         self.centre_mm = np.median(self.few.points_mm(self.few.tof_mm)[self.is_timed | ~self.is_timed.any()], axis=0)
         low_mm, high_mm = common_window_mm(scan.classes) or (-np.inf, np.inf)
         last_mm = float(np.quantile(np.abs(tof_mm), 0.9995))
-        self.edge_mm = min(last_mm, self._box_mm(), -low_mm, high_mm)
-        self.reach_mm = np.inf if last_mm < self.edge_mm / _INNER else self.edge_mm / _INNER**0.5
-        self.inner_mm = _INNER * self.edge_mm
-        if bin_mm := max(item.tof_bin_mm or 0 for item in scan.classes):
-            self.few = self.few._replace(tof_mm=self.few.tof_mm + bin_mm * rng.uniform(-0.5, 0.5, len(self.pairs)))
+        # Bins, and a clock's ticks, would show as steps.
+        bin_mm = max(np.median(np.diff(np.unique(tof_mm), append=np.inf)), *(c.tof_bin_mm or 0 for c in scan.classes))
+        if bin_mm < last_mm:
+            self.few = self.few._replace(tof_mm=self.few.tof_mm + bin_mm * rng.triangular(-1, 0, 1, len(self.pairs)))
+        edge_mm, self.is_sharp, inner = self._edge(last_mm)
+        self.edge_mm = min(edge_mm, last_mm, -low_mm, high_mm)
+        self.is_empty_far_out = last_mm < _INNER * min(-low_mm, high_mm) < np.inf
+        self.reach_mm = np.inf if last_mm < self.edge_mm / inner else self.edge_mm / inner**0.5
+        self.inner_mm = inner * self.edge_mm
         self.is_inner = self.is_timed & (np.abs(self.few.tof_mm) < self.inner_mm)
 
-    def _box_mm(self) -> float:
-        """Where the TOF positions end on the lines farthest from the activity, if they are spread evenly there.
+    def _edge(self, last_mm: float) -> tuple[float, bool, float]:
+        """Where the window ends on the lines that pass the activity by, whether in a step, and the share to use.
 
-        A narrow window ends before the kernels' tails do, if a simulation added the timing errors after it.
+        It ends before the kernels' tails do, if a simulation added the timing errors after the window. But an edge
+        within the bore, with prompts past it, may be the activity's own.
         """
         passing_mm, tof_mm = self.few.passing_mm(self.centre_mm)[self.is_timed], self.few.tof_mm[self.is_timed]
-        if len(tof_mm) * _ASIDE < 10 * _LEAST_COUNTS:
-            return np.inf
-        half_mm, most_mm = np.quantile(np.abs(tof_mm[passing_mm >= np.quantile(passing_mm, 1 - _ASIDE)]), [0.5, 0.9])
-        return float(most_mm / 0.9) if most_mm < _EVEN * half_mm else np.inf
+        if len(tof_mm) * _ASIDE < 10 * _LEAST_COUNTS or not last_mm:
+            return last_mm, False, _INNER
+        stride = max(len(tof_mm) // _FIRST_EVENTS, 1)  # Among many more, any bend would be a clear step.
+        sizes_mm = np.abs(tof_mm[np.argsort(-passing_mm)])
+        least_mm = _INNER * min(last_mm, np.median(np.hypot(*self.scan.scanner.positions_mm[:, :2].T)))
+        aside_mm = sizes_mm[: len(sizes_mm) // 4 : stride]
+        if step_mm := _step_mm(aside_mm, least_mm, last_mm, log_width=0.025):
+            abrupt_mm = _step_mm(aside_mm, 0.95 * step_mm, 1.05 * step_mm, log_width=0.005)
+            return abrupt_mm or step_mm, True, _INNER_IF_ABRUPT if abrupt_mm else _INNER
+        half_mm, most_mm = np.quantile(sizes_mm[: int(_ASIDE * len(sizes_mm))], [0.5, 0.9])
+        is_box = least_mm < most_mm / 0.9 and most_mm < _EVEN * half_mm
+        return most_mm / 0.9 if is_box else last_mm, False, _INNER
 
     def farthest(self) -> np.ndarray:
         """The rows in the same share of each line's window: that which lies farthest from the activity."""
@@ -102,16 +116,24 @@ class _Prompts:
         lengths_mm = np.histogram(probed_mm, edges_mm, weights=weights)[0][::-1] * 2 * self.inner_mm
         counts = np.histogram(seen_mm, edges_mm, weights=self.counts * self.is_inner)[0][::-1]
         per_row = len(self.scan.events) / len(self.pairs)
-        if counts[0] < _LEAST_COUNTS * per_row or not lengths_mm.all():
+        if counts[:_LEAST_ZONES].sum() < _LEAST_COUNTS * per_row or not lengths_mm.all():
             return None
-        levels, errors = counts / lengths_mm, np.sqrt(counts * per_row) / lengths_mm
-        pooled, pooled_errors = (
-            sums / np.cumsum(lengths_mm) for sums in (counts.cumsum(), np.sqrt(counts.cumsum() * per_row))
-        )
-        zones = 1 + int(np.cumprod(levels[1:] - pooled[:-1] < np.hypot(errors[1:], pooled_errors[:-1])).sum())
-        per_mm, is_flat = pooled[zones - 1], levels[1] < _FLAT * levels[0] + SIGMAS * errors[0]
+        per_mm, error, rise, zones = _floor_of(counts / per_row, lengths_mm / per_row)
+        is_there, to_share = per_mm > max(rise, SIGMAS * error), 2 * self.edge_mm / self.counts.sum()
+        if self.is_sharp:
+            is_unclear = rise / 2 * to_share > _MOST_DOUBT
+        else:
+            # Without a plateau, the prompts may have died out, or the window's blurred edge may hide any randoms.
+            is_unclear = is_there and _LEAST_ZONES * rise > 2 * ACCURACY * per_mm + SIGMAS * error
+            if is_unclear and (self.is_empty_far_out or per_mm * to_share < _MOST_DOUBT):
+                return None
+        # Randoms would fall on all pairs of modules.
+        reach_all = np.array_equal(self.modules, scanner.module_pairs != NO_COINCIDENCE)
+        if not (reach_all if is_unclear else is_there):
+            return None
+        per_mm = max(per_mm, error)
 
-        aside_mm = np.quantile(probes.passing_mm(self.centre_mm), _ZONES[-2])
+        aside_mm = np.quantile(probes.passing_mm(self.centre_mm), 0.8)
         aside = self.counts * (self.few.passing_mm(self.centre_mm) > aside_mm)
         beyond = self.counts @ (self.is_timed & ~self.is_inner)
         width_mm = min(2 * self.inner_mm + beyond / per_mm, 2 * self.edge_mm)
@@ -119,10 +141,33 @@ class _Prompts:
         shares = np.bincount(self.label, in_zones, classes) / in_zones.sum()
         # A class without timing has its share of the prompts on the lines that pass the activity by.
         shares += np.bincount(self.label, aside * ~self.is_timed, classes) / ((aside @ self.is_timed) or np.inf)
-        reach_all = np.array_equal(self.modules, scanner.module_pairs != NO_COINCIDENCE)
-        if not is_flat and (per_mm * width_mm < _UNCLEAR_SHARE * self.counts.sum() or not reach_all):
-            return None
-        return _Plateau(per_mm, pooled_errors[zones - 1], width_mm, shares * per_mm * width_mm, bool(is_flat))
+        return _Plateau(per_mm, error, width_mm, shares * per_mm * width_mm, bool(is_unclear))
+
+
+def _step_mm(sizes_mm: np.ndarray, least_mm: float, last_mm: float, log_width: float) -> float | None:
+    """Where the density of these TOF positions drops most clearly below its trend, if anywhere."""
+    places = np.arange(-7.5, 8)
+    margin = log_width * (len(places) / 2 + 1)
+    edges_mm = np.exp(np.arange(np.log(least_mm) - margin, np.log(last_mm) + margin + log_width, log_width))
+    step = places * np.abs(places).sum() / np.square(places).sum() - np.sign(places)  # It ignores a straight line.
+    sigmas = np.correlate(2 * np.sqrt(np.histogram(sizes_mm, edges_mm)[0]), step / np.linalg.norm(step))
+    return float(edges_mm[sigmas.argmax() + len(step) // 2]) if sigmas.max() > SIGMAS else None
+
+
+def _floor_of(counts: np.ndarray, lengths_mm: np.ndarray) -> tuple[float, float, float, int]:
+    """The counts per mm at the zones' far end, their error, their rise for each zone, and how many zones gave them.
+
+    As many are pooled as lie level. If even the farthest rise, a straight line is followed to the end.
+    """
+    levels, middles = counts / lengths_mm, np.arange(len(counts)) + 0.5
+    weights = lengths_mm / np.sqrt(counts + 1)
+    for zones in range(len(counts), _LEAST_ZONES - 1, -1):
+        (rise, floor), covariance = np.polyfit(middles[:zones], levels[:zones], 1, w=weights[:zones], cov="unscaled")
+        rise_error, error = np.sqrt(np.diag(covariance))
+        if rise < rise_error:
+            in_all, length_mm = counts[:zones].sum(), lengths_mm[:zones].sum()
+            return in_all / length_mm, np.sqrt(in_all) / length_mm, 0.0, zones
+    return floor, error, rise, _LEAST_ZONES
 
 
 def from_prompts(scan: Scan, *, quickly: bool = False) -> Randoms | None:
@@ -141,7 +186,7 @@ def from_prompts(scan: Scan, *, quickly: bool = False) -> Randoms | None:
     if (found := prompts.plateau(Randoms(scanner, fits, first.counts, _widths_mm(scan, first)).on_lines)) is None:
         return None
     reach_mm = np.where(are_timed(scan.classes), prompts.reach_mm, np.inf)
-    return Randoms(scanner, fits, found.counts, _widths_mm(scan, found), reach_mm, is_upper_bound=not found.is_flat)
+    return Randoms(scanner, fits, found.counts, _widths_mm(scan, found), reach_mm, is_unclear=found.is_unclear)
 
 
 def from_singles(scan: Scan, singles_per_s: np.ndarray) -> Randoms:
@@ -163,7 +208,7 @@ def from_singles(scan: Scan, singles_per_s: np.ndarray) -> Randoms:
             found = _Plateau(per_mm, 0, 2 * prompts.edge_mm, shares * per_mm * 2 * prompts.edge_mm, False)
         in_timed = per_mm * found.counts[timed_labels(scan.classes)].sum() / found.counts.sum()
         is_off = abs(found.per_mm - in_timed) > max(ACCURACY * in_timed, SIGMAS * found.error)
-        if is_off and found.error and (found.is_flat or found.per_mm < in_timed):
+        if is_off and found.error and not found.is_unclear:
             factor = found.per_mm / in_timed
         else:
             found = found._replace(counts=found.counts * in_timed / found.per_mm)
@@ -174,7 +219,8 @@ def from_singles(scan: Scan, singles_per_s: np.ndarray) -> Randoms:
             f"the singles give {found.counts.sum():,.0f} randoms, more than all the prompts; are they per s?"
         )
     fits = [(rates, np.ones(len(scan.classes), bool))]
-    return Randoms(scanner, fits, found.counts, _widths_mm(scan, found), factor=factor)
+    is_unclear = found.is_unclear and scan.duration_s is None
+    return Randoms(scanner, fits, found.counts, _widths_mm(scan, found), factor=factor, is_unclear=is_unclear)
 
 
 def _mean_square_over_squared_mean(scan: Scan) -> float:
