@@ -6,8 +6,7 @@ import numpy as np
 import pytest
 
 import multitof as mt
-from multitof.corrections.scatter.beyond import End
-from multitof.corrections.scatter.ghost import find_ghost
+from multitof.corrections.scatter.beyond import End, level_of_given
 from multitof.simulation.photons import PhotonTransport
 from multitof.simulation.simulate import coincidences
 from tests.support import statistical
@@ -25,18 +24,21 @@ BODY = disc(LONG, 85)
 WATER = mt.Image(0.0096 * BODY, LONG)
 
 
-def errors(activity, *regions, seed=1):
+def scans(activity):
+    """With all the prompts, and with the trues alone."""
     scanner = replace(mt.load_scanner("small"), energy_window_kev=(425, 650), energy_resolution=0.12)
     classes, transport = (
         [mt.TimingClass(mt.GaussianKernel(300), 1)],
         PhotonTransport(mt.Image(activity, LONG), WATER, scanner, True),
     )
-    events, is_true, _ = coincidences(transport, scanner, classes, None, 120_000, np.random.SeedSequence(seed), False)
+    events, is_true, _ = coincidences(transport, scanner, classes, None, 120_000, np.random.SeedSequence(1), False)
     raw = mt.Scan(events=events, classes=classes, scanner=scanner, grid=GRID, attenuation_per_mm=WATER)
-    corrected, right = (
-        mt.reconstruct(scan, "decomp-mlem", 10, check=False).image
-        for scan in (mt.correct(raw), replace(raw, events=events[is_true]))
-    )
+    return raw, replace(raw, events=events[is_true])
+
+
+def errors(activity, *regions, correct=mt.correct):
+    raw, trues = scans(activity)
+    corrected, right = (mt.reconstruct(scan, "decomp-mlem", 10, check=False).image for scan in (correct(raw), trues))
     return [corrected[region].mean() / right[region].mean() - 1 for region in regions]
 
 
@@ -64,13 +66,42 @@ def test_an_organ_that_the_end_cuts_has_the_scatter_of_its_other_part():
 
 @pytest.mark.parametrize("at_mm", [statistical((0, 0, 84)), (35, -20, -84)])
 @pytest.mark.slow
-def test_the_scatter_of_a_bladder_past_the_end_is_taken_out(at_mm):
+def test_the_scatter_of_a_bladder_past_the_end_is_taken_out_given_its_image(cli, at_mm):
     """Left in, it raises the nearer planes by 30 to 45 %."""
-    (x, y, z), end = at_mm, "high" if at_mm[2] > 0 else "low"
+    (x, y, z), activity = at_mm, BODY + 60.0 * disc(LONG, 30, 24, at_mm)
     near, far = (disc(GRID, 45, 9, (x, y, z * side / 3)) for side in (1, -1))
-    with pytest.warns(mt.MultitofWarning, match=f"at the {end} end of z.*hot organ past that end"):
-        found = errors(BODY + 60.0 * disc(LONG, 30, 24, at_mm), near, far)
-    assert abs(found[0]) < 0.12 and abs(found[1]) < 0.04
+
+    def correct(raw):
+        mt.save("raw.h5", raw)
+        mt.save_image("whole.nii", mt.Image(1234 * activity, LONG))
+        cli("correct", "raw.h5", "--beyond", "whole.nii", "--out", "x.h5")
+        return mt.load("x.h5")
+
+    found = errors(activity, near, far, correct=correct)
+    assert abs(found[0]) < 0.1 and abs(found[1]) < 0.04
+
+
+def test_a_given_image_takes_the_place_of_the_guess_as_far_as_it_reaches():
+    next_bed = mt.Image(np.full((8, 36, 36), 5), mt.ImageGrid((8, 36, 36), (8, 8, 8), (0, 0, 44)))
+    seen = mt.Image(np.ones(GRID.shape), GRID)
+    end = End(WATER, seen, 1, 80, next_bed)
+    assert end.given.values[:, 17, 17] == pytest.approx([5] * 4 + [0] * 6)
+    assert (end.tissue.values[:, 17, 17] > 0).tolist() == [False] * 4 + [True] * 6
+    assert level_of_given(next_bed, mt.Image(2 * seen.values, GRID), seen) == pytest.approx(2 / 5)
+
+
+@pytest.mark.parametrize("z_mm", [64, 84])
+def test_an_image_that_shows_too_little_in_view_to_be_scaled_is_refused(z_mm):
+    organ, seen = mt.Image(disc(LONG, 20, 25, (0, 0, z_mm)), LONG), mt.Image(np.ones(GRID.shape), GRID)
+    with pytest.raises(mt.InputError, match="next to none of the activity within the scanner"):
+        level_of_given(organ, mt.Image(disc(GRID, 85), GRID), seen)
+
+
+@pytest.mark.statistical
+def test_an_organ_without_an_edge_that_rises_towards_the_end_is_kept():
+    z, y, x = np.meshgrid(*LONG.axes_mm(), indexing="ij")
+    organ = 3.4 * np.exp(-((x + 17) ** 2 + (y + 22) ** 2 + (z - 56) ** 2) / (2 * 19**2))
+    assert errors(BODY * (1 + organ), disc(GRID, 45, 13, (-17, -22, 32))) == pytest.approx([0], abs=0.06)
 
 
 @pytest.mark.parametrize(("radius_mm", "more"), [(30, 2.0), (18, 8.0)])
@@ -78,53 +109,3 @@ def test_the_scatter_of_a_bladder_past_the_end_is_taken_out(at_mm):
 def test_real_activity_at_the_end_is_kept(radius_mm, more):
     organ = disc(LONG, radius_mm, radius_mm, (10, 0, 44))
     assert errors(BODY + more * organ, disc(GRID, 45, 9, (0, 0, 28))) == pytest.approx([0], abs=0.05)
-
-
-def quick_image(shape_of, seed=0):
-    """A noisy body of level 1 plus a shape, a sensitivity that falls towards both ends, and the shape's counts."""
-    grid = mt.ImageGrid((14, 48, 48), (6, 6, 6))
-    z, y, x = np.meshgrid(*grid.axes_mm(), indexing="ij")
-    sensitivity = (42 - abs(z)) * (np.hypot(x, y) < 90)
-    more = sensitivity * shape_of(z, np.hypot(x - 30, y + 20))
-    counts = np.random.default_rng(seed).poisson(sensitivity + more)
-    return mt.Image(counts / np.maximum(sensitivity, 1), grid), sensitivity, more.sum()
-
-
-@pytest.mark.parametrize("side", [-1, 1])
-def test_a_ghost_is_found_at_its_own_end_with_its_place_and_counts(side):
-    image, sensitivity, counts = quick_image(lambda z, across: 8 * np.exp((side * z - 42) / 10 - across**2 / 800))
-    ghost = find_ghost(image, sensitivity, side, 150)
-    assert (ghost.x_mm, ghost.y_mm, ghost.sigma_mm) == pytest.approx((30, -20, 20), abs=2)
-    assert ghost.counts == pytest.approx(counts, rel=0.1)
-    assert find_ghost(image, sensitivity, -side, 150) is None
-
-
-@pytest.mark.parametrize(
-    "shape_of",
-    [
-        lambda z, across: 0 * z,
-        lambda z, across: 5 * (across < 20),
-        lambda z, across: 3 * (np.hypot(z - 42, across) < 28),
-        lambda z, across: 3 * np.exp(-(np.hypot(z - 42, across) ** 2) / 800),
-        lambda z, across: np.exp((z - 42) / 10),
-    ],
-    ids=["nothing", "a rod", "a ball", "a round blob", "whole planes"],
-)
-def test_other_shapes_are_no_ghost(shape_of):
-    assert [find_ghost(*quick_image(shape_of, seed)[:2], 1, 150) for seed in range(2)] == [None, None]
-
-
-@pytest.mark.parametrize("planes_seen", [0, 1, 14])
-def test_an_empty_image_has_no_ghost(planes_seen):
-    seen = np.ones((14, 9, 9)) * (np.arange(14) < planes_seen)[:, None, None]
-    assert find_ghost(mt.Image(0 * seen, mt.ImageGrid(seen.shape, (6, 6, 6))), seen, -1, 150) is None
-
-
-@pytest.mark.filterwarnings("error")
-@pytest.mark.parametrize("seed", range(6))
-def test_a_grid_of_any_size_may_have_its_hottest_voxel_in_a_corner(seed):
-    rng = np.random.default_rng(seed)
-    counts = rng.poisson(20, (rng.integers(2, 15), *3 * rng.integers(2, 5, 2) + 1))
-    counts[-1, -1, -1] *= 3
-    ghost = find_ghost(mt.Image(counts, mt.ImageGrid(counts.shape, (6, 6, 6))), np.ones(counts.shape), 1, 150)
-    assert ghost is None or 0 < ghost.counts < 0.1 * counts.sum()

@@ -140,7 +140,7 @@ def test_a_body_that_fills_the_bore_gets_its_randoms(randoms):
 def test_a_window_that_holds_trues_everywhere_is_refused():
     scan = filling_the_bore(0.45)
     narrow = replace(scan, events=scan.events[np.abs(scan.events.tof_mm) < 40])
-    with pytest.raises(mt.InputError, match="randoms cannot be estimated.*far TOF positions"):
+    with pytest.raises(mt.InputError, match=r"randoms cannot be estimated.*far TOF positions"):
         mt.correct(narrow)
 
 

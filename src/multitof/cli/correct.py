@@ -13,6 +13,7 @@ from multitof.corrections import correct as corrections
 from multitof.errors import InputError, naming
 from multitof.io.crystal_values import read_crystal_values
 from multitof.io.describe import describe_corrections
+from multitof.io.images import load_image
 from multitof.io.interfile.histograms import paths_by_class
 from multitof.io.interfile.sinogram import write_sinogram
 from multitof.io.interfile.sinogram_header import SinogramHeader
@@ -31,6 +32,9 @@ def correct(
     randoms: Annotated[bool, Option(help="Turn it off to say that the scan has no randoms.")] = True,
     singles: Annotated[
         Path | None, Option(metavar="FILE", help="Each channel's singles a second, for the randoms.")
+    ] = None,
+    beyond: Annotated[
+        Path | None, Option(metavar="IMAGE", help="The activity, in the scanner and past its ends, for its scatter.")
     ] = None,
     kernels: o.Classes,
     fractions: o.Fractions = None,
@@ -56,9 +60,10 @@ def correct(
     if singles is not None and data.is_interfile:
         raise InputError("--singles is for list mode; for sinograms, give the randoms as --additive")
     rates = None if singles is None else read_crystal_values(singles, scan.scanner)
+    known = None if beyond is None else load_image(beyond, patient_position=scan.grid.patient_position)
     with naming(data):
         scan = corrections.correct(
-            scan, scatter=scatter, randoms=randoms, singles=rates, memory=memory, progress=not quiet
+            scan, scatter=scatter, randoms=randoms, singles=rates, beyond=known, memory=memory, progress=not quiet
         )
     for label, path in enumerate(additive_paths):
         with with_progress(scan.additive[label], path.name, not quiet) as shown:

@@ -13,6 +13,7 @@ from multitof.corrections.scatter.response import Response, detector_response
 from multitof.errors import InputError, warn
 from multitof.forward.build import forward_model
 from multitof.forward.model import ForwardModel
+from multitof.geometry.grid import Image, as_it_lay
 from multitof.model.classes import all_detector_kinds, estimate_fractions, given_fractions, timed_labels, with_fractions
 from multitof.model.scan import Corrections, Scan
 from multitof.model.sinograms import AnyScan, ScanT
@@ -37,6 +38,7 @@ def correct(
     scatter: bool = True,
     randoms: bool = True,
     singles: ArrayLike | None = None,
+    beyond: Image | None = None,
     memory: Memory = None,
     progress: bool = False,
 ) -> ScanT:
@@ -49,6 +51,7 @@ def correct(
             its prompts far from the activity. Or sinograms, whose randoms are their additive terms. Scatter needs its
             `attenuation_per_mm`.
         singles: Each crystal's mean singles a second, within the energy window. The randoms then come from these.
+        beyond: An image of the activity, in any unit, that overlaps the scan and goes on past the scanner's ends.
         scatter: Turn it off to estimate the randoms alone.
         randoms: Turn it off to say that the scan has none, where its prompts cannot show that.
         memory: The most that the process may take, such as `"1.5GB"`. Too little is refused at once.
@@ -57,12 +60,31 @@ def correct(
     _check_correctable(model := forward_model(scan), scatter)
     if not randoms and (singles is not None or scan.delayeds is not None):
         raise InputError("--no-randoms says that the scan has no randoms, but it comes with delayeds or singles")
+    if beyond is not None:
+        if not scatter:
+            raise InputError("--beyond is for the scatter estimate, which --no-scatter turns off")
+        beyond = as_it_lay(beyond, scan.grid.patient_position)
+        beyond = Image(finite_array("the image of --beyond", beyond.values, non_negative=True), beyond.grid)
     with model.within(memory, _WORKING_BYTES, "correct"):
         if scan.corrections is not None:
             model = forward_model(model.without_background())
         found = _sure_randoms(model, singles) if randoms else None
-        source = "delayeds" if singles is None else "singles"
-        return _corrected(scan, model, found, source, scatter, progress)
+        if found is None and not scatter:
+            raise InputError(
+                "without the scatter there is nothing to correct, since the scan has no delayeds, and its prompts "
+                "show no randoms"
+            )
+        report: dict[str, Any] = {"keeps_given_background": model.has_background and found is None}
+        trues = model.counts
+        if found is not None:
+            report["randoms_share"], trues = float(found.counts.sum() / trues.sum()), trues - found.counts
+            model = _with_randoms(model, found, "delayeds" if singles is None else "singles")
+        corrected, trues, shares = _with_scatter(model, beyond, progress) if scatter else (model.scan, trues, {})
+    classes = scan.classes
+    # Missing fractions are those of the trues. Later on, only the prompts could give them.
+    if not given_fractions(classes) and not all_detector_kinds(classes) and (trues > 0).all():
+        classes = with_fractions(classes, estimate_fractions(trues, scan.confusion).tolist())
+    return cast(ScanT, replace(corrected, classes=classes, corrections=Corrections(**(shares | report))))
 
 
 def _sure_randoms(model: ForwardModel, singles: ArrayLike | None) -> Randoms | None:
@@ -83,32 +105,15 @@ def _sure_randoms(model: ForwardModel, singles: ArrayLike | None) -> Randoms | N
     return found
 
 
-def _corrected(
-    scan: ScanT, model: ForwardModel, randoms: Randoms | None, source: str, scatter: bool, progress: bool
-) -> ScanT:
-    raw, trues = model.scan, model.counts
-    if randoms is None and not scatter:
-        raise InputError(
-            "without the scatter there is nothing to correct, since the scan has no delayeds, and its prompts "
-            "show no randoms"
+def _with_randoms(model: ForwardModel, randoms: Randoms, source: str) -> ForwardModel:
+    if model.has_background:
+        warn(f"the events' own background is replaced by the estimate from the {source}")
+    if randoms.factor != 1:
+        warn(
+            f"far from the activity, the prompts hold {randoms.factor:.2f} times the randoms that the {source} "
+            f"give, and these are scaled to them; {_WHY_OFF[source]}"
         )
-    report: dict[str, Any] = {"keeps_given_background": model.has_background and randoms is None}
-    if randoms is not None:
-        if model.has_background:
-            warn(f"the events' own background is replaced by the estimate from the {source}")
-        if randoms.factor != 1:
-            warn(
-                f"far from the activity, the prompts hold {randoms.factor:.2f} times the randoms that the {source} "
-                f"give, and these are scaled to them; {_WHY_OFF[source]}"
-            )
-        report["randoms_share"], trues = float(randoms.counts.sum() / trues.sum()), trues - randoms.counts
-        model = forward_model(with_randoms(cast(Scan, raw), randoms))
-    corrected, trues, shares = _with_scatter(model, progress) if scatter else (model.scan, trues, {})
-    classes = scan.classes
-    # Missing fractions are those of the trues. Later on, only the prompts could give them.
-    if not given_fractions(classes) and not all_detector_kinds(classes) and (trues > 0).all():
-        classes = with_fractions(classes, estimate_fractions(trues, scan.confusion).tolist())
-    return cast(ScanT, replace(corrected, classes=classes, corrections=Corrections(**(shares | report))))
+    return forward_model(with_randoms(cast(Scan, model.scan), randoms))
 
 
 def _check_correctable(model: ForwardModel, scatter: bool) -> None:
@@ -145,23 +150,21 @@ def is_plausible(scatter_scale: float) -> bool:
     return _PLAUSIBLE_SCALES[0] <= scatter_scale <= _PLAUSIBLE_SCALES[1]
 
 
-def _with_scatter(model: ForwardModel, progress: bool) -> tuple[AnyScan, np.ndarray, dict[str, Any]]:
+def _with_scatter(
+    model: ForwardModel, beyond: Image | None, progress: bool
+) -> tuple[AnyScan, np.ndarray, dict[str, Any]]:
     """The scan with its scatter added, each class's trues in the sample, and what `Corrections` says of them."""
     sample, attenuation = model.sample(_SAMPLE_EVENTS, _SAMPLE_LINES), model.scan.attenuation_per_mm
     assert attenuation is not None
     with progress_bar("scatter", None, progress, "round") as bar:
-        found, counts, scale, ghosts = estimate_scatter(sample, attenuation, response_of(model), after_round=bar.update)
+        found, counts, scale = estimate_scatter(
+            sample, attenuation, response_of(model), beyond=beyond, after_round=bar.update
+        )
     trues, scatter, randoms = counts.sum(axis=1).tolist()
     if not is_plausible(scale):
         warn(
             f"the tails around the object hold {scale:.2f} times the simulated scatter, and it is scaled to them; "
             "check the energy window, the attenuation map and the randoms"
-        )
-    for ghost in ghosts:
-        warn(
-            f"a soft blob in the planes at the {'high' if ghost.side > 0 else 'low'} end of z, near x = "
-            f"{ghost.x_mm:.0f} and y = {ghost.y_mm:.0f} mm, is taken out as scatter from a hot organ past that end; "
-            "if there is no such organ, these planes now read too low"
         )
     shares = {"randoms_share": randoms / (trues + scatter + randoms), "scatter_share": scatter / (trues + scatter or 1)}
     return model.with_scatter(found), counts[0], shares | {"scatter_scale": scale}
