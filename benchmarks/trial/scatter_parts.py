@@ -13,7 +13,6 @@ _HELD = 1e-6
 # A name in `multitof.corrections.scatter`, and the value that takes its part out.
 CHANGES = {
     "scales._SCALE_SPREAD": _HELD,
-    "scales._CLASS_SPREAD": _HELD,
     "scales._BACKGROUND_ACCURACY": 0.0,
     "scales._SCATTER_ACCURACY": 0.0,
     "scales._STUDENT_FREEDOM": 1e9,

@@ -1,4 +1,4 @@
-"""The scales of simulated scatter, fitted to the counts in coarse cells.
+"""The scale of simulated scatter, fitted to the counts in coarse cells.
 
 The cells part the tails from the object, on lines that miss it and at the TOF positions before and behind it on all
 the others. They are coarse so that the image's noise, which follows the events, plays no part.
@@ -21,8 +21,8 @@ _DEPTH_EDGES = (0.1, 0.5, 2.0)
 _DEPTHS = len(_DEPTH_EDGES) + 1
 # The model's errors: of the known background, and of the scatter at one depth as a share of all.
 _BACKGROUND_ACCURACY, _SCATTER_ACCURACY = 0.02, 0.01
-# How far the physics may be off, and a class from the others.
-_SCALE_SPREAD, _CLASS_SPREAD = 0.1, 0.05
+# How far the physics may be off.
+_SCALE_SPREAD = 0.1
 # Heavy tails let the counts overrule that, as those of a simulation without its scattered events must.
 _STUDENT_FREEDOM = 2
 
@@ -88,68 +88,51 @@ class ScaleFit:
         return np.float32(counts / (self._models[0].trues_in_all(activity) + scatter_in_all or np.inf))
 
     def step(self, activity: Image, simulated: ScatterTable) -> Scaled:
-        """One step of Fisher scoring on the scale of all, and one on that of each class."""
+        """One step of Fisher scoring on the scale."""
         (sample, probes), ones = self._samples, np.ones(len(self._samples[0].classes))
         at_events, at_probes = self._unscaled(simulated)
         trues, probe_trues = (model.trues(activity) for model in self._models)
         level = self._level(activity, trues + self._scale * at_events, self._scale * total(at_probes))
         at_events, at_probes, trues, probe_trues = (level * each for each in (at_events, at_probes, trues, probe_trues))
 
-        def cells(*, by_class: bool) -> _Cells:
+        def purity() -> np.ndarray:
             """Under the scale as it then stands."""
-            seen, probed = (
-                _DEPTHS * by_class * each.label.astype(int) + at
-                for each, at in zip(self._samples, self._depths, strict=True)
-            )
-            known = ratio(sample.background, trues + self._scale * at_events + sample.background)
-            return _Cells(seen, probed, sample.counts, 1 - known)
+            return 1 - ratio(sample.background, trues + self._scale * at_events + sample.background)
 
-        so_far = np.array([self._scale])
-        self._scale = scale = _fit(cells(by_class=False), probe_trues[None], at_probes[None], so_far, _SCALE_SPREAD)[0]
-
-        by_class, is_of = cells(by_class=True), probes.label == np.arange(len(ones))[:, None]
-        of_class = scale * at_probes * is_of
-        factors = _fit(by_class, probe_trues * is_of, of_class, ones, _CLASS_SPREAD)
-        factors /= np.average(factors, weights=[item.fraction for item in sample.classes]) or 1
-        prompts, left = (np.bincount(sample.label, sample.counts * part, len(ones)) for part in (1, by_class.purity))
-        in_all, per_mm = factors * of_class.sum(axis=1), (scale * at_events * factors[sample.label]).astype(np.float32)
+        cells = _Cells(self._depths[0], self._depths[1], sample.counts, purity())
+        self._scale = scale = _fit(cells, probe_trues, at_probes, self._scale)
+        prompts, left = (np.bincount(sample.label, sample.counts * part, len(ones)) for part in (1, purity()))
+        in_all = scale * np.bincount(probes.label, at_probes, len(ones))
         counts = np.array([np.maximum(left - in_all, 0), in_all, prompts - left])
-        scatter = ClassScatter(simulated.times(level * scale), sample.classes, factors)
-        return Scaled(float(scale), scatter, per_mm, counts)
+        scatter = ClassScatter(simulated.times(level * scale), sample.classes, ones)
+        return Scaled(scale, scatter, (scale * at_events).astype(np.float32), counts)
 
 
-def _fit(cells: _Cells, trues: np.ndarray, scatter: np.ndarray, scales: np.ndarray, spread: float) -> np.ndarray:
-    """Better `scales` for the rows of `scatter`, beside a free one for each row of `trues`. Both are at the probes."""
-    size, all_trues = 1 + max(cells.events.max(initial=0), cells.probes.max()), trues.sum(axis=0)
-    in_all = all_trues + scales @ scatter
-    counts, measured, squares = (np.bincount(cells.events, cells.counts * cells.purity**n, size) for n in range(3))
-    expected, true, sampling, *columns = (
-        np.bincount(cells.probes, values, size) for values in (in_all, all_trues, in_all**2, *scatter, *trues)
+def _fit(cells: _Cells, trues: np.ndarray, scatter: np.ndarray, scale: float) -> float:
+    """A better `scale` for the `scatter`, beside a free one for the `trues`. Both are at the probes."""
+    in_all = trues + scale * scatter
+    counts, measured, squares = (np.bincount(cells.events, cells.counts * cells.purity**n, _DEPTHS) for n in range(3))
+    expected, true, sampling, unscaled = (
+        np.bincount(cells.probes, values, _DEPTHS) for values in (in_all, trues, in_all**2, scatter)
     )
-    simulated = expected - true
-    for at_depth in np.arange(size) % _DEPTHS == np.arange(_DEPTHS)[:, None]:
-        # An image can take up scatter at any depth in the object, so only the tails say how much there is in all.
-        misplaced = _SCATTER_ACCURACY * simulated.sum() / (simulated @ at_depth or 1)
-        columns += [true * at_depth, simulated * at_depth * misplaced]
-    design = np.array([*columns, _BACKGROUND_ACCURACY * (counts - measured)]).T
+    # An image can take up scatter at any depth in the object, so only the tails say how much there is in all.
+    misplaced = _SCATTER_ACCURACY * scale * unscaled.sum() * (unscaled > 0)
+    background = _BACKGROUND_ACCURACY * (counts - measured)
+    design = np.column_stack([unscaled, true, np.diag(true), np.diag(misplaced), background])
     # The background takes its share of any misfit, so the rest shows only the cell's purity of it.
     purity = (squares + 1) / (measured + 1)
     error = np.sqrt((np.maximum(expected, measured) + 1) / purity + sampling)
-    wanted = (measured - expected) / purity + design[:, : len(scales)] @ scales
-    return _most_probable(design / error[:, None], wanted / error, len(scales), spread)
+    wanted = (measured - expected) / purity + scale * unscaled
+    return _most_probable(design / error[:, None], wanted / error)
 
 
-def _most_probable(design: np.ndarray, wanted: np.ndarray, count: int, spread: float) -> np.ndarray:
-    """The first `count` unknowns. They are ≥ 0 and have Student's prior about 1, as a Gaussian whose width follows the
-    fit from wide to narrow. The rest are within about 1 of 0.
+def _most_probable(design: np.ndarray, wanted: np.ndarray) -> float:
+    """The first unknown. It is ≥ 0 and has Student's prior about 1, as a Gaussian whose width follows the fit from
+    wide to narrow. The rest are within about 1 of 0.
     """
-    from scipy.optimize import lsq_linear
-
-    others = np.ones(design.shape[1] - count)
-    least, width = np.append(np.zeros(count), -np.inf * others), np.full(count, 10 * spread)
+    own, others, width = design[:, 0], design[:, 1:], 10 * _SCALE_SPREAD
+    weights = np.linalg.solve(np.eye(len(wanted)) + others @ others.T, own)
     for _ in range(10):
-        matrix = np.vstack([design * np.append(width, others), np.eye(len(least))])
-        targets = np.concatenate([wanted, 1 / width, 0 * others])
-        scales = lsq_linear(matrix, targets, (least, np.inf), method="bvls").x[:count].clip(0) * width
-        width = np.sqrt((_STUDENT_FREEDOM * spread**2 + (scales - 1) ** 2) / (_STUDENT_FREEDOM + 1))
-    return scales
+        scale = max(float((weights @ wanted + width**-2) / (weights @ own + width**-2)), 0.0)
+        width = np.sqrt((_STUDENT_FREEDOM * _SCALE_SPREAD**2 + (scale - 1) ** 2) / (_STUDENT_FREEDOM + 1))
+    return scale
