@@ -8,6 +8,7 @@ import pytest
 import multitof as mt
 from multitof.calibration.check import ModelCheck, check_quickly
 from multitof.calibration.findings import Comparison
+from multitof.calibration.plain_findings import map_end_findings
 from multitof.forward.build import forward_model
 from multitof.forward.histogram import histogram, mult_factors
 from multitof.io.interfile.sinogram_header import SinogramHeader
@@ -280,3 +281,48 @@ def test_a_scatter_estimate_that_needed_an_odd_scale_is_a_finding():
     wrong = replace(scan(scatter=True), scanner=replace(SMALL, energy_window_kev=(250, 650)))
     with pytest.warns(mt.MultitofWarning, match="times the simulated scatter"):
         assert [finding.kind for finding in mt.check(mt.correct(wrong))] == ["background"]
+
+
+@made_once
+def hot_rod(background, scatter):
+    body, rod = ball_share(GRID, (0, 0, None), 85), ball_share(GRID, (10, 0, None), 20)
+    phantom = Phantom(mt.Image(background * body + rod, GRID), mt.Image(0.0096 * body, GRID))
+    made = simulate(phantom, SMALL, scenes.classes(), events=60_000, scatter=scatter)
+    return replace(made, grid=replace(GRID, shape=(17, 23, 23)))
+
+
+@pytest.mark.parametrize(
+    ("background", "scatter"), [(0.03, False), (0, False), statistical(0.03, True), statistical(0, True)]
+)
+@pytest.mark.slow
+def test_a_grid_may_cut_cold_water_beside_a_hot_rod_but_no_dim_background(background, scatter):
+    made = hot_rod(background, scatter)
+    findings = mt.check(mt.correct(made) if scatter else made)
+    assert [finding.kind for finding in findings] == ["grid"] * (background > 0)
+
+
+@pytest.mark.slow
+def test_without_a_map_a_dim_background_outside_the_grid_is_listed():
+    body, rod = ball_share(GRID, (0, 0, None), 85), ball_share(GRID, (10, 0, None), 20)
+    in_air = simulate(Phantom(mt.Image(0.03 * body + rod, GRID)), SMALL, scenes.classes(), events=20_000)
+    findings = mt.check(in_air, grid=replace(GRID, shape=(17, 23, 23)), untested=True)
+    assert any("dim activity outside the grid" in finding.seen for finding in findings)
+
+
+@pytest.mark.parametrize("seed", [5, 6, 7, 8])
+@pytest.mark.slow
+def test_sound_panels_raise_no_alarm(seed):
+    layout = mt.ModuleLayout(80, 2, (8, 8), (6.5, 6.5), (6.2, 6.2), axial_gaps_mm=(4,), transaxial_gaps_mm=(4, 4))
+    body = ball_share(GRID, (0, 0, None), 60)
+    phantom = Phantom(mt.Image(body + 2 * ball_share(GRID, (25, 0, None), 22), GRID), mt.Image(0.0096 * body, GRID))
+    classes = [mt.TimingClass(mt.GaussianKernel(350), 1)]
+    sound = simulate(phantom, mt.Scanner.from_layout(layout), classes, events=100_000, seed=seed)
+    assert check_quickly(forward_model(sound), replace(GRID, shape=(23, 41, 41))) == ()
+
+
+def test_a_map_that_ends_before_the_activity_begins_is_named_without_an_absurd_share():
+    body = ball_share(GRID, (0, 0, None), 60)
+    z_mm = GRID.axes_mm()[0][:, None, None]
+    phantom = Phantom(mt.Image(body * (1 + 10 * (z_mm > 0)), GRID), mt.Image(0.0096 * body * (z_mm <= 0), GRID))
+    sample = forward_model(simulate(phantom, SMALL, scenes.classes(), events=100_000)).sample(100_000, 100_000)
+    assert "count more than those before it" in next(map_end_findings(sample)).seen

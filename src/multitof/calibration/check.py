@@ -11,12 +11,14 @@ from multitof.calibration.misfit import AIR, Misfit
 from multitof.calibration.object_causes import BACKGROUND, NO_ATTENUATION, RANDOMS, object_causes
 from multitof.calibration.orientation import is_time_ordered, may_be_time_ordered
 from multitof.calibration.plain_findings import (
+    GRID,
     MATTERS,
     crystal_findings,
     detection_findings,
     grid_findings,
     map_end_findings,
     scatter_findings,
+    shares_outside,
     uneven_findings,
 )
 from multitof.calibration.residuals import ProjectedEvents
@@ -88,7 +90,8 @@ class ModelCheck:
         if not self.findings:
             yield from scatter_findings(self.model.scan.corrections)
         if misfit.size <= 1 or not set(_STILL_TO_COME).isdisjoint(finding.kind for finding in self.findings):
-            yield from grid_findings(misfit, self.grid, self.model.field_of_view(self.grid))
+            is_sound = not self.findings
+            yield from grid_findings(misfit, self.grid, self.model.field_of_view(self.grid), is_sound=is_sound)
 
     def _causes(self, misfit: Misfit) -> Iterator[Cause]:
         """The table of causes."""
@@ -128,6 +131,9 @@ class ModelCheck:
             return []
         cause, remedy = "these data cannot show a mistake there", "Make sure of it another way"
         subjects = [each.subject for each in self._causes(self.misfit) if not would_show(self.misfit, each)]
+        outside = shares_outside(self.misfit, self.grid, self.model.field_of_view(self.grid))
+        if outside.sum() > MATTERS and all(finding.kind != GRID for finding in self.findings):
+            subjects.append("dim activity outside the grid")
         return [Finding(NOT_CHECKED, subject + _UNTESTED, cause, remedy) for subject in dict.fromkeys(subjects)]
 
 
@@ -149,7 +155,8 @@ def _in_one_order(misfit: Misfit) -> Misfit:
 
 def _unexplained(misfit: Misfit) -> Finding:
     worst = misfit.worst
-    among = misfit.trues.sum() if worst.axis == AIR else 2 * worst.measured.sum()
+    # The air's counts may be among those that the image took for background.
+    among = misfit.sample.counts.sum() if worst.axis == AIR else 2 * worst.measured.sum()
     share = np.abs(worst.measured - worst.expected).sum() / among
     where = "come from the attenuation map's air" if worst.axis == AIR else f"are misplaced by {worst.axis}"
     return Finding(
@@ -202,4 +209,4 @@ def check_quickly(
 
 def check_raw(scan: AnyScan, source: object) -> None:
     """For a scan whose attenuation map, corrections and grid may still be to come."""
-    check_quickly(forward_model(scan), source=source, ignored=(UNCORRECTED, UNEXPLAINED, *_STILL_TO_COME, "grid"))
+    check_quickly(forward_model(scan), source=source, ignored=(UNCORRECTED, UNEXPLAINED, *_STILL_TO_COME, GRID))

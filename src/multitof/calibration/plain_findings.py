@@ -20,6 +20,7 @@ from multitof.model.scan import Corrections
 from multitof.physics.materials import WATER_PER_MM
 from multitof.support.arrays import ratio, total
 
+GRID = "grid"
 # The shares of the counts, and of the detections, that matter.
 MATTERS, _OFF_CRYSTALS = 0.02, 0.1
 _DEEPEST_MM = 30.0
@@ -105,7 +106,7 @@ def map_end_findings(sample: Sample) -> Iterator[Finding]:
                 yield Finding(
                     "attenuation-end",
                     f"the attenuation map's body ends at z = {edge_mm:.0f} mm, but the lines past that count "
-                    f"{share:.0%} as much as those before it",
+                    + ("more than those before it" if share > 1 else f"{share:.0%} as much as those before it"),
                     "a map that is shorter than the body, which leaves the planes there too low",
                     "Give a map that covers the scanner's length, or repeat its end planes",
                 )
@@ -135,19 +136,25 @@ def _counts_past(sample: Sample, edge_mm: float, side: int, margin_mm: float) ->
 
 
 def uneven_findings(model: ForwardModel, misfit: Misfit) -> Iterator[Finding]:
-    """Neighbours see an extended source alike. A thin one casts the shadows of the gaps onto them."""
+    """Each crystal is held against its two neighbours in a row, which cancels the slope of the counts across a panel.
+
+    A thin source is left out, since it casts the shadows of the gaps onto them.
+    """
     if misfit.tolerance() > 1.1 * TOLERANCE or (counted := model.crystal_hits()) is None:
         return
     scanner, hits = counted
-    own = np.arange(scanner.crystals)
-    other, efficiency = scanner.neighbours(own, 1)[:, 0], scanner.efficiencies.sum(axis=1)
-    both, expected = hits + hits[other], ratio(efficiency, efficiency + efficiency[other])
-    is_silent = (hits * hits[other] == 0) & (both > _SILENT_BESIDE_COUNTS)
-    used = (both > 1) & (expected * (1 - expected) > 0) & ~is_silent
-    squares = np.square(hits - both * expected)[used] / (both * expected * (1 - expected))[used]
-    # Given their sum, two crystals' counts are binomial, and wider by the spread of their efficiencies.
+    positions_mm, efficiency = scanner.positions_mm, scanner.efficiencies.sum(axis=1)
+    before = scanner.neighbours(own := np.arange(scanner.crystals), 1)[:, 0]
+    after = scanner.nearest_crystals(mirrored_mm := 2 * positions_mm - positions_mm[before])
+    off_mm, pitch_mm = (np.linalg.norm(mirrored_mm - positions_mm[each], axis=1) for each in (after, own))
+    rows = np.array([own, before, after])[:, off_mm < pitch_mm / 4]
+    sums, expected = hits[rows].sum(axis=0), ratio(efficiency[rows[0]], efficiency[rows].sum(axis=0))
+    is_silent = (hits[rows].min(axis=0) == 0) & (sums > 1.5 * _SILENT_BESIDE_COUNTS)
+    used = (sums > 1) & (efficiency[rows].min(axis=0) > 0) & ~is_silent
+    squares = np.square(hits[rows[0]] - sums * expected)[used] / (sums * expected * (1 - expected))[used]
+    # Given the sum of the three, a crystal's counts are binomial, and wider by the spread of their efficiencies.
     excess = (squares - 1).sum()
-    spread = np.sqrt(2 * max(excess, 0) / ((both[used] - 1).sum() or np.inf))
+    spread = np.sqrt(3 * max(excess, 0) / ((sums[used] - 1).sum() or np.inf))
     if spread > _UNEVEN and excess > _SIGMAS * 2 * np.sqrt(len(squares)):
         yield Finding(
             "uneven",
@@ -168,7 +175,31 @@ def scatter_findings(found: Corrections | None) -> Iterator[Finding]:
         )
 
 
-def grid_findings(misfit: Misfit, grid: ImageGrid, field_of_view: np.ndarray) -> Iterator[Finding]:
+def grid_findings(misfit: Misfit, grid: ImageGrid, field_of_view: np.ndarray, *, is_sound: bool) -> Iterator[Finding]:
+    """Dim activity looks like the haze of scatter, so it is sought only if the model `is_sound` otherwise."""
+    shares, active = shares_outside(misfit, grid, field_of_view), bright_voxels(misfit.image, misfit.sensitivity)
+    if is_sound and total(shares * active) <= MATTERS < total(shares) and _needs_more_than(misfit, grid, field_of_view):
+        active = misfit.inside & (misfit.sensitivity.values > 0)
+    if (share := total(shares * active)) > MATTERS:
+        yield Finding(
+            GRID,
+            f"{share:.0%} of the counts come from outside the grid, and will pile up inside it. The activity spans "
+            f"{_span(active, misfit.image.grid)}, and the grid {_span(np.ones(grid.shape, bool), grid)}",
+            "the grid cuts the object; for sinograms, only the circle within it is kept",
+            "Choose a grid that holds all of the activity, with --shape or --voxel-size",
+        )
+
+
+def _needs_more_than(misfit: Misfit, grid: ImageGrid, field_of_view: np.ndarray) -> bool:
+    """Whether the counts no longer fit once the tissue outside the grid may hold no activity."""
+    if (whole := misfit.sample.attenuation_per_mm) is None:
+        return False
+    within = Image(resample(whole, grid) * (field_of_view > 0), grid)
+    return misfit.under(replace(misfit.sample, attenuation_per_mm=within)).settled().size > 1
+
+
+def shares_outside(misfit: Misfit, grid: ImageGrid, field_of_view: np.ndarray) -> np.ndarray:
+    """For each voxel of the quick image, the share of all counts that it has outside the grid."""
     coarse, inside = misfit.image.grid, []
     for own_mm, own_voxel_mm, centres_mm, voxel_mm in zip(
         grid.axes_mm(), grid.voxel_size, coarse.axes_mm(), coarse.voxel_size, strict=True
@@ -177,16 +208,9 @@ def grid_findings(misfit: Misfit, grid: ImageGrid, field_of_view: np.ndarray) ->
         inside.append((centres_mm > own_mm[0] - margin_mm) & (centres_mm < own_mm[-1] + margin_mm))
     outside = ~(inside[0][:, None, None] & inside[1][:, None] & inside[2])
     outside |= ~grown(resample(Image(np.broadcast_to(field_of_view == 0, grid.shape), grid), coarse) < 0.5)
-    bright, counts = bright_voxels(misfit.image, misfit.sensitivity), misfit.image.values * misfit.sensitivity.values
     lost = np.maximum(outside, _tissue_beside(grid, misfit.sample.attenuation_per_mm, coarse))
-    if (share := total(counts * lost * bright) / (total(counts) or 1)) > MATTERS:
-        yield Finding(
-            "grid",
-            f"{share:.0%} of the counts come from outside the grid, and will pile up inside it. The activity spans "
-            f"{_span(bright, coarse)}, and the grid {_span(np.ones(grid.shape, bool), grid)}",
-            "the grid cuts the object; for sinograms, only the circle within it is kept",
-            "Choose a grid that holds all of the activity, with --shape or --voxel-size",
-        )
+    counts = misfit.image.values * misfit.sensitivity.values
+    return counts * lost / (total(counts) or 1)
 
 
 def _tissue_beside(grid: ImageGrid, attenuation_per_mm: Image | None, coarse: ImageGrid) -> np.ndarray | float:
