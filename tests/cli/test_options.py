@@ -29,7 +29,8 @@ def flags_in(paths, pattern="(?s).+"):
 
 def test_every_option_that_is_named_exists():
     named = flags_in([ROOT / "README.md", *(ROOT / "docs").rglob("*.md"), *Path(mt.__file__).parent.rglob("*.py")])
-    assert named <= FLAGS | flags_in([ROOT / "benchmarks" / "wide_trial.py"])
+    of_petsys = {"--config", "--split", "--write"}
+    assert named <= FLAGS | of_petsys | flags_in([ROOT / "benchmarks" / "wide_trial.py"])
 
 
 def test_every_option_is_in_a_test_or_in_a_snippet_that_is_run():

@@ -146,11 +146,11 @@ class ModuleLayout:
         """The direction of each side's outward normal."""
         return math.radians(self.rotation_deg) + 2 * math.pi * np.arange(self.sides) / self.sides
 
-    def by_crystal(self, name: str, values: ArrayLike) -> np.ndarray:
-        """Flat values, from an array that has one for each crystal and is in their order."""
-        array, rings = np.squeeze(values), len(self.ring_z_mm())
+    def flat_efficiencies(self, efficiencies: ArrayLike) -> np.ndarray:
+        """From an array of `efficiencies` that has one for each crystal and is in their order."""
+        array, rings = np.squeeze(efficiencies), len(self.ring_z_mm())
         if array.ndim > 1 and rings > 1 and len(array) != rings:
-            raise InputError(f"{name} has shape {array.shape}; give it flat, or with the {rings} rings first")
+            raise InputError(f"efficiencies has shape {array.shape}; give it flat, or with the {rings} rings first")
         return array.ravel()
 
     def places(self) -> CrystalPlaces:

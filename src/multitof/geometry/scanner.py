@@ -172,9 +172,7 @@ class Scanner:
         return cls(
             name=name,
             positions_mm=fronts_mm if boxes is None else boxes.line_ends_mm(),
-            efficiencies=np.ones(len(ring))
-            if efficiencies is None
-            else layout.by_crystal("efficiencies", efficiencies),
+            efficiencies=np.ones(len(ring)) if efficiencies is None else layout.flat_efficiencies(efficiencies),
             module=np.ravel_multi_index((ring // rings_per_module, side, column // columns_per_module), modules),
             module_pairs=np.where(in_coincidence, 0, NO_COINCIDENCE),
             faces_mm2=normal * math.prod(layout.crystal_size_mm),
