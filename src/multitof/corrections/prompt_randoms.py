@@ -20,7 +20,7 @@ from multitof.model.classes import are_timed, common_window_mm, timed_labels
 from multitof.model.events import Events, count_of
 from multitof.model.kernels import MM_PER_PS
 from multitof.model.scan import Scan
-from multitof.physics.isotopes import decays_per_bq
+from multitof.model.timeline import timeline_of
 from multitof.support.arrays import ratio
 
 _FIRST_EVENTS, _EVENTS, _PROBES, _LEAST_COUNTS = 100_000, 3_000_000, 400_000, 30
@@ -28,7 +28,7 @@ _FIRST_EVENTS, _EVENTS, _PROBES, _LEAST_COUNTS = 100_000, 3_000_000, 400_000, 30
 # are a share of that.
 _INNER, _INNER_IF_ABRUPT, _FARTHEST = 0.8, 0.97, 0.3
 # The farther half of the randoms is cut into equal zones, by the distance from the activity.
-_ZONES, _LEAST_ZONES = np.linspace(0.5, 0.975, 20), 6
+_ZONES, _LEAST_ZONES = np.linspace(0.5, 0.975, 20), 4
 # The randoms' share of the prompts may be in doubt by this much.
 _MOST_DOUBT = 0.02
 # The share of the prompts that counts as aside. The ratio of the quantiles is 1.8 for a box, and 2.4 for a Gaussian.
@@ -202,7 +202,7 @@ def from_singles(scan: Scan, singles_per_s: np.ndarray) -> Randoms:
     rates = PairRates((singles / np.sqrt(in_all or 1)).astype(np.float32), scanner.module, modules)
     found, factor = prompts.plateau(rates), 1.0
     if scan.duration_s is not None:
-        per_mm = in_all * scan.duration_s * _mean_square_over_squared_mean(scan) * 1e-12 / MM_PER_PS
+        per_mm = in_all * _seconds_at_mean_rate(scan) * 1e-12 / MM_PER_PS
         if found is None:
             shares = scan.events.counts_per_label(len(scan.classes)) / count_of(scan.events)
             found = _Plateau(per_mm, 0, 2 * prompts.edge_mm, shares * per_mm * 2 * prompts.edge_mm, False)
@@ -223,13 +223,12 @@ def from_singles(scan: Scan, singles_per_s: np.ndarray) -> Randoms:
     return Randoms(scanner, fits, found.counts, _widths_mm(scan, found), factor=factor, is_unclear=is_unclear)
 
 
-def _mean_square_over_squared_mean(scan: Scan) -> float:
-    """The singles decay, and the randoms twice as fast."""
-    if scan.isotope is None or scan.duration_s is None:
-        return 1.0
-    squared = replace(scan.isotope, half_life_s=scan.isotope.half_life_s / 2)
-    once, twice = (decays_per_bq(each, 0, scan.duration_s) / scan.duration_s for each in (scan.isotope, squared))
-    return twice / once**2
+def _seconds_at_mean_rate(scan: Scan) -> float:
+    """The time in which singles at their mean rate would give the scan's randoms. Those decay twice as fast."""
+    timeline, isotope = timeline_of(scan), scan.isotope
+    squared = isotope and replace(isotope, half_life_s=isotope.half_life_s / 2)
+    live_s, once, twice = (timeline.decays(each).sum() for each in (None, isotope, squared))
+    return float(twice * (live_s / once) ** 2)
 
 
 def _widths_mm(scan: Scan, found: _Plateau) -> np.ndarray:
