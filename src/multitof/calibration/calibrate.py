@@ -144,11 +144,14 @@ def _fit(scan: AnyScan, offsets: bool, progress: bool, activity: Image | None, e
             smoother, image = quick.best_images(_VOXELS)
             kept_offsets = tuple((offsets_mm / MM_PER_PS).round(1).tolist())
         projected = ProjectedEvents.of(quick.sample, quick.trues, image, _FIT_EVENTS_PER_CLASS)
-        fits = fit_kernels(projected, is_ordered)
         for label in filter(projected.is_cut_off, range(len(unknown))):
-            warn(f"the TOF window cuts off events of class {unknown[label].name or label}, so its fit is too narrow")
+            raise InputError(
+                f"the TOF window cuts off events of class {unknown[label].name or label}, whose kernel would seem too "
+                "narrow; use a wider window, or a smaller source near the scanner's axis"
+            )
+        fits = fit_kernels(projected, is_ordered)
         width_errors = _width_errors(quick, (smoother, image), fits, is_ordered)
-        if rough is dry and not dry.known and not projected.is_any_cut_off:
+        if rough is dry and not dry.known:
             _correct_widths(quick, fits, width_errors, is_ordered)
         bar.update()
     trues = np.bincount(quick.sample.label, quick.trues, len(unknown)) if scatter is None else scatter.counts[0]

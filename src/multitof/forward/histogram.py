@@ -81,11 +81,10 @@ def _window_reach_mm(model: ListModeModel, layout: SinogramLayout) -> float | No
         return None
     if reach_mm > 0 and len(timed_labels(model.classes)) == len(model.classes):
         return reach_mm
-    warn(
-        "the TOF window is narrower than the template's bins, and one file of factors cannot say so here, so the "
-        "image will be too low away from its middle; use a template whose bins all lie within the window"
+    raise InputError(
+        "the TOF window is narrower than the template's bins, and one file of factors cannot say so for these "
+        "classes; use a template whose bins all lie within the window"
     )
-    return None
 
 
 def _sparse(layout: SinogramLayout, bins: np.ndarray, counts: np.ndarray | None) -> Sinogram:
