@@ -19,7 +19,7 @@ from multitof.forward.build import forward_model
 from multitof.geometry.lines import Lines
 from multitof.geometry.pairs import pair_efficiencies
 from multitof.geometry.stacks import stacks_of
-from multitof.projectors.lines import backproject_lines, transmission
+from multitof.projectors.lines import LineProjector, transmission
 from multitof.projectors.sensitivity import sensitivity_image
 
 MOST_PASSES, SLABS = {4: 3, 2: 10}, 12
@@ -47,7 +47,7 @@ def full_sum(scanner, column, attenuation):
         ends = np.broadcast_arrays(stacks.crystals.T[first[some], :, None], stacks.crystals.T[second[some], None])
         lines = Lines(scanner.positions_mm, scanner.positions_mm, np.stack(ends, -1).reshape(-1, 2))
         factors = pair_efficiencies(scanner, lines.pairs) * transmission(attenuation, lines)
-        total += backproject_lines(column, lines, factors).astype(float)
+        total += LineProjector.of(column, lines).backward(factors).astype(float)
     return total
 
 

@@ -163,7 +163,7 @@ def test_mismatched_and_non_finite_arrays_are_refused(device):
 def test_parts_of_parts_project_their_own_events(device):
     rng = np.random.default_rng(0)
     whole, image = (
-        on_cuda(GRID, scenes.random_events(rng, 5000), mt.GaussianKernel(300))._engine,
+        on_cuda(GRID, scenes.random_events(rng, 5000), mt.GaussianKernel(300))._lines.engine,
         rng.random(GRID.shape),
     )
     for kinds in itertools.product(("stride", "list"), repeat=3):
@@ -176,7 +176,9 @@ def test_parts_of_parts_project_their_own_events(device):
 
 def test_engines_share_a_pass_in_any_number_of_turns(device, monkeypatch):
     rng = np.random.default_rng(0)
-    engines = [on_cuda(GRID, scenes.random_events(rng, n), mt.GaussianKernel(300))._engine for n in (900, 1, 2000)]
+    engines = [
+        on_cuda(GRID, scenes.random_events(rng, n), mt.GaussianKernel(300))._lines.engine for n in (900, 1, 2000)
+    ]
     projections, image = [Projection(each, *rng.random((2, len(each)))) for each in engines], rng.random(GRID.shape)
     expected = sum(e.backward(counts / (to_numpy(e.forward(image)) + more)) for e, counts, more in projections)
     monkeypatch.setattr(cuda_engine, "_MAX_RAYS_PER_SUM", 250)

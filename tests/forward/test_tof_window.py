@@ -49,7 +49,7 @@ def test_the_factors_have_tof_bins_only_where_they_need_them(cli):
     assert mt.load_sinograms(SINOGRAMS, mult_factors="y_mult_factors.hs").mult_factors.layout.tof_bins == 1
     half_timed = [replace(scan.classes[0], tof_window_mm=(-45, 45)), replace(scan.classes[1], kernel=None)]
     mt.save("scan.h5", replace(scan, classes=half_timed))
-    assert "TOF window is narrower" in cli("convert", "scan.h5", "--out", "y.hs")
+    assert "TOF window is narrower" in cli("convert", "scan.h5", "--out", "y.hs", status=1)
 
 
 @pytest.mark.statistical

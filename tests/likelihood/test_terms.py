@@ -43,7 +43,7 @@ def test_subsets_sum_to_the_term(term_and_image):
 @pytest.mark.parametrize("events", [2, 5000])
 def test_parts_of_parts_project_their_own_events(events):
     rng = np.random.default_rng(0)
-    whole = mt.ListModeProjector(scenes.GRID, scenes.random_events(rng, events), mt.GaussianKernel(300))._engine
+    whole = mt.ListModeProjector(scenes.GRID, scenes.random_events(rng, events), mt.GaussianKernel(300))._lines.engine
     image = np.float32(rng.random(scenes.GRID.shape))
     for kinds in itertools.product(("stride", "list"), repeat=3):
         part, values, order = whole, whole.forward(image), whole.order

@@ -40,9 +40,7 @@ def histogram(scan: Scan, layout: SinogramLayout) -> list[Sinogram]:
         tof_bin = np.clip(np.floor(tof_mm / bin_mm + layout.tof_bins / 2), -1, layout.tof_bins).astype(np.int64)
         tof_bin *= has_timing[events.label]
         inside = in_window & (place.bins >= 0) & (tof_bin >= 0) & (tof_bin < layout.tof_bins)
-        for label, item in enumerate(model.classes):
-            own = events.label == label
-            inside[own] &= model.is_covered(recorded[own], item)
+        inside &= model.is_covered(recorded)
         bins[rows] = np.where(inside, tof_bin * math.prod(layout.shape[1:]) + place.bins, -1)
         labels[rows] = np.where(place.is_reversed, mirrored[events.label], events.label)
     if outside := np.count_nonzero(bins < 0):
@@ -113,7 +111,7 @@ def mult_factors(scan: Scan, layout: SinogramLayout, grid: ImageGrid, progress: 
     for pairs in pair_chunks(scan.scanner, progress=progress):
         place = layout.locate(Lines(positions_mm, positions_mm, pairs))
         pairs, bins = pairs[inside := place.bins >= 0], place.bins[inside]
-        factors = model.efficiencies(pairs).astype(float) * model.transmission(Lines(positions_mm, positions_mm, pairs))
+        factors = model.weighted(pairs).factors.astype(float)
         np.add.at(total, bins, factors)
         if reach_mm is not None:
             np.add.at(moment_mm, bins, factors * place.midpoint_mm[inside])

@@ -8,31 +8,40 @@ from typing import Any
 import numpy as np
 
 from multitof.errors import InputError, warn
-from multitof.forward.model import ForwardModel, Scatter, Wanted
-from multitof.forward.operator import Rows, System
-from multitof.forward.sample import Sample, WeightedLines, spread_rows
+from multitof.forward.model import ForwardModel, TermsWanted
+from multitof.forward.operator import Operator, Rows
+from multitof.forward.sample import Sample, Scatter, WeightedLines
 from multitof.geometry.detectors import Detectors, bore_of
 from multitof.geometry.grid import ImageGrid
 from multitof.geometry.lines import Lines
 from multitof.geometry.pairs import class_gains, pair_efficiencies
-from multitof.geometry.scanner import Scanner
 from multitof.likelihood.counts import Block
 from multitof.likelihood.events import EventTerm
 from multitof.likelihood.keeper import Keeper
 from multitof.likelihood.operators import masking
 from multitof.likelihood.term import Problem
-from multitof.model.classes import ResolvedClass, all_detector_kinds, pooled, resolve_classes, timed_labels
+from multitof.model.classes import (
+    ResolvedClass,
+    all_detector_kinds,
+    are_recorded,
+    are_timed,
+    pooled,
+    pooled_kernel,
+    resolve_classes,
+    timed_labels,
+)
 from multitof.model.events import Events, chunks_of, has_column
-from multitof.model.kernels import is_timed
-from multitof.model.scan import Scan, crystal_hits
+from multitof.model.kernels import NoTiming, is_timed
+from multitof.model.scan import Scan
 from multitof.model.stored_events import block_readers, blocks_of, bytes_of, with_columns
 from multitof.projectors.backend import DEFAULT_BACKEND, Backend
+from multitof.projectors.by_class import class_engine
 from multitof.projectors.engine import Engine
 from multitof.projectors.lines import transmission
-from multitof.projectors.profile import profile_of
 from multitof.projectors.sensitivity import sensitivity_image
 from multitof.support.arrays import add_up, ratio, total
 from multitof.support.memory import require_memory
+from multitof.support.sampling import rows_by_value, spread_rows
 
 _MAX_DRAWS_PER_LINE = 200
 # A ray and each column of an event, with their copies in splits and subsets.
@@ -51,6 +60,7 @@ class ListModeModel(ForwardModel):
 
     def __init__(self, scan: Scan, is_mixed: bool = False, progress: bool = False) -> None:
         super().__init__(scan, is_mixed, progress)
+        self.listed = scan
         self.has_background = has_column(scan.events, "background")
         self.energies = scan.scanner.energy_window_kev, scan.scanner.energy_resolution
         self.may_be_attenuated = scan.attenuation_per_mm is not None
@@ -80,26 +90,47 @@ class ListModeModel(ForwardModel):
     def field_of_view(self, grid: ImageGrid) -> np.ndarray:
         return bore_of(self.scan.scanner, grid)
 
-    def efficiencies(self, pairs: np.ndarray, timing: ResolvedClass | None = None, *, flat: bool = False) -> np.ndarray:
-        """m α without attenuation, by default of all classes together. Scatter sees the crystals as `flat`."""
+    def efficiencies(self, pairs: np.ndarray, label: np.ndarray | None = None, *, flat: bool = False) -> np.ndarray:
+        """m α without attenuation, for each pair's label or for all classes. Scatter sees the crystals as `flat`."""
         scanner = self.scan.scanner.flattened() if flat else self.scan.scanner
-        efficiencies = pair_efficiencies(scanner, pairs, all_detector_kinds([timing] if timing else self.scan.classes))
-        if scanner.class_factors is not None and (labels := [k for k, c in enumerate(self.classes) if c is timing]):
-            efficiencies *= class_gains(scanner, pairs, labels[0], np.array([c.fraction for c in self.classes]))
-        return efficiencies * np.float32(timing.efficiency_share if timing else 1) * np.float32(self.scan.calibration)
+        if label is None or not all_detector_kinds(self.scan.classes):
+            values = pair_efficiencies(scanner, pairs, all_detector_kinds(self.scan.classes))
+        else:
+            values = np.empty(len(pairs), np.float32)
+            for own, rows in rows_by_value(label).items():
+                values[rows] = pair_efficiencies(scanner, pairs[rows], self.classes[own].detector_kinds)
+        if label is not None:
+            values *= class_gains(scanner, pairs, label, np.array([item.fraction for item in self.classes]))
+            values *= np.array([item.efficiency_share for item in self.classes], np.float32)[label]
+        return values * np.float32(self.scan.calibration)
 
-    def transmission(self, lines: Lines, backend: Backend = DEFAULT_BACKEND) -> np.ndarray | float:
+    def transmission(self, lines: Lines, backend: Backend = DEFAULT_BACKEND) -> np.ndarray:
         attenuation = self.scan.attenuation_per_mm
-        return 1.0 if attenuation is None else transmission(attenuation, lines, backend)
+        return np.ones(lines.size, np.float32) if attenuation is None else transmission(attenuation, lines, backend)
 
-    def is_covered(self, events: Events, timing: ResolvedClass) -> np.ndarray:
+    def weighted(self, pairs: np.ndarray) -> WeightedLines:
+        """The lines between pairs of crystals, for all classes together."""
+        lines = Lines(self.scan.scanner.positions_mm, self.scan.scanner.positions_mm, pairs)
+        escape = self.transmission(lines)
+        return WeightedLines(lines, pairs, self.efficiencies(pairs) * escape, escape)
+
+    def is_covered(self, events: Events) -> np.ndarray:
         """Marks the events that the sensitivity covers. Any others would bias the image."""
         covered = np.empty(len(events), bool)
         for rows, part in chunks_of(events):
-            covered[rows] = timing.records(part.tof_mm)
+            covered[rows] = are_recorded(self.classes, part.label, part.tof_mm)
             if part.crystals is not None or part.background is not None:  # Mere points need no slow search.
-                covered[rows] &= self.efficiencies(self.scan.crystal_pairs(part), timing) > 0
+                covered[rows] &= self.efficiencies(self.scan.crystal_pairs(part), part.label) > 0
         return covered
+
+    def _factors(self, events: Events, escape: np.ndarray) -> np.ndarray:
+        """The true counts per mm of TOF position, over the engine's projection."""
+        recorded_mm = np.array([item.recorded_mm for item in self.classes], np.float32)[events.label]
+        return self.efficiencies(self.scan.crystal_pairs(events), events.label) * escape / recorded_mm
+
+    def _engine(self, events: Events, grid: ImageGrid, backend: Backend) -> Engine:
+        tof_mm = self.scan.synchronised(events).tof_mm
+        return class_engine(backend, grid, self.classes, events.lines, tof_mm, events.label)
 
     def own_background(self, events: Events) -> np.ndarray:
         """The part of each event's background that belongs to its own class."""
@@ -128,18 +159,19 @@ class ListModeModel(ForwardModel):
         mask = problem.on_device(bore.astype(np.float32))
         return problem if bore.all() else replace(problem.through(masking(mask)), bore=mask)
 
-    def _terms(self, wanted: Wanted, keeper: Keeper) -> tuple[Sequence[EventTerm], float]:
-        scan = self.scan
+    def _terms(self, wanted: TermsWanted, keeper: Keeper) -> tuple[Sequence[EventTerm], float]:
+        scan, members = self.scan, [self.classes[label] for label in wanted.labels]
         scan.check_background()
         self._warn_if_uncorrected()
         wanted = replace(wanted, attenuation_weighting=wanted.attenuation_weighting and self.may_be_attenuated)
-        sensitivities = [
-            add_up(self._sensitivity(wanted, item, timing.tof_window_mm, keeper) for item in members)
-            for timing, members in self._groups(wanted)
-        ]
         # A job may go to another machine, so it holds no events but its own.
         bare = ListModeModel(replace(scan, events=scan.events[:0], delayeds=None))
-        bare.classes = self.classes
+        bare.classes = [pooled(members)] if wanted.is_pooled else self.classes
+        if wanted.is_pooled:
+            members = [replace(item, tof_window_mm=bare.classes[0].tof_window_mm) for item in members]
+        sensitivities = [self._sensitivity(wanted, item, keeper) for item in members]
+        if wanted.is_pooled:
+            sensitivities = [add_up(sensitivities)]
         jobs = [partial(bare._prepare, read, wanted) for read in block_readers(scan.events)]
         columns = self.has_background + has_column(scan.events, "counts") + 2 * wanted.attenuation_weighting
         block_bytes = (_RAY_BYTES + _COLUMN_BYTES * columns) * len(scan.events) / len(jobs)
@@ -159,80 +191,64 @@ class ListModeModel(ForwardModel):
                 "will show as activity; run multitof correct on it first"
             )
 
-    def _system(self, wanted: Wanted) -> System:
-        scan, classes = self.scan, {label: self.classes[label] for label in wanted.labels}
+    def _operator(self, labels: list[int], grid: ImageGrid, backend: Backend) -> Operator:
+        size = len(self.scan.events)
         self._warn_if_uncorrected()
-        require_memory(_OPERATOR_BYTES * len(scan.events), "the operator")
-        rows, (counts, additive) = [], np.ones((2, len(scan.events)), np.float32)
-        for block in blocks_of(len(scan.events)):
-            events = scan.events[block]
+        require_memory(_OPERATOR_BYTES * size, "the operator")
+        rows, (counts, additive) = [], np.ones((2, size), np.float32)
+        for block in blocks_of(size):
+            events = self.scan.events[block]
             additive[block] = self.own_background(events)
             if events.counts is not None:
                 counts[block] = events.counts
-            for label, timing in classes.items():
-                places = np.flatnonzero(events.label == label)
-                places = places[self.is_covered(events[places], timing)]
-                own = events[places]
-                factors = self.efficiencies(scan.crystal_pairs(own), timing) * self.transmission(
-                    own.lines, wanted.backend
-                )
-                engine = self._engine(own, timing, wanted)
-                rows.append(Rows.of(engine, block.start + places, factors / np.float32(timing.recorded_mm)))
-        sensitivity = add_up(self._sensitivity(wanted, item, item.tof_window_mm, Keeper()) for item in classes.values())
-        return System(rows, sensitivity, counts, additive)
+            places = np.flatnonzero(self.is_covered(events))
+            events = events[places]
+            factors = self._factors(events, self.transmission(events.lines, backend))
+            rows.append(Rows.of(self._engine(events, grid, backend), block.start + places, factors))
+        wanted = TermsWanted(labels, False, grid, backend, False)
+        sensitivity = add_up(self._sensitivity(wanted, self.classes[label], Keeper()) for label in labels)
+        return Operator(rows, grid, sensitivity, counts, additive, backend)
 
-    def _engine(self, events: Events, timing: ResolvedClass, wanted: Wanted) -> Engine:
-        profile = profile_of(timing.kernel, timing.tof_bin_mm)
-        return wanted.backend.engine(wanted.grid, self.scan.synchronised(events), profile)
-
-    def _groups(self, wanted: Wanted) -> list[tuple[ResolvedClass, list[ResolvedClass]]]:
-        """Each term's timing, and its classes."""
-        members = [self.classes[label] for label in wanted.labels]
-        return [(pooled(members), members)] if wanted.is_pooled else [(item, [item]) for item in members]
-
-    def _prepare(self, read: Callable[[], Events], wanted: Wanted) -> tuple[list[Block], np.ndarray]:
+    def _prepare(self, read: Callable[[], Events], wanted: TermsWanted) -> tuple[list[Block], np.ndarray]:
         """A `Job`. Its numbers are the counts that a block holds, and the events that were not covered."""
-        events, groups = read(), self._groups(wanted)
-        is_whole = wanted.is_pooled or len(self.classes) == 1
-        parts = [events] if is_whole else (events[events.label == label] for label in wanted.labels)
-        made = [self._block(part, timing, wanted) for part, (timing, _) in zip(parts, groups, strict=True)]
-        return [block for block, _ in made], np.array([tally for _, tally in made], float)
+        events = read()
+        if wanted.is_pooled:
+            events = events.replace(label=None, class_background=events.background)
+        parts = [events] if len(self.classes) == 1 else (events[events.label == label] for label in wanted.labels)
+        blocks, tallies = zip(*(self._block(part, wanted) for part in parts), strict=True)
+        return list(blocks), np.array(tallies, float)
 
-    def _block(self, events: Events, timing: ResolvedClass, wanted: Wanted) -> tuple[Block, tuple[float, int]]:
-        scan, is_weighted = self.scan, wanted.attenuation_weighting
-        if uncovered := len(events) - int(np.count_nonzero(covered := self.is_covered(events, timing))):
+    def _block(self, events: Events, wanted: TermsWanted) -> tuple[Block, tuple[float, int]]:
+        covered = self.is_covered(events)
+        if uncovered := len(events) - int(np.count_nonzero(covered)):
             events = events[covered]
-        escape = self.transmission(events.lines, wanted.backend) if is_weighted or self.has_background else 1.0
-        additive, weights = None, ratio(1.0, escape) if is_weighted else None
-        if events.background is not None:
-            background = events.background if wanted.is_pooled else self.own_background(events)
-            additive = timing.additive(background, self.efficiencies(scan.crystal_pairs(events), timing) * escape)
-        engine = self._engine(events, timing, wanted)
+        additive = weights = None
+        if wanted.attenuation_weighting or self.has_background:
+            escape = self.transmission(events.lines, wanted.backend)
+            weights = ratio(1.0, escape) if wanted.attenuation_weighting else None
+            additive = (
+                ratio(self.own_background(events), self._factors(events, escape)) if self.has_background else None
+            )
+        engine = self._engine(events, wanted.grid, wanted.backend)
         block = Block.of(engine, counts=events.counts, additive=additive, weights=weights)
         return block, (len(engine) if block.counts is None else total(block.counts), uncovered)
 
-    def _sensitivity(
-        self, wanted: Wanted, timing: ResolvedClass, window_mm: tuple[float, float] | None, keeper: Keeper
-    ) -> np.ndarray:
-        scan, timing = self.scan, replace(timing, tof_window_mm=window_mm)
-        attenuation = None if wanted.attenuation_weighting else scan.attenuation_per_mm
-        model = scan.scanner, wanted.grid, attenuation, timing
+    def _sensitivity(self, wanted: TermsWanted, timing: ResolvedClass, keeper: Keeper) -> np.ndarray:
+        attenuation = None if wanted.attenuation_weighting else self.scan.attenuation_per_mm
+        model = self.scan.scanner, wanted.grid, attenuation, timing
         image = sensitivity_image(*model, progress=self._progress, add_shares=keeper.add_shares, backend=wanted.backend)
-        return image * np.float32(timing.efficiency_share * scan.calibration)
+        return image * np.float32(timing.efficiency_share * self.scan.calibration)
 
     def sample(self, events: int, lines: int) -> Sample:
-        scan, classes, rng = self.scan, self.classes, np.random.default_rng(0)
+        scan, rng = self.scan, np.random.default_rng(0)
         drawn = scan.events[spread_rows(len(scan.events), events, rng)]
         pairs, share = scan.crystal_pairs(drawn), len(drawn) / len(scan.events)
-        factors, in_window = np.zeros(len(drawn), np.float32), np.zeros(len(drawn), bool)
-        for label, item in enumerate(classes):
-            rows = np.flatnonzero(drawn.label == label)
-            factors[rows], in_window[rows] = self.efficiencies(pairs[rows], item), item.records(drawn.tof_mm[rows])
-        kept = np.flatnonzero((factors > 0) & in_window)
+        factors = self.efficiencies(pairs, drawn.label)
+        kept = np.flatnonzero((factors > 0) & are_recorded(self.classes, drawn.label, drawn.tof_mm))
         drawn = scan.synchronised(drawn[kept])
         sample = Sample(
-            self.detectors, classes, WeightedLines.unattenuated(drawn.lines, pairs[kept], factors[kept]), drawn.tof_mm,
-            drawn.label, np.ones(len(drawn), np.float32) if drawn.counts is None else drawn.counts,
+            self.detectors, self.classes, WeightedLines.unattenuated(drawn.lines, pairs[kept], factors[kept]),
+            drawn.tof_mm, drawn.label, np.ones(len(drawn), np.float32) if drawn.counts is None else drawn.counts,
             self.own_background(drawn), self._drawn_lines(lines, share, rng), share,
             lost_share=float(np.mean(factors == 0)), scatter_gain=self._scatter_gain,
         )  # fmt: skip
@@ -258,17 +274,20 @@ class ListModeModel(ForwardModel):
         return 1.0 if deep.boxes is None else ratio(*(pair_efficiencies(s, pairs) for s in (deep.flattened(), deep)))
 
     def with_scatter(self, scatter: Scatter) -> Scan:
-        scan, of_all, of_class = self.scan, scatter.of_all(), list(map(scatter.of_class, range(len(self.classes))))
+        scan, fractions = self.scan, np.array([item.fraction or 1 for item in self.classes], np.float32)
+        of_class = [scatter.through(item.kernel, item.tof_bin_mm) for item in self.classes]
+        # Mix MLEM cannot take classes with and without timing together, and needs no sum of them.
+        of_all = scatter.through(pooled_kernel(self.classes) if are_timed(self.classes).all() else NoTiming())
 
         def backgrounds(events: Events) -> dict[str, np.ndarray | None]:
-            own = (randoms := self.own_background(events)).copy()
-            everyone = np.zeros_like(own) if events.background is None else events.background.copy()
-            for label, item in enumerate(self.classes):
-                part = events[rows := np.flatnonzero(events.label == label)]
-                pairs, tof_mm = scan.crystal_pairs(part), scan.synchronised(part).tof_mm
-                efficiencies = self.efficiencies(pairs, item, flat=True)
-                own[rows] += of_class[label](pairs, tof_mm) * efficiencies
-                everyone[rows] += of_all(pairs, tof_mm) * efficiencies / (item.fraction or 1)
+            pairs, tof_mm = scan.crystal_pairs(events), scan.synchronised(events).tof_mm
+            randoms, efficiencies = self.own_background(events), self.efficiencies(pairs, events.label, flat=True)
+            own = randoms.copy()
+            for label, rows in rows_by_value(events.label).items():
+                own[rows] += of_class[label].at(pairs[rows], tof_mm[rows]) * efficiencies[rows]
+            everyone = of_all.at(pairs, tof_mm) * efficiencies / fractions[events.label]
+            if events.background is not None:
+                everyone += events.background
             apart = None if events.time_s is None else randoms
             return {"background": np.maximum(everyone, own), "class_background": own, "class_randoms": apart}
 
@@ -276,15 +295,3 @@ class ListModeModel(ForwardModel):
 
     def without_background(self) -> Scan:
         return replace(self.scan, events=self.scan.events.replace(background=None))
-
-    def crystal_hits(self) -> tuple[Scanner, np.ndarray] | None:
-        return (self.scan.scanner, self._hits) if has_column(self.scan.events, "crystals") else None
-
-    @cached_property
-    def _hits(self) -> np.ndarray:
-        return crystal_hits(self.scan)
-
-    def detections_mm(self, events: int) -> tuple[Scanner, np.ndarray] | None:
-        if has_column(self.scan.events, "crystals"):
-            return None
-        return self.scan.scanner, np.concatenate(self.scan.events[:: 1 + self.event_count // events].lines.end_points())

@@ -1,42 +1,32 @@
 """What everything downstream may ask of a scan, whatever its kind."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Protocol
+from functools import cached_property
 
 import numpy as np
 
 from multitof.errors import InputError, warn
 from multitof.forward.image_space import resolution_model
-from multitof.forward.operator import Operator, System
-from multitof.forward.sample import Sample
+from multitof.forward.operator import Operator
+from multitof.forward.sample import Sample, Scatter
 from multitof.geometry.detectors import Detectors
 from multitof.geometry.grid import ImageGrid
-from multitof.geometry.scanner import Scanner
 from multitof.likelihood.keeper import Keeper
 from multitof.likelihood.operators import masking
 from multitof.likelihood.term import DataTerm, Problem
 from multitof.model.classes import ResolvedClass
+from multitof.model.events import has_column
+from multitof.model.scan import Scan, crystal_hits
 from multitof.model.sinograms import AnyScan
 from multitof.projectors.backend import DEFAULT_BACKEND, Backend
 from multitof.support.memory import Memory, memory_cap, refuse_small_cap
 
-OnLines = Callable[[np.ndarray, np.ndarray], np.ndarray]
-"""From pairs of `Detectors` and TOF positions to an unattenuated line integral per mm of TOF position."""
-
-
-class Scatter(Protocol):
-    """Counts that do not lie on their decay's line. The model applies the efficiencies and each class's fraction."""
-
-    def of_class(self, label: int) -> OnLines: ...
-
-    def of_all(self) -> OnLines: ...
-
 
 @dataclass(frozen=True)
-class Wanted:
+class TermsWanted:
     """What the terms of a problem are to be."""
 
     labels: list[int]
@@ -57,6 +47,7 @@ class ForwardModel(ABC):
         energies: The energy window in keV and the energy resolution, where they are known.
         may_be_attenuated: Whether m holds a map's attenuation, or factors that came with the data.
         confines_activity: Whether the field of view is a bore, past which there is no activity to blur.
+        listed: The scan, if it is list mode.
         views: Those of sinograms.
         exam: The header keys that go on to the image.
     """
@@ -65,6 +56,7 @@ class ForwardModel(ABC):
     has_background: bool
     may_be_attenuated: bool
     confines_activity: bool
+    listed: Scan | None = None
     views: int | None = None
     exam: tuple[tuple[str, str], ...] = ()
 
@@ -116,13 +108,16 @@ class ForwardModel(ABC):
             refuse_small_cap(needed_bytes, job)
             yield
 
-    def crystal_hits(self) -> tuple[Scanner, np.ndarray] | None:
-        """The detections in each of a scanner's crystals, where the data name crystals."""
-        return None
+    def list_mode(self, refusal: str) -> Scan:
+        """The scan, for a job that needs its events. Sinograms get the `refusal`."""
+        if self.listed is None:
+            raise InputError(refusal)
+        return self.listed
 
-    def detections_mm(self, events: int) -> tuple[Scanner, np.ndarray] | None:
-        """The points at which some events were detected in a scanner, where the data give points."""
-        return None
+    @cached_property
+    def crystal_hits(self) -> np.ndarray | None:
+        """The detections in each crystal, where the data name crystals."""
+        return crystal_hits(self.listed) if self.listed and has_column(self.listed.events, "crystals") else None
 
     def problem(
         self, grid: ImageGrid, backend: Backend = DEFAULT_BACKEND, *, attenuation_weighting: bool = False,
@@ -134,7 +129,7 @@ class ForwardModel(ABC):
         sensitivity, and each event weighs the inverse of its transmission. The `keeper` is for list mode.
         """
         labels = self._labels_in_use()
-        wanted = Wanted(labels, self.is_mixed and not by_class, grid, backend, attenuation_weighting)
+        wanted = TermsWanted(labels, self.is_mixed and not by_class, grid, backend, attenuation_weighting)
         terms, usable = self._terms(wanted, keeper or Keeper(backend=backend))
         fractions = tuple(item.fraction for item in self.classes)
         return Problem(terms, grid, fractions, labels, round(self.counts.sum() - usable), views=self.views)
@@ -143,14 +138,13 @@ class ForwardModel(ABC):
         """The model of `problem`, with a value for each event or bin."""
         in_view = backend.on_device(self.field_of_view(grid))
         blur = resolution_model(grid, psf_fwhm_mm, in_view if self.confines_activity else None)
-        system = self._system(Wanted(self._labels_in_use(), False, grid, backend, False))
-        return Operator(system, masking(in_view).after(blur), grid, backend)
+        return self._operator(self._labels_in_use(), grid, backend).through(masking(in_view).after(blur))
 
     @abstractmethod
-    def _system(self, wanted: Wanted) -> System: ...
+    def _operator(self, labels: list[int], grid: ImageGrid, backend: Backend) -> Operator: ...
 
     @abstractmethod
-    def _terms(self, wanted: Wanted, keeper: Keeper) -> tuple[Sequence[DataTerm], float]:
+    def _terms(self, wanted: TermsWanted, keeper: Keeper) -> tuple[Sequence[DataTerm], float]:
         """The terms, and the counts that they hold."""
 
     def _labels_in_use(self) -> list[int]:

@@ -1,16 +1,19 @@
-"""A scan's forward model as a linear operator, for users' own algorithms."""
+"""A forward model as a linear operator: that of a scan, for users' own algorithms, and that of a sample."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from multitof.geometry.grid import ImageGrid
-from multitof.likelihood.operators import ImageOperator
-from multitof.projectors.backend import Backend
+from multitof.likelihood.counts import Block
+from multitof.likelihood.events import EventTerm
+from multitof.likelihood.operators import IDENTITY, ImageOperator
+from multitof.projectors.backend import DEFAULT_BACKEND, Backend
 from multitof.projectors.engine import Engine
-from multitof.support.arrays import Array, check_shape
+from multitof.support.arrays import Array, check_shape, ratio
 
 
 class Rows(NamedTuple):
@@ -27,23 +30,25 @@ class Rows(NamedTuple):
         return cls(engine.without_order(), engine.xp.asarray(places)[order], engine.asarray(factors)[order])
 
 
-class System(NamedTuple):
-    """The mean of the `counts` is the `rows` times the image, plus `additive`."""
-
-    rows: Sequence[Rows]
-    sensitivity: np.ndarray
-    counts: np.ndarray
-    additive: np.ndarray
-
-
+@dataclass(frozen=True, eq=False, repr=False)
 class Operator:
-    """See `multitof.operator`. It is the `system`, applied to the image as it comes out of `before`."""
+    """See `multitof.operator`. Its rows apply to the image as that comes out of `_before`."""
 
-    def __init__(self, system: System, before: ImageOperator, grid: ImageGrid, backend: Backend) -> None:
-        self._rows, self._before, self._backend = system.rows, before, backend
-        self.grid, self.device = grid, "cpu" if backend.gpu is None else "cuda"
-        self.sensitivity = before.adjoint(backend.on_device(system.sensitivity))
-        self.counts, self.additive = backend.on_device(system.counts), backend.on_device(system.additive)
+    _rows: Sequence[Rows]
+    grid: ImageGrid
+    sensitivity: Array
+    counts: Array
+    additive: Array
+    _backend: Backend = DEFAULT_BACKEND
+    _before: ImageOperator = IDENTITY
+
+    def __post_init__(self) -> None:
+        for name in ("sensitivity", "counts", "additive"):
+            object.__setattr__(self, name, self._backend.on_device(getattr(self, name)))
+
+    @property
+    def device(self) -> str:
+        return "cpu" if self._backend.gpu is None else "cuda"
 
     def forward(self, image: Array) -> Array:
         """The true counts that `image` gives."""
@@ -68,3 +73,12 @@ class Operator:
     @cached_property
     def _is_reached(self) -> Array:
         return self.forward(np.ones(self.grid.shape, np.float32)) > 0
+
+    def through(self, before: ImageOperator) -> "Operator":
+        return replace(self, sensitivity=before.adjoint(self.sensitivity), _before=self._before.after(before))
+
+    def term(self, additive: Array) -> EventTerm:
+        """The likelihood of the counts under this `additive`, for an operator whose rows share an engine."""
+        ((engine, places, factors),) = self._rows
+        block = Block(engine, self.counts[places], ratio(additive[places], factors))
+        return EventTerm(block, self.sensitivity, operator=self._before)

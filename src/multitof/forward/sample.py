@@ -5,16 +5,36 @@ List mode and sinograms look alike here, so corrections, calibration and the mod
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from typing import Protocol
 
 import numpy as np
 
+from multitof.errors import InputError
+from multitof.forward.operator import Operator, Rows
 from multitof.geometry.detectors import Detectors
-from multitof.geometry.grid import Image
+from multitof.geometry.grid import Image, ImageGrid
 from multitof.geometry.lines import Lines
 from multitof.model.classes import ResolvedClass, timed_labels
-from multitof.model.kernels import Kernel
-from multitof.projectors.lines import transmission
-from multitof.support.arrays import ratio
+from multitof.model.kernels import Kernel, NoTiming
+from multitof.projectors.backend import DEFAULT_BACKEND
+from multitof.projectors.by_class import class_engine
+from multitof.projectors.lines import LineProjector, project_lines, transmission
+from multitof.projectors.profile import TofProfile, window_shares
+from multitof.support.arrays import add_up, ratio
+from multitof.support.sampling import FEW_ROWS, rows_by_value, spread_rows
+
+# Voxels that are all but unseen would turn single events into spikes.
+_LEAST_SEEN = 0.02
+
+
+class Scatter(Protocol):
+    """Counts that do not lie on their decay's line. The model applies the efficiencies and each class's fraction."""
+
+    def through(self, kernel: Kernel, bin_mm: float | None = None) -> "Scatter":
+        """As a class with this kernel and these TOF bins measures it."""
+
+    def at(self, pairs: np.ndarray, tof_mm: np.ndarray) -> np.ndarray:
+        """Between pairs of `Detectors`, as an unattenuated line integral per mm of TOF position."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,6 +63,11 @@ class WeightedLines:
     def efficiency(self) -> np.ndarray:
         """`factors` without the attenuation."""
         return ratio(self.factors, self.escape)
+
+    def trues(self, image: Image, classes: Sequence[ResolvedClass], detectors: Detectors) -> np.ndarray:
+        """Those of all classes, within their TOF windows."""
+        windows = window_shares(classes, detectors.positions_mm).items()
+        return self.factors * add_up(share * project_lines(image, self.lines, *window) for window, share in windows)
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,6 +104,42 @@ class Sample:
     def rows_of(self, label: int) -> np.ndarray:
         return np.flatnonzero(self.label == label)
 
+    def sensitivity(self, grid: ImageGrid, window: TofProfile | None = None, centre_mm: float = 0.0) -> Image:
+        """Of all classes together. It is 0 where the scanner sees too little for an image."""
+        image = LineProjector.of(grid, self.possible.lines, window, centre_mm).backward(self.possible.factors)
+        if not (image := image * self.detectors.bore(grid)).any():
+            raise InputError("the scanner has no line that crosses its own bore")
+        return Image(np.where(image > _LEAST_SEEN * np.median(image[image > 0]), image, 0), grid)
+
+    def operator(self, sensitivity: Image) -> Operator:
+        """On the grid of its `sensitivity` without a TOF window, and only where that is above 0."""
+        grid, whole = sensitivity.grid, sensitivity.values
+        in_windows = add_up(
+            share * (whole if window is None else self.sensitivity(grid, window, centre_mm).values * (whole > 0))
+            for (window, centre_mm), share in window_shares(self.classes, self.detectors.positions_mm).items()
+        )
+        engine = class_engine(DEFAULT_BACKEND, grid, self.classes, self.seen.lines, self.tof_mm, self.label)
+        recorded_mm = np.array([item.recorded_mm for item in self.classes], np.float32)[self.label]
+        rows = Rows.of(engine, np.arange(len(self.counts)), self.seen.factors / recorded_mm)
+        return Operator([rows], grid, in_windows, self.counts, self.background)
+
+    def trues_on_lines(self, image: Image) -> np.ndarray:
+        """On each of the possible lines."""
+        return self.possible.trues(image, self.classes, self.detectors)
+
+    def scatter_per_mm(self, scatter: Scatter) -> np.ndarray:
+        """That of each event's own class."""
+        values = self.scatter_efficiency(self.seen)
+        for label, rows in rows_by_value(self.label).items():
+            measured = scatter.through(self.classes[label].kernel, self.classes[label].tof_bin_mm)
+            values[rows] *= measured.at(self.seen.pairs[rows], self.tof_mm[rows])
+        return values
+
+    def without_timing(self, trues: np.ndarray) -> "Sample":
+        """With these counts, which hold no background."""
+        untimed = self.under([NoTiming()] * len(self.classes))
+        return replace(untimed, counts=trues, background=np.zeros_like(trues))
+
     def under(self, kernels: Sequence[Kernel]) -> "Sample":
         return replace(
             self, classes=[replace(c, kernel=kernel) for c, kernel in zip(self.classes, kernels, strict=True)]
@@ -96,12 +157,11 @@ class Sample:
         return replace(self, **columns, possible=possible, share=self.share * kept)
 
     def thinned(self, events: int) -> "Sample":
-        rng = np.random.default_rng(0)
-        return self if len(self.counts) <= events else self.select(spread_rows(len(self.counts), events, rng))
+        return self if len(self.counts) <= events else self.select(spread_rows(len(self.counts), events))
 
     def with_lines(self, count: int) -> "Sample":
         """With at most this many of the possible lines."""
-        few = self.possible[spread_rows(lines := len(self.possible.pairs), count, np.random.default_rng(0))]
+        few = self.possible[spread_rows(lines := len(self.possible.pairs), count)]
         return replace(self, possible=replace(few, factors=few.factors * np.float32(lines / len(few.pairs))))
 
     def probes(self, count: int) -> "Sample":
@@ -148,19 +208,11 @@ class Sample:
         )
 
 
-def spread_rows(count: int, wanted: int, rng: np.random.Generator) -> np.ndarray:
-    """One row at random from each of `wanted` equal stretches, since a fixed stride could follow a file's order."""
-    if count <= wanted:
-        return np.arange(count)
-    edges = np.arange(wanted + 1) * count // wanted
-    return rng.integers(edges[:-1], edges[1:])
-
-
 def _positions_like(
     real_mm: np.ndarray, timing: ResolvedClass, count: int, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
     """TOF positions that are dense where the real ones are, and the inverse of their density."""
-    few_mm, bin_mm = real_mm[:: 1 + len(real_mm) // 20_000], timing.tof_bin_mm or 0.0
+    few_mm, bin_mm = real_mm[spread_rows(len(real_mm), FEW_ROWS)], timing.tof_bin_mm or 0.0
     # Events may be listed from one end, and the possible lines are not.
     few_mm = np.concatenate([few_mm, -few_mm]) + bin_mm * rng.uniform(-0.5, 0.5, 2 * len(few_mm))
     edges_mm = np.quantile(few_mm, (1 - np.cos(np.linspace(0, np.pi, 25))) / 2).clip(

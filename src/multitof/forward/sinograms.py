@@ -9,14 +9,15 @@ import numpy as np
 
 from multitof.errors import InputError, warn
 from multitof.forward.filled_bins import FilledBins, ScanBins, read_bins
-from multitof.forward.model import ForwardModel, OnLines, Scatter, Wanted
-from multitof.forward.operator import Rows, System
-from multitof.forward.sample import Sample, WeightedLines, spread_rows
+from multitof.forward.model import ForwardModel, TermsWanted
+from multitof.forward.operator import Operator, Rows
+from multitof.forward.sample import Sample, Scatter, WeightedLines
 from multitof.geometry.detectors import Detectors, sinogram_pairs
 from multitof.geometry.grid import ImageGrid
 from multitof.geometry.lines import Lines
 from multitof.geometry.sinogram import SinogramLayout
-from multitof.likelihood.events import Views, event_term
+from multitof.likelihood.counts import Block
+from multitof.likelihood.events import EventTerm, Views
 from multitof.likelihood.keeper import Keeper
 from multitof.likelihood.operators import masking
 from multitof.likelihood.term import DataTerm
@@ -29,6 +30,7 @@ from multitof.projectors.lines import transmission
 from multitof.projectors.sinogram import ALL_VIEWS, SinogramProjector
 from multitof.support.arrays import add_up, ratio, to_numpy, total
 from multitof.support.memory import require_memory
+from multitof.support.sampling import spread_rows
 
 _CACHED_LINES = 50_000_000
 _OPERATOR_BYTES = 100
@@ -41,7 +43,7 @@ def sinogram_term(
     """The log-likelihood includes every constant but log y!, as STIR's does."""
     layout, mult_factors = bins.layout, bins.mult_factors
     projector = SinogramProjector(layout, grid, kernel, as_stir=as_stir, backend=backend)
-    engine = backend.engine(grid, bins.events, projector.profile)
+    engine = backend.engine(grid, bins.events.lines, bins.events.tof_mm, projector.profile)
 
     def sensitivity(views: slice) -> np.ndarray:
         return projector.sensitivity(mult_factors, views) * np.float32(fraction)
@@ -55,10 +57,11 @@ def sinogram_term(
     missed[to_numpy(engine.order)] = False
     constant_means[missed] *= 0 if additive is None else additive[missed]
     constant = total(counts * np.log(np.where(constant_means > 0, constant_means, 1)))
-    term = replace(
-        event_term(engine, sensitivity(ALL_VIEWS), counts=counts, additive=additive, views=bins.views),
-        views=Views(len(layout.views), sensitivity),
-        constant=constant + bins.dead_log_likelihood - bins.expected_background,
+    term = EventTerm(
+        Block.of(engine, counts=counts, additive=additive, views=bins.views),
+        engine.asarray(sensitivity(ALL_VIEWS)),
+        Views(len(layout.views), sensitivity),
+        constant + bins.dead_log_likelihood - bins.expected_background,
     )
     return term.through(masking(engine.asarray(projector.field_of_view)))
 
@@ -111,7 +114,7 @@ class SinogramModel(ForwardModel):
     def field_of_view(self, grid: ImageGrid) -> np.ndarray:
         return self.scan.layout.field_of_view(grid)
 
-    def _terms(self, wanted: Wanted, keeper: Keeper) -> tuple[list[DataTerm], float]:
+    def _terms(self, wanted: TermsWanted, keeper: Keeper) -> tuple[list[DataTerm], float]:
         if wanted.attenuation_weighting:
             raise InputError(
                 "attenuation_weighting needs list mode: a sinogram's factors do not keep attenuation apart"
@@ -125,8 +128,8 @@ class SinogramModel(ForwardModel):
         terms = [sinogram_term(bins, wanted.grid, item.kernel, item.fraction, wanted.backend) for bins, item in parts]
         return terms, sum(term.total_counts for term in terms)
 
-    def _system(self, wanted: Wanted) -> System:
-        scan, backend = self.scan, wanted.backend
+    def _operator(self, labels: list[int], grid: ImageGrid, backend: Backend) -> Operator:
+        scan = self.scan
         sizes = [math.prod(counts.layout.shape) for counts in scan.counts]
         require_memory(_OPERATOR_BYTES * sum(sizes), "an operator on every bin")
         lines = _all_lines(scan.layout)
@@ -136,18 +139,18 @@ class SinogramModel(ForwardModel):
             layout = counts.layout
             factors = np.broadcast_to(m, (layout.tof_bins, lines.size))
             additive.append(factors * (0 if scan.additive is None else _amounts(scan.additive[label])))
-            if label not in wanted.labels:
+            if label not in labels:
                 continue
-            projector = SinogramProjector(layout, wanted.grid, item.kernel, backend=backend)
+            projector = SinogramProjector(layout, grid, item.kernel, backend=backend)
             sensitivities.append(projector.sensitivity(scan.mult_factors) * np.float32(item.fraction))
             tof_bin, line = np.nonzero(factors)
             live = lines._replace(pairs=np.column_stack([line, line]).astype(np.int32))
             tof_mm = layout.tof_centres_mm().astype(np.float32)[tof_bin]
-            engine = backend.own_engine(wanted.grid, live, tof_mm, projector.profile)
+            engine = backend.own_engine(grid, live, tof_mm, projector.profile)
             places = sum(sizes[:label]) + tof_bin * lines.size + line
             rows.append(Rows.of(engine, places, factors[tof_bin, line] * item.fraction * projector.voxels_per_mm))
         all_counts = np.concatenate([_amounts(counts) for counts in scan.counts], axis=None)
-        return System(rows, add_up(sensitivities), all_counts, np.concatenate(additive, axis=None))
+        return Operator(rows, grid, add_up(sensitivities), all_counts, np.concatenate(additive, axis=None), backend)
 
     def sample(self, events: int, lines: int) -> Sample:
         scan, rng, parts = self.scan, np.random.default_rng(0), []
@@ -196,18 +199,19 @@ class SinogramModel(ForwardModel):
             escape = transmission(scan.attenuation_per_mm, lines)
             return sinogram_pairs(layout, lines), ratio(1 / scan.grid.voxel_size[2], escape)
 
-        def sinogram(label: int, of_class: OnLines) -> Sinogram:
+        def sinogram(label: int) -> Sinogram:
+            measured = scatter.through(self.classes[label].kernel, self.classes[label].tof_bin_mm)
             own, scale = scan.counts[label].layout, np.float32(self.classes[label].fraction * self._bin_extent(label))
 
             def block(tof_bin: int, segment: int) -> np.ndarray:
                 pairs, factors = lines_of(segment)
-                values = of_class(pairs, np.full(len(pairs), own.tof_centres_mm()[tof_bin])) * factors * scale
+                values = measured.at(pairs, np.full(len(pairs), own.tof_centres_mm()[tof_bin])) * factors * scale
                 return values.reshape(layout.block_shape(segment))
 
             added = Sinogram(own, block, "the scatter")
             return added if scan.additive is None else summed([added, scan.additive[label]])
 
-        return replace(scan, additive=[sinogram(label, scatter.of_class(label)) for label in range(len(scan.counts))])
+        return replace(scan, additive=[sinogram(label) for label in range(len(scan.counts))])
 
     def without_background(self) -> SinogramScan:
         return replace(self.scan, additive=None)

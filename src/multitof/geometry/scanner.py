@@ -182,7 +182,7 @@ class Scanner:
         )
 
     def at_energy_window(self, window_kev: tuple[float, float] | None) -> "Scanner":
-        """For events that were cut to this window, or not at all. What was measured at another one does not hold."""
+        """For events that were cut to `window_kev`, or not at all. What was measured at another one does not hold."""
         own_kev = self.energy_window_kev
         if own_kev is None:  # A scale that `normalise` did not measure is the user's word.
             is_same = window_kev is None or self.scale_rates_per_s is None

@@ -14,7 +14,7 @@ from typing import Any, Self
 import numpy as np
 
 from multitof.likelihood.counts import Block
-from multitof.projectors.ray_engine import Projection, RayEngine, fused_pass
+from multitof.projectors.joined import summed_em_backprojection
 from multitof.support.arrays import Array, add_up
 from multitof.support.shelf import Shelf, Shelved
 
@@ -127,5 +127,4 @@ class Blocks(CutByBlock):
 
 
 def _backprojection(blocks: Sequence[Block], image: Array) -> Array:
-    together = [Projection(b.engine, b.numerators, b.additive) for b in blocks if isinstance(b.engine, RayEngine)]
-    return fused_pass(together, image) if together else add_up(block.backprojection(image) for block in blocks)
+    return summed_em_backprojection([(block.engine, block.numerators, block.additive) for block in blocks], image)

@@ -11,7 +11,6 @@ from array_api_compat import array_namespace
 from multitof.errors import InputError
 from multitof.likelihood.counts import Block, Counts
 from multitof.likelihood.operators import IDENTITY, ImageOperator
-from multitof.projectors.engine import Engine
 from multitof.support.arrays import Array, total
 
 
@@ -91,8 +90,3 @@ class EventTerm:
     def _part(self, counts: Counts, share: float, sensitivity: Array) -> "EventTerm":
         views = self.views and replace(self.views, share=self.views.share * share)
         return EventTerm(counts, sensitivity, views, self.constant * share, self.operator)
-
-
-def event_term(engine: Engine, sensitivity: np.ndarray, **columns: np.ndarray | None) -> EventTerm:
-    """The `columns` of a `Block`, in the caller's order."""
-    return EventTerm(Block.of(engine, **columns), engine.asarray(sensitivity))

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from multitof.errors import InputError, finite, non_negative, positive, whole_number
 from multitof.model.kernels import MM_PER_PS, Kernel, is_timed, kernel_or_none, mix
-from multitof.support.arrays import finite_array, ratio
+from multitof.support.arrays import finite_array
 from multitof.support.digest import added_field
 from multitof.support.limits import MAX_CLASSES, check_limit
 
@@ -81,14 +81,13 @@ class ResolvedClass(TimingClass):
         """The stretch of TOF positions that one event stands for. Without timing it is the whole line, as one unit."""
         return (self.tof_bin_mm or 1.0) if is_timed(self.kernel) else 1.0
 
-    def records(self, tof_mm: np.ndarray) -> np.ndarray:
-        """Marks the TOF positions that lie in the window."""
-        low, high = common_window_mm([self]) or (-np.inf, np.inf)
-        return (tof_mm >= low) & (tof_mm <= high)
 
-    def additive(self, background_per_mm: np.ndarray, factors: np.ndarray) -> np.ndarray:
-        """The background in the units of a projection, for events with these `factors` m α."""
-        return ratio(background_per_mm * np.float32(self.recorded_mm), factors)
+def are_recorded(classes: Sequence[TimingClass], label: np.ndarray, tof_mm: np.ndarray) -> np.ndarray:
+    """Marks the events whose TOF positions lie in their classes' windows."""
+    windows_mm = np.array([common_window_mm([item]) or (-np.inf, np.inf) for item in classes], np.float32)
+    if not np.isfinite(windows_mm).any():
+        return np.ones(len(label), bool)
+    return (tof_mm >= windows_mm[label, 0]) & (tof_mm <= windows_mm[label, 1])
 
 
 def given_fractions(classes: Sequence[TimingClass]) -> list[float] | None:
@@ -185,11 +184,16 @@ def resolve_classes(
     return tuple(resolved)
 
 
+def pooled_kernel(classes: Sequence[ResolvedClass]) -> Kernel:
+    return mix([item.kernel for item in classes], [item.fraction for item in classes])
+
+
 def pooled(classes: Sequence[ResolvedClass]) -> ResolvedClass:
     """The one class that they make without their labels. It keeps the TOF positions that all of them record."""
-    kernel = mix([item.kernel for item in classes], [item.fraction for item in classes])
     bin_mm = max((item.tof_bin_mm for item in classes if item.tof_bin_mm is not None), default=None)
-    return ResolvedClass(kernel, 1.0, "", 1.0, bin_mm, common_window_mm(classes), all_detector_kinds(classes))
+    return ResolvedClass(
+        pooled_kernel(classes), 1.0, "", 1.0, bin_mm, common_window_mm(classes), all_detector_kinds(classes)
+    )
 
 
 def common_window_mm(classes: Sequence[TimingClass]) -> tuple[float, float] | None:

@@ -13,7 +13,7 @@ from multitof.geometry.lines import Lines
 from multitof.geometry.pairs import DetectorKinds, efficiencies_of, pair_chunks
 from multitof.geometry.scanner import Scanner
 from multitof.geometry.stacks import Stacks
-from multitof.projectors.lines import backproject_lines, transmission
+from multitof.projectors.lines import LineProjector, transmission
 from multitof.projectors.profile import ProfileTable, TofProfile
 from multitof.projectors.sheets import SHEETS, Sheets, Upright
 from multitof.support.progress import progress_bar
@@ -66,7 +66,7 @@ class AllLines:
             lines = Lines(positions_mm, positions_mm, pairs)
             if self.attenuation is not None:
                 weights *= transmission(self.attenuation, lines)
-            return backproject_lines(self.grid, lines, weights, self.window, self.centre_mm)
+            return LineProjector.of(self.grid, lines, self.window, self.centre_mm).backward(weights)
 
         chunks = islice(pair_chunks(self.scanner, self.progress and shares == 1), share, None, shares)
         return sum(two_at_a_time(backproject, chunks), np.zeros(self.grid.shape)).astype(np.float32)

@@ -9,7 +9,6 @@ from array_api_compat import is_cupy_array
 from multitof.errors import InputError, one_of
 from multitof.geometry.grid import ImageGrid
 from multitof.geometry.lines import Lines
-from multitof.model.events import Events
 from multitof.projectors import parallelproj_engine
 from multitof.projectors.cuda.device import Device, open_gpu
 from multitof.projectors.cuda.engine import CudaEngine
@@ -56,12 +55,12 @@ class Backend:
                 return single
         return self.on_device(finite_array(name, values.get() if is_cupy_array(values) else values))
 
-    def engine(self, grid: ImageGrid, events: Events, profile: TofProfile | None) -> Engine:
+    def engine(self, grid: ImageGrid, lines: Lines, tof_mm: np.ndarray, profile: TofProfile | None) -> Engine:
         if self.name == "parallelproj":
             if profile is None:
                 raise InputError('a class without timing needs backend="numba"')
-            return parallelproj_engine.ParallelprojEngine.build(grid, events, profile)
-        return self.own_engine(grid, events.lines, events.tof_mm, profile)
+            return parallelproj_engine.ParallelprojEngine.build(grid, lines, tof_mm, profile)
+        return self.own_engine(grid, lines, tof_mm, profile)
 
     def own_engine(self, grid: ImageGrid, lines: Lines, tof_mm: Array | None, profile: TofProfile | None) -> RayEngine:
         """Ours for this device, which takes any profile."""

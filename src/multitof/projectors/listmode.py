@@ -1,6 +1,5 @@
 """The public list-mode projector."""
 
-import numpy as np
 from numpy.typing import ArrayLike
 
 from multitof.errors import positive
@@ -8,6 +7,7 @@ from multitof.geometry.grid import ImageGrid
 from multitof.model.events import Events
 from multitof.model.kernels import Kernel, kernel_or_none
 from multitof.projectors.backend import Backend
+from multitof.projectors.lines import LineProjector
 from multitof.projectors.profile import profile_of
 from multitof.support.arrays import Array, check_shape
 
@@ -29,29 +29,25 @@ class ListModeProjector:
         backend: str | None = None, device: str = "cpu",
     ) -> None:  # fmt: skip
         bin_mm = None if tof_bin_mm is None else positive("tof_bin_mm", tof_bin_mm)
-        self.grid = grid
-        self._size = len(events)
-        self._backend = Backend.choose(backend, device)
-        self._engine = self._backend.engine(grid, events, profile_of(kernel_or_none(kernel), bin_mm))
-        order = self._engine.order
-        self._counts = None if events.counts is None else self._engine.asarray(events.counts)[order]
+        self.grid, self._backend = grid, Backend.choose(backend, device)
+        engine = self._backend.engine(grid, events.lines, events.tof_mm, profile_of(kernel_or_none(kernel), bin_mm))
+        self._lines = LineProjector(engine, len(events))
+        self._counts = None if events.counts is None else engine.asarray(events.counts)[engine.order]
 
     @property
     def missed_events(self) -> int:
         """How many events have no voxel under their kernel."""
-        return self._size - len(self._engine.order)
+        return self._lines.size - len(self._lines.engine)
 
     def forward(self, image: ArrayLike) -> Array:
         """The kernel-weighted integral of `image` along each event, in the order of the events."""
-        values = self._backend.xp.zeros(self._size, np.float32)
-        values[self._engine.order] = self._engine.forward(self._backend.checked("image", image))
-        return values
+        return self._lines.forward(self._backend.checked("image", image))
 
     def backward(self, values: ArrayLike) -> Array:
         """The adjoint of `forward`: the image that `values`, one per event, back-project to."""
-        check_shape("values", checked := self._backend.checked("values", values), (self._size,))
-        return self._engine.backward(checked[self._engine.order])
+        check_shape("values", checked := self._backend.checked("values", values), (self._lines.size,))
+        return self._lines.backward(checked)
 
     def em_backprojection(self, image: ArrayLike) -> Array:
         """`backward(counts / forward(image))` in one pass, leaving out the events whose projection is 0."""
-        return self._engine.em_backprojection(self._backend.checked("image", image), self._counts, None)
+        return self._lines.engine.em_backprojection(self._backend.checked("image", image), self._counts, None)

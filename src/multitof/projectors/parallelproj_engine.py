@@ -9,7 +9,7 @@ import numpy as np
 
 from multitof.errors import import_optional
 from multitof.geometry.grid import ImageGrid
-from multitof.model.events import Events
+from multitof.geometry.lines import Lines
 from multitof.model.kernels import GaussianKernel, gaussian_components
 from multitof.projectors.profile import MIN_SIGMA_PER_VOXEL, SIGMAS, TofProfile
 from multitof.support.arrays import Array, check_shape, ratio
@@ -40,12 +40,12 @@ class ParallelprojEngine:
     xp = np
 
     @classmethod
-    def build(cls, grid: ImageGrid, events: Events, profile: TofProfile) -> "ParallelprojEngine":
+    def build(cls, grid: ImageGrid, lines: Lines, tof_mm: np.ndarray, profile: TofProfile) -> "ParallelprojEngine":
         components = gaussian_components(profile.kernel, "parallelproj", 'backend="numba"')
-        start, end = events.lines.end_points()
+        start, end = lines.end_points()
         order = np.flatnonzero((start != end).any(axis=1))
-        lines = (start[order, ::-1], end[order, ::-1], events.tof_mm[order])
-        gaussians = [_place(grid, *lines, *component, profile.bin_mm) for component in components]
+        kept = (start[order, ::-1], end[order, ::-1], tof_mm[order])
+        gaussians = [_place(grid, *kept, *component, profile.bin_mm) for component in components]
         engine = cls(grid, order, gaussians, load())
         return engine.take(np.flatnonzero(engine.forward(np.ones(grid.shape)) > 0))
 

@@ -1,5 +1,6 @@
 """The weight that an event gives to the points along its line, as a table."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import NamedTuple
@@ -7,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.ndimage import gaussian_filter1d
 
-from multitof.model.classes import TimingClass, common_window_mm
+from multitof.model.classes import ResolvedClass, TimingClass, common_window_mm
 from multitof.model.kernels import Kernel, is_timed
 from multitof.projectors.simd import TABLE_BITS
 
@@ -73,6 +74,17 @@ def window_profile(timing: TimingClass, detectors_mm: np.ndarray) -> tuple[TofPr
     if low <= earliest - half_line_mm and high >= latest + half_line_mm:
         return None, 0.0
     return window, (low + high) / 2
+
+
+def window_shares(
+    classes: Sequence[ResolvedClass], detectors_mm: np.ndarray
+) -> dict[tuple[TofProfile | None, float], float]:
+    """Each `window_profile` that the classes have, with their share of the trues."""
+    shares: dict[tuple[TofProfile | None, float], float] = {}
+    for item in classes:
+        window = window_profile(item, detectors_mm)
+        shares[window] = shares.get(window, 0.0) + float(item.fraction)
+    return shares
 
 
 @lru_cache(maxsize=1024)

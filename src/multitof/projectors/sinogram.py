@@ -10,7 +10,7 @@ from multitof.geometry.sinogram import SinogramLayout
 from multitof.model.kernels import Kernel, is_timed
 from multitof.model.sinograms import Sinogram
 from multitof.projectors.backend import DEFAULT_BACKEND, Backend
-from multitof.projectors.lines import backproject_lines, project_lines
+from multitof.projectors.lines import LineProjector, project_lines
 from multitof.projectors.profile import TofProfile
 from multitof.support.arrays import to_numpy
 from multitof.support.cache import CACHE_VERSION, cached_image
@@ -83,7 +83,7 @@ class SinogramProjector:
         for segment, values, tof_mm in parts:
             flat = values.reshape(-1)
             for bins, lines in self._chunks(segment, views, values != 0):
-                total += backproject_lines(self.grid, lines, flat[bins], profile, tof_mm, self._backend)
+                total += LineProjector.of(self.grid, lines, profile, tof_mm, self._backend).backward(flat[bins])
         return (to_numpy(total) * self.field_of_view * self.voxels_per_mm).astype(np.float32)
 
     def _chunks(self, segment: int, views: slice, wanted: np.ndarray | None) -> Iterator[tuple[np.ndarray, Lines]]:

@@ -8,7 +8,6 @@ from sirf import STIR
 
 from multitof.corrections.correct import correct, response_of
 from multitof.corrections.scatter.model import ScatterModel
-from multitof.corrections.scatter.table import ClassScatter
 from multitof.errors import InputError, naming
 from multitof.forward.sinograms import SinogramModel
 from multitof.geometry.attenuation import check_attenuation
@@ -123,6 +122,4 @@ def _simulated(
     source = Image(finite_array("activity", activity.as_array(), non_negative=True), grid_of(activity))
     model = SinogramModel(scan)
     table = ScatterModel(per_mm, model.detectors, response_of(model), multiple).scatter_of(source)
-    return list(
-        model.with_scatter(ClassScatter(table, model.classes, np.full(len(scan.classes), scale))).additive or ()
-    )
+    return list(model.with_scatter(table.times(scale)).additive or ())
