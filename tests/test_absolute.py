@@ -79,7 +79,7 @@ def test_a_scale_from_a_steady_source_is_refused_at_a_far_higher_rate():
     least, most = dead_time_of(steady).scale_rates_per_s
     assert 4e5 < least < 5e5 < most < 6e5
     scan = replace(counted(0, False, 0, 1, 5000), scanner=replace(SCANNER, scale_rates_per_s=(least, most)))
-    with pytest.raises(mt.InputError, match="has 5. prompts a second, and the scanner's dead time is known only"):
+    with pytest.raises(mt.InputError, match=r"has 5. prompts a second, and the scanner's dead time is known only"):
         calibration_in(scan, "Bq/ml")
 
 

@@ -42,7 +42,6 @@ def floor(case):
     """The same with the scatter of the true activity, scaled to its true number: what noise and MLEM alone leave."""
     from multitof.corrections.correct import response_of
     from multitof.corrections.scatter.model import ScatterModel
-    from multitof.corrections.scatter.table import ClassScatter
     from multitof.forward.build import forward_model
     from trial.scans import scene_of
 
@@ -50,10 +49,9 @@ def floor(case):
         return {"deviations": {}}
     model = forward_model(case.raw if case.raw.delayeds is None else mt.correct(case.raw, scatter=False))
     sample, share = model.sample(10**7, 400_000), case.about["scatter"]
-    physics = ScatterModel(case.raw.attenuation_per_mm, sample.detectors, response_of(model), True)
+    physics = ScatterModel(case.raw.attenuation_per_mm, sample.detectors, response_of(model))
     table = physics.scatter_of(scene_of(case.seed).activity)
-    table = table.with_counts(case.about["trues"] * share / (1 - share), sample)
-    exact = model.with_scatter(ClassScatter(table, sample.classes, np.ones(len(sample.classes))))
+    exact = model.with_scatter(table.times(case.about["trues"] * share / (1 - share) / table.counts_in(sample)))
     return {"deviations": deviations(region_means(exact, case), reference)}
 
 

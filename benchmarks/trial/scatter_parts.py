@@ -12,8 +12,8 @@ from trial.images import compared_image, deviations, means_of, worst
 _HELD = 1e-6
 # A name in `multitof.corrections.scatter`, and the value that takes its part out.
 CHANGES = {
-    "scales._SCALE_SPREAD": _HELD,
-    "scales._BACKGROUND_ACCURACY": 0.0,
+    "scales.SCALE_SPREAD": _HELD,
+    "scales.BACKGROUND_ACCURACY": 0.0,
     "scales._SCATTER_ACCURACY": 0.0,
     "scales._STUDENT_FREEDOM": 1e9,
     "beyond._ORGAN_LENGTH_MM": _HELD,

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from multitof.calibration.check import QUICK_EVENTS, check_raw
+from multitof.calibration.check import check_raw
 from multitof.errors import InputError, naming, warn, whole_number
 from multitof.geometry.attenuation import check_in_view
 from multitof.geometry.axes import GATE_WORLD, HEAD_FIRST_SUPINE
@@ -36,6 +36,7 @@ from multitof.physics.isotopes import Isotope, isotope_of
 from multitof.support.atomic import PathLike
 from multitof.support.memory import Memory, memory_cap, refuse_small_cap
 from multitof.support.progress import progress_bar
+from multitof.support.sampling import SOME_ROWS
 
 SCAN, TABLE, GATE, PETSYS = "a scan", "an event table", "GATE's output", "PETsys' output"
 WORKING_BYTES = 100e6
@@ -147,7 +148,7 @@ def convert(
     if kind == PETSYS and not (energy_window_kev or photopeak):
         warn("no energy window was applied, and PETsys applies none by default; give --photopeak or --energy-window")
     if check:
-        check_raw(read_scan(out, slice(QUICK_EVENTS)), paths[0])
+        check_raw(read_scan(out, slice(SOME_ROWS)), paths[0])
     return Conversion(prompts, delayeds, reader.left_out + clock.left_out)
 
 

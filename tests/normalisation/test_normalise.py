@@ -91,7 +91,9 @@ def test_the_classes_fractions_follow_each_crystals_share_of_fast_photons():
     classes = [mt.TimingClass(mt.GaussianKernel(400))] * 4
     raw = replace(raw, classes=classes, events=relabelled(raw.events), delayeds=relabelled(raw.delayeds))
     model, pairs = forward_model(replace(raw, scanner=mt.normalise(raw, activity))), raw.events.crystals[:5000]
-    shares = np.array([model.efficiencies(pairs, item) for item in model.classes]) / model.efficiencies(pairs)
+    shares = np.array(
+        [model.efficiencies(pairs, np.full(len(pairs), k)) for k in range(len(model.classes))]
+    ) / model.efficiencies(pairs)
     true = fast[pairs[:, 0]] * (1 - fast[pairs[:, 1]])
     assert shares.sum(axis=0) == pytest.approx(1, abs=1e-4) and np.std(shares[1] - true) < 0.4 * true.std()
 

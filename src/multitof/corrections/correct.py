@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from multitof.corrections.pair_rates import Randoms
+from multitof.corrections.pilot import UPDATES, Pilot
 from multitof.corrections.randoms import randoms_of, with_randoms
 from multitof.corrections.scatter.estimate import estimate_scatter
 from multitof.corrections.scatter.response import Response, detector_response
@@ -15,16 +16,16 @@ from multitof.forward.build import forward_model
 from multitof.forward.model import ForwardModel
 from multitof.geometry.grid import Image, as_it_lay
 from multitof.model.classes import all_detector_kinds, estimate_fractions, given_fractions, timed_labels, with_fractions
-from multitof.model.scan import Corrections, Scan
+from multitof.model.scan import Corrections
 from multitof.model.sinograms import AnyScan, ScanT
 from multitof.physics.materials import USUAL_RESOLUTION, USUAL_WINDOW_KEV
 from multitof.support.arrays import finite_array
 from multitof.support.memory import Memory
 from multitof.support.progress import progress_bar
+from multitof.support.sampling import AMPLE_ROWS
 
-_SAMPLE_EVENTS, _SAMPLE_LINES = 600_000, 600_000
 _WORKING_BYTES = 500e6
-_PLAUSIBLE_SCALES = (0.6, 1.7)
+PLAUSIBLE_SCALES = (0.6, 1.7)
 _WHY_OFF = {
     "delayeds": "the delayed window may have another width than the prompts', or the delayeds may cover another "
     "stretch of time",
@@ -97,7 +98,7 @@ def _sure_randoms(model: ForwardModel, singles: ArrayLike | None) -> Randoms | N
             "positions of its coincidence window; convert it with its delayeds, or give --singles for a scan with "
             "a --duration, or --no-randoms if it has none"
         )
-    if found is None and model.detectors.are_crystals and not model.has_background and not timed_labels(scan.classes):
+    if found is None and model.listed and not model.has_background and not timed_labels(scan.classes):
         raise InputError(
             "the randoms cannot be estimated: the scan has no delayeds, and no class has timing; convert it with its "
             "delayeds, or correct it with its timing and drop that afterwards, or give --no-randoms if it has none"
@@ -113,7 +114,7 @@ def _with_randoms(model: ForwardModel, randoms: Randoms, source: str) -> Forward
             f"far from the activity, the prompts hold {randoms.factor:.2f} times the randoms that the {source} "
             f"give, and these are scaled to them; {_WHY_OFF[source]}"
         )
-    return forward_model(with_randoms(cast(Scan, model.scan), randoms))
+    return forward_model(with_randoms(model.list_mode("sinograms come with their randoms"), randoms))
 
 
 def _check_correctable(model: ForwardModel, scatter: bool) -> None:
@@ -147,19 +148,16 @@ def response_of(model: ForwardModel, *, quietly: bool = False) -> Response:
 
 
 def is_plausible(scatter_scale: float) -> bool:
-    return _PLAUSIBLE_SCALES[0] <= scatter_scale <= _PLAUSIBLE_SCALES[1]
+    return PLAUSIBLE_SCALES[0] <= scatter_scale <= PLAUSIBLE_SCALES[1]
 
 
 def _with_scatter(
     model: ForwardModel, beyond: Image | None, progress: bool
 ) -> tuple[AnyScan, np.ndarray, dict[str, Any]]:
     """The scan with its scatter added, each class's trues in the sample, and what `Corrections` says of them."""
-    sample, attenuation = model.sample(_SAMPLE_EVENTS, _SAMPLE_LINES), model.scan.attenuation_per_mm
-    assert attenuation is not None
+    pilot = replace(Pilot.of(model.sample(AMPLE_ROWS, AMPLE_ROWS)), updates=UPDATES)
     with progress_bar("scatter", None, progress, "round") as bar:
-        found, counts, scale = estimate_scatter(
-            sample, attenuation, response_of(model), beyond=beyond, after_round=bar.update
-        )
+        found, _, counts, scale = estimate_scatter(pilot, response_of(model), beyond=beyond, after_round=bar.update)
     trues, scatter, randoms = counts.sum(axis=1).tolist()
     if not is_plausible(scale):
         warn(

@@ -12,13 +12,12 @@ from scipy import ndimage
 
 from multitof.algorithms.outline import smoothed
 from multitof.corrections.correct import response_of
-from multitof.corrections.quick_image import active_voxels, quick_grid, timed_image
+from multitof.corrections.pilot import Pilot
 from multitof.corrections.scatter.beyond import continued_attenuation
-from multitof.corrections.scatter.model import ScatterModel
+from multitof.corrections.scatter.model import ROUGH_HISTORIES, ScatterModel
 from multitof.corrections.scatter.table import ScatterTable
 from multitof.forward.listmode import ListModeModel
 from multitof.forward.sample import Sample
-from multitof.forward.sample_model import SampleModel, sampled_sensitivity
 from multitof.geometry.grid import Image
 from multitof.model.classes import all_detector_kinds, are_timed, estimate_fractions, given_fractions, with_fractions
 from multitof.model.events import Events, chunks_of, count_of, has_column
@@ -26,9 +25,9 @@ from multitof.model.frames import Frame, calibration_in
 from multitof.model.scan import Scan
 from multitof.model.stored_events import column_parts, with_columns
 from multitof.support.arrays import ratio, total
+from multitof.support.sampling import MANY_ROWS, SOME_ROWS
 
-_EVENTS, _FRAME_EVENTS, _LINES, _FEW_LINES = 300_000, 100_000, 200_000, 1000
-_UPDATES, _HISTORIES, _NODES = 8, 400, 120
+_NODES = 120
 # Where a line has less than this share of its mean scatter, the ratio tends to that of the whole line.
 _FAINT = 0.2
 # Events weigh this power of their chance of being random, so that the activity hardly shows in their sum.
@@ -58,24 +57,18 @@ class _Background:
     def __init__(self, scan: Scan) -> None:
         self._scan, self._model = scan, ListModeModel(scan)
         self._has_scatter = scan.corrections is not None and scan.corrections.scatter_share > 0
-        self._sample, randoms = self._sampled(scan.events, _EVENTS, _LINES)
-        self._sensitivity = sampled_sensitivity(self._sample, quick_grid(self._sample))
-        model = SampleModel(self._sample, self._sensitivity)
-        self._image = timed_image(model, self._sample.background, 2 * _UPDATES)
-        self._inside = active_voxels(attenuation := scan.attenuation_per_mm, self._image, self._sensitivity)
+        sample, randoms = self._sampled(scan.events, MANY_ROWS, MANY_ROWS)
+        self._pilot = pilot = Pilot.of(sample)
         # The image's noise follows the events of this sample, and would make them seem less random than a frame's.
-        self._smooth = Image(
-            smoothed(self._image.values * self._inside, self._sensitivity.values, self._image.grid), self._image.grid
-        )
-        self._in_all = self._sums(self._sample, model, randoms)
+        self._smooth = smoothed(pilot.image.values * pilot.active, pilot.sensitivity.values, pilot.grid)
+        self._in_all = self._sums(pilot, randoms)
         self._physics = None
-        if self._has_scatter and attenuation is not None:
-            detectors, response = self._sample.detectors, response_of(self._model, quietly=True)
-            self._physics = ScatterModel(
-                continued_attenuation(attenuation, detectors), detectors, response, True, _NODES
-            )
-            self._reach_mm = self._physics.reach_mm(Image(self._inside, self._image.grid))
-            self._whole_activity = self._rough_activity(model, self._sample.background, 1.0)
+        if self._has_scatter and scan.attenuation_per_mm is not None:
+            whole_object = continued_attenuation(scan.attenuation_per_mm, sample.detectors)
+            response = response_of(self._model, quietly=True)
+            self._physics = ScatterModel(whole_object, sample.detectors, response, nodes=_NODES)
+            self._reach_mm = self._physics.reach_mm(Image(pilot.active, pilot.grid))
+            self._whole_activity = self._rough_activity(pilot, sample.background, 1.0)
 
     def _randoms_of(self, events: Events) -> np.ndarray:
         """Each event's, of its own class. A background that holds no scatter of ours counts as randoms."""
@@ -89,12 +82,12 @@ class _Background:
         bare = ListModeModel(replace(self._scan, events=alone, attenuation_per_mm=None))
         return ListModeModel(replace(self._scan, events=events)).sample(count, lines), bare.sample(count, 1).background
 
-    def _sums(self, sample: Sample, model: SampleModel, randoms: np.ndarray) -> np.ndarray:
+    def _sums(self, pilot: Pilot, randoms: np.ndarray) -> np.ndarray:
         """[all events, those that are most likely random] × [the randoms among them, the others], in the whole scan."""
-        chance = ratio(randoms, model.trues(self._smooth) + sample.background).astype(float)
-        return (np.array([chance**0, chance**_SHARPNESS]) * (sample.counts / sample.share)) @ np.array(
-            [chance, 1 - chance]
-        ).T
+        sample = pilot.sample
+        chance = ratio(randoms, pilot.operator.forward(self._smooth) + sample.background).astype(float)
+        weights = np.array([chance**0, chance**_SHARPNESS]) * (sample.counts / sample.share)
+        return weights @ np.array([chance, 1 - chance]).T
 
     def _shares(self, measured: np.ndarray) -> tuple[float, float]:
         """The frame's shares of all the randoms and of all the other counts, which give both of its sums."""
@@ -105,17 +98,17 @@ class _Background:
         return of_randoms, max(measured[0] - of_randoms * randoms, 0) / others
 
     def of_frame(self, events: Events) -> Events:
-        few, few_randoms = self._sampled(events, _FRAME_EVENTS, _FEW_LINES)
+        few, few_randoms = self._sampled(events, SOME_ROWS, 1)
         if not len(few.counts):
             return events
-        scale, lines = np.float32(few.share / self._sample.share), self._sample.possible
+        scale, lines = np.float32(few.share / self._pilot.sample.share), self._pilot.sample.possible
         few = replace(few, possible=replace(lines, factors=lines.factors * scale))
-        model = SampleModel(few, Image(self._sensitivity.values * scale, self._image.grid))
-        of_randoms, of_others = self._shares(self._sums(few, model, few_randoms).sum(axis=1))
+        pilot = Pilot(few, Image(self._pilot.sensitivity.values * scale, self._pilot.grid))
+        of_randoms, of_others = self._shares(self._sums(pilot, few_randoms).sum(axis=1))
         scatter_shares = np.full(len(events), of_others, np.float32)
         if self._physics is not None and of_others:
             background = of_randoms * few_randoms + of_others * np.maximum(few.background - few_randoms, 0)
-            activity = self._rough_activity(model, background.astype(np.float32), of_others)
+            activity = self._rough_activity(pilot, background.astype(np.float32), of_others)
             # The whole scan's scatter is found anew for each frame, on the frame's histories, so their noise cancels.
             both = activity + np.float32(of_others) * self._whole_activity
             of_frame, of_whole = self._rough_scatter(activity, both), self._rough_scatter(self._whole_activity, both)
@@ -129,18 +122,18 @@ class _Background:
         )
         return events.replace(background=np.maximum(everyone, own), class_background=own)
 
-    def _rough_activity(self, model: SampleModel, background: np.ndarray, share: float) -> np.ndarray:
+    def _rough_activity(self, pilot: Pilot, background: np.ndarray, share: float) -> np.ndarray:
         """For events whose `background` holds this `share` of the whole scan's scatter."""
         assert self._scan.corrections is not None
-        start = Image(self._image.values * share, self._image.grid)
+        start = Image(self._pilot.image.values * share, pilot.grid)
         # The image takes up the change in its own scatter too, so only the trues' share of its change is real.
-        change = timed_image(model, background, _UPDATES, start).values - start.values
-        return (start.values + (1 - self._scan.corrections.scatter_share) * change) * self._inside
+        change = pilot.refitted(background, start).values - start.values
+        return (start.values + (1 - self._scan.corrections.scatter_share) * change) * self._pilot.active
 
     def _rough_scatter(self, activity: np.ndarray, drawn_from: np.ndarray) -> ScatterTable:
         assert self._physics is not None
-        source, decays = (Image(values, self._image.grid) for values in (activity, drawn_from))
-        table = self._physics.scatter_of(source, _HISTORIES, self._reach_mm, drawn_from=decays)
+        source, decays = (Image(values, self._pilot.grid) for values in (activity, drawn_from))
+        table = self._physics.scatter_of(source, 2 * ROUGH_HISTORIES, self._reach_mm, drawn_from=decays)
         values = ndimage.gaussian_filter1d(table.values, 1.0, axis=2)
         floor = values.mean(axis=2, keepdims=True) + _FAINT * total(values) / values.size
         return replace(table, values=values + np.float32(_FAINT) * floor)

@@ -11,9 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from multitof.corrections.pair_rates import PairRates, Randoms, Sums, class_fits, modules_with_counts
-from multitof.corrections.randoms_level import ACCURACY, SIGMAS, Few
+from multitof.corrections.randoms_level import ACCURACY, TransaxialEvents
 from multitof.errors import InputError
-from multitof.forward.sample import spread_rows
 from multitof.geometry.pairs import partner_sums
 from multitof.geometry.scanner import NO_COINCIDENCE
 from multitof.model.classes import are_timed, common_window_mm, timed_labels
@@ -22,8 +21,9 @@ from multitof.model.kernels import MM_PER_PS
 from multitof.model.scan import Scan
 from multitof.model.timeline import timeline_of
 from multitof.support.arrays import ratio
+from multitof.support.sampling import CLEAR_SIGMAS, MANY_ROWS, MOST_ROWS, SOME_ROWS, spread_rows
 
-_FIRST_EVENTS, _EVENTS, _PROBES, _LEAST_COUNTS = 100_000, 3_000_000, 400_000, 30
+_LEAST_COUNTS = 30
 # The shares of the window that are used, if its edge may be blurred and if it is abrupt. A line's farthest prompts
 # are a share of that.
 _INNER, _INNER_IF_ABRUPT, _FARTHEST = 0.8, 0.97, 0.3
@@ -51,7 +51,11 @@ class _Prompts:
     def __init__(self, scan: Scan, events: int) -> None:
         self.scan, rng = scan, np.random.default_rng(0)
         drawn = scan.events[spread_rows(len(scan.events), events, rng)]
-        self.pairs, self.label, self.few = scan.crystal_pairs(drawn), drawn.label, Few.all_of(scan.synchronised(drawn))
+        self.pairs, self.label, self.few = (
+            scan.crystal_pairs(drawn),
+            drawn.label,
+            TransaxialEvents.all_of(scan.synchronised(drawn)),
+        )
         is_live = scan.scanner.efficiencies.sum(axis=1)[self.pairs].min(axis=1) > 0
         self.counts = self.few.counts * is_live * (len(scan.events) / len(drawn))
         self.is_timed = are_timed(scan.classes)[self.label]
@@ -80,7 +84,7 @@ class _Prompts:
         passing_mm, tof_mm = self.few.passing_mm(self.centre_mm)[self.is_timed], self.few.tof_mm[self.is_timed]
         if len(tof_mm) * _ASIDE < 10 * _LEAST_COUNTS or not last_mm:
             return last_mm, False, _INNER
-        stride = max(len(tof_mm) // _FIRST_EVENTS, 1)  # Among many more, any bend would be a clear step.
+        stride = max(len(tof_mm) // SOME_ROWS, 1)  # Among many more, any bend would be a clear step.
         sizes_mm = np.abs(tof_mm[np.argsort(-passing_mm)])
         least_mm = _INNER * min(last_mm, np.median(np.hypot(*self.scan.scanner.positions_mm[:, :2].T)))
         aside_mm = sizes_mm[: len(sizes_mm) // 4 : stride]
@@ -102,7 +106,7 @@ class _Prompts:
     def plateau(self, rates: Callable[[np.ndarray], np.ndarray]) -> _Plateau | None:
         """For randoms that are spread over the pairs as `rates`. None if the prompts show none."""
         scanner, rng = self.scan.scanner, np.random.default_rng(0)
-        pairs = rng.integers(scanner.crystals, size=(min(_PROBES, max(len(self.pairs), _FIRST_EVENTS)), 2), dtype="i4")
+        pairs = rng.integers(scanner.crystals, size=(min(MANY_ROWS, max(len(self.pairs), SOME_ROWS)), 2), dtype="i4")
         weights = rates(pairs).astype(float)
         if (limit := scanner.max_ring_difference) is not None:
             weights *= np.ptp(scanner.rings()[pairs], axis=1) <= limit
@@ -110,7 +114,7 @@ class _Prompts:
             return None
         pairs, weights = pairs[weights > 0], weights[weights > 0] / weights.sum()
         tof_mm = rng.uniform(-self.inner_mm, self.inner_mm, len(pairs))
-        probes = Few.all_of(Events.from_crystals(scanner.positions_mm, pairs, tof_mm))
+        probes = TransaxialEvents.all_of(Events.from_crystals(scanner.positions_mm, pairs, tof_mm))
         probed_mm, seen_mm = (np.hypot(*(few.points_mm(few.tof_mm) - self.centre_mm).T) for few in (probes, self.few))
         edges_mm = np.append(np.quantile(probed_mm, _ZONES), np.inf)
         lengths_mm = np.histogram(probed_mm, edges_mm, weights=weights)[0][::-1] * 2 * self.inner_mm
@@ -119,12 +123,12 @@ class _Prompts:
         if counts[:_LEAST_ZONES].sum() < _LEAST_COUNTS * per_row or not lengths_mm.all():
             return None
         per_mm, error, rise, zones = _floor_of(counts / per_row, lengths_mm / per_row)
-        is_there, to_share = per_mm > max(rise, SIGMAS * error), 2 * self.edge_mm / self.counts.sum()
+        is_there, to_share = per_mm > max(rise, CLEAR_SIGMAS * error), 2 * self.edge_mm / self.counts.sum()
         if self.is_sharp:
             is_unclear = rise / 2 * to_share > _MOST_DOUBT
         else:
             # Without a plateau, the prompts may have died out, or the window's blurred edge may hide any randoms.
-            is_unclear = is_there and _LEAST_ZONES * rise > 2 * ACCURACY * per_mm + SIGMAS * error
+            is_unclear = is_there and _LEAST_ZONES * rise > 2 * ACCURACY * per_mm + CLEAR_SIGMAS * error
             if is_unclear and (self.is_empty_far_out or per_mm * to_share < _MOST_DOUBT):
                 return None
         # Randoms would fall on all pairs of modules.
@@ -151,7 +155,7 @@ def _step_mm(sizes_mm: np.ndarray, least_mm: float, last_mm: float, log_width: f
     edges_mm = np.exp(np.arange(np.log(least_mm) - margin, np.log(last_mm) + margin + log_width, log_width))
     step = places * np.abs(places).sum() / np.square(places).sum() - np.sign(places)  # It ignores a straight line.
     sigmas = np.correlate(2 * np.sqrt(np.histogram(sizes_mm, edges_mm)[0]), step / np.linalg.norm(step))
-    return float(edges_mm[sigmas.argmax() + len(step) // 2]) if sigmas.max() > SIGMAS else None
+    return float(edges_mm[sigmas.argmax() + len(step) // 2]) if sigmas.max() > CLEAR_SIGMAS else None
 
 
 def _floor_of(counts: np.ndarray, lengths_mm: np.ndarray) -> tuple[float, float, float, int]:
@@ -174,11 +178,11 @@ def from_prompts(scan: Scan, *, quickly: bool = False) -> Randoms | None:
     """None if they show no randoms. Done `quickly`, it looks at few of them."""
     if not timed_labels(scan.classes):
         return None
-    scanner, prompts = scan.scanner, _Prompts(scan, _FIRST_EVENTS)
+    scanner, prompts = scan.scanner, _Prompts(scan, SOME_ROWS)
     first = prompts.plateau(PairRates(scanner.efficiencies.sum(axis=1), scanner.module, prompts.modules))
     if first is None:
         return None
-    prompts = prompts if quickly or len(scan.events) <= _FIRST_EVENTS else _Prompts(scan, _EVENTS)
+    prompts = prompts if quickly or len(scan.events) <= SOME_ROWS else _Prompts(scan, MOST_ROWS)
     rows = prompts.farthest()
     # A crystal's rate departs from its module's as far as the counts show, so these must be those that were seen.
     counts = prompts.counts[rows] * (len(prompts.pairs) / len(scan.events))
@@ -196,7 +200,7 @@ def from_singles(scan: Scan, singles_per_s: np.ndarray) -> Randoms:
         raise InputError(f"singles must hold a rate for each of the {scanner.crystals:,} crystals, and not all 0")
     if not timed_labels(scan.classes):
         raise InputError("randoms from singles need a class with timing, which shows the coincidence window")
-    prompts, singles = _Prompts(scan, _EVENTS), singles_per_s * scanner.efficiencies.any(axis=1)
+    prompts, singles = _Prompts(scan, MOST_ROWS), singles_per_s * scanner.efficiencies.any(axis=1)
     modules = prompts.modules
     in_all = singles @ partner_sums(scanner, singles.astype(float), modules) / 2
     rates = PairRates((singles / np.sqrt(in_all or 1)).astype(np.float32), scanner.module, modules)
@@ -207,7 +211,7 @@ def from_singles(scan: Scan, singles_per_s: np.ndarray) -> Randoms:
             shares = scan.events.counts_per_label(len(scan.classes)) / count_of(scan.events)
             found = _Plateau(per_mm, 0, 2 * prompts.edge_mm, shares * per_mm * 2 * prompts.edge_mm, False)
         in_timed = per_mm * found.counts[timed_labels(scan.classes)].sum() / found.counts.sum()
-        is_off = abs(found.per_mm - in_timed) > max(ACCURACY * in_timed, SIGMAS * found.error)
+        is_off = abs(found.per_mm - in_timed) > max(ACCURACY * in_timed, CLEAR_SIGMAS * found.error)
         if is_off and found.error and not found.is_unclear:
             factor = found.per_mm / in_timed
         else:

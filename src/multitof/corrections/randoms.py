@@ -3,7 +3,6 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import cast
 
 import numpy as np
 
@@ -12,7 +11,7 @@ from multitof.corrections.prompt_randoms import from_prompts, from_singles
 from multitof.corrections.randoms_level import level_of
 from multitof.errors import InputError
 from multitof.forward.build import forward_model
-from multitof.forward.sample import Sample, spread_rows
+from multitof.forward.sample import Sample
 from multitof.geometry.pairs import efficiencies_of
 from multitof.model.classes import TimingClass, all_detector_kinds, timed_labels
 from multitof.model.events import Events, chunks_of, count_of
@@ -21,6 +20,7 @@ from multitof.model.scan import Scan
 from multitof.model.sinograms import AnyScan
 from multitof.model.stored_events import with_columns
 from multitof.support import limits
+from multitof.support.sampling import MOST_ROWS, spread_rows
 
 _ALL_RANDOMS = 0.8
 _EDGE_ACCURACY = 0.002
@@ -28,16 +28,15 @@ _EDGE_ACCURACY = 0.002
 
 def randoms_of(scan: AnyScan, singles_per_s: np.ndarray | None = None, *, quickly: bool = False) -> Randoms | None:
     """From the first that there is of these: singles, delayeds and the prompts. Sinograms come with theirs."""
-    if not (model := forward_model(scan)).detectors.are_crystals:
-        if singles_per_s is not None:
-            raise InputError("singles are for list mode; for sinograms, give the randoms as --additive")
-        return None
-    listed = cast(Scan, scan)
+    model = forward_model(scan)
     if singles_per_s is not None:
+        listed = model.list_mode("singles are for list mode; for sinograms, give the randoms as --additive")
         return from_singles(listed, singles_per_s)
+    if model.listed is None:
+        return None
     if scan.delayeds is not None:
-        return from_delayeds(listed, scan.delayeds)
-    return None if model.has_background else from_prompts(listed, quickly=quickly)
+        return from_delayeds(model.listed, scan.delayeds)
+    return None if model.has_background else from_prompts(model.listed, quickly=quickly)
 
 
 def from_delayeds(scan: Scan, delayeds: Events) -> Randoms:
@@ -124,7 +123,7 @@ def _window_mm(timing: TimingClass, delayed_mm: np.ndarray, prompt_mm: np.ndarra
     if timing.tof_window_mm is not None:
         return timing.tof_window_mm[1] - timing.tof_window_mm[0]
     reach_mm = float(max(prompt_mm.max(), -prompt_mm.min()))
-    low, middle, high = np.quantile(np.abs(delayed_mm[:: 1 + len(delayed_mm) // 10**6]), [0.25, 0.5, 0.75])
+    low, middle, high = np.quantile(np.abs(delayed_mm[spread_rows(len(delayed_mm), MOST_ROWS)]), [0.25, 0.5, 0.75])
     if high - low < 1e-3 * reach_mm:  # The delayeds carry no times.
         return 2 * reach_mm or 1.0
     if middle <= reach_mm:

@@ -6,14 +6,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from multitof.forward.sample import spread_rows
 from multitof.model.classes import TimingClass, are_timed, common_window_mm
 from multitof.model.events import Events
+from multitof.support.sampling import CLEAR_SIGMAS, MANY_ROWS, spread_rows
 
-_EVENTS, _LEAST_EVENTS = 400_000, 1000
+_LEAST_EVENTS = 1000
 # The farthest share of the randoms is compared, and only this much of the window, whose edges may be blurred.
 _FAR, _INNER = 0.2, 0.7
-ACCURACY, SIGMAS = 0.1, 4.0
+# Randoms that are off by less than this share are left as they are.
+ACCURACY = 0.1
 
 
 class Level(NamedTuple):
@@ -23,7 +24,7 @@ class Level(NamedTuple):
     prompt_window_mm: float = math.inf
 
 
-class Few(NamedTuple):
+class TransaxialEvents(NamedTuple):
     """Events as they look across the scanner."""
 
     middles_mm: np.ndarray
@@ -32,14 +33,14 @@ class Few(NamedTuple):
     counts: np.ndarray
 
     @classmethod
-    def of(cls, events: Events, classes: Sequence[TimingClass], rng: np.random.Generator) -> "Few":
+    def of(cls, events: Events, classes: Sequence[TimingClass], rng: np.random.Generator) -> "TransaxialEvents":
         """Some of those with timing. Their counts are scaled up to all."""
-        drawn = events[spread_rows(len(events), _EVENTS, rng)]
+        drawn = events[spread_rows(len(events), MANY_ROWS, rng)]
         few = cls.all_of(drawn[are_timed(classes)[drawn.label]])
         return few._replace(counts=few.counts * (len(events) / (len(drawn) or 1)))
 
     @classmethod
-    def all_of(cls, events: Events) -> "Few":
+    def all_of(cls, events: Events) -> "TransaxialEvents":
         start, end = events.lines.end_points()
         directions = (end - start) / np.maximum(np.linalg.norm(end - start, axis=1, keepdims=True), 1e-9)
         counts = np.ones(len(events)) if events.counts is None else events.counts
@@ -55,7 +56,7 @@ class Few(NamedTuple):
 
 def level_of(prompts: Events, delayeds: Events, classes: Sequence[TimingClass], delayed_window_mm: float) -> Level:
     rng = np.random.default_rng(0)
-    seen, late = (Few.of(events, classes, rng) for events in (prompts, delayeds))
+    seen, late = (TransaxialEvents.of(events, classes, rng) for events in (prompts, delayeds))
     if min(len(seen.counts), len(late.counts)) < _LEAST_EVENTS:
         return Level()
     centre_mm = np.median(seen.points_mm(seen.tof_mm), axis=0)
@@ -81,7 +82,7 @@ def level_of(prompts: Events, delayeds: Events, classes: Sequence[TimingClass], 
     near, far = ratios = measured / expected
     near_noise, noise = np.sqrt(measured_variance + np.maximum(ratios, 1) ** 2 * expected_variance) / expected
     # Too many prompts may be scatter or a kernel's tail, but those fall off with the distance.
-    is_flat = near - far + math.hypot(near_noise, noise) < ACCURACY * (far - 1) + SIGMAS / 2 * noise
-    if abs(far - 1) < max(ACCURACY, SIGMAS * noise) or (far > 1 and not is_flat):
+    is_flat = near - far + math.hypot(near_noise, noise) < ACCURACY * (far - 1) + CLEAR_SIGMAS / 2 * noise
+    if abs(far - 1) < max(ACCURACY, CLEAR_SIGMAS * noise) or (far > 1 and not is_flat):
         return Level(1.0, 2 * edge_mm)
-    return Level(float(measured.sum() / expected.sum() if near - far < SIGMAS * noise else far), 2 * edge_mm)
+    return Level(float(measured.sum() / expected.sum() if near - far < CLEAR_SIGMAS * noise else far), 2 * edge_mm)

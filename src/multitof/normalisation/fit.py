@@ -9,23 +9,24 @@ from functools import partial
 
 import numpy as np
 
+from multitof.corrections.correct import PLAUSIBLE_SCALES
+from multitof.corrections.scatter.scales import BACKGROUND_ACCURACY, SCALE_SPREAD
 from multitof.errors import InputError
 from multitof.geometry.pairs import element_numbers
 from multitof.geometry.scanner import Scanner
 from multitof.normalisation.phantom import BESIDE, THROUGH, PhantomLines
 from multitof.normalisation.tally import PLACES, SLABS, Tally, cells_of, place_bins
 from multitof.support.arrays import ratio
+from multitof.support.sampling import CLEAR_SIGMAS
 from multitof.support.shrinkage import prior_counts, shrunk
 
 _ROUNDS = 4
 _LEAST_TRUES_PER_CRYSTAL, _LEAST_IN_CELL = 10, 100
-# How far the scatter's physics may be off, its tails from the rest, the randoms, and one bin of a geometric factor.
-_SCATTER_SPREAD, _TAIL_ACCURACY, _RANDOMS_ACCURACY, _BIN_ACCURACY = 0.1, 0.03, 0.03, 0.015
-# A geometric factor must lower χ² by this. Its last counts are left out: the phantom's exact edge decides them.
-_CLEAR_GAIN, _USED_COUNTS = 16.0, (0.9, 0.99)
+# How far the scatter's tails may be off from the rest, and one bin of a geometric factor.
+_TAIL_ACCURACY, _BIN_ACCURACY = 0.03, 0.015
+# A geometric factor's last counts are left out: the phantom's exact edge decides them.
+_USED_COUNTS = (0.9, 0.99)
 _SIGMAS = 3.0
-# More than this times the physics is something else, which must show as a mismatch.
-_MOST_SCATTER = 2.0
 _CENTRES = (np.arange(PLACES) + 0.5) / PLACES
 # The radial factor is even in the distance from the axis.
 _POWERS = ((2,), (1, 2))
@@ -112,9 +113,9 @@ class FanFit:
         if simulated > 0:
             counts, randoms = self._counted.by_step[BESIDE].sum(), self.randoms[self._beside].sum(dtype=float)
             seen = (counts - randoms) / simulated
-            variance = (counts + 1 + (_RANDOMS_ACCURACY * randoms) ** 2) / simulated**2 + (_TAIL_ACCURACY * seen) ** 2
-            spread = max(_SCATTER_SPREAD**2, (seen - 1) ** 2 - variance)
-            self.scatter_scale = float(np.clip(1 + (seen - 1) * spread / (spread + variance), 0, _MOST_SCATTER))
+            variance = (counts + 1 + (BACKGROUND_ACCURACY * randoms) ** 2) / simulated**2 + (_TAIL_ACCURACY * seen) ** 2
+            spread = max(SCALE_SPREAD**2, (seen - 1) ** 2 - variance)
+            self.scatter_scale = float(np.clip(1 + (seen - 1) * spread / (spread + variance), 0, PLAUSIBLE_SCALES[1]))
 
     def net_by_step(self) -> tuple[np.ndarray, float]:
         """Counts that follow the trues in each step of time, and the variance of their sum.
@@ -164,4 +165,4 @@ def _clear_weights(terms: np.ndarray, free: np.ndarray, wanted: np.ndarray, erro
         weights = np.linalg.lstsq(design / errors[:, None], wanted / errors, None)[0]
         squares.append(np.square((design @ weights - wanted) / errors).sum())
     # Cells that scatter about the curve by more than their errors are that much less to be trusted.
-    return weights[: terms.shape[1]] * (squares[0] - squares[1] > _CLEAR_GAIN * max(squares[1] / freedom, 1))
+    return weights[: terms.shape[1]] * (squares[0] - squares[1] > CLEAR_SIGMAS**2 * max(squares[1] / freedom, 1))

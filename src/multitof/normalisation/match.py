@@ -11,14 +11,15 @@ from multitof.geometry.scanner import Scanner
 from multitof.normalisation.fit import FanFit
 from multitof.normalisation.phantom import PhantomLines
 from multitof.normalisation.tally import Tally
+from multitof.support.sampling import MOST_ROWS
 
-_VIEWS, _OFFSETS, _PLANES, _LINES = 6, 12, 6, 1_500_000
+_VIEWS, _OFFSETS, _PLANES = 6, 12, 6
 MOST_MISFIT = 0.1
 
 
 def misfit_of(scanner: Scanner, activity: Image, lines: PhantomLines, counted: Tally, fit: FanFit) -> float:
     """The RMS share by which the counts in coarse cells are off, beyond their noise."""
-    box, rng, stride = activity.cropped().grid, np.random.default_rng(0), 1 + len(lines.pairs) // _LINES
+    box, rng, stride = activity.cropped().grid, np.random.default_rng(0), 1 + len(lines.pairs) // MOST_ROWS
     # The cells reach half as far again as the activity, and are wide enough for the crystals to fill them.
     width_mm = max(1.5 * max(np.multiply(box.shape, box.voxel_size)[1:]) / _OFFSETS, 3 * scanner.spacing_mm())
     low_mm, high_mm = np.quantile(scanner.positions_mm[:, 2], [0, 1])

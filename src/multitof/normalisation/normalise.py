@@ -27,12 +27,13 @@ from multitof.physics.materials import WATER_PER_MM
 from multitof.projectors.profile import TofProfile
 from multitof.support.arrays import finite_array, ratio
 from multitof.support.progress import progress_bar
+from multitof.support.sampling import CLEAR_SIGMAS
 from multitof.support.shrinkage import shrunk_by_group
 
 _LINES = (1_500_000, 10_000_000)
 _PASSES = 5
 # A hot channel has this many times the counts of its neighbours.
-_HOT, _NEIGHBOURS, _SIGMAS = 3.0, 24, 6.0
+_HOT, _NEIGHBOURS = 3.0, 24
 # Room in the TOF for the crystals' offsets, before they are calibrated.
 _LATEST_MM = 300.0
 _LEAST_COUNTS, _LEAST_CLASS_SPREAD = 5, 0.02
@@ -75,8 +76,9 @@ def normalise(scan: Scan, activity: Image, *, progress: bool = False) -> Scanner
 
 
 def fit_normalisation(scan: Scan, activity: Image, progress: bool) -> Normalisation:
-    if not forward_model(scan).detectors.are_crystals:
-        raise InputError("sinograms do not tell the crystals apart; normalise list mode, and then convert that")
+    forward_model(scan).list_mode(
+        "sinograms do not tell the crystals apart; normalise list mode, and then convert that"
+    )
     activity = as_it_lay(activity, scan.grid.patient_position)
     if not (values := finite_array("the activity", activity.values, non_negative=True)).any():
         raise InputError("the activity image is zero everywhere")
@@ -172,7 +174,7 @@ def _hot(scan: Scan) -> np.ndarray:
     # The upper quartile of the neighbours still stands beside a dead module.
     usual = np.quantile(hits[scanner.neighbours(np.arange(scanner.crystals), _NEIGHBOURS)], 0.75, axis=1)
     usual = np.maximum(usual, np.median(hits))
-    return (hits > _HOT * usual + _SIGMAS * np.sqrt(usual + 1)) & scanner.efficiencies.any(axis=1)
+    return (hits > _HOT * usual + CLEAR_SIGMAS * np.sqrt(usual + 1)) & scanner.efficiencies.any(axis=1)
 
 
 def _without(scan: Scan, is_hot: np.ndarray) -> Scan:
@@ -210,7 +212,7 @@ def _class_factors(scanner: Scanner, fans: np.ndarray) -> tuple[np.ndarray | Non
     # The classes share a crystal's counts, so their noise is binomial.
     excess = (np.square(fans - expected) - expected * (1 - shares)).sum(axis=(0, 1))
     squares = np.square(expected).sum(axis=(0, 1))
-    is_clear = excess > _SIGMAS * np.sqrt(2 * squares) * (1 - shares)
+    is_clear = excess > CLEAR_SIGMAS * np.sqrt(2 * squares) * (1 - shares)
     spreads = np.sqrt(ratio(np.maximum(excess, 0), squares))
     if not (is_clear & (spreads > _LEAST_CLASS_SPREAD)).any():
         return None, None

@@ -8,7 +8,7 @@ import numpy as np
 
 from multitof.corrections.correct import response_of
 from multitof.corrections.scatter.beyond import continued_attenuation
-from multitof.corrections.scatter.model import ScatterModel
+from multitof.corrections.scatter.model import FIT_HISTORIES, ScatterModel
 from multitof.forward.listmode import ListModeModel
 from multitof.geometry.grid import Image, ImageGrid
 from multitof.geometry.lines import Lines
@@ -16,11 +16,9 @@ from multitof.geometry.resample import coarsened, gaussian_filter, resample
 from multitof.geometry.scanner import Scanner
 from multitof.model.classes import common_window_mm
 from multitof.projectors.lines import project_lines
-from multitof.projectors.profile import window_profile
-from multitof.support.arrays import add_up
 
 BESIDE, GRAZING, THROUGH = range(3)
-_HISTORIES, _LINES_PER_CHUNK = 1000, 2**20
+_LINES_PER_CHUNK = 2**20
 # The phantom's outline is blurred over this many crystals. Lines are told apart by these shares of a usual integral.
 _BLUR_CRYSTALS, _ZONE_EDGES = 2.0, (0.002, 0.15)
 _GOLDEN = (math.sqrt(5) - 1) / 2
@@ -59,21 +57,16 @@ def phantom_lines(
     """For an activity in decays per mm³, on about as many lines as are wanted, between the marked `modules`."""
     scanner, detectors, attenuation = model.scan.scanner, model.detectors, model.scan.attenuation_per_mm
     assert attenuation is not None
-    physics = ScatterModel(continued_attenuation(attenuation, detectors), detectors, response_of(model), True)
-    table = physics.scatter_of(continued_attenuation(activity, detectors), _HISTORIES)
+    physics = ScatterModel(continued_attenuation(attenuation, detectors), detectors, response_of(model))
+    table = physics.scatter_of(continued_attenuation(activity, detectors), FIT_HISTORIES)
     scatter = table.summed(common_window_mm(model.classes))
-    windows = [window_profile(item, scanner.positions_mm) for item in model.classes]
     box, parts = activity.cropped(), []
     for drawn, weight in _lattice(scanner, wanted):
         pairs = drawn[modules[tuple(scanner.module[drawn.T])]]
-        efficiencies = model.efficiencies(pairs)
-        pairs, efficiencies = pairs[efficiencies > 0], efficiencies[efficiencies > 0]
+        pairs = pairs[model.efficiencies(pairs) > 0]
         zone, trues = zones(pairs), np.zeros(len(pairs), np.float32)
-        lines = Lines(scanner.positions_mm, scanner.positions_mm, pairs[meets := zone != BESIDE])
-        within = {window: project_lines(box, lines, *window) for window in set(windows)}
-        integrals = add_up(item.fraction * within[each] for item, each in zip(model.classes, windows, strict=True))
-        trues[meets] = efficiencies[meets] * integrals * model.transmission(lines)
-        flat = efficiencies if scanner.boxes is None else model.efficiencies(pairs, flat=True)
+        trues[zone != BESIDE] = model.weighted(pairs[zone != BESIDE]).trues(box, model.classes, detectors)
+        flat = model.efficiencies(pairs, flat=True)
         parts.append((pairs, zone, trues * weight, scatter.at(pairs, np.zeros(len(pairs))) * flat * weight))
     pairs, *columns = map(np.concatenate, zip(*parts, strict=True))
     return PhantomLines(pairs, weight, *columns)

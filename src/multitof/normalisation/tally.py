@@ -7,12 +7,12 @@ import numpy as np
 from multitof.forward.listmode import ListModeModel
 from multitof.geometry.pairs import line_places
 from multitof.geometry.scanner import Scanner
-from multitof.model.classes import are_timed
+from multitof.model.classes import are_recorded, are_timed
 from multitof.model.events import chunks_of
 from multitof.normalisation.phantom import THROUGH, Zones
+from multitof.support.sampling import MOST_ROWS
 
 PLACES, SLABS = 32, 16
-_KEPT_EVENTS = 1_000_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,15 +46,14 @@ def cells_of(scanner: Scanner, pairs: np.ndarray) -> np.ndarray:
 
 def tally(model: ListModeModel, zones: Zones, gate_mm: float, steps_s: np.ndarray) -> Tally:
     """Events whose TOF positions lie past `gate_mm` are left out. The steps of time begin at `steps_s`."""
-    scan, classes, stride = model.scan, len(model.classes), 1 + model.event_count // _KEPT_EVENTS
+    scan, classes, stride = model.scan, len(model.classes), 1 + model.event_count // MOST_ROWS
     fans, by_cell = np.zeros((2, scan.scanner.crystals * classes)), np.zeros((2, SLABS**2))
     by_step, few = np.zeros((THROUGH + 1, len(steps_s))), []
     is_timed, rng = are_timed(model.classes), np.random.default_rng(0)
     for _, events in chunks_of(scan.events):
         pairs, counts = scan.crystal_pairs(events), np.ones(len(events)) if events.counts is None else events.counts
-        is_used = (model.efficiencies(pairs) > 0) & ((np.abs(events.tof_mm) <= gate_mm) | ~is_timed[events.label])
-        for label, item in enumerate(model.classes):
-            is_used &= (events.label != label) | item.records(events.tof_mm)
+        is_used = (model.efficiencies(pairs) > 0) & are_recorded(model.classes, events.label, events.tof_mm)
+        is_used &= (np.abs(events.tof_mm) <= gate_mm) | ~is_timed[events.label]
         zone, counts = zones(pairs), counts * is_used
         step = 0 if events.time_s is None else np.searchsorted(steps_s[1:], events.time_s, "right")
         by_step += np.bincount(zone.astype(int) * len(steps_s) + step, counts, by_step.size).reshape(by_step.shape)

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import ndimage
 
-from multitof.corrections.quick_image import LEAST_TISSUE, grown
+from multitof.corrections.pilot import LEAST_TISSUE_PER_MM, grown
 from multitof.errors import InputError
 from multitof.geometry.detectors import Detectors
 from multitof.geometry.grid import Image, ImageGrid
@@ -67,7 +67,7 @@ class End:
         self._tissue_at_end = self._in_last_planes(within).sum()
         self._tissue_in_all = (within * self._sensitivity).sum()
         # Without the floor, activity in the air would make the tissue behind it endlessly hot.
-        self._seen_tissue = self._in_last_planes(np.maximum(within, LEAST_TISSUE))
+        self._seen_tissue = self._in_last_planes(np.maximum(within, LEAST_TISSUE_PER_MM / WATER_PER_MM))
 
     def _in_last_planes(self, values: np.ndarray) -> np.ndarray:
         return ndimage.gaussian_filter((values * self._sensitivity)[:: self.side][-_LAST_PLANES:].sum(axis=0), 1)

@@ -16,6 +16,8 @@ from multitof.support.arrays import ratio
 
 # For all nodes together. Noise in a scatter estimate brightens the image, which takes up the counts in its dips.
 _HISTORIES = 1_000_000
+# For each node: enough to see how the scatter changes, and for a fit to all lines together.
+ROUGH_HISTORIES, FIT_HISTORIES = 250, 1500
 _VOXELS, _FINEST_VOXEL_PER_RADIUS = 30_000, 1 / 40
 # A fast class sees the peak that small angles leave at a hot region. With the most nodes, memory allows half the steps.
 _TOF_STEPS = 56
@@ -31,7 +33,7 @@ class ScatterModel:
         attenuation_per_mm: Image,
         detectors: Detectors,
         response: Response,
-        multiple: bool,
+        multiple: bool = True,
         nodes: int = MAX_NODES,
     ) -> None:
         self._nodes, self._multiple, self._detectors = choose_nodes(detectors, nodes), multiple, detectors

@@ -26,11 +26,6 @@ class Response(NamedTuple):
     attenuation: np.ndarray
     least_energy: float
 
-    @property
-    def widest_angle_rad(self) -> float:
-        """Of one scatter that leaves a photon the least energy."""
-        return float(np.arccos(max(2 - 1 / self.least_energy, -1)))
-
 
 def detector_response(window_kev: tuple[float, float], resolution: float, scanner: Scanner | None = None) -> Response:
     """Crystals of unknown depth stop photons of all energies equally well."""

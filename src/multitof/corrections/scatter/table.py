@@ -1,16 +1,13 @@
 """Scatter on any line, from its values on the pairs of nodes, and under each class's kernel (Watson, 2005)."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numba
 import numpy as np
 
 from multitof.corrections.scatter.nodes import NEIGHBOURS, Nodes
-from multitof.forward.model import OnLines
 from multitof.forward.sample import Sample
-from multitof.model.classes import ResolvedClass, timed_labels
-from multitof.model.kernels import Kernel, NoTiming, is_timed, mix
+from multitof.model.kernels import Kernel, is_timed
 from multitof.projectors.profile import TofProfile
 from multitof.support.threads import over_ranges
 
@@ -19,8 +16,7 @@ _MAX_BINS, _EVERYWHERE_MM = 128, 1e9
 
 @dataclass(frozen=True, eq=False)
 class ScatterTable:
-    """Scatter in the units of an unattenuated line integral, per mm of TOF position. Times a line's efficiency, it
-    gives counts.
+    """See `Scatter`.
 
     Attributes:
         values: (node, node, TOF position), at `first_mm` and then every `step_mm`, towards the second node.
@@ -36,9 +32,6 @@ class ScatterTable:
 
     def counts_in(self, sample: Sample) -> float:
         return float(self.whole(sample.possible.pairs) @ sample.scatter_efficiency(sample.possible))
-
-    def with_counts(self, counts: float, sample: Sample) -> "ScatterTable":
-        return self.times(counts / (self.counts_in(sample) or np.inf))
 
     def through(self, kernel: Kernel, bin_mm: float | None = None) -> "ScatterTable":
         """As a class with this kernel measures it, averaged over its TOF bins, or without timing, summed."""
@@ -70,9 +63,9 @@ class ScatterTable:
         over_ranges(work, len(pairs), 20_000)
         return result
 
-    def whole(self, pairs: np.ndarray, window_mm: tuple[float, float] | None = None) -> np.ndarray:
-        """Summed over the TOF positions, or over those in a window."""
-        return self.summed(window_mm).at(pairs, np.zeros(len(pairs)))
+    def whole(self, pairs: np.ndarray) -> np.ndarray:
+        """Summed over the TOF positions."""
+        return self.summed(None).at(pairs, np.zeros(len(pairs)))
 
     def summed(self, window_mm: tuple[float, float] | None) -> "ScatterTable":
         """A table that has the sums at every TOF position."""
@@ -81,29 +74,6 @@ class ScatterTable:
         widths_mm = np.subtract(*(np.clip(centres_mm + side * self.step_mm / 2, low, high) for side in (1, -1)))
         sums = np.repeat((self.values @ widths_mm.astype(np.float32))[..., None], 2, axis=2)
         return ScatterTable(self.nodes, sums, -_EVERYWHERE_MM, 2 * _EVERYWHERE_MM)
-
-
-@dataclass(frozen=True, eq=False)
-class ClassScatter:
-    """See `Scatter`. Each class sees the table through its own kernel, times its own scale."""
-
-    table: ScatterTable
-    classes: Sequence[ResolvedClass]
-    scales: np.ndarray
-
-    def of_class(self, label: int) -> OnLines:
-        return self._through(self.classes[label].kernel, self.classes[label].tof_bin_mm, self.scales[label])
-
-    def of_all(self) -> OnLines:
-        weights = self.scales * [item.fraction for item in self.classes]
-        # Mix MLEM cannot take classes with and without timing together, and needs no sum of them.
-        can_mix = weights.any() and len(timed_labels(self.classes)) == len(self.classes)
-        kernel = mix([item.kernel for item in self.classes], weights.tolist()) if can_mix else NoTiming()
-        return self._through(kernel, None, weights.sum())
-
-    def _through(self, kernel: Kernel, bin_mm: float | None, scale: float) -> OnLines:
-        table = self.table.through(kernel, bin_mm)
-        return lambda pairs, tof_mm: table.at(pairs, tof_mm) * np.float32(scale)
 
 
 @numba.njit(nogil=True, cache=True, fastmath={"contract", "reassoc"})
