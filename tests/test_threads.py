@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 
 import multitof as mt
-from multitof.calibration.residuals import along_lines
+from multitof.calibration.residuals import ProjectedEvents
 from multitof.corrections.scatter import estimate, model
-from multitof.geometry.lines import Lines
+from multitof.forward.build import forward_model
 from multitof.projectors.sensitivity import sensitivity_image
 from multitof.simulation import simulate
 from multitof.support import threads
@@ -47,9 +47,10 @@ def test_the_sensitivity_of_deep_crystals(assert_alike):
 
 
 def test_the_profiles_along_lines(assert_alike):
-    events = scenes.scan().events
-    lines = Lines(events.start, events.end)
-    assert_alike(lambda: along_lines(scenes.phantom().activity, lines, events.tof_mm, np.linspace(-60, 60, 9)))
+    sample = forward_model(scenes.scan()).sample(10_000, 100)
+    events = ProjectedEvents.of(sample, sample.counts, [scenes.phantom().activity], 10_000)
+    rows = np.arange(len(events.trues))
+    assert_alike(lambda: events.along_lines(rows, events.sample.tof_mm, np.linspace(-60, 60, 9)))
 
 
 @pytest.mark.slow

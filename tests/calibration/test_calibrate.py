@@ -7,8 +7,10 @@ import pytest
 
 import multitof as mt
 from multitof.calibration.calibrate import fit_calibration
-from multitof.calibration.quick_images import QuickImages
-from multitof.calibration.widths import true_widths
+from multitof.calibration.crossed import Crossed
+from multitof.calibration.source import Source
+from multitof.calibration.widths import true_width
+from multitof.corrections.pilot import Pilot
 from multitof.forward.build import forward_model
 from multitof.model.kernels import equivalent_fwhm_ps
 from multitof.simulation import Phantom, simulate
@@ -142,5 +144,6 @@ def scan_of_300_ps():
 @pytest.mark.parametrize("given_ps", [200, 270, 300, 330, 450])
 def test_a_wrong_width_is_corrected_without_the_images_blur(given_ps):
     model = forward_model(replace(scan_of_300_ps(), classes=[mt.TimingClass(mt.GaussianKernel(given_ps), 1)]))
-    width = true_widths(QuickImages(model.sample(150_000, 200_000)), 20_000, np.zeros(1, int))[0]
+    crossed = Crossed.of(Source(Pilot.of(model.sample(150_000, 200_000))), 150_000)
+    width = true_width(crossed, [model.classes[0].kernel], [0])
     assert width.factor * given_ps == pytest.approx(300, rel=0.025) and width.error < 0.02

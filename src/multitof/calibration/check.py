@@ -32,15 +32,15 @@ from multitof.geometry.grid import ImageGrid
 from multitof.model.classes import nearest_mirrors, timed_labels
 from multitof.model.sinograms import AnyScan
 from multitof.support.memory import Memory
+from multitof.support.sampling import FEW_ROWS, MANY_ROWS, SOME_ROWS
 
-QUICK_EVENTS, THOROUGH_EVENTS, _ORDER_EVENTS = 100_000, 300_000, 20_000
 LEAST_EVENTS = 2000
 _WORKING_BYTES = 250e6
 TOO_FEW, UNCORRECTED, UNEXPLAINED, NOT_CHECKED = "too-few-events", "uncorrected", "unexplained", "not-checked"
 _UNTESTED = " could not be checked"
 _LINES_PER_EVENT = 2
 # The cause is searched on as few events as still show the misfit this clearly.
-_SEARCHES = ((30_000, 2.0), (90_000, 1.4))
+_SEARCHES = ((FEW_ROWS, 2.0), (SOME_ROWS, 1.4))
 # A raw scan lacks these as a rule, so the search goes on behind them.
 _STILL_TO_COME = (NO_ATTENUATION, BACKGROUND)
 
@@ -48,7 +48,7 @@ _STILL_TO_COME = (NO_ATTENUATION, BACKGROUND)
 class ModelCheck:
     """The check of one scan. `misfit` is None if it ended before an image was made."""
 
-    def __init__(self, model: ForwardModel, grid: ImageGrid | None = None, events: int = THOROUGH_EVENTS) -> None:
+    def __init__(self, model: ForwardModel, grid: ImageGrid | None = None, events: int = MANY_ROWS) -> None:
         self.model, self.grid, self._events = model, grid or model.scan.grid, events
         self._is_uncorrected = model.scan.delayeds is not None and not model.has_background
         self.misfit: Misfit | None = None
@@ -79,7 +79,7 @@ class ModelCheck:
             has = f"{share:.0%} of randoms" if self.model.scan.delayeds is None else "delayeds"
             seen = f"the scan has {has} but no corrections"
             yield Finding(UNCORRECTED, seen, "its randoms and scatter are not in the model", "Run multitof correct")
-        misfit = _in_one_order(Misfit(sample))
+        misfit = _in_one_order(Misfit.of(sample))
         self.misfit = misfit.settled()
         if (cut_short := next(map_end_findings(sample), None)) is not None and not _is_map_misplaced(self.misfit):
             is_explained = True
@@ -109,7 +109,7 @@ class ModelCheck:
         """Returns the misfit that is left."""
         for events, least in _SEARCHES:
             if len(misfit.sample.possible.pairs) > _LINES_PER_EVENT * events:
-                fewer = Misfit(misfit.sample.thinned(events).with_lines(_LINES_PER_EVENT * events))
+                fewer = Misfit.of(misfit.sample.thinned(events).with_lines(_LINES_PER_EVENT * events))
                 if fewer.size > least:
                     misfit = fewer
                     break
@@ -150,7 +150,7 @@ def _in_one_order(misfit: Misfit) -> Misfit:
     if not timed_labels(sample.classes) or not may_be_time_ordered(sample, misfit.trues):
         return misfit
     turned = misfit.under(sample.in_index_order(nearest_mirrors(sample.classes, 0.03)[0]))
-    return turned if is_time_ordered(ProjectedEvents.of(sample, turned.trues, turned.image, _ORDER_EVENTS)) else misfit
+    return turned if is_time_ordered(ProjectedEvents.of(sample, turned.trues, [turned.image], FEW_ROWS)) else misfit
 
 
 def _unexplained(misfit: Misfit) -> Finding:
@@ -197,7 +197,7 @@ def check_quickly(
 ) -> tuple[Finding, ...]:  # fmt: skip
     """The check on fewer events, with a warning for each finding."""
     if (counts := model.event_count and model.counts.sum()) >= LEAST_EVENTS:
-        findings = ModelCheck(model, grid, QUICK_EVENTS).findings
+        findings = ModelCheck(model, grid, SOME_ROWS).findings
     else:
         findings = list(detection_findings(model)) if counts >= LEAST_EVENTS / 10 else []
     findings = [finding for finding in findings if finding.kind not in (TOO_FEW, *ignored)]

@@ -14,7 +14,7 @@ from multitof.calibration.calibrate import Calibration
 from multitof.calibration.check import ModelCheck, describe_untested
 from multitof.calibration.findings import Comparison
 from multitof.calibration.misfit import AIR, Misfit
-from multitof.corrections.quick_image import body_voxels
+from multitof.corrections.pilot import body_voxels
 from multitof.geometry.grid import ImageGrid
 from multitof.model.kernels import MM_PER_PS, equivalent_fwhm_ps, is_timed
 from multitof.support.atomic import PathLike, atomic_path

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 from scipy.special import expit, ndtr, softmax
@@ -10,10 +11,13 @@ from multitof.calibration.residuals import Residuals
 from multitof.geometry.resample import FWHM_PER_SIGMA
 from multitof.model.kernels import MM_PER_PS, GaussianKernel, HistogramKernel, Kernel, mix
 
-_MAX_STEPS, _DONE_NATS = 40, 0.05
-_STRAY_LOGIT = -6.0
+# A fit ends with a step that gains less.
+_DONE_NATS = 0.05
+# What a richer model must gain. Another image must gain some more for each event, since no image is exact.
+CLEAR_NATS, _NATS_PER_EVENT = 15.0, 0.005
+# Of the events that no kernel explains, before any fit of it.
+STRAY_SHARE = 0.002
 _EM_STEPS = 60
-_TINY = np.float32(1e-12)
 Shape = Callable[[np.ndarray], np.ndarray]
 """From parameters to the CDF at the bins' edges."""
 
@@ -30,38 +34,49 @@ class Fit:
 
 def log_likelihood(data: Residuals, probabilities: np.ndarray) -> tuple[float, np.ndarray]:
     """And each event's density."""
-    density = data.profiles @ probabilities.astype(np.float32) + data.background + _TINY
+    density = data.profiles @ probabilities.astype(np.float32) + data.background + np.float32(1e-12)
     return float(np.sum(data.counts * np.log(density), dtype=np.float64)), density
 
 
+def is_clearly_better(gain_nats: float, events: float) -> bool:
+    return gain_nats > CLEAR_NATS + _NATS_PER_EVENT * events
+
+
 def maximise(data: Residuals, shape: Shape, start: np.ndarray) -> Fit:
-    """By the method of Marquardt (1963). The share of stray events is one more parameter."""
+    """By Fisher scoring in a trust region. The share of stray events is one more parameter."""
+    from scipy.optimize import minimize
 
     def probabilities(values: np.ndarray) -> np.ndarray:
-        stray = expit(values[-1].clip(-14, 2))
+        stray = expit(values[-1])
         return np.append(np.diff(shape(values[:-1])) * (1 - stray), stray)
 
-    values, damping = np.append(start, _STRAY_LOGIT), 1e-3
-    best, density = log_likelihood(data, probabilities(values))
-    for _ in range(_MAX_STEPS):
-        scores = data.profiles @ _jacobian(probabilities, values).astype(np.float32) / density[:, None]
+    @lru_cache(maxsize=2)
+    def at(values: tuple[float, ...]) -> tuple[float, np.ndarray, np.ndarray]:
+        """The negative log-likelihood, its gradient and the information."""
+        reached, density = log_likelihood(data, probabilities(np.array(values)))
+        scores = data.profiles @ _jacobian(probabilities, np.array(values)).astype(np.float32) / density[:, None]
         weighted = scores * data.counts[:, None]
-        gradient, information = weighted.sum(axis=0, dtype=np.float64), (weighted.T @ scores).astype(np.float64)
-        gain = 0.0
-        while damping < 1e6 and gain <= 0:
-            step = np.linalg.solve(information + damping * np.diag(np.diag(information) + 1), gradient)
-            trial = values + step / max(1, np.abs(step[:-1]).max(initial=0))
-            trial[-1] = values[-1] + np.clip(step[-1], -2, 2)
-            reached, trial_density = log_likelihood(data, probabilities(trial))
-            gain, damping = reached - best, max(damping * (0.2 if reached > best else 8), 1e-5)
-        if gain > 0:
-            values, best, density = trial, reached, trial_density
-        if gain < _DONE_NATS:
-            break
-    # A parameter that the data leave open is taken to be uncertain by its own unit.
-    covariance, slopes = np.linalg.pinv(information + np.eye(len(values)))[:-1, :-1], _jacobian(shape, values[:-1])
+        # A parameter that the data leave open is taken to be uncertain by its own unit.
+        return -reached, -weighted.sum(axis=0, dtype=np.float64), weighted.T @ scores + np.eye(len(values))
+
+    def stop_when_done(values: np.ndarray) -> None:
+        _, gradient, information = at(tuple(values))
+        if gradient @ np.linalg.solve(information, gradient) / 2 < _DONE_NATS:
+            raise StopIteration
+
+    found = minimize(
+        lambda values: at(tuple(values))[:2],
+        np.append(start, np.log(STRAY_SHARE)),
+        method="trust-exact",
+        jac=True,
+        hess=lambda values: at(tuple(values))[2],
+        callback=stop_when_done,
+        options={"maxiter": 40},
+    )
+    parameters, covariance = found.x[:-1], np.linalg.pinv(found.hess)[:-1, :-1]
+    slopes = _jacobian(shape, parameters)
     error = np.sqrt(np.einsum("ea,ab,eb->e", slopes, covariance, slopes).clip(0))
-    return Fit(values[:-1], best, shape(values[:-1]), error)
+    return Fit(parameters, -found.fun, shape(parameters), error)
 
 
 def _jacobian(function: Shape, values: np.ndarray) -> np.ndarray:

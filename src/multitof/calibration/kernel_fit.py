@@ -7,16 +7,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from multitof.calibration.fitting import Fit, Gaussians, fit_gaussian, fit_histogram, maximise
-from multitof.calibration.residuals import ProjectedEvents, Residuals
+from multitof.calibration.fitting import CLEAR_NATS, Fit, Gaussians, fit_gaussian, fit_histogram, maximise
+from multitof.calibration.residuals import ROUGH_BINS, ProjectedEvents, Residuals
 from multitof.model.classes import TimingClass, timed_labels
 from multitof.model.kernels import MM_PER_PS, Kernel, stretched
+from multitof.support.sampling import FEW_ROWS, spread_rows
 
-BINS = 88
 _MAX_GAUSSIANS = 4
-_SEARCH_EVENTS = 40_000
-# A richer kernel must gain this much log-likelihood, and move the CDF by this much.
-_CLEAR_NATS, _CLEAR_HISTOGRAM_NATS, _VISIBLE_CDF = 15.0, 50.0, 0.006
+# A richer kernel must move the CDF by this much.
+_VISIBLE_CDF = 0.006
 # Two kernels are the same if their CDFs differ by less than this and three standard errors.
 _SAME_CDF = 0.025
 _LEAST_OFFSET_PS = 10.0
@@ -24,13 +23,9 @@ _LEAST_OFFSET_PS = 10.0
 
 @dataclass(frozen=True)
 class KernelFits:
-    """`errors` are the CDFs' greatest standard errors. `mirror` has each class's mirror class, or its own label.
-
-    A class without timing stays so.
-    """
+    """`mirror` has each class's mirror class, or its own label. A class without timing stays so."""
 
     kernels: list[Kernel]
-    errors: list[float]
     mirror: np.ndarray
 
 
@@ -39,35 +34,32 @@ def fit_kernels(projected: ProjectedEvents, is_ordered: bool, *, roughly: bool =
     classes, timed = projected.sample.classes, timed_labels(projected.sample.classes)
     quartiles_mm = projected.quartiles_mm[timed]
     offset_mm = 0.0 if is_ordered else _common_offset_mm(projected)
-    edges_mm = projected.edges_mm(offset_mm, BINS // 2 if roughly else BINS)
+    edges_mm = projected.edges_mm(offset_mm, ROUGH_BINS if roughly else 2 * ROUGH_BINS)
     data = [projected.of_class(label, edges_mm) for label in timed]
-    few = [part.thinned(_SEARCH_EVENTS) for part in data]
+    few = [part.few() for part in data]
     mirror = _mirror_classes(few, quartiles_mm, [classes[label] for label in timed], is_ordered)
-    kernels, errors = {}, {}
+    kernels = {}
     for label, twin in enumerate(mirror):
         if twin > label:
-            kernels[label], errors[label] = _best_kernel(
-                data[label].with_mirror(data[twin]), quartiles_mm[label], False, roughly
-            )
+            kernels[label] = _best_kernel(data[label].with_mirror(data[twin]), quartiles_mm[label], False, roughly)
             kernels[twin] = stretched(kernels[label].mirrored(), 1, 2 * offset_mm / MM_PER_PS)
-            errors[twin] = errors[label]
         elif twin == label:
-            kernels[label], errors[label] = _own_kernel(data[label], quartiles_mm[label], is_ordered, roughly)
-    fits = KernelFits([item.kernel for item in classes], [0.0] * len(classes), np.arange(len(classes)))
+            kernels[label] = _own_kernel(data[label], quartiles_mm[label], is_ordered, roughly)
+    fits = KernelFits([item.kernel for item in classes], np.arange(len(classes)))
     for at, label in enumerate(timed):
-        fits.kernels[label], fits.errors[label], fits.mirror[label] = kernels[at], errors[at], timed[mirror[at]]
+        fits.kernels[label], fits.mirror[label] = kernels[at], timed[mirror[at]]
     return fits
 
 
 def _common_offset_mm(projected: ProjectedEvents) -> float:
     """The shifts of mirror classes cancel in it."""
     timed = timed_labels(projected.sample.classes)
-    edges_mm, means_mm = projected.edges_mm(float(projected.quartiles_mm[timed, 1].mean()), BINS // 2), []
+    edges_mm, means_mm = projected.edges_mm(float(projected.quartiles_mm[timed, 1].mean())), []
     weights, errors_mm = np.bincount(projected.sample.label, projected.trues, timed[-1] + 1)[timed], []
     for label, quartiles_mm in zip(timed, projected.quartiles_mm[timed], strict=True):
         rows = projected.sample.rows_of(label)
         data = projected.residuals(
-            rows[:: 1 + len(rows) // _SEARCH_EVENTS], edges_mm, projected.sample.classes[label].tof_bin_mm
+            rows[spread_rows(len(rows), FEW_ROWS)], edges_mm, projected.sample.classes[label].tof_bin_mm
         )
         family, fit = fit_gaussian(data, quartiles_mm)
         _, (mean_mm,), (sigma_mm,) = family.parts(fit.parameters)
@@ -97,7 +89,7 @@ def _mirror_classes(
         together = fit_gaussian(data[one].with_mirror(data[other]), quartiles_mm[one])[1]
         gain = together.log_likelihood - centred[one].log_likelihood - centred[other].log_likelihood
         names = [classes[k].name.casefold().split("-") for k in (one, other)]
-        if gain > (-_CLEAR_NATS if len(names[0]) == 2 and names[0] == names[1][::-1] else _CLEAR_NATS):
+        if gain > (-CLEAR_NATS if len(names[0]) == 2 and names[0] == names[1][::-1] else CLEAR_NATS):
             candidates.append((gain, one, other))
     for _, one, other in sorted(candidates, reverse=True):
         if mirror[one] == one and mirror[other] == other:
@@ -110,36 +102,37 @@ def _are_alike(one: Fit, other: Fit, *, mirrored: bool = False) -> bool:
     return bool((np.abs(one.cdf - cdf) < (2 if mirrored else 1) * _SAME_CDF + 3 * np.hypot(one.error, error)).all())
 
 
-def _own_kernel(data: Residuals, quartiles_mm: np.ndarray, is_ordered: bool, roughly: bool) -> tuple[Kernel, float]:
+def _own_kernel(data: Residuals, quartiles_mm: np.ndarray, is_ordered: bool, roughly: bool) -> Kernel:
     """A symmetric one, unless the data show otherwise."""
     if not is_ordered:
-        few = data.thinned(_SEARCH_EVENTS)
+        few = data.few()
         free = _best_mixture(few, quartiles_mm, False, 2)[1]
         if (np.abs(free.cdf + free.cdf[::-1] - 1) / 2 > _SAME_CDF / 2 + 3 * free.error).any():
             return _best_kernel(data, quartiles_mm, False, roughly)
     return _best_kernel(data, quartiles_mm, True, roughly)
 
 
-def _best_kernel(data: Residuals, quartiles_mm: np.ndarray, is_symmetric: bool, roughly: bool) -> tuple[Kernel, float]:
+def _best_kernel(data: Residuals, quartiles_mm: np.ndarray, is_symmetric: bool, roughly: bool) -> Kernel:
     family, fit = _best_mixture(data, quartiles_mm, is_symmetric, 2 if roughly else _MAX_GAUSSIANS)
     if not roughly:
         histogram, reached = fit_histogram(data, fit.cdf, is_symmetric=is_symmetric)
         moved = np.abs(histogram.cdf(data.edges_mm) - fit.cdf).max()
-        if reached > fit.log_likelihood + _CLEAR_HISTOGRAM_NATS and moved > 2 * _VISIBLE_CDF:
-            return histogram, float(fit.error.max())
-    return family.kernel(fit.parameters), float(fit.error.max())
+        # Each bin gains half a nat by chance.
+        if reached > fit.log_likelihood + ROUGH_BINS + CLEAR_NATS and moved > 2 * _VISIBLE_CDF:
+            return histogram
+    return family.kernel(fit.parameters)
 
 
 def _best_mixture(data: Residuals, quartiles_mm: np.ndarray, is_centred: bool, most: int) -> tuple[Gaussians, Fit]:
     family, fit = fit_gaussian(data, quartiles_mm, is_centred=is_centred)
-    few = data.thinned(_SEARCH_EVENTS)
+    few = data.few()
     for _ in range(most - 1):
         start = max(
             (maximise(few, family, start) for start in family.split(fit.parameters)), key=lambda f: f.log_likelihood
         )
         richer = maximise(data, family, start.parameters)
         gain, moved = richer.log_likelihood - fit.log_likelihood, np.abs(richer.cdf - fit.cdf).max()
-        if gain < _CLEAR_NATS or moved < _VISIBLE_CDF:
+        if gain < CLEAR_NATS or moved < _VISIBLE_CDF:
             break
         fit = richer
     return family, fit

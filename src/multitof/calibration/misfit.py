@@ -12,24 +12,24 @@ from typing import NamedTuple
 import numpy as np
 
 from multitof.calibration.findings import Comparison
-from multitof.corrections.quick_image import body_voxels, grid_on_thin_source, grown, quick_grid, timed_image
+from multitof.corrections.pilot import Pilot, body_voxels, grown, pilot_grid
 from multitof.errors import InputError
 from multitof.forward.sample import Sample, WeightedLines
-from multitof.forward.sample_model import SampleModel, sampled_sensitivity
-from multitof.geometry.grid import Image
+from multitof.geometry.grid import Image, ImageGrid
 from multitof.geometry.resample import gaussian_filter
 from multitof.model.classes import timed_labels
 from multitof.projectors.lines import project_lines
 from multitof.projectors.profile import TofProfile
 from multitof.support.arrays import ratio, total
 
-_UPDATES, _STILL_MENDING = 16, 0.8
+_STILL_MENDING = 0.8
 # The RMS by which a right model may be off in each comparison.
 TOLERANCE = 0.025
-# The air may have more or less than its background by these shares of it. The image takes some of the air's counts,
-# and never gives any. It may also have this share of the trues too many.
-_AIR_ABOVE, _AIR_BELOW, _AIR_OF_TRUES = 0.04, 0.3, 0.001
-# Ranks crowd to the middle: for each (voxel / σ)² by the voxels' blur, and for each voxel per event by their noise.
+# The image takes some of the air's counts, so the air may lack this share of its background. A blurred edge may give
+# it this share of the trues.
+_AIR_BELOW, _AIR_OF_TRUES = 0.3, 0.001
+# A sound model's TOF ranks crowd to the middle: by this much times (voxel / σ)², since voxels blur the image, and by
+# this much times the voxels per event, since the image follows the events' noise.
 _BLUR, _OVERFIT = 0.3, 0.6
 # Voxels cannot place a point or a line among the crystals. That moves the counts by line, and by module and ring
 # difference, by these shares over the number of voxels that it covers across the scanner.
@@ -57,7 +57,7 @@ def line_bins(sample: Sample) -> dict[str, Bins]:
         return z, np.minimum(angle * _VIEWS / np.pi, _VIEWS - 1).astype(int), x * np.sin(angle) - y * np.cos(angle)
 
     seen, possible = coordinates(sample.seen), coordinates(sample.possible)
-    least_mm = 3 * quick_grid(sample).voxel_size[2]
+    least_mm = 3 * pilot_grid(sample).voxel_size[2]
 
     def places(axis: int, count: int) -> list[np.ndarray]:
         low, middle, high = np.quantile(seen[axis], [0.05, 0.5, 0.95])
@@ -78,52 +78,55 @@ def line_bins(sample: Sample) -> dict[str, Bins]:
 
 
 class Misfit:
-    """A sample under its model, and the image that fits it best within the attenuation map's body.
-
-    A point between voxels would be spread over all of them, so the grid is moved to put one on a thin source.
+    """A sample under its model, and the pilot that fits it best within the attenuation map's body.
 
     Attributes:
-        trues: Each event's counts, times the chance that it is a true one.
+        bins: Those of the model as it was given, so that the misfits of its changes can be compared.
+        whole_sensitivity: On the pilot's usual grid, from which a change of the model starts again.
     """
 
-    def __init__(
-        self, sample: Sample, bins: dict[str, Bins] | None = None, sensitivity: Image | None = None,
-        updates: int = _UPDATES, after: "Misfit | None" = None,
-    ) -> None:  # fmt: skip
-        self.sample, self.bins = sample, bins or line_bins(sample)
-        self._unmoved: Image = sensitivity or sampled_sensitivity(sample, quick_grid(sample))
-        self._updates: int = updates + (after._updates if after else 0)
-        self._fit(after.sensitivity if after else self._unmoved, updates, after.image if after else None)
-        if not after and (moved := grid_on_thin_source(self.image, self.sensitivity)):
-            self._fit(sampled_sensitivity(sample, moved), updates)
-        self._per_mm = self.model.trues(self.image)
-        self.trues = sample.counts * (1 - ratio(sample.background, self._per_mm + sample.background))
+    def __init__(self, pilot: Pilot, bins: dict[str, Bins], whole_sensitivity: Image, rounds: int) -> None:
+        self.pilot, self.bins, self.whole_sensitivity, self._rounds = pilot, bins, whole_sensitivity, rounds
+        self.sample, self.sensitivity, self.image, self.trues = (
+            pilot.sample,
+            pilot.sensitivity,
+            pilot.image,
+            pilot.trues,
+        )
 
-    def _fit(self, sensitivity: Image, updates: int, start: Image | None = None) -> None:
-        sample, grid = self.sample, sensitivity.grid
-        self.sensitivity: Image = sensitivity
-        self.model, self.inside = SampleModel(sample, sensitivity), np.ones(grid.shape, bool)
-        if sample.attenuation_per_mm is not None and (body := body_voxels(sample.attenuation_per_mm, grid)).any():
-            self.inside = grown(body)
-        level = total(sample.counts) / (total(sensitivity.values * self.inside) or 1)
-        start = start or Image(self.inside * level, grid)
-        self.image: Image = timed_image(self.model, sample.background, updates, start)
+    @classmethod
+    def of(
+        cls, sample: Sample, bins: dict[str, Bins] | None = None, sensitivity: Image | None = None, rounds: int = 1
+    ) -> "Misfit":
+        """A point between voxels would be spread over all of them, so the grid is moved to put one on a thin source."""
+        sensitivity = sensitivity or sample.sensitivity(pilot_grid(sample))
+        pilot = _confined(sample, sensitivity, rounds)
+        if moved := pilot.grid_on_thin_source():
+            pilot = _confined(sample, sample.sensitivity(moved), rounds)
+        return cls(pilot, bins or line_bins(sample), sensitivity, rounds)
 
     def under(self, sample: Sample) -> "Misfit":
         """The same events under another model, whose image gets as many updates."""
-        sensitivity = self._unmoved if sample.possible is self.sample.possible else None
-        return Misfit(sample, self.bins, sensitivity, self._updates)
+        sensitivity = self.whole_sensitivity if sample.possible is self.sample.possible else None
+        return Misfit.of(sample, self.bins, sensitivity, self._rounds)
 
     def settled(self) -> "Misfit":
         """With more updates of the image for as long as they mend it. Two panels need them."""
-        further = self if self.size <= 1 else Misfit(self.sample, self.bins, self._unmoved, after=self)
+        if self.size <= 1:
+            return self
+        pilot = Pilot(self.sample, self.sensitivity, self.image)
+        further = Misfit(pilot, self.bins, self.whole_sensitivity, self._rounds + 1)
         return further.settled() if further.size < _STILL_MENDING * self.size else further
+
+    @cached_property
+    def inside(self) -> np.ndarray:
+        return _inside(self.sample, self.pilot.grid)
 
     @cached_property
     def comparisons(self) -> dict[str, Comparison]:
         if not self.trues.any():
             raise InputError("no true coincidence crosses the scanner's bore")
-        expected = self.model.trues_on_lines(self.image)
+        expected = self.sample.trues_on_lines(self.image)
         by_lines = (self._by(axis, bins, expected) for axis, bins in self.bins.items())
         return {each.axis: each for each in (*by_lines, self._in_air(), *self._by_rank())}
 
@@ -183,7 +186,7 @@ class Misfit:
             whole = up_to(high - reach_mm) - outside
             first_mm, last_mm = ((sample.tof_mm[rows] + side * bin_mm / 2).clip(low, high) for side in (-1, 1))
             before = up_to(last_mm - reach_mm) - outside
-            density = ratio(self._per_mm[rows], sample.seen.factors[rows] * whole)
+            density = ratio(self.pilot.trues_per_mm[rows], sample.seen.factors[rows] * whole)
             within = (last_mm - first_mm) * density * np.random.default_rng(0).random(len(rows))
             ranks, weights = (ratio(before, whole) - within).clip(0, 1), self.trues[rows] * (whole > 0)
             measured = np.histogram(ranks, _RANK_EDGES, weights=weights.astype(float))[0]
@@ -206,9 +209,10 @@ class Misfit:
         from scipy.optimize import brentq
 
         sample, air = self.sample, Image(self.haze.values * ~self.inside, self.image.grid)
-        if not (in_all := self.model.trues_in_all(air)):
+        if not (in_all := self.pilot.trues_in_all(air)):
             return Comparison(AIR, *np.zeros((4, 1)))
-        shape, known = self.model.trues(air) / np.float64(in_all), self._per_mm + sample.background + 1e-30
+        shape = self.pilot.operator.forward(air.values) / np.float64(in_all)
+        known = self.pilot.trues_per_mm + sample.background + 1e-30
 
         def slope(counts: float) -> float:
             return float(sample.counts @ (shape / (known + counts * shape))) - 1
@@ -220,10 +224,22 @@ class Misfit:
         excess += max(slope(excess) / information, -background)
         variance = np.square(sample.counts * weights).sum() / information**2
         # A thin source's scatter never gets to most of the haze, so no counts are lacking there.
-        shares = (_AIR_OF_TRUES, _AIR_ABOVE) if excess > 0 else (_THIN / self._voxels_across, _AIR_BELOW)
+        shares = (_AIR_OF_TRUES, 0) if excess > 0 else (_THIN / self._voxels_across, _AIR_BELOW)
         tolerance = np.dot(shares, (total(self.trues), background))
         measured, expected, variance = np.array([[background + excess], [background], [variance]])
         return Comparison(AIR, np.zeros(1), measured, expected, variance, tolerance)
+
+
+def _inside(sample: Sample, grid: ImageGrid) -> np.ndarray:
+    if sample.attenuation_per_mm is not None and (body := body_voxels(sample.attenuation_per_mm, grid)).any():
+        return grown(body)
+    return np.ones(grid.shape, bool)
+
+
+def _confined(sample: Sample, sensitivity: Image, rounds: int) -> Pilot:
+    inside = _inside(sample, sensitivity.grid)
+    level = total(sample.counts) / (total(sensitivity.values * inside) or 1)
+    return Pilot(sample, sensitivity, Image(inside * level, sensitivity.grid), rounds * Pilot.updates)
 
 
 def _voxels_covered(counts: np.ndarray) -> float:

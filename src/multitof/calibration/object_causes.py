@@ -9,7 +9,6 @@ import numpy as np
 from multitof.calibration.causes import Cause
 from multitof.calibration.findings import Finding
 from multitof.calibration.misfit import HAZE_PER_RADIUS, Misfit
-from multitof.corrections.quick_image import water_outline
 from multitof.forward.sample import Sample, WeightedLines
 from multitof.geometry.grid import Image, ImageGrid
 from multitof.geometry.resample import coarsened, gaussian_filter
@@ -107,7 +106,7 @@ def _density(sample: Sample) -> Cause:
 def _water(misfit: Misfit) -> Cause:
     @cache
     def in_water() -> Sample:
-        wet = misfit.sample.attenuated(water_outline(misfit.image, misfit.sensitivity))
+        wet = misfit.sample.attenuated(misfit.pilot.water_outline())
         return replace(wet, attenuation_per_mm=None)
 
     finding = Finding(
@@ -131,7 +130,7 @@ def _scatter(misfit: Misfit) -> Cause:
             project_lines(haze, sample.possible.lines) * sample.possible.factors * sample.possible.escape**power
         )
         scale = _SCATTER_SHARE * numbers[0] * total(misfit.trues) / (in_all or np.inf)
-        added = misfit.model.trues(haze) * sample.seen.escape**power * np.float32(scale)
+        added = misfit.pilot.operator.forward(haze.values) * sample.seen.escape**power * np.float32(scale)
         return replace(sample, background=np.maximum(sample.background + added, 0))
 
     def finding(numbers: np.ndarray) -> Finding:

@@ -2,30 +2,35 @@
 
 import numpy as np
 
+from multitof.calibration.fitting import STRAY_SHARE
+from multitof.errors import warn
 from multitof.forward.sample import Sample
+from multitof.geometry.channels import Channels
 from multitof.geometry.grid import Image
 from multitof.model.classes import timed_labels
-from multitof.model.kernels import MM_PER_PS, middle_and_sigma_mm
+from multitof.model.kernels import MM_PER_PS, is_timed, middle_and_sigma_mm, stretched
 from multitof.projectors.lines import project_lines
 from multitof.projectors.profile import TofProfile
 from multitof.support.arrays import ratio, total
 
-_STRAY_SHARE = 0.003
 _CG_STEPS, _PROBES = 100, 6
 _FIRST_SPREAD_MM = 200 * MM_PER_PS
+# An error above this share of the offsets, and above this many ps, is worth a warning.
+_OPEN_SHARE, _OPEN_PS = 0.1, 30.0
 
 
 class OffsetFit:
-    """One step of Fisher scoring, for a sample that `offsets_mm` have been taken off already.
+    """One step of Fisher scoring, for a sample that the `last` step's offsets have been taken off already.
 
     Each offset is taken to be its module's plus its own, both spread about 0 as they are so far. That settles the
     combinations which the lines cannot tell apart, such as a delay that two opposite crystals share. It also gives a
     crystal without counts its module's offset.
     """
 
-    def __init__(self, sample: Sample, image: Image, offsets_mm: np.ndarray) -> None:
+    def __init__(self, sample: Sample, image: Image, last: "OffsetFit | None") -> None:
         from scipy.sparse import coo_array
 
+        offsets_mm = np.zeros(len(sample.detectors.positions_mm)) if last is None else last.offsets_mm
         scores, information = _scores(sample, image)
         (first, second), crystals, self._module = sample.seen.pairs.T, len(offsets_mm), sample.detectors.module
         slopes = np.subtract(*(np.bincount(end, scores * sample.counts, crystals) for end in (first, second)))
@@ -37,7 +42,15 @@ class OffsetFit:
         own_mm, module_mm = (1.2 * part.std() + 1 if offsets_mm.any() else _FIRST_SPREAD_MM for part in parts_mm)
         self._prior, self._pooling = own_mm**-2, module_mm**2 / (own_mm**2 + sizes * module_mm**2)
         self._variances = own_mm**2, module_mm**2
-        self.offsets_mm = offsets_mm + self._solved(slopes - self._held(offsets_mm))
+        self._scanner, self._step_mm = sample.detectors.scanner, self._solved(slopes - self._held(offsets_mm))
+        self.offsets_mm: np.ndarray = offsets_mm + self._step_mm
+
+    def change_mm(self, pairs: np.ndarray) -> np.ndarray:
+        """What this step takes off the TOF positions of events on these pairs."""
+        return np.subtract(*self._step_mm.astype(np.float32)[pairs.T])
+
+    def in_ps(self) -> tuple[float, ...]:
+        return tuple((self.offsets_mm / MM_PER_PS).round(1).tolist())
 
     def _held(self, offsets_mm: np.ndarray) -> np.ndarray:
         """The prior's inverse covariance, times these."""
@@ -56,11 +69,11 @@ class OffsetFit:
         return cg(curvature, wanted, maxiter=_CG_STEPS, M=scaling)[0]
 
     @property
-    def is_unfitted(self) -> np.ndarray:
+    def _is_unfitted(self) -> np.ndarray:
         """Marks the crystals whose counts say less about their offset than their module does."""
         return self._own < self._prior
 
-    def error_mm(self) -> float:
+    def _error_mm(self) -> float:
         """The RMS error of the other crystals' offsets, from made-up offsets and noise that go through the same fit."""
         rng, shared, squares = np.random.default_rng(0), self._shared.tocoo(), []
         for _ in range(_PROBES):
@@ -68,8 +81,32 @@ class OffsetFit:
             noise = np.sqrt(shared.data) * rng.standard_normal(len(shared.data))
             slopes = np.subtract(*(np.bincount(end, noise, len(own)) for end in (shared.row, shared.col)))
             errors_mm = self._solved(slopes - self._held(own + module[self._module]))
-            squares.append(np.var(errors_mm if self.is_unfitted.all() else errors_mm[~self.is_unfitted]))
+            squares.append(np.var(errors_mm if self._is_unfitted.all() else errors_mm[~self._is_unfitted]))
         return float(np.sqrt(np.mean(squares)))
+
+    def judged(self) -> tuple[float, np.ndarray]:
+        """Their error in ps, and the live crystals that have none of their own."""
+        assert self._scanner is not None
+        error_ps = self._error_mm() / MM_PER_PS
+        if len(unfitted := np.flatnonzero(self._is_unfitted & self._scanner.efficiencies.any(axis=1))):
+            warn(
+                f"too few counts fit the offset of {Channels(self._scanner).named(unfitted)}, so each takes its "
+                "module's mean; use a source that all the crystals see"
+            )
+        if error_ps > max(_OPEN_SHARE * self.offsets_mm.std() / MM_PER_PS, _OPEN_PS):
+            warn(
+                f"this source leaves the offsets uncertain by {error_ps:.0f} ps: it has too few counts, or it "
+                "ties each crystal to too few others; scan for longer, move it about, or use a wider one"
+            )
+        return error_ps, unfitted
+
+
+def centred(sample: Sample) -> Sample:
+    """Between two panels, a shift that all kernels share is the offset of one panel."""
+    classes, timed = sample.classes, timed_labels(sample.classes)
+    middles_mm, shares = np.array([(classes[k].kernel.quantile_mm(0.5), classes[k].fraction) for k in timed]).T
+    shift_ps = -float(np.average(middles_mm, weights=shares)) / MM_PER_PS
+    return sample.under([stretched(c.kernel, 1, shift_ps) if is_timed(c.kernel) else c.kernel for c in classes])
 
 
 def _scores(sample: Sample, image: Image) -> tuple[np.ndarray, np.ndarray]:
@@ -84,7 +121,7 @@ def _scores(sample: Sample, image: Image) -> tuple[np.ndarray, np.ndarray]:
             project_lines(image, lines, profile, places_mm + np.float32(shift_mm)) / item.recorded_mm
             for shift_mm in (-reach_mm, reach_mm)
         )
-        floor = ratio(sample.background[rows], sample.seen.factors[rows]) + _STRAY_SHARE * before.mean(dtype=float)
+        floor = ratio(sample.background[rows], sample.seen.factors[rows]) + STRAY_SHARE * before.mean(dtype=float)
         scores[rows] = ratio((before - after) / (2 * reach_mm), (before + after) / 2 + floor)
         # Randoms on lines that miss the source must not seem to tie their crystals together.
         trues = sample.counts[rows] * np.square(ratio(before + after, before + after + 2 * floor))

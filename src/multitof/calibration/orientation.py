@@ -6,9 +6,9 @@ from multitof.calibration.fitting import fit_gaussian
 from multitof.calibration.residuals import ProjectedEvents, weighted_quantiles
 from multitof.forward.sample import Sample
 from multitof.model.classes import are_timed
+from multitof.support.sampling import FEW_ROWS, spread_rows
 
 _LEAST_MIXED, _LEAST_LOPSIDED = 0.1, 0.2
-_EVENTS, _BINS = 20_000, 48
 
 
 def may_be_time_ordered(sample: Sample, trues: np.ndarray) -> bool:
@@ -32,9 +32,9 @@ def is_time_ordered(projected: ProjectedEvents) -> bool:
     if (along_mm := sample.tof_mm * side).min() >= 0 and np.quantile(along_mm, 0.01) < along_mm.std() / 4:
         return True  # The order is that of the measured times.
     # Simulators order by the exact times. Then each decay lies on one side of its line's middle.
-    rows = np.arange(len(trues))[:: 1 + len(trues) // _EVENTS]
+    rows = spread_rows(len(trues), FEW_ROWS)
     quartiles_mm = weighted_quantiles(projected.misses_mm, trues, [0.25, 0.5, 0.75])
-    edges_mm = projected.edges_mm(quartiles_mm[1] / 2, _BINS)
+    edges_mm = projected.edges_mm(quartiles_mm[1] / 2)
     either, ordered = (
         fit_gaussian(projected.residuals(rows, edges_mm, None, each), quartiles_mm)[1].log_likelihood
         for each in (0, side)

@@ -6,39 +6,38 @@ from functools import partial
 
 import numpy as np
 
-from multitof.algorithms.outline import bright_voxels
 from multitof.calibration.findings import Finding
 from multitof.calibration.misfit import TOLERANCE, Misfit
 from multitof.calibration.object_causes import BACKGROUND
 from multitof.corrections.correct import is_plausible
-from multitof.corrections.quick_image import grown
+from multitof.corrections.pilot import LEAST_TISSUE_PER_MM, Pilot, grown
 from multitof.forward.model import ForwardModel
 from multitof.forward.sample import Sample
 from multitof.geometry.grid import Image, ImageGrid
 from multitof.geometry.resample import resample
+from multitof.model.events import has_column
 from multitof.model.scan import Corrections
-from multitof.physics.materials import WATER_PER_MM
 from multitof.support.arrays import ratio, total
+from multitof.support.sampling import CLEAR_SIGMAS, FEW_ROWS, spread_rows
 
 GRID = "grid"
 # The shares of the counts, and of the detections, that matter.
 MATTERS, _OFF_CRYSTALS = 0.02, 0.1
 _DEEPEST_MM = 30.0
-_DETECTIONS = 5000
 _SILENT_BESIDE_COUNTS = 14.0
-_TISSUE_PER_MM = 0.1 * WATER_PER_MM
 # Past a true end, scatter gives less than this share of the counts before it.
 _GOES_ON, _END_SLAB_MM, _LEAST_END_COUNTS = 0.7, 40.0, 100
 # A quick image spreads activity by about this many of its voxels.
 _BLUR_VOXELS = 0.75
 # Crystals that differ by less do not show in an image. A module's edge alone gives about 3 %.
-_UNEVEN, _SIGMAS = 0.05, 5.0
+_UNEVEN = 0.05
 
 
 def detection_findings(model: ForwardModel) -> Iterator[Finding]:
-    if (detections := model.detections_mm(_DETECTIONS)) is None:
+    if (scan := model.listed) is None or has_column(scan.events, "crystals"):
         return
-    scanner, points = detections
+    scanner, some = scan.scanner, scan.events[spread_rows(len(scan.events), FEW_ROWS)]
+    points = np.concatenate(some.lines.end_points())
     nearest = scanner.nearest_crystals(points)
     apart_mm = points - scanner.positions_mm[nearest]
     deep_mm = (apart_mm * scanner.normals()[nearest]).sum(axis=1)
@@ -69,9 +68,8 @@ def crystal_findings(model: ForwardModel, sample: Sample) -> Iterator[Finding]:
             "the scanner file is not that of these data, or the crystals are numbered in another order",
             "Check the crystal indices, min_side_separation, max_ring_difference and the efficiencies",
         )
-    if (counted := model.crystal_hits()) is None:
+    if (scanner := model.detectors.scanner) is None or (hits := model.crystal_hits) is None:
         return
-    scanner, hits = counted
     efficiency = scanner.efficiencies.sum(axis=1)
     if not len(silent := np.flatnonzero((hits == 0) & (efficiency > 0))):
         return
@@ -94,7 +92,7 @@ def map_end_findings(sample: Sample) -> Iterator[Finding]:
     """Where the map's body ends abruptly, the lines that lie wholly past that should see far less than those before."""
     if (image := sample.attenuation_per_mm) is None:
         return
-    areas, voxel_mm = np.pad((image.values > _TISSUE_PER_MM).sum(axis=(1, 2)), 1), image.grid.voxel_size[0]
+    areas, voxel_mm = np.pad((image.values > LEAST_TISSUE_PER_MM).sum(axis=(1, 2)), 1), image.grid.voxel_size[0]
     edges_mm = image.grid.axes_mm()[0][0] + (np.arange(len(areas) - 1) - 0.5) * voxel_mm
     for side in (-1, 1):
         within, past = (areas[:-1], areas[1:])[::side]
@@ -115,7 +113,7 @@ def map_end_findings(sample: Sample) -> Iterator[Finding]:
 
 def _trues_of(sample: Sample) -> Sample:
     """By an image that may reach past the map's body."""
-    return replace(sample, counts=Misfit(replace(sample, attenuation_per_mm=None)).trues)
+    return replace(sample, counts=Pilot.of(sample).trues)
 
 
 def _counts_past(sample: Sample, edge_mm: float, side: int, margin_mm: float) -> float:
@@ -140,9 +138,9 @@ def uneven_findings(model: ForwardModel, misfit: Misfit) -> Iterator[Finding]:
 
     A thin source is left out, since it casts the shadows of the gaps onto them.
     """
-    if misfit.tolerance() > 1.1 * TOLERANCE or (counted := model.crystal_hits()) is None:
+    scanner = model.detectors.scanner
+    if misfit.tolerance() > 1.1 * TOLERANCE or scanner is None or (hits := model.crystal_hits) is None:
         return
-    scanner, hits = counted
     positions_mm, efficiency = scanner.positions_mm, scanner.efficiencies.sum(axis=1)
     before = scanner.neighbours(own := np.arange(scanner.crystals), 1)[:, 0]
     after = scanner.nearest_crystals(mirrored_mm := 2 * positions_mm - positions_mm[before])
@@ -155,7 +153,7 @@ def uneven_findings(model: ForwardModel, misfit: Misfit) -> Iterator[Finding]:
     # Given the sum of the three, a crystal's counts are binomial, and wider by the spread of their efficiencies.
     excess = (squares - 1).sum()
     spread = np.sqrt(3 * max(excess, 0) / ((sums[used] - 1).sum() or np.inf))
-    if spread > _UNEVEN and excess > _SIGMAS * 2 * np.sqrt(len(squares)):
+    if spread > _UNEVEN and excess > CLEAR_SIGMAS * 2 * np.sqrt(len(squares)):
         yield Finding(
             "uneven",
             f"neighbouring crystals count {spread:.0%} more or less than their efficiencies say, in the RMS",
@@ -177,7 +175,7 @@ def scatter_findings(found: Corrections | None) -> Iterator[Finding]:
 
 def grid_findings(misfit: Misfit, grid: ImageGrid, field_of_view: np.ndarray, *, is_sound: bool) -> Iterator[Finding]:
     """Dim activity looks like the haze of scatter, so it is sought only if the model `is_sound` otherwise."""
-    shares, active = shares_outside(misfit, grid, field_of_view), bright_voxels(misfit.image, misfit.sensitivity)
+    shares, active = shares_outside(misfit, grid, field_of_view), misfit.pilot.bright
     if is_sound and total(shares * active) <= MATTERS < total(shares) and _needs_more_than(misfit, grid, field_of_view):
         active = misfit.inside & (misfit.sensitivity.values > 0)
     if (share := total(shares * active)) > MATTERS:
@@ -225,7 +223,7 @@ def _tissue_beside(grid: ImageGrid, attenuation_per_mm: Image | None, coarse: Im
     if (within := attenuation_per_mm.values[tuple(box)]).size in (0, attenuation_per_mm.values.size):
         return 0.0
     whole, kept = resample(attenuation_per_mm, coarse), resample(Image(within, own.part(tuple(box))), coarse)
-    return ratio(whole - kept, whole) * (whole > _TISSUE_PER_MM)
+    return ratio(whole - kept, whole) * (whole > LEAST_TISSUE_PER_MM)
 
 
 def _span(mask: np.ndarray, grid: ImageGrid) -> str:

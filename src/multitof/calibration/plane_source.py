@@ -2,11 +2,12 @@
 
 import numpy as np
 
+from multitof.calibration.source import LEFT_OUTSIDE
 from multitof.forward.sample import Sample
 from multitof.geometry.grid import Image, ImageGrid
 from multitof.geometry.resample import gaussian_filter
 
-_VOXELS, _STRAY = 2_000_000, 0.002
+_VOXELS = 2_000_000
 
 
 def plane_source(sample: Sample, trues: np.ndarray) -> Image:
@@ -19,7 +20,7 @@ def plane_source(sample: Sample, trues: np.ndarray) -> Image:
     rows = np.flatnonzero(np.abs(along @ normal) > 0.1)
     depths_mm = (sample.detectors.centre_mm - start[rows]) @ normal / (along[rows] @ normal)
     points_mm = (start[rows] + along[rows] * depths_mm[:, None])[:, ::-1]
-    low_mm, high_mm = np.quantile(points_mm, [_STRAY, 1 - _STRAY], axis=0)
+    low_mm, high_mm = np.quantile(points_mm, [LEFT_OUTSIDE, 1 - LEFT_OUTSIDE], axis=0)
     extent_mm = high_mm - low_mm + 2 * sample.detectors.spacing_mm
     voxel_mm = max(sample.detectors.spacing_mm / 2, (extent_mm.prod() / _VOXELS) ** (1 / 3))
     shape = 2 * np.ceil(extent_mm / voxel_mm / 2).astype(int) + 1

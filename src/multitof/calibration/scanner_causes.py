@@ -113,7 +113,7 @@ def _ring_differences(misfit: Misfit) -> Cause:
     def finding(_: np.ndarray) -> Finding:
         sample, worst = misfit.sample, int(np.abs(comparison.residuals).argmax())
         seen, possible = (np.ptp(sample.detectors.ring[each.pairs], axis=1) for each in (sample.seen, sample.possible))
-        last, expected = int(seen.max()), misfit.model.trues_on_lines(misfit.image)
+        last, expected = int(seen.max()), sample.trues_on_lines(misfit.image)
         if (missing := expected[possible > last].sum() / expected.sum()) > 0.01:
             return Finding(
                 "ring-difference",

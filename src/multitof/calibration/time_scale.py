@@ -6,14 +6,14 @@ from collections.abc import Sequence
 import numpy as np
 
 from multitof.calibration.findings import Comparison
-from multitof.calibration.fitting import fit_gaussian, maximise
-from multitof.calibration.residuals import ProjectedEvents, along_lines, weighted_quantiles
+from multitof.calibration.fitting import fit_gaussian, is_clearly_better, maximise
+from multitof.calibration.residuals import ROUGH_BINS, ProjectedEvents, weighted_quantiles
 from multitof.model.classes import TimingClass, timed_labels
 from multitof.model.kernels import MM_PER_PS, is_timed, middle_and_sigma_mm
+from multitof.support.sampling import FEW_ROWS, spread_rows
 
-_BINS = 44
-_CLEAR_NATS = 25.0
-_SCALE_FACTOR, _SCALE_NATS_PER_EVENT, _SCALE_EVENTS = 1.2, 0.01, 8000
+# A unit that is off by less is taken for a kernel's width.
+_SCALE_FACTOR = 1.2
 
 
 def time_scale(projected: ProjectedEvents) -> float:
@@ -22,11 +22,11 @@ def time_scale(projected: ProjectedEvents) -> float:
     An object that looks the same from both ends of every line cannot show a reversed sign, and is not harmed by one.
     """
     tof_mm, centres_mm, trues = projected.sample.tof_mm, projected.centres_mm, projected.trues
-    rows = np.arange(len(trues))[:: 1 + len(trues) // _SCALE_EVENTS]
+    rows = spread_rows(len(trues), FEW_ROWS // 4)
     low, high = weighted_quantiles(tof_mm, trues, [0.01, 0.99])
     (_, slope), (_, spread) = np.cov(tof_mm.clip(low, high), centres_mm, aweights=trues + 1e-9)
     candidates = [-1.0]
-    if slope and spread > (0.5 * projected.image.grid.voxel_size[2]) ** 2:
+    if slope and spread > (0.5 * projected.grid.voxel_size[2]) ** 2:
         candidates.append(spread / slope)
     if (own_spread_mm := np.ptp(weighted_quantiles(tof_mm, trues, [0.16, 0.84])) / 2) > 0:
         candidates.append(_expected_spread_mm(projected, rows) / own_spread_mm)
@@ -36,7 +36,7 @@ def time_scale(projected: ProjectedEvents) -> float:
     def score(scale: float) -> float:
         scaled = projected.retimed(scale)
         quartiles_mm = weighted_quantiles(scaled.misses_mm, trues, [0.25, 0.5, 0.75])
-        data = scaled.residuals(rows, scaled.edges_mm(quartiles_mm[1], _BINS), None)
+        data = scaled.residuals(rows, scaled.edges_mm(quartiles_mm[1]), None)
         # Classes of different widths are pooled here, so one Gaussian would not do.
         family, fit = fit_gaussian(data, quartiles_mm)
         return maximise(data, family, family.split(fit.parameters)[0]).log_likelihood + data.counts.sum() * math.log(
@@ -46,19 +46,16 @@ def time_scale(projected: ProjectedEvents) -> float:
     scores = {
         scale: score(scale) for scale in candidates if scale < 0 or abs(math.log(scale)) > math.log(_SCALE_FACTOR)
     }
-    best, needed = (
-        max(scores, key=scores.__getitem__),
-        score(1.0) + _CLEAR_NATS + _SCALE_NATS_PER_EVENT * trues[rows].sum(),
-    )
-    if scores[best] < needed:
+    best = max(scores, key=scores.__getitem__)
+    if not is_clearly_better(scores[best] - score(1.0), trues[rows].sum()):
         return 1.0
     return -1.0 if best < 0 and abs(math.log(-best)) < math.log(_SCALE_FACTOR) else float(best)
 
 
 def _expected_spread_mm(projected: ProjectedEvents, rows: np.ndarray) -> float:
     """The standard deviation of the TOF positions that the image and the kernels give."""
-    reach_mm = float(np.linalg.norm(np.multiply(projected.image.grid.shape, projected.image.grid.voxel_size))) / 2
-    edges_mm = np.linspace(-reach_mm, reach_mm, _BINS + 1)
+    reach_mm = float(np.linalg.norm(np.multiply(projected.grid.shape, projected.grid.voxel_size))) / 2
+    edges_mm = np.linspace(-reach_mm, reach_mm, ROUGH_BINS + 1)
     shares = _profile_shares(projected, rows, edges_mm)
     kernels = sum(
         item.fraction * middle_and_sigma_mm(item.kernel)[1] ** 2
@@ -71,8 +68,7 @@ def _expected_spread_mm(projected: ProjectedEvents, rows: np.ndarray) -> float:
 
 def _profile_shares(projected: ProjectedEvents, rows: np.ndarray, edges_mm: np.ndarray) -> np.ndarray:
     """The share of the decays in each of some even bins, measured from the centre of their line's activity."""
-    lines = projected.sample.seen.lines.select(rows)
-    profiles = along_lines(projected.image, lines, projected.centres_mm[rows], edges_mm)[:, :-1]
+    profiles = projected.along_lines(rows, projected.centres_mm[rows], edges_mm)[:, :-1]
     shares = (projected.trues[rows] / projected.integrals[rows]) @ profiles
     return shares / (shares.sum() or 1)
 

@@ -7,7 +7,7 @@ from typing import Annotated, Any
 import numpy as np
 from typer import Exit, Option, echo
 
-from multitof.calibration.calibrate import fit_calibration
+from multitof.calibration.calibrate import UNKNOWN_KERNEL, fit_calibration
 from multitof.calibration.check import describe_untested, thorough_check
 from multitof.cli import options as o
 from multitof.cli.outputs import check_output
@@ -17,7 +17,6 @@ from multitof.io.classes_file import classes_text
 from multitof.io.describe import describe_kernel, printable
 from multitof.io.images import load_image
 from multitof.model.classes import TimingClass, crystal_offsets_ps
-from multitof.model.kernels import GaussianKernel
 from multitof.support.atomic import write_text
 
 _PICTURE_SUFFIXES = (".png", ".pdf", ".svg")
@@ -44,7 +43,7 @@ def calibrate(
         check_output(path)
     unknown = None
     if data.is_interfile:  # Their headers need name no resolution.
-        unknown = tuple(TimingClass(GaussianKernel(700), name=path.stem) for path in data.inputs), None
+        unknown = tuple(TimingClass(UNKNOWN_KERNEL, name=path.stem) for path in data.inputs), None
     scan = data.read(unknown, not quiet, memory)
     known = None if activity is None else load_image(activity, patient_position=scan.grid.patient_position)
     with naming(data):
