@@ -41,7 +41,13 @@ def test_equals_a_dense_float64_transcription(algorithm, weighting):
         parts = [dense_class(scan.events[scan.events.label == k], d, fractions[k]) for k, d in enumerate((fast, slow))]
         expected = dense.algorithm_1(*parts, start, rho, 4)[0] if algorithm == "admm" else dense.mlem(parts, start, 4)
     result = mt.reconstruct(
-        scan, algorithm, 4, rho=rho, grid=COARSE, initial=start.reshape(COARSE.shape), attenuation_weighting=weighting
+        scan,
+        algorithm,
+        4,
+        rho=rho if algorithm == "admm" else None,
+        grid=COARSE,
+        initial=start.reshape(COARSE.shape),
+        attenuation_weighting=weighting,
     )
     assert relative_error(result.image.ravel(), expected) < 5e-3
 
@@ -49,6 +55,7 @@ def test_equals_a_dense_float64_transcription(algorithm, weighting):
 @pytest.mark.parametrize("algorithm", THREE)
 def test_sinograms_give_the_results_of_stir(stir_reference, algorithm):
     folder, case = stir_reference
+    case = case if algorithm == "admm" else case | {"rho": None}
     result = mt.reconstruct(
         sinogram_scenes.load_case(folder), algorithm, **case, initial=mt.load_image(folder / "initial.hv")
     )

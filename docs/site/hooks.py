@@ -3,6 +3,7 @@
 import ast
 import html
 import posixpath
+import pydoc
 import re
 from pathlib import Path
 
@@ -10,6 +11,7 @@ from latex2mathml.converter import convert
 from mkdocs.structure.files import File
 from typer.main import get_command
 
+from multitof import reconstruct
 from multitof.cli.main import app
 
 ROOT = Path(__file__).resolve().parents[2]
@@ -66,7 +68,11 @@ def api_reference(package):
     homes = {alias.name: node.module for node in body if isinstance(node, ast.ImportFrom) for alias in node.names}
     names = next(node.value for node in body if isinstance(node, ast.Assign) and node.targets[0].id == "__all__")
     yield f"# {package}"
-    yield from (f"::: {homes[name]}.{name}" for name in ast.literal_eval(names) if not name.startswith("_"))
+    for name in ast.literal_eval(names):
+        if name == "reconstruct":  # Its keywords are spelt out only when it is imported.
+            yield f"## reconstruct\n\n```text\n{pydoc.render_doc(reconstruct, renderer=pydoc.plaintext)}\n```"
+        elif not name.startswith("_"):
+            yield f"::: {homes[name]}.{name}"
 
 
 def command_reference():

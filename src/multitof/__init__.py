@@ -29,7 +29,8 @@ from multitof.model.scan import Scan
 from multitof.normalisation.normalise import normalise
 from multitof.physics.isotopes import Isotope
 from multitof.projectors.listmode import ListModeProjector
-from multitof.reconstruction import Result, reconstruct
+from multitof.reconstruction import reconstruct
+from multitof.result import Result
 from multitof.support.version import __version__
 
 __all__ = [

@@ -3,56 +3,63 @@
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 
 import numba
 
+from multitof.algorithms.methods import Method
+from multitof.algorithms.plan import MOST_SUBSETS, are_subsets_open, follows_lesions
 from multitof.errors import InputError, whole_number
 from multitof.forward.model import ForwardModel
 from multitof.geometry.grid import ImageGrid
 from multitof.likelihood.cluster import ClusterKeeper
 from multitof.likelihood.keeper import Keeper
+from multitof.options import Options
+from multitof.problem import Setup
 from multitof.projectors.backend import DEFAULT_BACKEND, Backend
 from multitof.projectors.cuda.device import Device
 from multitof.support import limits
 from multitof.support.dask_client import dask_client
-from multitof.support.memory import Memory, available_bytes, bytes_in, memory_cap, refuse_small_cap, require_memory
+from multitof.support.memory import available_bytes, bytes_in, memory_cap, refuse_small_cap, require_memory
 
 # While an event becomes a ray, and afterwards.
 _PREPARING_BYTES, _PREPARED_BYTES = 100, 40
 _PASS_IMAGES = 4
 
 
-def check_placement(
-    model: ForwardModel, backend: Backend, memory: Memory, workers: int | None, scheduler: str | None
-) -> None:
-    given = [
-        name
-        for name, value in (("memory", memory), ("workers", workers), ("scheduler", scheduler))
-        if value is not None
-    ]
-    bytes_in(memory)
-    if workers is not None:
-        limits.check_limit("workers", whole_number("workers", workers), limits.MAX_WORKERS)
-        if scheduler is not None:
+def images_held(method: Method, model: ForwardModel, setup: Setup, frames: int) -> int:
+    """The most that a run holds at once, besides the projector's."""
+    options, classes = setup.options, len(model.scan.classes)
+    if are_subsets_open(method, options):
+        method = replace(method, subsets=MOST_SUBSETS)
+    is_stop_given = options.self_tune or isinstance(options.iterations, int)
+    holds_out = not is_stop_given and not follows_lesions(method, options.iterations)
+    images = method.images(classes, model.counts.sum(), holds_out) + frames
+    if model.views is not None:  # Each subset of a sinogram has its own sensitivity.
+        images += (method.subsets - 1) * classes * (2 if holds_out else 1)
+    of_filters = 3 * bool(options.psf_fwhm_mm or options.post_filter_fwhm_mm)
+    return images + of_filters + (setup.start is not None) + (setup.mask is not None)
+
+
+def _check_placement(model: ForwardModel, backend: Backend, options: Options) -> None:
+    given = [name for name in ("memory", "workers", "scheduler") if getattr(options, name) is not None]
+    if options.workers is not None:
+        limits.check_limit("workers", whole_number("workers", options.workers), limits.MAX_WORKERS)
+        if options.scheduler is not None:
             raise InputError("workers starts a cluster and scheduler joins one, so give only one of them")
     if given and backend != DEFAULT_BACKEND:
         raise InputError(f'{given[0]} needs backend="numba", on the CPU')
-    if given and given[-1] != "memory" and not model.detectors.are_crystals:
-        raise InputError(f"{given[-1]} is for list mode; sinograms are reconstructed in one process")
+    if given and given[-1] != "memory":
+        model.list_mode(f"{given[-1]} is for list mode; sinograms are reconstructed in one process")
 
 
 @contextmanager
-def keeper_for(
-    model: ForwardModel,
-    grid: ImageGrid,
-    images: int,
-    backend: Backend,
-    memory: Memory,
-    workers: int | None,
-    scheduler: str | None,
-) -> Iterator[Keeper]:
+def keeper_for(model: ForwardModel, setup: Setup, images: int) -> Iterator[Keeper]:
     """For a run that holds this many `images` besides the projector's. A cap that is too small is refused here."""
-    events = min(model.event_count, limits.EVENTS_PER_BLOCK) if model.detectors.are_crystals else model.event_count
+    grid, backend, options = setup.grid, setup.backend, setup.options
+    memory, workers, scheduler = options.memory, options.workers, options.scheduler
+    _check_placement(model, backend, options)
+    events = min(model.event_count, limits.EVENTS_PER_BLOCK) if model.listed else model.event_count
     if backend.gpu is not None:
         yield Keeper(_bytes_on_gpu(backend.gpu, grid, images, events), backend)
         return

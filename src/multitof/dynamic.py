@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -12,9 +13,9 @@ from multitof.algorithms.subsets import bearable_subsets
 from multitof.algorithms.task import Task
 from multitof.corrections.framing import Framing
 from multitof.errors import MultitofWarning, naming, warn
-from multitof.geometry.grid import ImageGrid
 from multitof.model.frames import Frame
 from multitof.model.scan import Scan
+from multitof.problem import Setup
 from multitof.running import run
 from multitof.support.arrays import Array, to_numpy
 from multitof.support.progress import progress_bar
@@ -31,24 +32,21 @@ class FrameImages(NamedTuple):
 def run_frames(
     scan: Scan,
     frames: Sequence[Frame],
-    units: str | None,
+    setup: Setup,
     task_of: Callable[[Scan], Task],
     plan: Plan,
     object_voxels: float,
     post_filter: Callable[[Array], Array],
-    callback: Callable[[int, Array], None] | None,
-    grid: ImageGrid,
-    progress: bool,
 ) -> FrameImages:
     """A stop for each frame would give each another resolution, and so bend the curves of small regions.
 
     So all take the same number of updates.
     """
-    framing, images = Framing(scan, units), np.zeros((len(frames), *grid.shape), np.float32)
+    framing, images = Framing(scan, setup.options.units), np.zeros((len(frames), *setup.grid.shape), np.float32)
     missed, subsets = 0, [0] * len(frames)
     empty: list[str] = []
     unguided: dict[str, str] = {}
-    with progress_bar("frames", len(frames), progress, "frame") as bar, warnings.catch_warnings():
+    with progress_bar("frames", len(frames), setup.options.progress, "frame") as bar, warnings.catch_warnings():
         warnings.simplefilter("ignore", MultitofWarning)  # The whole scan has given them.
         for index, frame in enumerate(frames):
             name = f"frame {index + 1} ({frame})"
@@ -62,7 +60,7 @@ def run_frames(
                 else:
                     method, iterations = _for_frame(plan, task, object_voxels)
                     solver = method.solver(task)
-                    run(solver, iterations, (), callback, None, None, 0, False)
+                    run(solver, iterations, replace(setup.options, progress=False))
                     images[index], subsets[index] = to_numpy(post_filter(solver.image)), method.subsets
                     if fault := solver.choices.get("self_tuning", {}).get("guide_fault"):
                         unguided[name] = fault
@@ -82,4 +80,4 @@ def _for_frame(plan: Plan, task: Task, object_voxels: float) -> tuple[Method, in
         return method, plan.iterations
     most = min(method.subsets, bearable_subsets(task.problem.terms, object_voxels))
     subsets = max(count for count in range(1, most + 1) if updates % count == 0)
-    return method.replaced(subsets=subsets), updates // subsets
+    return replace(method, subsets=subsets), updates // subsets

@@ -10,14 +10,19 @@ from multitof.algorithms.solver import Solver
 from multitof.errors import InputError, warn
 from multitof.io.checkpoint import Checkpoint
 from multitof.likelihood.term import DataTerm
-from multitof.support.arrays import Array, to_numpy
+from multitof.options import Options
+from multitof.support.arrays import to_numpy
 from multitof.support.progress import progress_bar
 
 
 def run(
-    solver: Solver, iterations: int, recorded_terms: Sequence[DataTerm], callback: Callable[[int, Array], None] | None,
-    saved: Checkpoint | None, save: Callable[[Checkpoint], None] | None, save_seconds: float, progress: bool,
-) -> dict[str, np.ndarray]:  # fmt: skip
+    solver: Solver,
+    iterations: int,
+    options: Options,
+    recorded_terms: Sequence[DataTerm] = (),
+    saved: Checkpoint | None = None,
+    save: Callable[[Checkpoint], None] | None = None,
+) -> dict[str, np.ndarray]:
     """Returns the history: the log-likelihoods of any `recorded_terms`, with the solver's residuals."""
     history: dict[str, list] = {}
     if saved is not None:
@@ -25,7 +30,7 @@ def run(
         solver.recall([solver.xp.asarray(image, device=where) for image in saved.state], saved.numbers)
         history = {name: list(rows) for name, rows in saved.history.items()}
     last_save, has_failed = time.monotonic(), False
-    with progress_bar("reconstruction", iterations, progress) as bar:
+    with progress_bar("reconstruction", iterations, options.progress) as bar:
         bar.update(solver.iteration)
         while solver.iteration < iterations:
             solver.step()
@@ -33,7 +38,7 @@ def run(
                 likelihoods = [term.log_likelihood(solver.image) for term in recorded_terms]
                 for name, row in {"log_likelihood": likelihoods, **solver.residuals}.items():
                     history.setdefault(name, []).append(row)
-            if save is not None and time.monotonic() - last_save >= save_seconds:
+            if save is not None and time.monotonic() - last_save >= options.checkpoint_seconds:
                 images, numbers = solver.memory()
                 try:
                     save(Checkpoint(solver.iteration, iterations, list(map(to_numpy, images)), numbers, history))
@@ -42,7 +47,7 @@ def run(
                         warn(f"{error}; the reconstruction goes on without that checkpoint")
                     has_failed = True
                 last_save = time.monotonic()
-            if callback is not None:
-                callback(solver.iteration, solver.image)
+            if options.callback is not None:
+                options.callback(solver.iteration, solver.image)
             bar.update()
     return {name: np.array(rows) for name, rows in history.items()}

@@ -1,12 +1,14 @@
 """No option is ignored in silence."""
 
+import inspect
 import warnings
-from dataclasses import replace
+from dataclasses import fields, replace
 
 import numpy as np
 import pytest
 
 import multitof as mt
+from multitof.options import Options
 from tests import scenes
 
 ADMM_OPTIONS = {"rho": 0.5, "kappa": 3.0, "m1": 3, "m2": 2, "sub_iterations": [2, 3], "output": "z"}
@@ -32,17 +34,16 @@ def test_svrg_refuses_the_options_of_admm_with_an_error(name):
         ("admm", {"sub_iterations": [1, 1]}, "m2"),
     ],
 )
-def test_a_call_that_a_release_ran_gives_its_image_and_a_refusal_by_name(algorithm, used, name):
-    with pytest.warns(mt.MultitofWarning, match=f"^{name} is refused"):
-        result = run(algorithm, **used, **{name: ADMM_OPTIONS[name]})
-    np.testing.assert_array_equal(result.image, run(algorithm, **used).image)
+def test_an_option_that_would_do_nothing_is_refused_by_name(algorithm, used, name):
+    with pytest.raises(mt.InputError, match=rf"\b{name}\b.*leave"):
+        run(algorithm, **used, **{name: ADMM_OPTIONS[name]})
 
 
 def test_one_class_has_no_use_for_the_step_unless_there_is_a_prior():
     scan = scenes.scan(5000)
     alone = replace(scan, events=scan.events.replace(label=None), classes=[replace(scan.classes[1], fraction=1)])
-    with pytest.warns(mt.MultitofWarning, match=r"^kappa is refused.*one class"):
-        assert run("admm", alone, kappa=3).rho is None
+    with pytest.raises(mt.InputError, match=r"^kappa would do nothing.*one class"):
+        run("admm", alone, kappa=3)
     with warnings.catch_warnings():
         warnings.simplefilter("error", mt.MultitofWarning)
         assert run("admm", alone, kappa=3, rdp_strength=1).rho > 0
@@ -61,7 +62,7 @@ def test_self_tuning_names_what_it_has_no_use_for(tmp_path):
     with pytest.raises(mt.InputError, match="svrg"):
         mt.reconstruct(scan, "svrg", self_tune=True)
     for name, value in {"checkpoint": tmp_path / "c", "initial": np.ones(scan.grid.shape)}.items():
-        with pytest.warns(mt.MultitofWarning, match=f"^{name} is refused"):
+        with pytest.raises(mt.InputError, match=f"leave out {name}"):
             mt.reconstruct(scan, self_tune=True, check=False, **{name: value})
 
 
@@ -72,4 +73,12 @@ def test_the_command_line_offers_svrg_and_names_its_refusals(cli):
     np.testing.assert_array_equal(mt.load_image("x.nii").values, run("svrg", rdp_strength=0.5).image)
     assert "iterations of SVRG" in cli(*command, "svrg")
     assert "does not use m1" in cli(*command, "svrg", "--m1", 3, status=1)
-    assert "kappa is refused" in cli(*command, "mix-mlem", "--kappa", 3)
+    assert "does not use kappa" in cli(*command, "mix-mlem", "--kappa", 3, status=1)
+
+
+def test_each_option_shows_in_the_signature_and_the_help_of_reconstruct(cli):
+    keywords, page = inspect.signature(mt.reconstruct).parameters, cli("reconstruct", "--help")
+    for item in fields(Options):
+        assert keywords[item.name].default == item.default and f"{item.name}:" in mt.reconstruct.__doc__
+        flag = item.metadata.get("flag", item.name)
+        assert flag is None or f"--{flag.replace('_', '-')}" in page

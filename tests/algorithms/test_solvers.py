@@ -9,6 +9,7 @@ from multitof.algorithms.priors import RelativeDifferencePrior
 from multitof.algorithms.stopping import trial_steps
 from multitof.algorithms.task import Task
 from multitof.forward.image_space import in_image_space
+from multitof.options import Options
 from tests import dense
 from tests.algorithms.matrix_terms import GRID, problem_of, random_classes
 from tests.support import relative_error
@@ -17,7 +18,7 @@ ONES = np.ones(GRID.shape, np.float32)
 
 
 def solve(problem, iterations, start=ONES, algorithm="admm", **settings):
-    solver = choose_method(algorithm, **settings).solver(Task(problem, start))
+    solver = choose_method(Options(algorithm=algorithm, **settings)).solver(Task(problem, start))
     for _ in range(iterations):
         solver.step()
     return solver
@@ -106,7 +107,7 @@ def test_solvers_and_terms_keep_to_the_array_api(settings):
         problem = in_image_space(problem_of(random_classes(3), xp), 3.0)
         start = Task(problem).start(confined=True)
         solver = solve(problem, 3, start, **settings)
-        step = next(trial_steps(choose_method(**settings), Task(problem, start), lambda image: image))
+        step = next(trial_steps(choose_method(Options(**settings)), Task(problem, start), lambda image: image))
         assert isinstance(solver.image, type(xp.zeros(1)))
         scalars = [problem.terms[0].log_likelihood(solver.image), *step, *solver.residuals.values()]
         results.append([*np.from_dlpack(solver.image).ravel(), *scalars])

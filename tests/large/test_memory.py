@@ -16,6 +16,7 @@ import pytest
 import multitof as mt
 from multitof.algorithms.choice import choose_method
 from multitof.forward.build import forward_model
+from multitof.options import Options
 from multitof.simulation import Phantom, simulate
 from multitof.support import limits, shelf
 from multitof.support.memory import bytes_in
@@ -135,7 +136,7 @@ def test_a_method_holds_no_more_images_than_it_says_and_not_far_fewer(options):
     mt.reconstruct(scan, check=False, **options)
     held = tracemalloc.get_traced_memory()[1] / (4 * math.prod(scan.grid.shape))
     tracemalloc.stop()
-    method = choose_method(**{name: value for name, value in options.items() if name != "iterations"})
+    method = choose_method(Options(**options))
     said = method.images(2, len(scan.events), options["iterations"] == "least-error") + 4
     assert 0.6 * said < held < 1.05 * said
 

@@ -64,14 +64,15 @@ class ADMM(Solver):
         self.state = [x] * len(self._blocks) + [self.xp.zeros_like(x)] * len(self._weights)
 
     def _use_gains(self, gains: Array | None) -> None:
-        self._gains, self.choices["step"] = gains, "uniform" if gains is None else "local"
+        self._gains, step = gains, "uniform" if gains is None else "local"
+        self.choices |= {"step": step, "method": f"ADMM with the {step} step"}
 
     def memory(self) -> tuple[list[Array], dict[str, float]]:
         images, numbers = super().memory()
         return [*images, *self._blocks[-1].memory, *([] if self._gains is None else [self._gains])], numbers
 
     def recall(self, images: list[Array], numbers: dict[str, float]) -> None:
-        """A run without gains, as all were before release 0.3, goes on without them."""
+        """A run goes on with its own gains, or without any."""
         last, count = self._blocks[-1], len(self.state) + len(self._blocks[-1].memory)
         last.memory = images[len(self.state) : count]
         self._use_gains(images[-1] if len(images) > count else None)

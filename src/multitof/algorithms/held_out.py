@@ -13,6 +13,9 @@ from multitof.algorithms.mlem import MLEM
 from multitof.likelihood.term import DataTerm, split_terms
 from multitof.support.arrays import Array
 
+# Of the counts, and the updates that make their image nearly unbiased.
+HELD_SHARE, REFERENCE_UPDATES = 0.25, 64
+
 
 def hold_out(
     terms: Iterable[DataTerm], share: float, rng: np.random.Generator, subsets: int,

@@ -1,9 +1,8 @@
-"""One class for each algorithm. Its fields are the options that it uses; `multitof.reconstruct` describes them."""
+"""One class for each algorithm."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
-from dataclasses import dataclass, field, fields, replace
-from typing import Any, ClassVar, Literal, Self
+from dataclasses import dataclass
+from typing import Any, ClassVar
 
 from multitof.algorithms.admm import ADMM, OUTPUTS
 from multitof.algorithms.estimates import ObjectEstimate
@@ -16,9 +15,9 @@ from multitof.algorithms.subsets import safe_subsets
 from multitof.algorithms.svrg import SVRG
 from multitof.algorithms.task import Task
 from multitof.algorithms.total_variation import TotalVariation, edges_of
-from multitof.errors import InputError, non_negative, one_of, positive, warn, whole_number
-from multitof.geometry.grid import Image
+from multitof.errors import InputError, non_negative, one_of, positive, whole_number
 from multitof.likelihood.term import Problem
+from multitof.options import AlgorithmOptions
 from multitof.support.arrays import to_numpy
 from multitof.support.limits import MAX_SUBSETS, check_limit
 
@@ -28,31 +27,30 @@ _RDP_EPSILON_SHARE = 1e-3
 
 
 @dataclass(frozen=True, kw_only=True)
-class Method(ABC):
+class Method(AlgorithmOptions, ABC):
     """
     Attributes:
         is_mixed: It wants one term for all classes.
         chooses_subsets: Where neither they nor the iterations are given, it takes as many as are safe.
         has_ordered_subsets: Each subset makes a whole update, so fewer of them can be made up for by more iterations.
         least_counts: It makes no image from fewer.
+        uses, fixed: The options that a user may set, and those that it sets for itself.
     """
 
     is_mixed: ClassVar[bool] = False
     chooses_subsets: ClassVar[bool] = False
     has_ordered_subsets: ClassVar[bool] = True
     least_counts: ClassVar[int] = 0
+    uses: ClassVar[tuple[str, ...]] = ("subsets",)
+    fixed: ClassVar[tuple[str, ...]] = ()
     subsets: int = 1
 
     def __post_init__(self) -> None:
         check_limit("subsets", whole_number("subsets", self.subsets), MAX_SUBSETS)
 
-    @classmethod
-    def options(cls) -> list[str]:
-        return [item.name for item in fields(cls) if item.init]
-
     def settings(self) -> dict[str, Any]:
-        """Its fields, with the values that it uses for those that were left open."""
-        return {item.name: getattr(self, item.name) for item in fields(self)}
+        """Its options, with the values that it uses for those that were left open."""
+        return {name: getattr(self, name) for name in (*self.uses, *self.fixed)}
 
     def name(self, problem: Problem) -> str:
         """Of what it runs on this problem."""
@@ -61,9 +59,6 @@ class Method(ABC):
     @property
     def has_prior(self) -> bool:
         return False
-
-    def replaced(self, **options: Any) -> Self:
-        return replace(self, **options)
 
     @abstractmethod
     def solver(self, task: Task) -> Solver: ...
@@ -92,10 +87,10 @@ class Method(ABC):
         return {}
 
     def review(self, problem: Problem) -> None:
-        """Warn of idle options that were given."""
+        """Refuse idle options that were given."""
         for name, reason in self.idle_options(problem).items():
             if getattr(self, name) not in (None, type(self)().settings()[name]):
-                turn_down(name, reason)
+                raise InputError(f"{name} would do nothing, since {reason}, so leave it out")
 
 
 class DecompMLEM(Method):
@@ -112,11 +107,8 @@ class MixMLEM(DecompMLEM):
     is_mixed = True
 
 
-@dataclass(frozen=True, kw_only=True)
 class SelfTuning(Method):
-    least_counts: ClassVar[int] = LEAST_COUNTS
-    subsets: int = field(default=1, init=False)
-    guide: Image | None = None
+    least_counts, uses, fixed = LEAST_COUNTS, ("guide",), ("subsets",)
 
     def name(self, problem: Problem) -> str:
         return "self-tuned MLEM"
@@ -132,14 +124,10 @@ class MixSelfTuning(SelfTuning):
     is_mixed = True
 
 
-@dataclass(frozen=True, kw_only=True)
 class PenalisedMethod(Method):
     """A user's `prior` is replaced by its `Prior` before the run, and a strength of `"auto"` by a number."""
 
-    prior: Prior | str | None = None
-    prior_strength: float | Literal["auto"] | None = None
-    rdp_strength: float = 0.0
-    guide: Image | None = None
+    uses: ClassVar[tuple[str, ...]] = ("subsets", "prior", "prior_strength", "rdp_strength", "guide")
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -176,7 +164,7 @@ class PenalisedMethod(Method):
 
 @dataclass(frozen=True, kw_only=True)
 class DecompSVRG(PenalisedMethod):
-    has_ordered_subsets: ClassVar[bool] = False
+    has_ordered_subsets = False
     subsets: int = 24
 
     def __post_init__(self) -> None:
@@ -197,16 +185,18 @@ class DecompSVRG(PenalisedMethod):
         return "SVRG"
 
 
-@dataclass(frozen=True, kw_only=True)
 class DecompADMM(PenalisedMethod):
-    chooses_subsets: ClassVar[bool] = True
-    rho: float | None = None
-    kappa: float | None = None
-    step: str | None = None
-    m1: int = 2
-    m2: int = 1
-    sub_iterations: Sequence[int] | None = None
-    output: str = "x"
+    chooses_subsets = True
+    uses: ClassVar[tuple[str, ...]] = (
+        *PenalisedMethod.uses,
+        "rho",
+        "kappa",
+        "step",
+        "m1",
+        "m2",
+        "sub_iterations",
+        "output",
+    )
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -269,7 +259,7 @@ class DecompADMM(PenalisedMethod):
 
     def idle_options(self, problem: Problem) -> dict[str, str]:
         if self._is_alone(problem):
-            names = (item.name for item in fields(self) if item.name != "subsets")
+            names = (name for name in self.settings() if name != "subsets")
             return dict.fromkeys(names, "ADMM on one class without a prior is MLEM")
         idle = {} if self.rho is None else {"kappa": "rho is given"}
         if len(problem.terms) == 1:
@@ -281,9 +271,5 @@ class DecompADMM(PenalisedMethod):
 
 @dataclass(frozen=True, kw_only=True)
 class SymmetricADMM(DecompADMM):
-    m1: int = field(default=1, init=False)
-
-
-def turn_down(option: str, reason: str) -> None:
-    """For an option that a release accepted and ignored. An error would break the programs that still pass it."""
-    warn(f"{option} is refused, since {reason}; the run goes on without it")
+    uses, fixed = tuple(name for name in DecompADMM.uses if name != "m1"), ("m1",)
+    m1: int = 1

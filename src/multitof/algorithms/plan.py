@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import Literal, NamedTuple
 
 from multitof.algorithms.lesion_probe import CONVERGED_UPDATES, LesionProbe
@@ -9,9 +10,8 @@ from multitof.algorithms.methods import Method
 from multitof.algorithms.strength import settle
 from multitof.algorithms.subsets import bearable_subsets
 from multitof.algorithms.task import Task
+from multitof.options import Iterations, Options
 from multitof.support.arrays import Array, total
-
-Iterations = int | Literal["auto", "least-error"]
 
 WANTED_CONTRAST = 0.8
 # Each lesion's activity over that around it.
@@ -44,19 +44,19 @@ class Plan(NamedTuple):
         numbers = {} if self.lesion is None else self.lesion._asdict()
         if self.stop == "lesions":
             numbers["subsets"] = self.method.subsets
-        if (strength := getattr(self.method, "prior_strength", None)) is not None:
-            numbers["prior_strength"] = strength
+        if self.method.prior_strength is not None:
+            numbers["prior_strength"] = float(self.method.prior_strength)
         return numbers
 
     @classmethod
     def resumed(cls, method: Method, asked: Iterations, iterations: int, numbers: Mapping[str, float]) -> "Plan":
-        if getattr(method, "prior_strength", None) == "auto":
-            method = method.replaced(prior_strength=numbers["prior_strength"])
+        if method.prior_strength == "auto":
+            method = replace(method, prior_strength=numbers["prior_strength"])
         if "subsets" not in numbers:
             return cls(method, iterations, "given" if isinstance(asked, int) else "least-error")
         expected = [numbers[name] for name in ExpectedLesion._fields if name in numbers]
         lesion = ExpectedLesion(*expected) if expected else None
-        return cls(method.replaced(subsets=int(numbers["subsets"])), iterations, "lesions", lesion)
+        return cls(replace(method, subsets=int(numbers["subsets"])), iterations, "lesions", lesion)
 
 
 def follows_lesions(method: Method, iterations: Iterations) -> bool:
@@ -64,28 +64,25 @@ def follows_lesions(method: Method, iterations: Iterations) -> bool:
     return iterations == "auto" and not method.has_prior
 
 
-def make_plan(
-    method: Method,
-    task: Task,
-    iterations: Iterations,
-    are_subsets_open: bool,
-    post_filter: Callable[[Array], Array],
-    post_filter_fwhm_mm: float,
-    progress: bool,
-) -> Plan:
+def are_subsets_open(method: Method, options: Options) -> bool:
+    return options.subsets is None and method.chooses_subsets and follows_lesions(method, options.iterations)
+
+
+def make_plan(method: Method, task: Task, options: Options, post_filter: Callable[[Array], Array]) -> Plan:
+    iterations, progress = 1 if options.self_tune else options.iterations, options.progress
     if follows_lesions(method, iterations):
-        return _for_lesions(method, task, are_subsets_open, post_filter_fwhm_mm)
+        return _for_lesions(method, task, are_subsets_open(method, options), options.post_filter_fwhm_mm)
     if isinstance(iterations, int):
         return Plan(*settle(method, task, iterations, post_filter, progress=progress), "given")
     return Plan(*settle(method, task, "least-error", post_filter, progress=progress), "least-error")
 
 
-def _for_lesions(method: Method, task: Task, are_subsets_open: bool, post_filter_fwhm_mm: float) -> Plan:
+def _for_lesions(method: Method, task: Task, may_choose_subsets: bool, post_filter_fwhm_mm: float) -> Plan:
     """The method itself runs on the probe's cell. Without noise, an update of a subset is as good as one of all."""
     probe = LesionProbe(task)
     lesions = [lesion for level in (_COLD, _HOT) if (lesion := probe.lesion(level)) is not None]
     if len(lesions) < 2:
-        return _in_subsets(method, task, math.ceil(_THIN_SOURCE_UPDATES / method.subsets), are_subsets_open)
+        return _in_subsets(method, task, math.ceil(_THIN_SOURCE_UPDATES / method.subsets), may_choose_subsets)
     solvers = [method.solver(Task(lesion.problem)) for lesion in lesions]
 
     def contrasts_after(iterations: int, fwhm_mm: float = 0.0) -> list[float]:
@@ -97,17 +94,17 @@ def _for_lesions(method: Method, task: Task, are_subsets_open: bool, post_filter
     needed = 1
     while min(contrasts_after(needed)) < WANTED_CONTRAST and needed * method.subsets < CONVERGED_UPDATES:
         needed += 1
-    plan = _in_subsets(method, task, needed, are_subsets_open)
+    plan = _in_subsets(method, task, needed, may_choose_subsets)
     cold, hot = contrasts_after(plan.iterations * plan.method.subsets // method.subsets, post_filter_fwhm_mm)
     return plan._replace(lesion=ExpectedLesion(round(probe.diameter_mm, 1), round(cold, 2), round(hot, 2)))
 
 
-def _in_subsets(method: Method, task: Task, iterations: int, are_subsets_open: bool) -> Plan:
+def _in_subsets(method: Method, task: Task, iterations: int, may_choose_subsets: bool) -> Plan:
     """With at least as many updates as these iterations make."""
-    if not are_subsets_open:
+    if not may_choose_subsets:
         return Plan(method, iterations, "lesions")
     fewer = max(math.ceil(iterations / _most_subsets(task)), min(_LEAST_ITERATIONS, iterations))
-    return Plan(method.replaced(subsets=math.ceil(iterations / fewer)), fewer, "lesions")
+    return Plan(replace(method, subsets=math.ceil(iterations / fewer)), fewer, "lesions")
 
 
 def _most_subsets(task: Task) -> int:

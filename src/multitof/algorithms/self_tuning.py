@@ -10,6 +10,7 @@ import numpy as np
 from multitof.algorithms.combination import UPDATES, Combination, Trial
 from multitof.algorithms.estimates import ObjectEstimate
 from multitof.algorithms.guide import Guide
+from multitof.algorithms.held_out import HELD_SHARE, REFERENCE_UPDATES
 from multitof.algorithms.mlem import MLEM
 from multitof.algorithms.solver import Solver
 from multitof.algorithms.trusting_filters import TrustingFilters
@@ -18,8 +19,7 @@ from multitof.geometry.grid import Image, ImageGrid
 from multitof.likelihood.term import DataTerm, split_terms
 from multitof.support.arrays import Array
 
-_TARGET_UPDATES = 64
-_HELD_SHARE, _SUBSETS, _TARGET_SUBSETS = 0.25, 4, 8
+_SUBSETS, _TARGET_SUBSETS = 4, 8
 # A source with this many counts in each voxel goes on improving for longer, and bears more subsets.
 _DENSE_COUNTS_PER_VOXEL, _DENSE_STRETCH = 300, 4
 # A point's outline has fewer. They cannot settle the weights, so it gets the last iterate.
@@ -76,8 +76,8 @@ class SelfTuned(Solver):
         self.choices["self_tuning"] = record
 
     def _trial(self) -> Trial:
-        kept, held = split_terms(self.terms, _HELD_SHARE, self._rng)
-        target = self._after(self._mlem(held, max(_TARGET_SUBSETS, _SUBSETS * self._stretch)), _TARGET_UPDATES)
+        kept, held = split_terms(self.terms, HELD_SHARE, self._rng)
+        target = self._after(self._mlem(held, max(_TARGET_SUBSETS, _SUBSETS * self._stretch)), REFERENCE_UPDATES)
         del held
         return Trial(self._iterates(kept), target)
 
@@ -103,7 +103,7 @@ def passes_for(counts: float) -> float:
     """The passes through the data that self-tuning takes on an extended object, if it bears all the subsets."""
     whole_run = UPDATES[-1] / _SUBSETS
     return whole_run + splits_for(counts) * (
-        (1 - _HELD_SHARE) * whole_run + _HELD_SHARE * _TARGET_UPDATES / _TARGET_SUBSETS
+        (1 - HELD_SHARE) * whole_run + HELD_SHARE * REFERENCE_UPDATES / _TARGET_SUBSETS
     )
 
 

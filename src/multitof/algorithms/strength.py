@@ -8,8 +8,8 @@ from typing import Literal
 
 import numpy as np
 
-from multitof.algorithms.held_out import hold_out
-from multitof.algorithms.methods import Method, PenalisedMethod
+from multitof.algorithms.held_out import HELD_SHARE, REFERENCE_UPDATES, hold_out
+from multitof.algorithms.methods import Method
 from multitof.algorithms.prior_block import is_smooth
 from multitof.algorithms.stopping import MAX_ITERATIONS, choose_iterations
 from multitof.algorithms.task import Task
@@ -17,9 +17,8 @@ from multitof.errors import InputError, warn
 from multitof.support.arrays import Array, total
 from multitof.support.progress import progress_bar
 
-_HELD_SHARE, _REFERENCE_UPDATES = 0.2, 64
-# The search starts where the reference costs this much for each voxel, and goes in steps of this factor.
-_FIRST_PENALTY, _FACTOR, _MOST_STEPS = 1.0, 2.0, 12
+# The search doubles or halves the strength at most this often.
+_MOST_STEPS = 12
 # A run has ended when this many updates have won less than this share of all that it has won.
 _PATIENCE, _LEAST_PROGRESS = 5, 0.005
 
@@ -30,11 +29,8 @@ def settle(
 ) -> tuple[Method, int]:  # fmt: skip
     """The method with a number for its prior's strength, and the iterations to run."""
     # A prior with a kink cuts noise off, so the thin trials of `choose_iterations` would not stand for the whole.
-    if (
-        isinstance(method, PenalisedMethod)
-        and method.prior is not None
-        and (method.prior_strength == "auto" or (iterations == "least-error" and not is_smooth(method.penalty(task))))
-    ):
+    is_stop_open = iterations == "least-error" and method.prior is not None
+    if method.prior_strength == "auto" or (is_stop_open and not is_smooth(method.penalty(task))):
         return _search(method, task, iterations, post_filter, max_iterations, progress)
     if iterations == "least-error":
         iterations = choose_iterations(method, task, max_iterations, post_filter, progress)
@@ -42,15 +38,15 @@ def settle(
 
 
 def _search(
-    method: PenalisedMethod, task: Task, iterations: int | Literal["least-error"],
+    method: Method, task: Task, iterations: int | Literal["least-error"],
     post_filter: Callable[[Array], Array], max_iterations: int, progress: bool,
 ) -> tuple[Method, int]:  # fmt: skip
     """Run on most of the counts, and take what comes nearest to a reference from the rest."""
-    kept, reference = hold_out(task.problem.terms, _HELD_SHARE, np.random.default_rng(task.seed), 1)
+    kept, reference = hold_out(task.problem.terms, HELD_SHARE, np.random.default_rng(task.seed), 1)
     if reference is None:
         raise InputError("there are too few counts to hold any out, so give the prior's strength and the iterations")
-    part, estimate = task.part(kept, 1 - _HELD_SHARE), method.estimate(task)
-    target, given = reference.image_after(_REFERENCE_UPDATES), method.prior_strength
+    part, estimate = task.part(kept, 1 - HELD_SHARE), method.estimate(task)
+    target, given = reference.image_after(REFERENCE_UPDATES), method.prior_strength
     first = _first_strength(method, task, target * estimate.mask) if given == "auto" else given or 1.0
 
     def error_of(image: Array) -> float:
@@ -59,7 +55,7 @@ def _search(
     @cache
     def tried(step: int) -> tuple[float, int]:
         """The error and the iteration at which the run ends."""
-        solver = replace(method, prior_strength=first * _FACTOR**step).solver(part)
+        solver = replace(method, prior_strength=first * 2**step).solver(part)
         errors, patience = [error_of(solver.image)], math.ceil(_PATIENCE / method.subsets)
         while solver.iteration < (max_iterations if iterations == "least-error" else iterations):
             solver.step()
@@ -75,14 +71,15 @@ def _search(
         if given != "auto":
             return method, tried(0)[1]
         step = _least_step(lambda step: tried(step)[0])
-    return replace(method, prior_strength=float(f"{first * _FACTOR**step:.3g}")), tried(round(step))[1]
+    return replace(method, prior_strength=float(f"{first * 2**step:.3g}")), tried(round(step))[1]
 
 
-def _first_strength(method: PenalisedMethod, task: Task, image: Array) -> float:
+def _first_strength(method: Method, task: Task, image: Array) -> float:
+    """That at which the reference costs 1 for each voxel."""
     prior = replace(method, prior_strength=1.0).penalty(task)
     if prior is None or not 0 < (value := prior(image)) < math.inf:
         raise InputError("prior_strength cannot be chosen for a prior whose value is not positive and finite")
-    return _FIRST_PENALTY * total(method.estimate(task).mask) / value
+    return total(method.estimate(task).mask) / value
 
 
 def _least_step(error_at: Callable[[int], float]) -> float:

@@ -1,24 +1,19 @@
 """CIL algorithms: thin shells around the core's solvers."""
 
-from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import partial
-from typing import Any, Literal
+from typing import Any, ClassVar
 from weakref import WeakKeyDictionary
 
 from cil.optimisation.algorithms import Algorithm
 from cil.optimisation.utilities.callbacks import Callback
 from numpy.typing import ArrayLike
 
-from multitof.algorithms.choice import choose_method
-from multitof.algorithms.estimates import checked_start
-from multitof.algorithms.methods import PenalisedMethod, turn_down
+from multitof.algorithms.choice import DEFAULTS, choose_method
 from multitof.algorithms.prior_block import Prior
 from multitof.algorithms.stopping import MAX_ITERATIONS
 from multitof.algorithms.strength import settle
 from multitof.algorithms.svrg import SVRG
-from multitof.algorithms.task import Task
-from multitof.cil.inputs import Inputs, read_inputs, values_of, view_if_any
+from multitof.cil.inputs import MODEL_OPTIONS, options_among, read_inputs, view_if_any
 from multitof.cil.priors import container_prior, fastest_prior, is_relative_difference
 from multitof.errors import InputError, whole_number
 from multitof.forward.image_space import post_filter_of
@@ -30,45 +25,44 @@ class _MultiKernelAlgorithm(Algorithm):
         data: One SIRF sinogram per class, fastest first, or a multitof scan.
         models: For SIRF sinograms, one set-up acquisition model per class: ours or any of SIRF's.
         initial: The start image, in place of one that comes from the data. For a scan, it also sets the grid.
-        subsets: Ordered subsets. One iteration goes through all of them.
-        support: A mask, such as PETRIC's `FOV_mask`. The image is 0 where the mask is 0.
-        psf_fwhm_mm: A Gaussian resolution model, in image space.
-        post_filter_fwhm_mm: A Gaussian filter on `solution`; `x` stays unfiltered.
         confusion: `confusion[k][l]` is the probability that an event of class k is in sinogram l.
-        backend, device, check: As for `multitof.reconstruct`.
         update_objective_interval: How often `loss` is recorded, at a forward projection each; 0 for never.
-        keywords, prior_of: For the subclasses, which hand over their own options in them.
+        options: `subsets`, `support`, `psf_fwhm_mm`, `post_filter_fwhm_mm`, `backend`, `device` and `check`, as for
+            `multitof.reconstruct`. The support may be PETRIC's `FOV_mask`. The filter is on `solution`, and not on `x`.
     """
 
-    _algorithm: str
+    _fixed_options: ClassVar[dict[str, Any]]
 
     def __init__(
-        self, data: Any, models: Any = None, initial: Any = None, *, subsets: int = 1, support: Any = None,
-        psf_fwhm_mm: float = 0.0, post_filter_fwhm_mm: float = 0.0, confusion: ArrayLike | None = None,
-        backend: str | None = None, device: str = "cpu", check: bool = True, update_objective_interval: int = 1,
-        keywords: dict[str, Any] | None = None, prior_of: Callable[[Any, Inputs], Prior] = container_prior,
-    ) -> None:  # fmt: skip
+        self,
+        data: Any,
+        models: Any = None,
+        initial: Any = None,
+        *,
+        confusion: ArrayLike | None = None,
+        update_objective_interval: int = 1,
+        **options: Any,
+    ) -> None:
         super().__init__(update_objective_interval=update_objective_interval)
-        method = choose_method(self._algorithm, subsets=subsets, **(keywords or {}))
-        self._inputs = inputs = read_inputs(
-            data, models, initial, method.is_mixed, support, psf_fwhm_mm, confusion, backend, device, check
-        )
-        problem, self.findings = inputs.problem, inputs.findings
-        if isinstance(method, PenalisedMethod) and not isinstance(method.prior, str | None):
-            method = replace(method, prior=prior_of(method.prior, inputs))
-        if (guide := (keywords or {}).get("guide")) is not None:
-            method = method.replaced(guide=inputs.guide(guide))
-        start = None if initial is None else checked_start(values_of(initial, problem.grid), problem.grid)
-        self._task = Task(problem, None if start is None else problem.on_device(start))
-        method.review(problem)
-        self._post_filter = post_filter_of(problem, post_filter_fwhm_mm)
-        if isinstance(method, PenalisedMethod) and method.prior_strength == "auto":
+        chosen = options_among([*DEFAULTS, *MODEL_OPTIONS, "post_filter_fwhm_mm"], options, **self._fixed_options)
+        method = choose_method(chosen)
+        self._inputs = read_inputs(data, models, initial, chosen, confusion, is_start=True, mixed=method.is_mixed)
+        self._task, self.findings = self._inputs.task, self._inputs.findings
+        method = replace(method, guide=self._inputs.guide)
+        if not isinstance(method.prior, str | None):
+            method = replace(method, prior=self._prior_of(method.prior))
+        method.review(self._task.problem)
+        self._post_filter = post_filter_of(self._task.problem, chosen.post_filter_fwhm_mm)
+        if method.prior_strength == "auto":
             method, _ = settle(method, self._task, "least-error", self._post_filter)
         self._method, self._solver = method, method.solver(self._task)
         self._prior = method.penalty(self._task)
         self._shown = self._solver.image
-        self.x = inputs.wrap(self._shown)
+        self.x = self._inputs.wrap(self._shown)
         self.configured = True
+
+    def _prior_of(self, prior: Any) -> Prior:
+        return container_prior(prior, self._inputs)
 
     def update(self) -> None:
         x = view_if_any(self.x)
@@ -98,14 +92,14 @@ class TOFDecompMLEM(_MultiKernelAlgorithm):
     """MLEM on labelled data: x ← x · Σ B_k(x) / Σ ω_k. With `subsets` it is OSEM."""
 
     __doc__ += _MultiKernelAlgorithm.__doc__ or ""
-    _algorithm = "decomp-mlem"
+    _fixed_options: ClassVar = {"algorithm": "decomp-mlem"}
 
 
 class TOFMixMLEM(_MultiKernelAlgorithm):
     """MLEM on the sum of the data, under the sum of the models or one `MixedKernelAcquisitionModel`."""
 
     __doc__ += _MultiKernelAlgorithm.__doc__ or ""
-    _algorithm = "mix-mlem"
+    _fixed_options: ClassVar = {"algorithm": "mix-mlem"}
 
 
 class TOFDecompADMM(_MultiKernelAlgorithm):
@@ -117,23 +111,18 @@ class TOFDecompADMM(_MultiKernelAlgorithm):
 
     Args:
         data, models, initial: As for `TOFDecompMLEM`.
-        rho, kappa, step, m1, m2, sub_iterations, output: As for `multitof.reconstruct`.
-        prior: R: a STIR prior, a CIL function with a gradient or a proximal, `"tv"` or `"rdp"`.
-        prior_strength, guide: As for `multitof.reconstruct`. The guide may also be an image of SIRF or CIL.
-        options: Those of `TOFDecompMLEM`.
+        rho: As for `multitof.reconstruct`.
+        options: Those of `TOFDecompMLEM`. Also `kappa`, `step`, `m1`, `m2`, `sub_iterations`, `output`, `prior`,
+            `prior_strength` and `guide`, as for `multitof.reconstruct`. The prior R may be one of STIR, and the guide
+            an image of SIRF or CIL.
     """
 
-    _algorithm = "admm"
+    _fixed_options: ClassVar = {"algorithm": "admm"}
 
     def __init__(
-        self, data: Any, models: Any = None, initial: Any = None, rho: float | None = None, *,
-        kappa: float | None = None, step: str | None = None, m1: int = 2, m2: int = 1,
-        sub_iterations: Sequence[int] | None = None, output: str = "x", prior: Any = None,
-        prior_strength: float | Literal["auto"] | None = None, guide: Any = None, **options: Any,
-    ) -> None:  # fmt: skip
-        own = {"rho": rho, "kappa": kappa, "m1": m1, "m2": m2, "sub_iterations": sub_iterations, "output": output}
-        own |= {"step": step, "prior": prior, "prior_strength": prior_strength, "guide": guide}
-        super().__init__(data, models, initial, keywords=own, **options)
+        self, data: Any, models: Any = None, initial: Any = None, rho: float | None = None, **options: Any
+    ) -> None:
+        super().__init__(data, models, initial, rho=rho, **options)
 
     @property
     def prior_strength(self) -> float | None:
@@ -162,25 +151,24 @@ class TOFDecompSVRG(_MultiKernelAlgorithm):
         prior: R, a STIR prior or a differentiable CIL function, with its strength included. STIR's
             `RelativeDifferencePrior` is read once, and computed by faster code.
         prior_kappa: That prior's κ image, if it has one, which the faster code needs.
-        subsets: It keeps one image for each.
         update_objective_interval: How often `loss` is recorded, at a forward projection of all the data each.
-        options: The others of `TOFDecompMLEM`.
+        options: The others of `TOFDecompMLEM`. It has 24 `subsets` by default, and keeps one image for each.
     """
 
-    _algorithm = "svrg"
+    _fixed_options: ClassVar = {"algorithm": "svrg"}
     _solver: SVRG
 
     def __init__(
         self, data: Any, models: Any = None, initial: Any = None, *, prior: Any = None, prior_kappa: Any = None,
-        subsets: int = 24, update_objective_interval: int = 0, **options: Any,
+        update_objective_interval: int = 0, **options: Any,
     ) -> None:  # fmt: skip
         if prior_kappa is not None and not is_relative_difference(prior):
-            turn_down("prior_kappa", "prior is not STIR's RelativeDifferencePrior")
-        super().__init__(
-            data, models, initial, keywords={"prior": prior}, subsets=subsets,
-            update_objective_interval=update_objective_interval, prior_of=partial(fastest_prior, kappa=prior_kappa),
-            **options,
-        )  # fmt: skip
+            raise InputError("leave out prior_kappa: prior is not STIR's RelativeDifferencePrior")
+        self._prior_kappa, interval = prior_kappa, update_objective_interval
+        super().__init__(data, models, initial, prior=prior, update_objective_interval=interval, **options)
+
+    def _prior_of(self, prior: Any) -> Prior:
+        return fastest_prior(prior, self._inputs, self._prior_kappa)
 
     def _advance(self) -> None:
         self._solver.visit()
@@ -195,18 +183,12 @@ class SelfTunedMLEM(_MultiKernelAlgorithm):
     """The image of `multitof.reconstruct(self_tune=True)`. `run(1)` makes it, and more iterations change nothing.
 
     Args:
-        data, models: As for `TOFDecompMLEM`.
+        data, models, confusion, update_objective_interval: As for `TOFDecompMLEM`.
         initial: For a scan, it sets the grid and the kind of container. Its values play no part.
-        guide: An MR or CT image, as for `multitof.reconstruct`, or an image of SIRF or CIL.
-        options: Those of `TOFDecompMLEM`, but for `subsets`.
+        options: Those of `TOFDecompMLEM` but `subsets`, and `guide`, which may be an image of SIRF or CIL.
     """
 
-    _algorithm = "decomp-mlem"
-
-    def __init__(
-        self, data: Any, models: Any = None, initial: Any = None, *, guide: Any = None, **options: Any
-    ) -> None:
-        super().__init__(data, models, initial, keywords={"self_tune": True, "guide": guide}, **options)
+    _fixed_options: ClassVar = {"self_tune": True}
 
     @property
     def choice(self) -> dict[str, Any]:

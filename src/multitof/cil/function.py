@@ -7,7 +7,7 @@ from cil.optimisation.functions import Function
 from numpy.typing import ArrayLike
 
 from multitof.algorithms.prior_block import is_smooth
-from multitof.cil.inputs import read_inputs
+from multitof.cil.inputs import MODEL_OPTIONS, options_among, read_inputs
 from multitof.cil.priors import container_prior
 from multitof.errors import InputError, whole_number
 from multitof.support.arrays import add_up
@@ -17,18 +17,24 @@ class NegativeLogLikelihood(Function):
     """f(x) = Σ_k Σ (ȳ_k − y_k log ȳ_k) + R(x), for x ≥ 0. Its gradient is Σ (ω_k − B_k(x)) + ∇R(x).
 
     Args:
-        data, models, support, psf_fwhm_mm, confusion, backend, device, check: As for `TOFDecompMLEM`.
+        data, models, confusion: As for `TOFDecompMLEM`.
         image: For a scan, any image of the kind and grid to work on.
         prior: R, a STIR prior or a differentiable CIL function, with its strength included.
+        options: `support`, `psf_fwhm_mm`, `backend`, `device` and `check`, as for `TOFDecompMLEM`.
     """
 
     def __init__(
-        self, data: Any, models: Any = None, image: Any = None, *, prior: Any = None, support: Any = None,
-        psf_fwhm_mm: float = 0.0, confusion: ArrayLike | None = None, backend: str | None = None, device: str = "cpu",
-        check: bool = True,
-    ) -> None:  # fmt: skip
+        self,
+        data: Any,
+        models: Any = None,
+        image: Any = None,
+        *,
+        prior: Any = None,
+        confusion: ArrayLike | None = None,
+        **options: Any,
+    ) -> None:
         super().__init__(L=None)
-        self._inputs = read_inputs(data, models, image, False, support, psf_fwhm_mm, confusion, backend, device, check)
+        self._inputs = read_inputs(data, models, image, options_among(MODEL_OPTIONS, options), confusion)
         self._terms, self.findings = self._inputs.problem.terms, self._inputs.findings
         self._prior = None
         if prior is not None:

@@ -1,5 +1,6 @@
 """Turn what CIL users pass into data terms, and arrays back into their containers."""
 
+from collections.abc import Collection
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -7,27 +8,36 @@ import numpy as np
 from cil.framework import ImageGeometry
 from numpy.typing import ArrayLike
 
+from multitof.algorithms.estimates import checked_start
 from multitof.algorithms.foreign_priors import cil_image
+from multitof.algorithms.task import Task
 from multitof.calibration.check import check_quickly
 from multitof.calibration.findings import Finding
 from multitof.errors import InputError, naming
 from multitof.forward.build import forward_model
-from multitof.forward.image_space import in_image_space
 from multitof.geometry.grid import Image, ImageGrid
-from multitof.io.guide import guide_for
 from multitof.likelihood.term import Problem
 from multitof.model.sinograms import AnyScan
+from multitof.options import Options
+from multitof.problem import Setup
 from multitof.projectors.backend import Backend
 from multitof.support.arrays import Array, check_shape, to_numpy
+
+MODEL_OPTIONS = ("support", "psf_fwhm_mm", "backend", "device", "check")
 
 
 @dataclass(frozen=True)
 class Inputs:
     """A problem, and the kind of image container, SIRF's or CIL's, that goes with it."""
 
-    problem: Problem
+    task: Task
     template: Any
-    findings: tuple[Finding, ...] = ()
+    guide: Image | None
+    findings: tuple[Finding, ...]
+
+    @property
+    def problem(self) -> Problem:
+        return self.task.problem
 
     def wrap(self, values: Array, out: Any = None) -> Any:
         out = self.template.copy() if out is None else out
@@ -36,13 +46,6 @@ class Inputs:
         else:
             out.fill(to_numpy(values).reshape(out.shape))
         return out
-
-    def guide(self, source: Any) -> Image:
-        """From a container of SIRF or CIL, or from what `multitof.reconstruct` takes."""
-        if not isinstance(source, Image) and (grid := _grid_of(source)) is not None:
-            with naming("guide"):
-                source = Image(values_of(source, grid), grid)
-        return guide_for(source, self.problem.grid)
 
     def unwrap(self, image: Any) -> Array:
         """A copy of the values, on the problem's device."""
@@ -61,32 +64,55 @@ def view_if_any(container: Any) -> Any:
     return np.asarray(container) if getattr(container, "supports_array_view", False) else container
 
 
+def options_among(names: Collection[str], given: dict[str, Any], **fixed: Any) -> Options:
+    for name in given.keys() - set(names):
+        raise TypeError(f"there is no option {name!r} here")
+    return Options(**given, **fixed)
+
+
 def read_inputs(
-    data: Any, models: Any, image: Any, mixed: bool, support: Any, psf_fwhm_mm: float, confusion: ArrayLike | None,
-    backend: str | None, device: str, check: bool,
-) -> Inputs:  # fmt: skip
-    chosen = Backend.choose(backend, device)
+    data: Any,
+    models: Any,
+    image: Any,
+    options: Options,
+    confusion: ArrayLike | None,
+    *,
+    is_start: bool = False,
+    mixed: bool = False,
+) -> Inputs:
+    """The `image` gives the grid and the kind of container. The options' images may be containers too."""
     if isinstance(data, AnyScan):
         if models is not None:
             raise InputError("a scan carries its own model, so leave models out")
         if confusion is not None:
             data = replace(data, confusion=np.asarray(confusion))
-        model, grid = forward_model(data, mixed=mixed), _grid_of(image) or data.grid
-        findings = check_quickly(model, grid) if check else ()
-        problem = model.problem(grid, chosen)
-        template = image if hasattr(image, "as_array") else cil_image(grid)
+        setup = _setup(options, _grid_of(image) or data.grid, image if is_start else None)
+        model = forward_model(data, mixed=mixed)
+        findings = check_quickly(model, setup.grid) if options.check else ()
+        task, template = setup.task_of(model), image if hasattr(image, "as_array") else cil_image(setup.grid)
     else:
         from multitof.sirf.containers import as_list
         from multitof.sirf.terms import sirf_problem
 
         if models is None:
             raise InputError("data must be a multitof scan, or SIRF sinograms with their models")
-        data, models = as_list(data), as_list(models)
-        problem, template = sirf_problem(data, models, image, mixed=mixed, confusion=confusion, backend=chosen)
-        findings = _check_sirf(data, models, confusion) if check else ()
+        data, models, backend = as_list(data), as_list(models), Backend.choose(options.backend, options.device)
+        problem, template = sirf_problem(data, models, image, mixed=mixed, confusion=confusion, backend=backend)
+        findings = _check_sirf(data, models, confusion) if options.check else ()
+        setup = _setup(options, problem.grid, image if is_start else None)
+        task = setup.task_on(problem)
+    return Inputs(task, template.copy(), setup.guide, findings)
+
+
+def _setup(options: Options, grid: ImageGrid, start: Any) -> Setup:
+    guide = options.guide
+    if not isinstance(guide, Image) and (own_grid := _grid_of(guide)) is not None:
+        with naming("guide"):
+            guide = Image(values_of(guide, own_grid), own_grid)
     with naming("support"):
-        mask = None if support is None else values_of(support, problem.grid)
-    return Inputs(in_image_space(problem, psf_fwhm_mm, mask), template.copy(), findings)
+        support = None if options.support is None else values_of(options.support, grid)
+    setup = Setup.of(replace(options, guide=guide, support=support), grid)
+    return setup if start is None else replace(setup, start=checked_start(values_of(start, grid), grid))
 
 
 def _check_sirf(data: list[Any], models: list[Any], confusion: ArrayLike | None) -> tuple[Finding, ...]:

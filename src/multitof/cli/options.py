@@ -24,6 +24,7 @@ from multitof.model.classes import TimingClass, with_fractions
 from multitof.model.kernels import GaussianKernel, NoTiming
 from multitof.model.scan import Scan
 from multitof.model.sinograms import AnyScan
+from multitof.options import GRID, MODEL
 from multitof.physics.materials import check_energy_resolution, check_energy_window
 from multitof.support.memory import memory_cap
 
@@ -38,12 +39,12 @@ class AttenuationUnit(StrEnum):
     HOUNSFIELD = "HU"
 
 
-def in_panel(panel: str, text: str, *names: str, **more: Any) -> Any:
+def in_panel(panel: str | None, text: str, *names: str, **more: Any) -> Any:
     """An option that `--help` lists under a heading."""
     return Option(*names, help=text, rich_help_panel=panel, **more)
 
 
-MODEL, GRID, _PER_CM = "Model", "Grid", AttenuationUnit.PER_CM
+_PER_CM = AttenuationUnit.PER_CM
 _model = partial(in_panel, MODEL)
 Fractions = Annotated[str | None, _model("Each class's share of the true coincidences.", metavar="F,F")]
 Preview = Annotated[bool, Option("--preview", help="Also save three slices as a PNG beside the image.")]

@@ -1,6 +1,7 @@
 """`multitof reconstruct`."""
 
-from enum import StrEnum
+from collections.abc import Callable
+from dataclasses import Field, fields, make_dataclass
 from functools import partial
 from pathlib import Path
 from typing import Annotated, Any
@@ -9,7 +10,6 @@ import numpy as np
 from typer import Option, echo
 
 from multitof import reconstruction
-from multitof.algorithms.choice import METHODS
 from multitof.cli import options as o
 from multitof.cli.groups import record_of
 from multitof.cli.outputs import check_output
@@ -18,9 +18,45 @@ from multitof.geometry.grid import Image
 from multitof.io.bids import merged_sidecar
 from multitof.io.images import beside, image_suffix, load_image
 from multitof.io.settings import write_settings
+from multitof.options import Options
+from multitof.result import Result, require_nifti, summary
 
-Algorithm = StrEnum("Algorithm", {name: name for name in METHODS})  # type: ignore[misc]
-_admm, _prior, _model, _grid, _run = (partial(o.in_panel, name) for name in ("ADMM", "Prior", o.MODEL, o.GRID, "Run"))
+
+def _iterations(text: str) -> int | str:
+    return text.lower() if text.lower() in ("auto", "least-error") else o.count("--iterations", text)
+
+
+def _strength(text: str) -> float | str:
+    with blaming("--prior-strength must be a number or auto", ValueError):
+        return "auto" if text.lower() == "auto" else float(text)
+
+
+# Options that are text on the command line, and how Python takes them.
+_FROM_TEXT: dict[str, Callable[[str], Any]] = {
+    **dict.fromkeys(("frames", "memory"), str),
+    **dict.fromkeys(("initial", "support", "guide"), Path),
+    "prior": str.lower,
+    "iterations": _iterations,
+    "prior_strength": _strength,
+    "sub_iterations": partial(o.listed, "--sub-iterations", kind=int),
+    "fractions": partial(o.listed, "--fractions", kind=float),
+}
+_FLAGS = {flag: item for item in fields(Options) if (flag := item.metadata.get("flag", item.name))}
+
+
+def _flag(name: str, item: Field) -> tuple[str, Any, Any]:
+    names = [f"--{name.replace('_', '-')}"] if item.default is False else []
+    text, panel, metavar = (item.metadata[key] for key in ("text", "panel", "metavar"))
+    kind = str | None if item.name in _FROM_TEXT else item.type
+    return name, Annotated[kind, o.in_panel(panel, text.replace("`", ""), *names, metavar=metavar)], item.default
+
+
+Flags: Any = make_dataclass("Flags", [_flag(name, item) for name, item in _FLAGS.items()])
+
+
+def _keywords_of(flags: Any) -> dict[str, Any]:
+    given = {item.name: value for flag, item in _FLAGS.items() if (value := getattr(flags, flag)) is not None}
+    return given | {name: read(given[name]) for name, read in _FROM_TEXT.items() if name in given}
 
 
 def reconstruct(
@@ -30,122 +66,41 @@ def reconstruct(
         Path | None,
         Option(metavar="IMAGE", help="The image: .nii, .nii.gz or .hv.", show_default="INPUT_ALGORITHM.nii.gz"),
     ] = None,
-    algorithm: Annotated[Algorithm, Option(help="The algorithm.")] = Algorithm["admm"],
-    iterations: Annotated[
-        str, Option(metavar="N|auto|least-error", help="auto goes on until small lesions have their contrast.")
-    ] = "auto",
-    self_tune: Annotated[
-        bool, Option("--self-tune", help="Combine and filter MLEM's iterates, as held-out counts advise.")
-    ] = False,
-    guide: Annotated[
-        Path | None,
-        Option(metavar="IMAGE", help="MR or CT, as NIfTI or a DICOM folder, for --self-tune or --prior tv."),
-    ] = None,
-    subsets: Annotated[
-        int | None,
-        Option(help="An iteration goes through all of them.", show_default="1; admm with auto chooses; svrg 24"),
-    ] = None,
-    post_filter: Annotated[float, Option(metavar="MM", help="FWHM of a Gaussian filter on the result.")] = 0.0,
-    units: Annotated[str | None, Option(metavar="Bq/ml", help="Absolute, and corrected for decay to time 0.")] = None,
-    frames: Annotated[str | None, Option(metavar="6x10,4x60", help="Seconds of each frame of a 4-D image.")] = None,
-    step: Annotated[
-        str | None,
-        _admm(
-            "local is longer where the object is hot; uniform is the paper's.",
-            metavar="local|uniform",
-            show_default="local",
-        ),
-    ] = None,
-    rho: Annotated[float | None, _admm("A uniform step, in absolute units.", show_default="from the data")] = None,
-    kappa: Annotated[float | None, _admm("The step's length, without dimensions.", show_default="1")] = None,
-    m1: Annotated[int, _admm("MM steps on each slower class.")] = 2,
-    m2: Annotated[int, _admm("MM steps on the fastest class.")] = 1,
-    sub_iterations: Annotated[str | None, _admm("MM steps for each class, fastest first.", metavar="N,N")] = None,
-    output: Annotated[str, _admm("Which image to save.", metavar="x|z|mean")] = "x",
-    prior: Annotated[
-        str | None, _prior("Total variation, or relative differences, which svrg takes too.", metavar="tv|rdp")
-    ] = None,
-    prior_strength: Annotated[
-        str | None, _prior("auto leaves it to held-out counts.", metavar="X|auto", show_default="auto")
-    ] = None,
-    rdp_strength: Annotated[float, _prior("Short for --prior rdp with this strength.")] = 0.0,
+    flags: Flags,
     kernels: o.Classes,
-    fractions: o.Fractions = None,
-    psf: Annotated[float, _model("FWHM of a Gaussian resolution model.", metavar="MM")] = 0.0,
-    attenuation_weighting: Annotated[
-        bool, _model("Weight events by 1/attenuation, as the paper does.", "--attenuation-weighting")
-    ] = False,
-    initial: Annotated[Path | None, _grid("The start image, which also sets the grid.", metavar="IMAGE")] = None,
-    support: Annotated[Path | None, _grid("A mask; the image is 0 outside it.", metavar="IMAGE")] = None,
     grid: o.Grid,
-    backend: Annotated[str | None, _run("The projector on the CPU.", metavar="numba|parallelproj")] = None,
-    device: Annotated[str, _run("cuda is an NVIDIA GPU, with the extra cuda12 or cuda13.", metavar="cpu|cuda")] = "cpu",
-    memory: o.Memory = None,
-    workers: Annotated[int | None, _run("Start so many Dask workers on this machine.")] = None,
-    scheduler: Annotated[str | None, _run("Or use the workers of this Dask scheduler.", metavar="ADDRESS")] = None,
-    resume: Annotated[bool, _run("Go on from the checkpoint of an interrupted run.", "--resume")] = False,
-    checkpoint_seconds: Annotated[float, _run("The time between checkpoints.")] = 60.0,
-    record: Annotated[bool, _run("Save log-likelihoods and residuals with the settings.", "--record")] = False,
-    seed: Annotated[int, _run("Picks the counts that least-error and --self-tune hold out.")] = 0,
-    check: o.Check = True,
     preview: o.Preview = False,
     quiet: o.Quiet = False,
 ) -> None:
     """Reconstruct a list-mode scan or sinograms. The settings are saved beside the image, as IMAGE.json."""
-    given = record_of("reconstruct", locals())
-    out = out or Path(f"{data.inputs[0].stem}_{'self-tuned' if self_tune else algorithm}.nii.gz")
+    given, keywords = record_of("reconstruct", locals()), _keywords_of(flags)
+    out = out or Path(f"{data.inputs[0].stem}_{'self-tuned' if flags.self_tune else flags.algorithm}.nii.gz")
     image_suffix(out)
-    if frames is not None:
-        reconstruction.require_nifti(out)
-        if resume:
-            raise InputError("frames have no checkpoint, so leave out --resume")
+    if flags.frames is not None:
+        require_nifti(out)
     check_output(out)
     merged_sidecar(out, None)  # It refuses one that is damaged.
-    if initial is not None and grid:
+    if flags.initial is not None and grid:
         raise InputError("--initial sets the grid, so leave out --shape and --voxel-size")
-    stop: Any = (
-        iterations.lower() if iterations.lower() in ("auto", "least-error") else o.count("--iterations", iterations)
-    )
-    strength: Any = prior_strength and prior_strength.lower()
-    if strength not in (None, "auto"):
-        with blaming("--prior-strength must be a number or auto", ValueError):
-            strength = float(strength)
     if data.is_interfile and any(data.maps):
         raise InputError("--attenuation is for list mode; for sinograms, include it in --mult-factors")
-    scan = data.read(kernels.read(), not quiet, memory)
+    scan = data.read(kernels.read(), not quiet, flags.memory)
     if data.scanner is not None and scan.corrections is not None:
         raise InputError(f"{data}: its randoms and scatter are for the scanner that it had; give --scanner to correct")
 
-    start, mask = (
-        None if path is None else load_image(path, patient_position=scan.grid.patient_position)
-        for path in (initial, support)
-    )
+    for name in keywords.keys() & {"initial", "support"}:
+        keywords[name] = load_image(keywords[name], patient_position=scan.grid.patient_position)
+    if flags.initial is None:
+        keywords["grid"] = grid.read(scan.grid)
     checkpoint = Path(f"{out}.checkpoint")
+    if not flags.self_tune and flags.frames is None:
+        keywords["checkpoint"] = checkpoint
     with naming(data):
-        result = reconstruction.reconstruct(
-            scan, str(algorithm), stop, subsets=subsets, rho=rho, kappa=kappa, step=step, m1=m1, m2=m2,
-            output=output,
-            sub_iterations=None if sub_iterations is None else o.listed("--sub-iterations", sub_iterations, int),
-            fractions=None if fractions is None else o.listed("--fractions", fractions, float),
-            grid=grid.read(scan.grid) if start is None else None, initial=start,
-            support=mask, self_tune=self_tune, guide=guide,
-            prior=prior and prior.lower(), prior_strength=strength,
-            psf_fwhm_mm=psf, post_filter_fwhm_mm=post_filter, rdp_strength=rdp_strength,
-            attenuation_weighting=attenuation_weighting, seed=seed, record=record, resume=resume, check=check,
-            checkpoint=None if self_tune or frames is not None else checkpoint, checkpoint_seconds=checkpoint_seconds,
-            backend=backend, device=device, units=units, frames=frames, memory=memory, workers=workers,
-            scheduler=scheduler, progress=not quiet,
-        )  # fmt: skip
+        result = reconstruction.reconstruct(scan, progress=not quiet, **keywords)
     result.save(out)
-    write_settings(out, given | reconstruction.summary(result))
+    write_settings(out, given | summary(result))
     checkpoint.unlink(missing_ok=True)
-    how = "self-tuned" if self_tune else f"{result.iterations} iterations of {result.settings['method']}"
-    how += f", in {result.settings['subsets']} subsets" * (result.settings["subsets"] > 1)
-    how += f", {len(result.frames)} frames" * bool(result.frames) + f", in {result.settings['units']}" * bool(units)
-    if prior is not None:
-        how += f", with {result.settings['prior']} of strength {result.settings['prior_strength']:.3g}"
-    if removed := result.settings.get("self_tuning", {}).get("error_removed_by_guide"):
-        how += f"; the guide removes an RMS error of about {removed:.0%} of the object's mean activity"
+    how = _how_made(result)
     if preview:
         from multitof.evaluation.preview import save_preview
 
@@ -160,3 +115,17 @@ def reconstruct(
         )
     fractions = ", ".join(f"{fraction:.4g}" for fraction in result.fractions)
     echo(f"fractions {fractions}; {result.missed_events:,} events were left out, which no voxel can have caused")
+
+
+def _how_made(result: Result) -> str:
+    settings = result.settings
+    how = "self-tuned" if settings["self_tune"] else f"{result.iterations} iterations of {settings['method']}"
+    how += f", in {settings['subsets']} subsets" * (settings["subsets"] > 1)
+    how += f", {len(result.frames)} frames" * bool(result.frames) + f", in {settings['units']}" * bool(
+        settings["units"]
+    )
+    if settings["prior"] is not None:
+        how += f", with {settings['prior']} of strength {settings['prior_strength']:.3g}"
+    if removed := settings.get("self_tuning", {}).get("error_removed_by_guide"):
+        how += f"; the guide removes an RMS error of about {removed:.0%} of the object's mean activity"
+    return how

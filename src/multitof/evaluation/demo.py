@@ -14,7 +14,8 @@ from multitof.io.scans import save
 from multitof.io.settings import write_settings
 from multitof.model.classes import TimingClass
 from multitof.model.kernels import GaussianKernel
-from multitof.reconstruction import reconstruct, summary
+from multitof.reconstruction import reconstruct
+from multitof.result import summary
 from multitof.simulation import brain_phantom, simulate
 from multitof.support.atomic import write_text
 
