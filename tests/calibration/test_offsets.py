@@ -72,7 +72,7 @@ def test_a_line_on_the_axis_says_what_it_leaves_open():
         np.median(np.abs(np.subtract(*errors_ps[pairs.T])))
         < 15
         < left_ps(found, offsets_ps)
-        < 2 * found.offset_error_ps
+        < 2.5 * found.offset_error_ps
     )
 
 

@@ -195,6 +195,7 @@ class _TimingFit:
                     f"this scan cannot decide the kernel of class {self._name_of(min(twins))}: its events are too few "
                     "for an object with so little sharp detail; use a longer scan, or a point or line source"
                 )
+            factor = 1.0 if self._source.known else factor  # A known source has no blur or noise to allow for.
             for label in twins:
                 fits.kernels[label], errors[label] = (
                     widened(fits.kernels[label], factor),

@@ -14,6 +14,8 @@ import numpy as np
 
 from multitof.calibration.residuals import ProjectedEvents, weighted_quantiles
 from multitof.calibration.source import Source
+from multitof.forward.sample import Sample
+from multitof.likelihood.term import thin
 from multitof.model.classes import timed_labels
 from multitof.projectors.lines import project_lines
 from multitof.support.arrays import ratio
@@ -38,13 +40,13 @@ class Crossed:
 
     @classmethod
     def of(cls, source: Source, events_per_class: int) -> "Crossed":
-        sample, rng = source.sample, np.random.default_rng(0)
-        half = rng.integers(2, size=len(sample.counts))
-        smooth, sharp = source.images_of_halves(half)
+        rng = np.random.default_rng(0)
+        sample, trues, half = _halved(source, rng)
+        smooth, sharp = source.images_of_halves(sample, trues, half)
         variance = sample.detectors.spacing_mm**2 / 12 + max(sharp[0].grid.voxel_size) ** 2 / 6
         blur_mm = 0.0 if source.known else math.sqrt(variance)
         blurred = replace(sample, tof_mm=sample.tof_mm + rng.normal(0, blur_mm, len(half)).astype(np.float32))
-        events = ProjectedEvents.of(blurred, source.trues, smooth, events_per_class, half)
+        events = ProjectedEvents.of(blurred, trues, smooth, events_per_class, half)
 
         is_crossing = project_lines(source.close_up, sample.possible.lines) > events.integrals.min()
         made_up = replace(events.sample, possible=sample.possible[np.flatnonzero(is_crossing)]).probes(MANY_ROWS)
@@ -53,9 +55,18 @@ class Crossed:
         for label in timed_labels(sample.classes):
             rows = sample.rows_of(label)
             per_efficiency = ratio(sample.background[rows], sample.seen.efficiency[rows])
-            levels[label] = weighted_quantiles(per_efficiency, source.trues[rows], [0.5])[0]
+            levels[label] = weighted_quantiles(per_efficiency, trues[rows], [0.5])[0]
             taken[label] = min(1, events_per_class / (len(rows) or 1))
         made_up = replace(made_up, background=levels[made_up.label] * made_up.seen.efficiency)
         probes = ProjectedEvents.of(made_up, made_up.counts, smooth, MANY_ROWS, rng.integers(2, size=MANY_ROWS))
         counts = probes.sample.seen.factors * probes.integrals * taken[probes.sample.label]
         return cls(events, probes, replace(probes, images=sharp), counts, blur_mm)
+
+
+def _halved(source: Source, rng: np.random.Generator) -> tuple[Sample, np.ndarray, np.ndarray]:
+    """The sample with each count in a half of its own, so that the two are independent. Also its trues and halves."""
+    whole, first = source.sample, thin(source.sample.counts, 0.5, rng)
+    counts = np.column_stack([first, whole.counts - first])
+    rows, half = np.nonzero(counts)
+    sample = replace(whole.select(rows), counts=counts[rows, half], possible=whole.possible, share=whole.share)
+    return sample, source.trues[rows] * sample.counts / whole.counts[rows], half

@@ -114,7 +114,7 @@ def _own_kernel(data: Residuals, quartiles_mm: np.ndarray, is_ordered: bool, rou
 
 def _best_kernel(data: Residuals, quartiles_mm: np.ndarray, is_symmetric: bool, roughly: bool) -> Kernel:
     family, fit = _best_mixture(data, quartiles_mm, is_symmetric, 2 if roughly else _MAX_GAUSSIANS)
-    if not roughly:
+    if not roughly and _is_resolved(data, family, fit):
         histogram, reached = fit_histogram(data, fit.cdf, is_symmetric=is_symmetric)
         moved = np.abs(histogram.cdf(data.edges_mm) - fit.cdf).max()
         # Each bin gains half a nat by chance.
@@ -123,10 +123,15 @@ def _best_kernel(data: Residuals, quartiles_mm: np.ndarray, is_symmetric: bool, 
     return family.kernel(fit.parameters)
 
 
+def _is_resolved(data: Residuals, family: Gaussians, fit: Fit) -> bool:
+    """The shape of a kernel that is narrower than a voxel would be that of the image's errors."""
+    return bool(family.parts(fit.parameters)[2].max() > data.voxel_mm)
+
+
 def _best_mixture(data: Residuals, quartiles_mm: np.ndarray, is_centred: bool, most: int) -> tuple[Gaussians, Fit]:
     family, fit = fit_gaussian(data, quartiles_mm, is_centred=is_centred)
     few = data.few()
-    for _ in range(most - 1):
+    for _ in range(most - 1 if _is_resolved(data, family, fit) else 0):
         start = max(
             (maximise(few, family, start) for start in family.split(fit.parameters)), key=lambda f: f.log_likelihood
         )

@@ -29,22 +29,25 @@ class Residuals:
     Attributes:
         edges_mm: Of the bins of timing error. They are symmetric about their middle.
         profiles: (events, bins + 1). The last column is flat, for stray events that no kernel should explain.
+        voxel_mm: The image's.
     """
 
     edges_mm: np.ndarray
     profiles: np.ndarray
     background: np.ndarray
     counts: np.ndarray
+    voxel_mm: float
 
     def few(self) -> "Residuals":
         rows = spread_rows(len(self.counts), FEW_ROWS)
-        return Residuals(self.edges_mm, self.profiles[rows], self.background[rows], self.counts[rows])
+        return replace(self, profiles=self.profiles[rows], background=self.background[rows], counts=self.counts[rows])
 
     def with_mirror(self, other: "Residuals") -> "Residuals":
         """Together with a class whose kernel is the mirror image of this one's."""
         mirrored = np.roll(other.profiles[:, ::-1], -1, axis=1)
         parts = ((self.profiles, mirrored), (self.background, other.background), (self.counts, other.counts))
-        return Residuals(self.edges_mm, *map(np.concatenate, parts))
+        profiles, background, counts = map(np.concatenate, parts)
+        return replace(self, profiles=profiles, background=background, counts=counts)
 
 
 @dataclass(frozen=True, eq=False)
@@ -160,7 +163,7 @@ class ProjectedEvents:
         width_mm = np.ptp(edges_mm) + 1.5 * max(np.multiply(self.grid.shape, self.grid.voxel_size))
         profiles[:, -1] = (np.abs(self.misses_mm[rows] - edges_mm.mean()) < width_mm / 2) / width_mm
         background = ratio(sample.background[rows], sample.seen.factors[rows] * integrals)
-        return Residuals(edges_mm, profiles, background, sample.counts[rows])
+        return Residuals(edges_mm, profiles, background, sample.counts[rows], max(self.grid.voxel_size))
 
     def along_lines(self, rows: np.ndarray, origins_mm: np.ndarray, edges_mm: np.ndarray, side: int = 0) -> np.ndarray:
         """(rows, bins + 1): the image's mean between `edges_mm` past each TOF position `origins_mm`, and a 0."""

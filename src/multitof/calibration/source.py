@@ -88,18 +88,18 @@ class Source:
             raise InputError("no line of the scanner goes through the activity; check that image's place")
         return Image(self.known.values * (total(self.trues) / in_all), self.known.grid)
 
-    def images_of_halves(self, half: np.ndarray) -> tuple[list[Image], list[Image]]:
+    def images_of_halves(self, sample: Sample, trues: np.ndarray, half: np.ndarray) -> tuple[list[Image], list[Image]]:
         """For the events of each `half`, 0 and 1: a smooth image of the other half, and a sharp one of their own."""
         if self.known is not None:
             return [self.close_up] * 2, [self.close_up] * 2
         coarse, fine = (self._close_up_sensitivity(counts) for counts in (_COUNTS_PER_VOXEL, _COUNTS_PER_VOXEL / 4))
 
-        def image(sample: Sample, is_taken: np.ndarray, sensitivity: Image, updates: int) -> Image:
+        def image(whole: Sample, is_taken: np.ndarray, sensitivity: Image, updates: int) -> Image:
             halved = Image(sensitivity.values / 2, sensitivity.grid)
-            return Pilot(sample.select(np.flatnonzero(is_taken)), halved, updates=updates).image
+            return Pilot(whole.select(np.flatnonzero(is_taken)), halved, updates=updates).image
 
-        smooth = [image(self.sample, half != own, coarse, UPDATES) for own in (0, 1)]
-        return smooth, [image(self._untimed.sample, half == own, fine, _SHARP_UPDATES) for own in (0, 1)]
+        smooth = [image(sample, half != own, coarse, UPDATES) for own in (0, 1)]
+        return smooth, [image(sample.without_timing(trues), half == own, fine, _SHARP_UPDATES) for own in (0, 1)]
 
     def _close_up_sensitivity(self, counts_per_voxel: float) -> Image:
         """It is 0 where there can be no activity."""
