@@ -1,6 +1,8 @@
 """Write files so that a failed or killed run leaves any earlier file whole."""
 
 import os
+import re
+import shutil
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -28,6 +30,41 @@ def atomic_path(path: PathLike, shown_as: PathLike | None = None) -> Iterator[Pa
     finally:
         with suppress(OSError):
             scratch.unlink()
+
+
+def check_folder(path: PathLike, own_names: str) -> None:
+    """A folder may be replaced only if all its files are an earlier run's, whose names match this pattern."""
+    if os.path.lexists(path) and not Path(path).is_dir():
+        raise InputError(f"{path}: is in the way of a folder of that name; choose another name for the output")
+    for file in sorted(Path(path).glob("*")):
+        if not (file.is_file() and re.fullmatch(own_names, file.name)):
+            raise InputError(f"{path}: holds {file.name!r}, which would be lost; move it, or choose another name")
+
+
+@contextmanager
+def atomic_folder(path: PathLike, own_names: str) -> Iterator[Path]:
+    """Yield an empty scratch folder, which replaces `path` and all that it holds once the block succeeds."""
+    check_folder(path, own_names)
+    target = Path(path).resolve()
+    scratch = target.with_name(f".partial-{uuid.uuid4().hex[:8]}-{target.name[-50:]}")
+    earlier = scratch.with_name(f"{scratch.name}-earlier")
+    try:
+        scratch.mkdir(parents=True)
+        yield scratch
+        for written in scratch.iterdir():
+            with written.open("rb+") as file:
+                os.fsync(file.fileno())
+        check_folder(path, own_names)
+        if target.exists():
+            target.rename(earlier)
+        scratch.rename(target)
+    except OSError as error:
+        raise InputError(f"{path}: cannot be written: {error.strerror or error}") from error
+    finally:
+        if earlier.exists() and not target.exists():
+            earlier.rename(target)
+        for leftover in (scratch, earlier):
+            shutil.rmtree(leftover, ignore_errors=True)
 
 
 def write_text(path: PathLike, text: str) -> None:
