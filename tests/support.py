@@ -29,6 +29,11 @@ def require_framework(module):
     return missing_framework(reason)
 
 
+def require_program(variable):
+    """A program that no package index offers, which this environment variable names."""
+    return Path(os.environ[variable]) if os.environ.get(variable) else pytest.skip(f"{variable} names no program")
+
+
 def made_once(make):
     """`functools.cache`, but calls share a result however they spell their arguments and defaults."""
     cached, signature = functools.cache(make), inspect.signature(make)

@@ -29,7 +29,7 @@ def info(
         lines: Iterable[str]
         if name.endswith((".nii", ".nii.gz")):
             lines = describe_frames(read_frames(path))
-        elif path.is_dir() or name.endswith((*IMAGE_SUFFIXES, *METAIMAGE_SUFFIXES, ".dcm")):
+        elif path.is_dir() or name.endswith((*IMAGE_SUFFIXES, *METAIMAGE_SUFFIXES)):
             lines = describe_image(load_image(path))
         elif name.endswith(".hs"):
             lines = describe_sinogram(path)

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from multitof.errors import InputError
+from multitof.io.dicom_series import check_series_folder, is_series_name
 from multitof.io.settings import settings_path
 from multitof.support.limits import MAX_TEXT_BYTES
 
@@ -25,7 +26,7 @@ def guarding_inputs(options: Mapping[str, Any]) -> Iterator[None]:
     given = [value for name, value in options.items() if name not in _OUTPUT_OPTIONS]
     texts = [str(item) for value in given for item in (value if isinstance(value, list | tuple) else [value])]
     names = {name for text in texts for name in (text, *text.split(","))}
-    paths = [Path(name) for name in names if os.path.isfile(name)]  # noqa: PTH113 (this takes any text)
+    paths = [Path(name) for name in names if os.path.exists(name)]  # noqa: PTH110 (this takes any text)
     token = _inputs.set([file for path in paths for file in (path, *_beside(path), *_named_in(path))])
     try:
         yield
@@ -38,18 +39,22 @@ def check_output(out: Path) -> None:
         if any(source.exists() and source.samefile(path) for source in _inputs.get()):
             raise InputError(f"{path}: is also an input; choose another name for the output")
     folder = next(parent for parent in out.resolve().parents if parent.exists())
-    if out.is_dir() or not folder.is_dir() or not os.access(folder, os.W_OK):
+    if is_series_name(out):
+        check_series_folder(out)
+    if (out.is_dir() and not is_series_name(out)) or not folder.is_dir() or not os.access(folder, os.W_OK):
         raise InputError(f"{out}: cannot be written: it is a folder, or {folder} is not a writable folder")
 
 
 def _beside(path: Path) -> list[Path]:
+    if is_series_name(path):
+        return list(path.glob("*"))
     endings = [ending for ending in _BESIDE if path.name.lower().endswith(ending)]
     return [path.with_name(path.name[: -len(ending)] + _BESIDE[ending]) for ending in endings]
 
 
 def _named_in(path: Path) -> list[Path]:
     """The data file of an Interfile or MetaImage header, and the side files of a scanner."""
-    if path.suffix.lower() not in _HEADERS:
+    if path.suffix.lower() not in _HEADERS or not path.is_file():
         return []
     with path.open("rb") as file:
         text = os.fsdecode(file.read(MAX_TEXT_BYTES).replace(b"\0", b""))

@@ -82,7 +82,7 @@ def _filter_name(settings: Mapping[str, Any]) -> str:
 
 def merged_sidecar(image_path: PathLike, keys: Mapping[str, Any] | None) -> dict[str, Any] | None:
     """What is to stand beside an image with these `keys`, or None if nothing there needs to change."""
-    if image_suffix(image_path) == ".hv":
+    if image_suffix(image_path) in (".hv", ".dcm"):
         return None
     path, old = beside(image_path, ".json"), {}
     if path.exists():

@@ -6,12 +6,13 @@ from multitof.errors import InputError, naming
 from multitof.geometry.affine import Volume, placed
 from multitof.geometry.grid import Image
 from multitof.io.dicom import is_dicom, read_dicom
+from multitof.io.dicom_series import is_series_name, write_series
 from multitof.io.interfile.image import read_interfile_image, write_interfile_image
 from multitof.io.metaimage import METAIMAGE_SUFFIXES, read_metaimage
 from multitof.io.nifti import read_nibabel, write_nifti
 from multitof.support.atomic import PathLike
 
-IMAGE_SUFFIXES = (".hv", ".nii", ".nii.gz")
+IMAGE_SUFFIXES = (".hv", ".nii", ".nii.gz", ".dcm")
 
 
 def image_suffix(path: PathLike) -> str:
@@ -41,7 +42,7 @@ def load_image(path: PathLike, *, patient_position: str | None = None) -> Image:
 
 def read_volume(path: Path, modalities: tuple[str, ...], patient_position: str | None) -> Volume:
     """In any format. Of DICOM, only these `modalities` count."""
-    if is_dicom(path):
+    if is_dicom(path) or is_series_name(path):
         return read_dicom(path, modalities, patient_position)
     if path.suffix.lower() in METAIMAGE_SUFFIXES:
         return read_metaimage(path)
@@ -52,10 +53,12 @@ def save_image(path: PathLike, image: Image) -> None:
     """Write an image, atomically.
 
     Args:
-        path: Its suffix picks NIfTI (.nii, .nii.gz) or STIR Interfile (.hv).
+        path: Its suffix picks NIfTI (.nii, .nii.gz), STIR Interfile (.hv) or a folder of DICOM slices (.dcm).
         image: What to write.
     """
-    if image_suffix(path) == ".hv":
+    if is_series_name(path):
+        write_series(path, image.values, image.grid)
+    elif image_suffix(path) == ".hv":
         write_interfile_image(path, image)
     else:
         write_nifti(path, image.values, image.grid)
