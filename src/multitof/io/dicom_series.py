@@ -10,6 +10,7 @@ import numpy as np
 from multitof.errors import import_extra, naming
 from multitof.geometry.axes import PATIENT_POSITIONS, lps_signs
 from multitof.geometry.grid import ImageGrid
+from multitof.model.events import has_column
 from multitof.model.frames import parse_stretches
 from multitof.model.scan import Corrections
 from multitof.model.sinograms import AnyScan
@@ -33,20 +34,6 @@ _UNKNOWN = (
     "PositionReferenceIndicator CollimatorType CorrectedImage ActualFrameDuration PatientOrientationCodeSequence "
     "PatientGantryRelationshipCodeSequence RadiopharmaceuticalInformationSequence Laterality"
 )
-_ELEMENTS = {
-    "C": "Carbon",
-    "N": "Nitrogen",
-    "O": "Oxygen",
-    "F": "Fluorine",
-    "Na": "Sodium",
-    "Cu": "Copper",
-    "Ga": "Gallium",
-    "Ge": "Germanium",
-    "Rb": "Rubidium",
-    "Zr": "Zirconium",
-    "Y": "Yttrium",
-    "I": "Iodine",
-}
 
 
 class Series(NamedTuple):
@@ -82,7 +69,7 @@ def series_of(scan: AnyScan, settings: Mapping[str, Any], sidecar: Mapping[str, 
         "Units": "BQML" if is_absolute else "PROPCPS" if has_frames else "PROPCNTS",
         "DecayCorrection": "START" if is_absolute else "NONE",
         "CorrectedImage": _corrections(scan, listed, is_absolute, has_frames),
-        "ReconstructionMethod": _short_text(f"{settings['method']} {settings['iterations']}i{settings['subsets']}s"),
+        "ReconstructionMethod": _short_text("{method}, iterations {iterations}, subsets {subsets}".format(**settings)),
     }
     if settings["post_filter_fwhm_mm"]:
         tags["ConvolutionKernel"] = f"Gauss {settings['post_filter_fwhm_mm']:.3g} mm"
@@ -113,7 +100,7 @@ def _corrections(scan: AnyScan, listed: Any, is_absolute: bool, has_frames: bool
     if listed is not None:
         scanner = listed.scanner
         has_dead_time = listed.alive_fractions is not None or scanner.dead_time_s
-        applied["RAN"] |= scan.corrections is None and listed.events[:0].background is not None
+        applied["RAN"] |= scan.corrections is None and has_column(listed.events, "background")
         applied["NORM"] = np.ptp(scanner.efficiencies) > 0 or scanner.pair_tables is not None
         applied["DTIM"] = has_dead_time and (is_absolute or has_frames)
     return [name for name, is_applied in applied.items() if is_applied]
@@ -230,10 +217,11 @@ def _isotope_tags(isotope: Isotope) -> Tags:
     from pydicom.sr.codedict import codes
 
     symbol, _, mass = isotope.name.partition("-")
-    code = getattr(codes.cid4020, f"_{mass}{_ELEMENTS.get(symbol)}", None)
+    start = f"^{mass}^" + {"Na": "So", "Cu": "Co", "Rb": "Ru", "Zr": "Zi"}.get(symbol, symbol)  # As in ^22^Sodium.
+    found = [code for code in codes.cid4020.concepts.values() if code.meaning.startswith(start)]
     keys = ("CodeValue", "CodingSchemeDesignator", "CodeMeaning")
     return {
-        "RadionuclideCodeSequence": [] if code is None else [dict(zip(keys, code[:3], strict=True))],
+        "RadionuclideCodeSequence": [dict(zip(keys, code[:3], strict=True)) for code in found],
         "RadionuclideHalfLife": isotope.half_life_s,
         "RadionuclidePositronFraction": isotope.positron_fraction,
     }
