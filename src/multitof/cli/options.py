@@ -15,6 +15,7 @@ from multitof.errors import InputError, finite, naming, warn
 from multitof.geometry.axes import HEAD_FIRST_SUPINE
 from multitof.geometry.grid import Image, ImageGrid
 from multitof.io.attenuation import load_attenuation
+from multitof.io.castor.read import is_castor
 from multitof.io.classes_file import ClassesAndConfusion, load_classes
 from multitof.io.dicom import is_dicom
 from multitof.io.interfile.sinogram import load_sinograms
@@ -181,8 +182,10 @@ class Attenuation:
         memory: str | None = None,
     ) -> Scan:  # fmt: skip
         """A list-mode scan, with what the options replace."""
+        # The map itself can be placed only once the scan is known.
+        stand_in = _NO_MATTER if is_castor(path) and self.attenuation is not None else None
         with memory_cap(memory):
-            scan = load(path, classes=classes and classes[0], progress=progress)
+            scan = load(path, classes=classes and classes[0], attenuation_per_mm=stand_in, progress=progress)
         grid = replace(scan.grid, patient_position=position or scan.grid.patient_position)
         return replace(
             scan,
@@ -217,7 +220,7 @@ def on_scanner(scan: Scan, source: str | None) -> Scan:
 class Data(Attenuation):
     inputs: Annotated[
         list[Path],
-        Argument(metavar="INPUT", help="A scan (.h5 or PETSIRD), or one Interfile sinogram per class, fastest first."),
+        Argument(metavar="INPUT", help="A scan (.h5, .cdh or PETSIRD), or one sinogram per class, fastest first."),
     ]
     scanner: Annotated[str | None, _model("For a scan: its scanner, as normalise wrote it.", metavar="TOML")] = None
     mult_factors: Annotated[Path | None, _model("For sinograms: normalisation × attenuation.", metavar="M.hs")] = None

@@ -10,10 +10,10 @@ _THROUGH_SIRF = "Histogram it with SIRF's ListmodeToSinograms or STIR's lm_to_pr
 _SIEMENS = ("Siemens list mode, as the mMR writes it", _THROUGH_SIRF)
 _SAFIR = ("SAFIR list mode", _THROUGH_SIRF)
 _HROOT = ("STIR's header for a GATE file", "Give the ROOT file that it names to multitof convert, with --scanner")
-_CASTOR = ("CASToR data", "Convert the GATE file or the table that they were made from")
+_CASTOR = ("CASToR's data without their header", "Give the .cdh file that names it")
 _BY_SUFFIX = {
     **dict.fromkeys((".l", ".bf", ".ptd"), _SIEMENS),
-    **dict.fromkeys((".cdh", ".cdf"), _CASTOR),
+    ".cdf": _CASTOR,
     ".safir": _SAFIR,
     ".hroot": _HROOT,
     ".blf": ("GE list mode", _THROUGH_SIRF),

@@ -42,7 +42,7 @@ def _joined(parts: list[Events], model: dict[str, Any]) -> Events | None:
         np.concatenate([getattr(part, name) for part in parts]) for name in ("crystals", *columns_of(parts[0]))
     )
     named = dict(zip(columns_of(parts[0]), columns, strict=True))
-    return Events.from_crystals(model["scanner"].positions_mm, crystals, **named)
+    return Events.from_crystals(model["scanner"].positions_mm, crystals, named["tof_mm"]).replace(**named)
 
 
 def _in_scratch_file(parts: Iterator[Coincidences], name: str, model: dict[str, Any]) -> Scan:
