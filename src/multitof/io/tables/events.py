@@ -28,7 +28,8 @@ TIME_SIGNS = {"t1-t2": 1.0, "t2-t1": -1.0}
 # Time stamps that step by this share of a kernel's FWHM widen it by under 1 %.
 _COARSEST_SHARE, _ALWAYS_FINE_PS = 1 / 8, 20.0
 _TIMES, _ENERGIES = ("time1", "time2"), ("energy1", "energy2")
-_OPTIONAL = ("counts", "background", "delayed", "time_s")
+_AMOUNTS = ("counts", "background", "class_background", "class_randoms")
+_OPTIONAL = (*_AMOUNTS, "delayed", "time_s")
 _ROLES = (*CRYSTALS, *CHANNELS, *COORDINATES, "dt", *_TIMES, *_ENERGIES, "label", *_OPTIONAL)
 _RISING, _LEAST_SPAN_S = 0.7, 1e-5
 
@@ -168,13 +169,13 @@ class TableReader:
             tof_mm = cells.difference("time1", "time2", least, "store whole numbers, or dt") * mm_per_unit
         else:
             tof_mm = np.zeros(len(next(iter(cells.columns.values()))))
-        amounts = {role: cells.numbers(role) for role in ("counts", "background") if role in cells.columns}
+        amounts = {role: cells.numbers(role) for role in _AMOUNTS if role in cells.columns}
         for role, values in amounts.items():
             cells.require(role, values >= 0, "is negative")
         label = _labels(cells, classes) if form.thresholds is None else form.thresholds.labels(cells, classes)
         if COORDINATES[0] in cells.columns:
-            return Events(*points_mm(cells, form.length_unit, self.scanner), tof_mm, label, **amounts)
-        return Events.from_crystals(self.scanner.positions_mm, self._crystals(cells), tof_mm, label, **amounts)
+            return Events(*points_mm(cells, form.length_unit, self.scanner), tof_mm, label).replace(**amounts)
+        return Events.from_crystals(self.scanner.positions_mm, self._crystals(cells), tof_mm, label).replace(**amounts)
 
 
 def _refuse_uncut_energies(table: Table, form: TableFormat) -> None:
