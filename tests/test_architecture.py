@@ -37,6 +37,7 @@ LAYERS = [
         "conversion",
         "problem",
         "result",
+        "export",
         "budget",
         "running",
         "dynamic",

@@ -11,6 +11,7 @@ from multitof.calibration.findings import Finding
 from multitof.conversion import convert
 from multitof.corrections.correct import correct
 from multitof.errors import InputError, MissingDependencyError, MultitofWarning
+from multitof.export import save
 from multitof.forward.build import operator
 from multitof.geometry.grid import Image, ImageGrid
 from multitof.geometry.modules import ModuleLayout
@@ -20,7 +21,7 @@ from multitof.io.classes_file import load_classes, save_classes
 from multitof.io.images import load_image, save_image
 from multitof.io.interfile.sinogram import load_sinograms
 from multitof.io.scanner_file import load_scanner, save_scanner
-from multitof.io.scans import load, save
+from multitof.io.scans import load
 from multitof.io.templates import template_path
 from multitof.model.classes import TimingClass
 from multitof.model.events import Events

@@ -12,13 +12,14 @@ from multitof.cli import options as o
 from multitof.cli.outputs import check_output
 from multitof.corrections.absolute import require_map
 from multitof.errors import InputError, naming, one_of
+from multitof.export import SCAN_SUFFIXES, save
 from multitof.forward.build import forward_model
 from multitof.forward.histogram import histogram, mult_factors
 from multitof.geometry.axes import GATE_WORLD, LPS_SIGNS
 from multitof.io.interfile.histograms import factors_path, paths_by_class, write_histograms
 from multitof.io.interfile.sinogram_header import SinogramHeader
 from multitof.io.scanner_file import load_scanner
-from multitof.io.scans import check_scan_name, save
+from multitof.io.scans import check_scan_name
 from multitof.io.templates import template_or_path
 from multitof.model.frames import BQ_PER_ML, calibration_in, check_units, parse_stretches
 from multitof.model.kernels import NoTiming
@@ -36,7 +37,7 @@ def convert(
         Argument(metavar="INPUT", help="Files of PETsys or GATE, tables (.csv, .npz, .parquet), or one scan."),
     ],
     out: Annotated[
-        Path, Option(metavar="FILE", help="A scan (.h5, .petsird), or NAME.hs for NAME_CLASS.hs sinograms.")
+        Path, Option(metavar="FILE", help="A scan (.h5, .petsird, .cdh), a .csv, or NAME.hs for NAME_CLASS.hs.")
     ],
     template: Annotated[
         str, Option(metavar="T.hs|fast", help="For sinograms: the header that gives their bins.")
@@ -106,7 +107,7 @@ def convert(
     intervals_s: Any = intervals and parse_stretches("--intervals", intervals)
     if kind == conversion.SCAN:
         if not (to_sinograms := out.suffix.lower() == ".hs"):
-            check_scan_name(out)
+            check_scan_name(out, SCAN_SUFFIXES)
         scan = o.on_scanner(given_map.read_scan(sources[0], given, not quiet, position, memory), scanner)
         with naming(sources[0]):
             if intervals_s:

@@ -9,6 +9,8 @@ from pathlib import Path
 from typing import Any
 
 from multitof.errors import InputError
+from multitof.io.castor.read import is_castor
+from multitof.io.castor.write import folder_of
 from multitof.io.dicom_series import check_series_folder, is_series_name
 from multitof.io.settings import settings_path
 from multitof.support.limits import MAX_TEXT_BYTES
@@ -48,6 +50,8 @@ def check_output(out: Path) -> None:
 def _beside(path: Path) -> list[Path]:
     if is_series_name(path):
         return list(path.glob("*"))
+    if is_castor(path):
+        return list(folder_of(path).glob("*"))
     endings = [ending for ending in _BESIDE if path.name.lower().endswith(ending)]
     return [path.with_name(path.name[: -len(ending)] + _BESIDE[ending]) for ending in endings]
 
