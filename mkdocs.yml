@@ -66,6 +66,7 @@ nav:
       - sirf-cil.md
       - large-scans.md
       - gpu.md
+      - other-programs.md
   - Understand it:
       - method.md
       - extensions.md
