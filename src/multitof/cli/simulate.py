@@ -17,6 +17,7 @@ from multitof.io.metaimage import METAIMAGE_SUFFIXES
 from multitof.io.scanner_file import load_scanner
 from multitof.io.scans import check_scan_name, save
 from multitof.io.settings import write_settings
+from multitof.simulation.nema import NEMA_GRIDS
 from multitof.simulation.phantom import PAPER_GRID
 
 
@@ -24,7 +25,7 @@ def simulate(
     *,
     out: Annotated[Path, Option(metavar="SCAN", help="The scan to write: .h5 or .petsird.")],
     phantom: Annotated[
-        str, Option(metavar="brain|iq|IMAGE", help="A built-in phantom or an activity image.")
+        str, Option(metavar="NAME|IMAGE", help=f"brain, iq, {', '.join(NEMA_GRIDS)}, or an activity image.")
     ] = "brain",
     events: Annotated[str, Option(metavar="N", help="True coincidences, such as 2e6.")] = "2e6",
     seed: Annotated[int, Option(help="The same seed gives the same scan.")] = 0,
@@ -93,10 +94,12 @@ def _phantom(name: str, anatomy: str, given_grid: o.Grid) -> simulation.Phantom:
     if name in ("brain", "iq"):
         grid = given_grid.read(PAPER_GRID)
         return simulation.brain_phantom(grid, anatomy) if name == "brain" else simulation.iq_phantom(grid)
+    if name in NEMA_GRIDS:
+        return simulation.nema_phantom(name, given_grid.read(NEMA_GRIDS[name]))
     if given_grid:
         raise InputError("--shape and --voxel-size apply to the built-in phantoms; an image has its own grid")
     is_metaimage = name.lower().endswith(METAIMAGE_SUFFIXES)
-    with naming("--phantom must be brain, iq or an image"):
+    with naming("--phantom, unless it is one of NEMA's, must be brain, iq or an image"):
         image = load_image(name, patient_position=GATE_WORLD if is_metaimage else None)
     with naming(name):
         return simulation.Phantom(image)

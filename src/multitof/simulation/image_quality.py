@@ -1,17 +1,23 @@
-"""The paper's image-quality phantom: a cylinder with six NEMA spheres."""
-
-import math
+"""The paper's image-quality phantom: NEMA's six spheres in a cylinder, which is not NEMA's body."""
 
 import numpy as np
 
 from multitof.geometry.grid import Image, ImageGrid
-from multitof.simulation.phantom import PAPER_GRID, SOFT_TISSUE_PER_MM, Phantom, ball_share, nearest_plane, region_of
+from multitof.simulation.nema import SPHERE_RING_MM
+from multitof.simulation.phantom import (
+    PAPER_GRID,
+    SOFT_TISSUE_PER_MM,
+    Phantom,
+    ball_share,
+    nearest_plane,
+    on_ring,
+    region_of,
+)
 
 HOT_CONTRAST = 4.0
 HOT_DIAMETERS_MM = (10, 13, 17, 22)
 COLD_DIAMETERS_MM = (28, 37)
 _RADIUS_MM, _LENGTH_MM = 100.0, 230.3
-_SPHERE_RING_MM = 57.2
 _BACKGROUND_RING_MM, _BACKGROUND_RADIUS_MM = 78.0, 10.0
 _CORE_RADIUS_MM = 30.0
 
@@ -29,13 +35,9 @@ def iq_phantom(grid: ImageGrid = PAPER_GRID) -> Phantom:
     regions["core"] &= in_length
     plane, z_mm = nearest_plane(grid, 0)
     for index, diameter_mm in enumerate(HOT_DIAMETERS_MM + COLD_DIAMETERS_MM):
-        share = ball_share(grid, (*_on_ring(_SPHERE_RING_MM, 60 * index), z_mm), diameter_mm / 2)
+        share = ball_share(grid, (*on_ring(SPHERE_RING_MM, 60 * index), z_mm), diameter_mm / 2)
         activity += share * ((HOT_CONTRAST if diameter_mm in HOT_DIAMETERS_MM else 0) - 1)
         regions[f"sphere_{diameter_mm}"] = region_of(share)
-        disc = ball_share(grid, (*_on_ring(_BACKGROUND_RING_MM, 60 * index + 30), None), _BACKGROUND_RADIUS_MM)
+        disc = ball_share(grid, (*on_ring(_BACKGROUND_RING_MM, 60 * index + 30), None), _BACKGROUND_RADIUS_MM)
         regions[f"background_{index + 1}"] = region_of(disc) & (np.arange(len(disc)) == plane)[:, None, None]
     return Phantom(Image(np.maximum(activity, 0), grid), Image(cylinder * SOFT_TISSUE_PER_MM, grid), regions)
-
-
-def _on_ring(radius_mm: float, angle_deg: float) -> tuple[float, float]:
-    return radius_mm * math.cos(math.radians(angle_deg)), radius_mm * math.sin(math.radians(angle_deg))

@@ -1,5 +1,6 @@
 """What the simulator images, and the shapes that phantoms are drawn with."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
@@ -57,6 +58,10 @@ def ball_share(grid: ImageGrid, centre_mm: tuple[float, float, float | None], ra
     share = np.zeros(grid.shape, np.float32)
     share[np.ix_(*near)] = inside.mean(axis=(1, 3, 5))
     return share
+
+
+def on_ring(radius_mm: float, angle_deg: float) -> tuple[float, float]:
+    return radius_mm * math.cos(math.radians(angle_deg)), radius_mm * math.sin(math.radians(angle_deg))
 
 
 def region_of(share: np.ndarray) -> np.ndarray:
