@@ -1,6 +1,7 @@
 """The figures of merit of Ote et al., eqs. (19) to (28), and their two stopping rules.
 
-Regions are boolean masks of the image's shape. Ratios are in per cent.
+Regions are boolean masks of the image's shape. Ratios are in per cent. These are not NEMA's figures, which
+`multitof.measure` has.
 """
 
 from collections.abc import Sequence
@@ -27,7 +28,10 @@ def tumour_ratio(image: ArrayLike, truth: ArrayLike, tumours: Sequence[ArrayLike
 def hot_contrast_recovery(
     image: ArrayLike, sphere: ArrayLike, backgrounds: Sequence[ArrayLike], true_contrast: float = 4.0
 ) -> float:
-    """Eq. (21): the ratio of `image` in the region `sphere` to the regions `backgrounds`, against `true_contrast`."""
+    """Eq. (21): the ratio of `image` in the region `sphere` to the regions `backgrounds`, against `true_contrast`.
+
+    This is not NEMA's contrast, which takes 1 off both ratios.
+    """
     return 100 * _contrast(image, sphere, backgrounds) / true_contrast
 
 
