@@ -34,6 +34,7 @@ LAYERS = [
         "normalisation",
         "io",
         "simulation",
+        "measure",
         "conversion",
         "problem",
         "result",

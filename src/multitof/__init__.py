@@ -1,10 +1,11 @@
 """TOF-PET reconstruction for events with several timing kernels.
 
-The names here, and those that `multitof.simulation`, `multitof.evaluation`, `multitof.sirf`,
+The names here, and those that `multitof.simulation`, `multitof.measure`, `multitof.evaluation`, `multitof.sirf`,
 `multitof.cil` and `multitof.torch` export, are the public interface. All other modules may change.
 """
 
 import multitof.support.compiled_code  # noqa: F401 (it must come before any compiled function)
+from multitof import measure
 from multitof.calibration.calibrate import calibrate
 from multitof.calibration.check import check
 from multitof.calibration.findings import Finding
@@ -64,6 +65,7 @@ __all__ = [
     "load_image",
     "load_scanner",
     "load_sinograms",
+    "measure",
     "normalise",
     "operator",
     "reconstruct",
