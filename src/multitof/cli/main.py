@@ -14,6 +14,7 @@ from multitof.cli.evaluate import demo, study
 from multitof.cli.groups import with_groups
 from multitof.cli.help import Command, Group
 from multitof.cli.info import info
+from multitof.cli.measure import measure_app
 from multitof.cli.normalise import normalise
 from multitof.cli.project import project
 from multitof.cli.reconstruct import reconstruct
@@ -34,6 +35,7 @@ app = Typer(
 )
 for command in (demo, simulate, reconstruct, info, convert, normalise, calibrate, correct, check, project, study):
     app.command(cls=Command, no_args_is_help=command is not demo)(with_groups(command))
+app.add_typer(measure_app, name="measure")
 
 
 def _show_version(asked: bool) -> None:
