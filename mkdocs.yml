@@ -73,6 +73,7 @@ nav:
       - glossary.md
       - bibliography.md
   - Judge it:
+      - measurements.md
       - results.md
       - performance.md
       - study.md
@@ -81,6 +82,7 @@ nav:
       - Commands: reference/commands.md
       - multitof: reference/multitof.md
       - multitof.simulation: reference/multitof.simulation.md
+      - multitof.measure: reference/multitof.measure.md
       - multitof.evaluation: reference/multitof.evaluation.md
       - multitof.sirf: reference/multitof.sirf.md
       - multitof.cil: reference/multitof.cil.md

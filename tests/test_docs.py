@@ -78,13 +78,13 @@ def test_links_lead_somewhere(page):
 
 def test_the_api_page_lists_every_public_name():
     page = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
-    for package in ("", "simulation", "evaluation", "sirf", "cil", "torch"):
+    for package in ("", "simulation", "measure", "evaluation", "sirf", "cil", "torch"):
         source = (Path(multitof.__file__).parent / package / "__init__.py").read_text()
         for name in re.findall(r'"(\w+)"', source[source.index("__all__") :]):
             assert f"`{name}" in page, name
 
 
-@pytest.mark.parametrize("package", ["", ".simulation", ".evaluation", ".sirf", ".cil", ".torch"])
+@pytest.mark.parametrize("package", ["", ".simulation", ".measure", ".evaluation", ".sirf", ".cil", ".torch"])
 def test_every_public_argument_is_documented(package):
     if framework := {".sirf": "sirf.STIR", ".cil": "cil.optimisation.algorithms"}.get(package):
         require_framework(framework)

@@ -16,7 +16,7 @@ from multitof.cli.main import app
 
 ROOT = Path(__file__).resolve().parents[2]
 FROM_ROOT = {"index.md": "README.md", "contributing.md": "CONTRIBUTING.md", "changelog.md": "CHANGELOG.md"}
-PACKAGES = ("multitof", "multitof.simulation", "multitof.evaluation", "multitof.sirf", "multitof.cil", "multitof.torch")
+PACKAGES = [f"multitof{name}" for name in ("", ".simulation", ".measure", ".evaluation", ".sirf", ".cil", ".torch")]
 LINK = re.compile(r"\[([^\]]*)\]\((?!https?:|#)([^)#]+)(#[^)]*)?\)")
 
 
@@ -71,13 +71,15 @@ def api_reference(package):
     for name in ast.literal_eval(names):
         if name == "reconstruct":  # Its keywords are spelt out only when it is imported.
             yield f"## reconstruct\n\n```text\n{pydoc.render_doc(reconstruct, renderer=pydoc.plaintext)}\n```"
-        elif not name.startswith("_"):
+        elif not name.startswith("_") and f"{package}.{name}" not in PACKAGES:
             yield f"::: {homes[name]}.{name}"
 
 
 def command_reference():
     yield "# Commands\n"
-    for name, command in get_command(app).commands.items():
+    commands = get_command(app).commands
+    commands |= {f"measure {name}": command for name, command in commands.pop("measure").commands.items()}
+    for name, command in commands.items():
         yield f"## {name}\n\n{html.escape(command.help)}\n\n| Argument | Meaning | Default |\n|---|---|---|"
         for each in command.params:
             flags = ", ".join(each.opts + each.secondary_opts) if each.opts[0].startswith("-") else ""
