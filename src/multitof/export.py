@@ -16,7 +16,7 @@ from multitof.io import scans
 from multitof.io.castor.read import is_castor
 from multitof.io.castor.write import Factors, Listing, write_castor
 from multitof.io.tables.write import write_table
-from multitof.model.classes import ResolvedClass, TimingClass, pooled
+from multitof.model.classes import TimingClass, pooled
 from multitof.model.events import Events, chunks_of, has_column
 from multitof.model.kernels import GaussianKernel, equivalent_fwhm_ps, is_timed
 from multitof.model.scan import Scan
@@ -62,7 +62,7 @@ def _listings(path: PathLike, scan: Scan) -> list[Listing]:
     if is_pooled:
         return [Listing(timings[0], _events(path, model, None), _lines(model, None))]
     warn(f"{path}: CASToR has one kernel, so each class gets a file of its own; {_way_to_one_kernel(model)}")
-    return [Listing(item, _events(path, model, k), _lines(model, item)) for k, item in enumerate(model.classes)]
+    return [Listing(item, _events(path, model, k), _lines(model, k)) for k, item in enumerate(model.classes)]
 
 
 def _way_to_one_kernel(model: ListModeModel) -> str:
@@ -97,20 +97,21 @@ def _factors(model: ListModeModel, pairs: np.ndarray, efficiencies: np.ndarray) 
     return factors
 
 
-def _lines(model: ListModeModel, timing: ResolvedClass | None) -> Iterator[Factors]:
+def _lines(model: ListModeModel, label: int | None) -> Iterator[Factors]:
     for pairs in pair_chunks(model.scan.scanner):
-        efficiencies = model.efficiencies(pairs, timing)
+        labels = None if label is None else np.full(len(pairs), label, np.uint8)
+        efficiencies = model.efficiencies(pairs, labels)
         if model.scan.scanner.class_factors is not None:  # They depend on which crystal is an event's first.
-            efficiencies = (efficiencies + model.efficiencies(pairs[:, ::-1].copy(), timing)) / 2
+            efficiencies = (efficiencies + model.efficiencies(pairs[:, ::-1].copy(), labels)) / 2
         yield _factors(model, pairs[efficiencies > 0], efficiencies[efficiencies > 0])
 
 
 def _events(path: PathLike, model: ListModeModel, label: int | None) -> Iterator[tuple[Events, Factors]]:
     """Those of one class, or without a label all."""
-    timing, uncovered = None if label is None else model.classes[label], 0
+    uncovered = 0
     for _, chunk in chunks_of(model.scan.events):
         events = chunk if label is None else chunk[chunk.label == label]
-        is_covered = model.is_covered(events, timing or pooled(model.classes))
+        is_covered = model.is_covered(events)
         events, uncovered = events[is_covered], uncovered + int(np.count_nonzero(~is_covered))
         if events.background is not None:
             own = model.own_background(events)
@@ -118,7 +119,7 @@ def _events(path: PathLike, model: ListModeModel, label: int | None) -> Iterator
             randoms = None if events.class_randoms is None else events.class_randoms * ratio(background, own)
             events = events.replace(background=background, class_randoms=randoms)
         pairs = model.scan.crystal_pairs(events)
-        yield events, _factors(model, pairs, model.efficiencies(pairs, timing))
+        yield events, _factors(model, pairs, model.efficiencies(pairs, None if label is None else events.label))
     if uncovered:
         warn(
             f"{path}: {uncovered:,} events lie on dead crystals, on pairs that are not in coincidence or outside the "

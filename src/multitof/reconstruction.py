@@ -25,6 +25,7 @@ from multitof.forward.image_space import post_filter_of
 from multitof.forward.model import ForwardModel
 from multitof.io.bids import sidecar_of
 from multitof.io.checkpoint import Checkpoint, Fingerprint, read_checkpoint, write_checkpoint
+from multitof.io.dicom_series import series_of
 from multitof.likelihood.keeper import Keeper
 from multitof.likelihood.term import Problem
 from multitof.model.frames import Frame
@@ -76,7 +77,7 @@ def reconstruct(scan: AnyScan, algorithm: str = "admm", iterations: Iterations =
         listed = cast(Scan, scan)
         stretches = frames or [Frame(0.0, listed.duration_s or 0.0)]
         result = replace(result, sidecar=sidecar_of(listed, stretches, result.settings))
-    return result
+    return replace(result, series=series_of(scan, result.settings, result.sidecar))
 
 
 class _Job:

@@ -1,6 +1,6 @@
 """What a reconstruction gives, and how it is saved."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -9,6 +9,7 @@ from multitof.calibration.findings import Finding
 from multitof.errors import InputError
 from multitof.geometry.grid import Image, ImageGrid
 from multitof.io.bids import merged_sidecar, write_sidecar
+from multitof.io.dicom_series import Series, is_series_name, write_series
 from multitof.io.images import image_suffix, save_image
 from multitof.io.nifti import write_nifti
 from multitof.support.atomic import PathLike
@@ -31,6 +32,7 @@ class Result:
         exam: The sinograms' header keys that describe the scan.
         frames: With frames, each one's start and end in s. The image is then (frame, z, y, x).
         sidecar: With frames or units, the keys of PET-BIDS that the scan and the settings give.
+        series: What a DICOM series says of them.
     """
 
     image: np.ndarray
@@ -45,15 +47,19 @@ class Result:
     exam: tuple[tuple[str, str], ...] = ()
     frames: tuple[tuple[float, float], ...] = ()
     sidecar: dict[str, Any] | None = None
+    series: Series | None = field(default=None, repr=False)
 
     def save(self, path: PathLike) -> None:
         """Write the image. For NIfTI, any `sidecar` goes beside it, as `NAME.json`. Keys that you added there stay.
 
         Args:
-            path: Its suffix picks NIfTI (.nii, .nii.gz) or STIR Interfile (.hv). Frames need NIfTI.
+            path: Its suffix picks NIfTI (.nii, .nii.gz), STIR Interfile (.hv), which takes no frames, or a folder of
+                DICOM slices (.dcm).
         """
         keys = merged_sidecar(path, self.sidecar)
-        if self.frames:
+        if is_series_name(path):
+            write_series(path, self.image, self.grid, self.series)
+        elif self.frames:
             require_nifti(path)
             write_nifti(path, self.image, self.grid, self.frames)
         else:
@@ -69,5 +75,5 @@ def require_nifti(path: PathLike) -> None:
 
 def summary(result: Result) -> dict[str, Any]:
     """All of a result but its image, for the settings file."""
-    fields = {name: value for name, value in vars(result).items() if name not in ("image", "grid", "sidecar")}
+    fields = {name: value for name, value in vars(result).items() if name not in ("image", "grid", "sidecar", "series")}
     return fields | {"findings": [vars(finding) for finding in result.findings]}

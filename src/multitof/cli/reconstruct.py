@@ -16,6 +16,7 @@ from multitof.cli.outputs import check_output
 from multitof.errors import InputError, blaming, naming
 from multitof.geometry.grid import Image
 from multitof.io.bids import merged_sidecar
+from multitof.io.dicom_series import check_slices, is_series_name
 from multitof.io.images import beside, image_suffix, load_image
 from multitof.io.settings import write_settings
 from multitof.options import Options
@@ -64,7 +65,7 @@ def reconstruct(
     data: o.Data,
     out: Annotated[
         Path | None,
-        Option(metavar="IMAGE", help="The image: .nii, .nii.gz or .hv.", show_default="INPUT_ALGORITHM.nii.gz"),
+        Option(metavar="IMAGE", help=".nii, .nii.gz, .hv, or a folder .dcm.", show_default="INPUT_ALGORITHM.nii.gz"),
     ] = None,
     flags: Flags,
     kernels: o.Classes,
@@ -92,6 +93,8 @@ def reconstruct(
         keywords[name] = load_image(keywords[name], patient_position=scan.grid.patient_position)
     if flags.initial is None:
         keywords["grid"] = grid.read(scan.grid)
+    if is_series_name(out):
+        check_slices(out, keywords.get("grid") or keywords["initial"].grid, flags.frames)
     checkpoint = Path(f"{out}.checkpoint")
     if not flags.self_tune and flags.frames is None:
         keywords["checkpoint"] = checkpoint
