@@ -29,7 +29,8 @@ _PASS_IMAGES = 4
 
 def images_held(method: Method, model: ForwardModel, setup: Setup, frames: int) -> int:
     """The most that a run holds at once, besides the projector's."""
-    options, classes = setup.options, len(model.scan.classes)
+    options = setup.options
+    classes = len(model.scan.classes) if model.listed is None or model.are_classes(setup.groups) else setup.groups or 1
     if are_subsets_open(method, options):
         method = replace(method, subsets=MOST_SUBSETS)
     is_stop_given = options.self_tune or isinstance(options.iterations, int)

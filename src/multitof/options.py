@@ -6,7 +6,7 @@ from typing import Any, Literal
 
 from numpy.typing import ArrayLike
 
-from multitof.errors import InputError, non_negative, whole_number
+from multitof.errors import InputError, non_negative, one_of, whole_number
 from multitof.geometry.grid import Image, ImageGrid
 from multitof.model.frames import Frames, check_units
 from multitof.support.arrays import Array
@@ -43,9 +43,12 @@ class AlgorithmOptions:
     kappa: float | None = _option(
         None, "The step's length, as ρ · mean(sensitivity) / mean(image) in the object. 1 by default.", _ADMM
     )
+    groups: int = _option(2, "List mode is parted into at most so many blocks, from fast events to slow ones.", _ADMM)
     m1: int = _option(2, "MM steps for each update on the slower events.", _ADMM)
     m2: int = _option(1, "MM steps on the fastest events.", _ADMM)
-    sub_iterations: Sequence[int] | None = _option(None, "MM steps for each class, fastest first.", _ADMM, "N,N")
+    sub_iterations: Sequence[int] | None = _option(
+        None, "MM steps for each class, fastest first. Each is then a block.", _ADMM, "N,N"
+    )
     output: str = _option("x", "The image that is given: `x`, `z` or their `mean`.", _ADMM, "x|z|mean")
     prior: Any = _option(
         None,
@@ -79,6 +82,9 @@ class Options(AlgorithmOptions):
     frames: Frames | None = _option(
         None, "The seconds of each frame. All take as many updates as the whole scan would.", metavar="6x10,4x60"
     )
+    timing: str = _option(
+        "all", "`single` takes one kernel for all events, and `none` drops their times.", MODEL, "all|single|none"
+    )
     fractions: Sequence[float] | None = _option(None, "Each class's share of the true coincidences.", MODEL, "F,F")
     psf_fwhm_mm: float = _option(0.0, "A Gaussian resolution model, in image space.", MODEL, "MM", flag="psf")
     attenuation_weighting: bool = _option(False, "Weight the events by 1 / attenuation, as the paper does.", MODEL)
@@ -96,6 +102,7 @@ class Options(AlgorithmOptions):
     checkpoint_seconds: float = _option(60.0, "The time between checkpoints.", _RUN)
     resume: bool = _option(False, "Go on from the checkpoint of an interrupted run.", _RUN)
     record: bool = _option(False, "Keep each iteration's log-likelihoods and residuals.", _RUN)
+    save_iterates: bool = _option(False, "Give every iteration's image, as one 4-D image.", _RUN)
     seed: int = _option(0, "Picks the counts that `least-error`, a prior's search and self-tuning hold out.", _RUN)
     callback: Callable[[int, Array], None] | None = _option(
         None, "Called as `callback(iteration, image)` after each iteration, before any post-filter.", flag=None
@@ -110,6 +117,11 @@ class Options(AlgorithmOptions):
         if self.iterations not in ("auto", "least-error"):
             checked["iterations"] = whole_number('iterations (or "auto" or "least-error")', self.iterations)
         vars(self).update(checked)
+        one_of("timing", self.timing, ("all", "single", "none"))
+        if self.timing != "all" and self.fractions is not None:
+            raise InputError(f"timing {self.timing} leaves one class, so leave out fractions")
+        if self.save_iterates and (self.frames is not None or self.resume):
+            raise InputError("save_iterates needs a whole run of one image, so leave out frames and resume")
         if self.frames is not None and (self.checkpoint is not None or self.record or self.resume):
             raise InputError("frames have no checkpoint and no record, so leave those out")
         if self.self_tune:
@@ -122,6 +134,7 @@ class Options(AlgorithmOptions):
             "iterations": self.iterations != "auto",
             "post_filter_fwhm_mm": self.post_filter_fwhm_mm,
             "resume": self.resume,
+            "save_iterates": self.save_iterates,
             "checkpoint": self.checkpoint is not None,
             "initial": self.initial is not None and not isinstance(self.initial, Image),
         }

@@ -1,5 +1,6 @@
 """`reconstruct`: from a scan to an image."""
 
+import math
 from collections.abc import Callable
 from dataclasses import fields, replace
 from functools import cache, partial
@@ -32,11 +33,12 @@ from multitof.model.frames import Frame
 from multitof.model.scan import Scan
 from multitof.model.sinograms import AnyScan
 from multitof.options import Iterations, Options
-from multitof.problem import Setup, in_units
+from multitof.problem import Setup, in_units, with_timing
 from multitof.result import Result
 from multitof.running import run
-from multitof.support.arrays import to_numpy, total
+from multitof.support.arrays import Array, to_numpy, total
 from multitof.support.digest import digest
+from multitof.support.memory import require_memory
 from multitof.support.threads import on_threads
 
 
@@ -64,7 +66,7 @@ def reconstruct(scan: AnyScan, algorithm: str = "admm", iterations: Iterations =
     """
     options = Options(algorithm=algorithm, iterations=iterations, **keywords)
     method = choose_method(options)
-    scan, frames = in_units(scan, options)
+    scan, frames = in_units(with_timing(scan, options), options)
     model = forward_model(scan, mixed=method.is_mixed, fractions=options.fractions, progress=options.progress)
     setup = Setup.of(options, scan.grid)
     method = replace(method, guide=setup.guide)
@@ -88,7 +90,7 @@ class _Job:
         self._listed, self._exam, self._given = model.listed, model.exam, setup.settings()
         self._task, self._findings = self._checked_task(model)
         self._recorded = self._task.problem.terms if self._options.record else ()
-        if self._options.record and method.is_mixed:
+        if self._options.record and not model.are_classes(setup.groups):
             self._recorded = setup.task_of(model, keeper, by_class=True).problem.terms
         self._method, self._signature = _with_own_prior(method, self._task.problem)
         if self._signature is not None:
@@ -115,7 +117,7 @@ class _Job:
         @cache  # Hashing reads all the events, and most runs end before their first checkpoint.
         def fingerprint() -> Fingerprint:
             asked = {name: method.settings()[name] for name in method.uses}
-            asked |= self._given | {"data": scan, "record": options.record}
+            asked |= self._given | {"data": scan, "record": options.record, "groups": self._setup.groups}
             hashes = {name: digest(value) for name, value in asked.items()}
             return hashes if self._signature is None else {**hashes, "prior": self._signature}
 
@@ -133,9 +135,20 @@ class _Job:
 
     def solve(self, plan: Plan) -> Result:
         solver = plan.method.solver(self._task)
-        history = run(solver, plan.iterations, self._options, self._recorded, self._saved, self._save)
-        result = self._result(plan, to_numpy(self._post_filter(solver.image)))
+        options, iterates = self._options, None
+        if options.save_iterates:
+            shape = plan.iterations, *self._setup.grid.shape
+            require_memory(4 * math.prod(shape), f"{plan.iterations} iterates on {self._setup.grid}")
+            iterates = np.empty(shape, np.float32)
+            options = replace(options, callback=partial(self._keep, iterates))
+        history = run(solver, plan.iterations, options, self._recorded, self._saved, self._save)
+        result = self._result(plan, to_numpy(self._post_filter(solver.image)) if iterates is None else iterates)
         return replace(result, rho=solver.rho, history=history, settings=result.settings | solver.choices)
+
+    def _keep(self, iterates: np.ndarray, iteration: int, image: Array) -> None:
+        iterates[iteration - 1] = to_numpy(self._post_filter(image))
+        if self._options.callback is not None:
+            self._options.callback(iteration, image)
 
     def solve_frames(self, plan: Plan, frames: tuple[Frame, ...]) -> Result:
         def task_of(part: Scan) -> Task:
@@ -160,6 +173,7 @@ class _Job:
             "lesion": None if plan.lesion is None else plan.lesion._asdict(),
             "units": self._options.units,
             "frames": None,
+            "save_iterates": self._options.save_iterates,
         }
         return Result(
             image=image,

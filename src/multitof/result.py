@@ -20,7 +20,7 @@ class Result:
     """A reconstruction.
 
     Attributes:
-        image, grid: The values, as (z, y, x), and their voxels.
+        image, grid: The values, as (z, y, x), and their voxels. With `save_iterates`, it is (iteration, z, y, x).
         iterations, rho, fractions: As used, whether given or chosen from the data. Only ADMM has a ρ.
         missed_events: Counts that cannot have come from the image, and were left out.
         history: With `record`, one row per iteration: `"log_likelihood"`, with a column for each class
@@ -57,10 +57,11 @@ class Result:
                 DICOM slices (.dcm).
         """
         keys = merged_sidecar(path, self.sidecar)
+        if self.image.ndim == 4:
+            require_4d(path, has_frames=bool(self.frames))
         if is_series_name(path):
             write_series(path, self.image, self.grid, self.series)
-        elif self.frames:
-            require_nifti(path)
+        elif self.image.ndim == 4:
             write_nifti(path, self.image, self.grid, self.frames)
         else:
             save_image(path, Image(self.image, self.grid, self.exam))
@@ -68,9 +69,10 @@ class Result:
             write_sidecar(path, keys)
 
 
-def require_nifti(path: PathLike) -> None:
-    if image_suffix(path) == ".hv":
-        raise InputError(f"{path}: frames are written as one 4-D NIfTI image, so the name must end in .nii or .nii.gz")
+def require_4d(path: PathLike, *, has_frames: bool) -> None:
+    if image_suffix(path) == ".hv" or (is_series_name(path) and not has_frames):
+        what = "frames" if has_frames else "iterates"
+        raise InputError(f"{path}: {what} are written as one 4-D NIfTI image, so the name must end in .nii or .nii.gz")
 
 
 def summary(result: Result) -> dict[str, Any]:

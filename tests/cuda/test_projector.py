@@ -70,6 +70,14 @@ def test_so_does_any_grid_width_and_bin(device, seed):
     assert_agrees_and_is_adjoint(grid, scenes.random_events(rng, 2000), kernel, bin_mm, rng)
 
 
+@pytest.mark.parametrize("events_of", [scenes.random_events, awkward_events])
+@pytest.mark.parametrize("bin_mm", [None, 12.0])
+def test_so_does_a_kernel_for_each_event(device, bin_mm, events_of):
+    rng = np.random.default_rng(0)
+    events = events_of(rng, 3001).replace(shift_ps=rng.normal(0, 100, 3001), fwhm_ps=10 ** rng.uniform(0, 3, 3001))
+    assert_agrees_and_is_adjoint(GRID, events, KERNELS["mixture"], bin_mm, rng)
+
+
 def test_matches_a_dense_matrix(device):
     rng = np.random.default_rng(0)
     events, image, values = scenes.random_events(rng, 400), rng.random(GRID.shape), rng.random(400)

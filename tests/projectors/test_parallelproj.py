@@ -6,7 +6,9 @@ import numpy as np
 import pytest
 
 import multitof as mt
+from multitof.simulation import simulate
 from tests import scenes, sinogram_scenes
+from tests.dense import MM_PER_PS
 from tests.support import relative_error, require_framework
 
 MIXTURE = mt.MixtureKernel([mt.GaussianKernel(150, 120), mt.GaussianKernel(400, -60)], [1, 2])
@@ -42,6 +44,30 @@ def test_a_sinogram_reconstruction_with_subsets_agrees_with_ours(parallelproj, s
     )
     theirs = mt.reconstruct(scan, backend="parallelproj", **options)
     assert relative_error(theirs.image, mt.reconstruct(scan, **options).image) < 0.01
+
+
+def test_each_events_width_and_offset_are_parallelprojs_own(parallelproj):
+    import parallelproj as library
+
+    if not hasattr(library, "joseph3d_fwd_tof_lm"):
+        pytest.skip("only parallelproj 1 points its offset along the line")
+    rng, grid, scan = np.random.default_rng(0), mt.ImageGrid((16, 40, 40), (3.2, 3, 3)), scenes.scan()
+    shift_ps, fwhm_ps = rng.uniform(-60, 60, 8000), rng.uniform(150, 500, 8000)
+    events = scan.events[:8000].replace(label=None, tof_mm=np.zeros(8000), shift_ps=shift_ps, fwhm_ps=fwhm_ps)
+    image = scenes.phantom(grid).activity.values
+    ours = mt.ListModeProjector(grid, events, mt.GaussianKernel(300)).forward(image)
+    lines, voxels = (events.start[:, ::-1], events.end[:, ::-1]), (grid.first_voxel_mm[::-1], grid.voxel_size)
+    own_mm = fwhm_ps * MM_PER_PS / 2.35482, -shift_ps * MM_PER_PS
+    lines, voxels, own_mm = ([np.ascontiguousarray(a, np.float32) for a in each] for each in (lines, voxels, own_mm))
+    theirs = library.joseph3d_fwd_tof_lm(*lines, image, *voxels, 1.0, *own_mm, 5.0, np.zeros(8000, np.int16))
+    print("relative error", error := relative_error(ours, theirs))
+    assert error < 0.005
+
+
+def test_a_reconstruction_with_each_events_own_kernel_agrees_with_ours(parallelproj):
+    scan = simulate(scenes.phantom(), scenes.scanner(), mt.load_classes("rise_time")[0], events=30_000)
+    theirs = mt.reconstruct(scan, iterations=3, backend="parallelproj")
+    assert relative_error(theirs.image, mt.reconstruct(scan, iterations=3).image) < 0.01
 
 
 def test_other_shapes_are_refused(parallelproj):

@@ -19,7 +19,7 @@ from multitof.errors import InputError, non_negative, one_of, positive, whole_nu
 from multitof.likelihood.term import Problem
 from multitof.options import AlgorithmOptions
 from multitof.support.arrays import to_numpy
-from multitof.support.limits import MAX_SUBSETS, check_limit
+from multitof.support.limits import MAX_CLASSES, MAX_SUBSETS, check_limit
 
 STEPS, PRIORS = ("local", "uniform"), ("tv", "rdp")
 GUIDE_IS_IDLE = "a guide serves self-tuning or the prior tv, so ask for one of those"
@@ -96,7 +96,7 @@ class Method(AlgorithmOptions, ABC):
 class DecompMLEM(Method):
     def name(self, problem: Problem) -> str:
         classes = "TOF-mix " if self.is_mixed else "TOF-decomp "
-        return classes * (len(problem.labels) > 1) + ("OSEM" if self.subsets > 1 else "MLEM")
+        return classes * (max(len(problem.labels), len(problem.terms)) > 1) + ("OSEM" if self.subsets > 1 else "MLEM")
 
     def solver(self, task: Task) -> Solver:
         terms = task.problem.terms
@@ -192,6 +192,7 @@ class DecompADMM(PenalisedMethod):
         "rho",
         "kappa",
         "step",
+        "groups",
         "m1",
         "m2",
         "sub_iterations",
@@ -201,6 +202,7 @@ class DecompADMM(PenalisedMethod):
     def __post_init__(self) -> None:
         super().__post_init__()
         one_of("output", self.output, OUTPUTS)
+        check_limit("groups", whole_number("groups", self.groups), MAX_CLASSES)
         if self.kappa is not None:
             positive("kappa", self.kappa)
         if self.step == "local" and isinstance(self.prior, ProximalPrior):
@@ -258,14 +260,17 @@ class DecompADMM(PenalisedMethod):
         )
 
     def idle_options(self, problem: Problem) -> dict[str, str]:
+        blocks = len(problem.terms)
+        idle = {} if blocks == self.groups else {"groups": f"the classes make {blocks}"}
         if self._is_alone(problem):
-            names = (name for name in self.settings() if name != "subsets")
-            return dict.fromkeys(names, "ADMM on one class without a prior is MLEM")
-        idle = {} if self.rho is None else {"kappa": "rho is given"}
-        if len(problem.terms) == 1:
+            names = (name for name in self.settings() if name not in ("subsets", "groups"))
+            return idle | dict.fromkeys(names, "ADMM on one class without a prior is MLEM")
+        if self.rho is not None:
+            idle["kappa"] = "rho is given"
+        if blocks == 1:
             idle["m1"] = "there is no slower class"
         if self.sub_iterations is not None:
-            idle |= dict.fromkeys(("m1", "m2"), "sub_iterations is given")
+            idle |= dict.fromkeys(("groups", "m1", "m2"), "sub_iterations is given")
         return idle
 
 

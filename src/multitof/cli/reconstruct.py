@@ -20,7 +20,7 @@ from multitof.io.dicom_series import check_slices, is_series_name
 from multitof.io.images import beside, image_suffix, load_image
 from multitof.io.settings import write_settings
 from multitof.options import Options
-from multitof.result import Result, require_nifti, summary
+from multitof.result import Result, require_4d, summary
 
 
 def _iterations(text: str) -> int | str:
@@ -36,7 +36,7 @@ def _strength(text: str) -> float | str:
 _FROM_TEXT: dict[str, Callable[[str], Any]] = {
     **dict.fromkeys(("frames", "memory"), str),
     **dict.fromkeys(("initial", "support", "guide"), Path),
-    "prior": str.lower,
+    **dict.fromkeys(("prior", "timing"), str.lower),
     "iterations": _iterations,
     "prior_strength": _strength,
     "sub_iterations": partial(o.listed, "--sub-iterations", kind=int),
@@ -77,8 +77,8 @@ def reconstruct(
     given, keywords = record_of("reconstruct", locals()), _keywords_of(flags)
     out = out or Path(f"{data.inputs[0].stem}_{'self-tuned' if flags.self_tune else flags.algorithm}.nii.gz")
     image_suffix(out)
-    if flags.frames is not None:
-        require_nifti(out)
+    if flags.frames is not None or flags.save_iterates:
+        require_4d(out, has_frames=flags.frames is not None)
     check_output(out)
     merged_sidecar(out, None)  # It refuses one that is damaged.
     if flags.initial is not None and grid:
@@ -96,7 +96,7 @@ def reconstruct(
     if is_series_name(out):
         check_slices(out, keywords.get("grid") or keywords["initial"].grid, flags.frames)
     checkpoint = Path(f"{out}.checkpoint")
-    if not flags.self_tune and flags.frames is None:
+    if not (flags.self_tune or flags.save_iterates) and flags.frames is None:
         keywords["checkpoint"] = checkpoint
     with naming(data):
         result = reconstruction.reconstruct(scan, progress=not quiet, **keywords)
@@ -108,6 +108,7 @@ def reconstruct(
         from multitof.evaluation.preview import save_preview
 
         shown = np.average(result.image, 0, np.diff(result.frames).ravel()) if result.frames else result.image
+        shown = shown[-1] if flags.save_iterates else shown
         title, unit = f"{out.name}: {how.partition(';')[0]}", result.settings["units"]
         save_preview(beside(out, ".png"), Image(shown, result.grid), title, scan.attenuation_per_mm, unit)
     echo(f"wrote {out}: {how}" + ("" if result.rho is None else f", rho {result.rho:.4g}"))

@@ -54,7 +54,7 @@ class _Prompts:
         self.pairs, self.label, self.few = (
             scan.crystal_pairs(drawn),
             drawn.label,
-            TransaxialEvents.all_of(scan.synchronised(drawn)),
+            TransaxialEvents.all_of(scan.synchronised(drawn.replace(shift_ps=None))),
         )
         is_live = scan.scanner.efficiencies.sum(axis=1)[self.pairs].min(axis=1) > 0
         self.counts = self.few.counts * is_live * (len(scan.events) / len(drawn))

@@ -82,8 +82,9 @@ def with_randoms(scan: Scan, randoms: Randoms) -> Scan:
     """The scan with these alone as its background."""
 
     def backgrounds(events: Events) -> dict[str, np.ndarray]:
-        own, everyone = randoms.per_mm(scan.crystal_pairs(events), events.label, events.tof_mm)
-        return {"background": np.maximum(everyone, own), "class_background": own}
+        own, everyone = randoms.per_mm(pairs := scan.crystal_pairs(events), events.label, events.tof_mm)
+        on_lines = randoms.on_lines(pairs)
+        return {"background": np.maximum(everyone, own), "class_background": own, "line_background": on_lines}
 
     return replace(scan, events=with_columns(scan.events, backgrounds))
 

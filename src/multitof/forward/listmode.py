@@ -1,16 +1,19 @@
 """The forward model of list mode."""
 
-from collections.abc import Callable, Sequence
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from multitof.errors import InputError, warn
+from multitof.forward.groups import Groups
 from multitof.forward.model import ForwardModel, TermsWanted
 from multitof.forward.operator import Operator, Rows
-from multitof.forward.sample import Sample, Scatter, WeightedLines
+from multitof.forward.sample import Sample, WeightedLines
+from multitof.forward.scatter import MeasuredScatter, Scatter
 from multitof.geometry.detectors import Detectors, bore_of
 from multitof.geometry.grid import ImageGrid
 from multitof.geometry.lines import Lines
@@ -25,6 +28,8 @@ from multitof.model.classes import (
     all_detector_kinds,
     are_recorded,
     are_timed,
+    common_window_mm,
+    line_background,
     pooled,
     pooled_kernel,
     resolve_classes,
@@ -32,14 +37,16 @@ from multitof.model.classes import (
 )
 from multitof.model.events import Events, chunks_of, has_column
 from multitof.model.kernels import NoTiming, is_timed
+from multitof.model.own_kernels import averaged_classes, stretches_of
 from multitof.model.scan import Scan
 from multitof.model.stored_events import block_readers, blocks_of, bytes_of, with_columns
 from multitof.projectors.backend import DEFAULT_BACKEND, Backend
 from multitof.projectors.by_class import class_engine
 from multitof.projectors.engine import Engine
 from multitof.projectors.lines import transmission
+from multitof.projectors.profile import window_profile
 from multitof.projectors.sensitivity import sensitivity_image
-from multitof.support.arrays import add_up, ratio, total
+from multitof.support.arrays import ratio, total
 from multitof.support.memory import require_memory
 from multitof.support.sampling import rows_by_value, spread_rows
 
@@ -68,6 +75,11 @@ class ListModeModel(ForwardModel):
     @cached_property
     def classes(self) -> Sequence[ResolvedClass]:
         return resolve_classes(self.scan.classes, self.counts, self.scan.confusion)
+
+    @cached_property
+    def recorded_classes(self) -> Sequence[ResolvedClass]:
+        """With the kernels that their TOF positions have as they were recorded, whatever each event's own."""
+        return averaged_classes(self.classes, self.scan.events, shifted=True)
 
     @cached_property
     def counts(self) -> np.ndarray:
@@ -130,7 +142,9 @@ class ListModeModel(ForwardModel):
 
     def _engine(self, events: Events, grid: ImageGrid, backend: Backend) -> Engine:
         tof_mm = self.scan.synchronised(events).tof_mm
-        return class_engine(backend, grid, self.classes, events.lines, tof_mm, events.label)
+        return class_engine(
+            backend, grid, self.classes, events.lines, tof_mm, events.label, stretches_of(self.classes, events)
+        )
 
     def own_background(self, events: Events) -> np.ndarray:
         """The part of each event's background that belongs to its own class."""
@@ -160,19 +174,19 @@ class ListModeModel(ForwardModel):
         return problem if bore.all() else replace(problem.through(masking(mask)), bore=mask)
 
     def _terms(self, wanted: TermsWanted, keeper: Keeper) -> tuple[Sequence[EventTerm], float]:
-        scan, members = self.scan, [self.classes[label] for label in wanted.labels]
+        scan = self.scan
         scan.check_background()
         self._warn_if_uncorrected()
         wanted = replace(wanted, attenuation_weighting=wanted.attenuation_weighting and self.may_be_attenuated)
         # A job may go to another machine, so it holds no events but its own.
-        bare = ListModeModel(replace(scan, events=scan.events[:0], delayeds=None))
-        bare.classes = [pooled(members)] if wanted.is_pooled else self.classes
+        bare = ListModeModel(scan.without_events())
+        bare.classes, recorded = self.classes, self.recorded_classes
+        groups = Groups.of(self.classes, wanted.labels, scan.events, 1 if wanted.is_pooled else wanted.groups)
         if wanted.is_pooled:
-            members = [replace(item, tof_window_mm=bare.classes[0].tof_window_mm) for item in members]
-        sensitivities = [self._sensitivity(wanted, item, keeper) for item in members]
-        if wanted.is_pooled:
-            sensitivities = [add_up(sensitivities)]
-        jobs = [partial(bare._prepare, read, wanted) for read in block_readers(scan.events)]
+            bare.classes = [pooled([recorded[label] for label in wanted.labels])]
+            recorded = [replace(item, tof_window_mm=bare.classes[0].tof_window_mm) for item in recorded]
+        sensitivities = self._sensitivities(wanted, recorded, groups.shares, keeper)
+        jobs = [partial(bare._prepare, read, wanted, groups) for read in block_readers(scan.events)]
         columns = self.has_background + has_column(scan.events, "counts") + 2 * wanted.attenuation_weighting
         block_bytes = (_RAY_BYTES + _COLUMN_BYTES * columns) * len(scan.events) / len(jobs)
         counts, tallies = keeper.counts(jobs, block_bytes, self._progress)
@@ -185,6 +199,8 @@ class ListModeModel(ForwardModel):
         return list(map(EventTerm, counts, map(wanted.backend.on_device, sensitivities))), float(usable)
 
     def _warn_if_uncorrected(self) -> None:
+        if has_column(self.scan.events, "features") and not timed_labels(self.scan.classes):
+            warn("the scan has features but no timing yet, so its times are not used; run multitof calibrate on it")
         if self.scan.delayeds is not None and not self.has_background:
             warn(
                 f"the scan has {len(self.scan.delayeds):,} delayeds but no corrections, so its randoms and scatter "
@@ -205,16 +221,21 @@ class ListModeModel(ForwardModel):
             events = events[places]
             factors = self._factors(events, self.transmission(events.lines, backend))
             rows.append(Rows.of(self._engine(events, grid, backend), block.start + places, factors))
-        wanted = TermsWanted(labels, False, grid, backend, False)
-        sensitivity = add_up(self._sensitivity(wanted, self.classes[label], Keeper()) for label in labels)
+        wanted, shares = TermsWanted(labels, False, None, grid, backend, False), np.ones((1, len(self.classes)))
+        (sensitivity,) = self._sensitivities(wanted, self.recorded_classes, shares, Keeper())
         return Operator(rows, grid, sensitivity, counts, additive, backend)
 
-    def _prepare(self, read: Callable[[], Events], wanted: TermsWanted) -> tuple[list[Block], np.ndarray]:
+    def _prepare(
+        self, read: Callable[[], Events], wanted: TermsWanted, groups: Groups
+    ) -> tuple[list[Block], np.ndarray]:
         """A `Job`. Its numbers are the counts that a block holds, and the events that were not covered."""
         events = read()
         if wanted.is_pooled:
-            events = events.replace(label=None, class_background=events.background)
-        parts = [events] if len(self.classes) == 1 else (events[events.label == label] for label in wanted.labels)
+            events = events.replace(label=None, shift_ps=None, fwhm_ps=None, class_background=None)
+        parts: Iterable[Events] = [events]
+        if len(groups.shares) > 1:
+            group = groups.index_of(self.classes, events)
+            parts = (events[group == index] for index in range(len(groups.shares)))
         blocks, tallies = zip(*(self._block(part, wanted) for part in parts), strict=True)
         return list(blocks), np.array(tallies, float)
 
@@ -233,11 +254,24 @@ class ListModeModel(ForwardModel):
         block = Block.of(engine, counts=events.counts, additive=additive, weights=weights)
         return block, (len(engine) if block.counts is None else total(block.counts), uncovered)
 
-    def _sensitivity(self, wanted: TermsWanted, timing: ResolvedClass, keeper: Keeper) -> np.ndarray:
-        attenuation = None if wanted.attenuation_weighting else self.scan.attenuation_per_mm
-        model = self.scan.scanner, wanted.grid, attenuation, timing
-        image = sensitivity_image(*model, progress=self._progress, add_shares=keeper.add_shares, backend=wanted.backend)
-        return image * np.float32(timing.efficiency_share * self.scan.calibration)
+    def _sensitivities(
+        self, wanted: TermsWanted, classes: Sequence[ResolvedClass], shares: np.ndarray, keeper: Keeper
+    ) -> list[np.ndarray]:
+        """For terms that hold these `shares` of the classes. Most classes differ only by their fractions."""
+        scan, labels_of = self.scan, defaultdict(list)
+        for label in wanted.labels:
+            labels_of[window_profile(classes[label], scan.scanner.positions_mm), classes[label].detector_kinds].append(
+                label
+            )
+        factors = shares * [item.efficiency_share * scan.calibration for item in classes]
+        attenuation, totals = None if wanted.attenuation_weighting else scan.attenuation_per_mm, [0] * len(shares)
+        for labels in labels_of.values():
+            model = scan.scanner, wanted.grid, attenuation, classes[labels[0]]
+            image = sensitivity_image(
+                *model, progress=self._progress, add_shares=keeper.add_shares, backend=wanted.backend
+            )
+            totals = [old + image * np.float32(row[labels].sum()) for old, row in zip(totals, factors, strict=True)]
+        return cast(list[np.ndarray], totals)
 
     def sample(self, events: int, lines: int) -> Sample:
         scan, rng = self.scan, np.random.default_rng(0)
@@ -251,6 +285,7 @@ class ListModeModel(ForwardModel):
             drawn.tof_mm, drawn.label, np.ones(len(drawn), np.float32) if drawn.counts is None else drawn.counts,
             self.own_background(drawn), self._drawn_lines(lines, share, rng), share,
             lost_share=float(np.mean(factors == 0)), scatter_gain=self._scatter_gain,
+            stretch=stretches_of(self.classes, drawn), features=drawn.feature_table,
         )  # fmt: skip
         return sample if scan.attenuation_per_mm is None else sample.attenuated(scan.attenuation_per_mm)
 
@@ -275,21 +310,26 @@ class ListModeModel(ForwardModel):
 
     def with_scatter(self, scatter: Scatter) -> Scan:
         scan, fractions = self.scan, np.array([item.fraction or 1 for item in self.classes], np.float32)
-        of_class = [scatter.through(item.kernel, item.tof_bin_mm) for item in self.classes]
+        of_class, on_lines = MeasuredScatter(scatter, self.classes), scatter.summed(common_window_mm(self.classes))
         # Mix MLEM cannot take classes with and without timing together, and needs no sum of them.
-        of_all = scatter.through(pooled_kernel(self.classes) if are_timed(self.classes).all() else NoTiming())
+        of_all = scatter.through(pooled_kernel(self.recorded_classes) if are_timed(self.classes).all() else NoTiming())
 
         def backgrounds(events: Events) -> dict[str, np.ndarray | None]:
             pairs, tof_mm = scan.crystal_pairs(events), scan.synchronised(events).tof_mm
             randoms, efficiencies = self.own_background(events), self.efficiencies(pairs, events.label, flat=True)
-            own = randoms.copy()
-            for label, rows in rows_by_value(events.label).items():
-                own[rows] += of_class[label].at(pairs[rows], tof_mm[rows]) * efficiencies[rows]
-            everyone = of_all.at(pairs, tof_mm) * efficiencies / fractions[events.label]
+            own = randoms + of_class.at(pairs, tof_mm, events.label, stretches_of(self.classes, events)) * efficiencies
+            efficiencies /= fractions[events.label]
+            everyone = of_all.at(pairs, scan.synchronised(events.replace(shift_ps=None)).tof_mm) * efficiencies
+            whole: np.ndarray | None = on_lines.at(pairs, np.zeros_like(tof_mm)) * efficiencies
             if events.background is not None:
                 everyone += events.background
-            apart = None if events.time_s is None else randoms
-            return {"background": np.maximum(everyone, own), "class_background": own, "class_randoms": apart}
+                whole = None if (given := line_background(self.classes, events)) is None else whole + given
+            return {
+                "background": np.maximum(everyone, own) if len(self.classes) > 1 else everyone,
+                "class_background": own,
+                "class_randoms": None if events.time_s is None else randoms,
+                "line_background": whole,
+            }
 
         return replace(scan, events=with_columns(scan.events, backgrounds))
 

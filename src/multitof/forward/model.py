@@ -11,7 +11,8 @@ import numpy as np
 from multitof.errors import InputError, warn
 from multitof.forward.image_space import resolution_model
 from multitof.forward.operator import Operator
-from multitof.forward.sample import Sample, Scatter
+from multitof.forward.sample import Sample
+from multitof.forward.scatter import Scatter
 from multitof.geometry.detectors import Detectors
 from multitof.geometry.grid import ImageGrid
 from multitof.likelihood.keeper import Keeper
@@ -31,6 +32,7 @@ class TermsWanted:
 
     labels: list[int]
     is_pooled: bool
+    groups: int | None
     grid: ImageGrid
     backend: Backend
     attenuation_weighting: bool
@@ -121,18 +123,27 @@ class ForwardModel(ABC):
 
     def problem(
         self, grid: ImageGrid, backend: Backend = DEFAULT_BACKEND, *, attenuation_weighting: bool = False,
-        by_class: bool = False, keeper: Keeper | None = None,
+        groups: int | None = 2, keeper: Keeper | None = None,
     ) -> Problem:  # fmt: skip
-        """One term for each class, or one in all if the model is mixed and they are not wanted `by_class`.
+        """List mode has a term for each of so many `groups` of events, and a mixed model has one in all.
+
+        Sinograms have one for each class, and so has any model if `groups` is None.
 
         `attenuation_weighting` is the estimator of Ote et al., eqs. (4), (7) and (15): attenuation stays out of the
         sensitivity, and each event weighs the inverse of its transmission. The `keeper` is for list mode.
         """
         labels = self._labels_in_use()
-        wanted = TermsWanted(labels, self.is_mixed and not by_class, grid, backend, attenuation_weighting)
+        wanted = TermsWanted(labels, self.is_mixed and groups is not None, groups, grid, backend, attenuation_weighting)
         terms, usable = self._terms(wanted, keeper or Keeper(backend=backend))
         fractions = tuple(item.fraction for item in self.classes)
         return Problem(terms, grid, fractions, labels, round(self.counts.sum() - usable), views=self.views)
+
+    def are_classes(self, groups: int | None) -> bool:
+        """Whether the terms for so many `groups` are the classes."""
+        if groups is None or (self.listed is None and not self.is_mixed):
+            return True
+        has_widths = self.listed is not None and has_column(self.listed.events, "fwhm_ps")
+        return not self.is_mixed and not has_widths and len(self.scan.classes) <= groups
 
     def operator(self, grid: ImageGrid, backend: Backend, psf_fwhm_mm: float) -> Operator:
         """The model of `problem`, with a value for each event or bin."""

@@ -3,21 +3,23 @@
 List mode and sinograms look alike here, so corrections, calibration and the model check are each written once.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Protocol
 
 import numpy as np
 
 from multitof.errors import InputError
 from multitof.forward.operator import Operator, Rows
+from multitof.forward.scatter import MeasuredScatter, Scatter
 from multitof.geometry.detectors import Detectors
 from multitof.geometry.grid import Image, ImageGrid
 from multitof.geometry.lines import Lines
 from multitof.model.classes import ResolvedClass, timed_labels
 from multitof.model.kernels import Kernel, NoTiming
+from multitof.model.own_kernels import averaged_kernel, sigmas_mm
 from multitof.projectors.backend import DEFAULT_BACKEND
 from multitof.projectors.by_class import class_engine
+from multitof.projectors.engine import Engine
 from multitof.projectors.lines import LineProjector, project_lines, transmission
 from multitof.projectors.profile import TofProfile, window_shares
 from multitof.support.arrays import add_up, ratio
@@ -25,16 +27,7 @@ from multitof.support.sampling import FEW_ROWS, rows_by_value, spread_rows
 
 # Voxels that are all but unseen would turn single events into spikes.
 _LEAST_SEEN = 0.02
-
-
-class Scatter(Protocol):
-    """Counts that do not lie on their decay's line. The model applies the efficiencies and each class's fraction."""
-
-    def through(self, kernel: Kernel, bin_mm: float | None = None) -> "Scatter":
-        """As a class with this kernel and these TOF bins measures it."""
-
-    def at(self, pairs: np.ndarray, tof_mm: np.ndarray) -> np.ndarray:
-        """Between pairs of `Detectors`, as an unattenuated line integral per mm of TOF position."""
+_MOST_PARTS, _BANDS = 6, ("fast", "middle", "slow")
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,6 +78,7 @@ class Sample:
         may_be_attenuated: Whether the factors hold a map's attenuation, or are a sinogram's own.
         lost_share: The part of the events that lie on pairs without any efficiency, and were left out.
         scatter_gain: For pairs of detectors, their efficiency for scatter over that for trues.
+        stretch, features: Each event's, if they have any. Their shifts have been taken off `tof_mm`.
     """
 
     detectors: Detectors
@@ -100,9 +94,38 @@ class Sample:
     may_be_attenuated: bool = False
     lost_share: float = 0.0
     scatter_gain: Callable[[np.ndarray], np.ndarray | float] = lambda _: 1.0
+    stretch: np.ndarray | None = None
+    features: np.ndarray | None = None
 
     def rows_of(self, label: int) -> np.ndarray:
         return np.flatnonzero(self.label == label)
+
+    def averaged_classes(self) -> list[ResolvedClass]:
+        """Each with the kernel that its events have together."""
+        classes = list(self.classes)
+        for label in timed_labels(classes):
+            if self.stretch is not None and len(rows := self.rows_of(label)):
+                kernel = averaged_kernel(self.classes, self.label[rows], self.stretch[rows])
+                classes[label] = replace(classes[label], kernel=kernel)
+        return classes
+
+    def timed_parts(self) -> Iterator[tuple[ResolvedClass, np.ndarray]]:
+        """The rows of each class with timing. Many classes, and events with own widths, make a few bands of widths."""
+        classes, timed = self.classes, timed_labels(self.classes)
+        is_recorded_alike = len({(classes[k].tof_bin_mm, classes[k].tof_window_mm) for k in timed}) == 1
+        pools = len(timed) > _MOST_PARTS and is_recorded_alike
+        for labels in [timed] if pools else [[label] for label in timed]:
+            rows, item = np.flatnonzero(np.isin(self.label, labels)), classes[labels[0]]
+            name = "all" if pools else item.name or str(labels[0])
+            if not len(rows) or (self.stretch is None and not pools):
+                yield replace(item, name=name), rows
+                continue
+            stretch = np.ones(len(self.label), np.float32) if self.stretch is None else self.stretch
+            by_width = rows[np.argsort(sigmas_mm(classes, self.label[rows], stretch[rows]), kind="stable")]
+            for band, part in zip(_BANDS, np.array_split(by_width, len(_BANDS)), strict=True):
+                if len(part):
+                    kernel = averaged_kernel(classes, self.label[part], stretch[part])
+                    yield replace(item, name=f"{name}, {band} third", kernel=kernel), np.sort(part)
 
     def sensitivity(self, grid: ImageGrid, window: TofProfile | None = None, centre_mm: float = 0.0) -> Image:
         """Of all classes together. It is 0 where the scanner sees too little for an image."""
@@ -118,9 +141,7 @@ class Sample:
             share * (whole if window is None else self.sensitivity(grid, window, centre_mm).values * (whole > 0))
             for (window, centre_mm), share in window_shares(self.classes, self.detectors.positions_mm).items()
         )
-        engine = class_engine(DEFAULT_BACKEND, grid, self.classes, self.seen.lines, self.tof_mm, self.label)
-        recorded_mm = np.array([item.recorded_mm for item in self.classes], np.float32)[self.label]
-        rows = Rows.of(engine, np.arange(len(self.counts)), self.seen.factors / recorded_mm)
+        rows = Rows.of(self._engine(grid), np.arange(len(self.counts)), self.seen.factors / self.recorded_mm)
         return Operator([rows], grid, in_windows, self.counts, self.background)
 
     def trues_on_lines(self, image: Image) -> np.ndarray:
@@ -129,11 +150,22 @@ class Sample:
 
     def scatter_per_mm(self, scatter: Scatter) -> np.ndarray:
         """That of each event's own class."""
-        values = self.scatter_efficiency(self.seen)
-        for label, rows in rows_by_value(self.label).items():
-            measured = scatter.through(self.classes[label].kernel, self.classes[label].tof_bin_mm)
-            values[rows] *= measured.at(self.seen.pairs[rows], self.tof_mm[rows])
-        return values
+        values = MeasuredScatter(scatter, self.classes).at(self.seen.pairs, self.tof_mm, self.label, self.stretch)
+        return values * self.scatter_efficiency(self.seen)
+
+    def projected(self, image: Image, moved_mm: np.ndarray) -> np.ndarray:
+        """Per mm, under each event's kernel, at TOF positions that are moved."""
+        engine, values = self._engine(image.grid, moved_mm), np.zeros(len(self.label), np.float32)
+        values[engine.order] = engine.forward(image.values)
+        return values / self.recorded_mm
+
+    def _engine(self, grid: ImageGrid, moved_mm: np.ndarray | float = 0.0) -> Engine:
+        tof_mm = self.tof_mm + np.asarray(moved_mm, np.float32)
+        return class_engine(DEFAULT_BACKEND, grid, self.classes, self.seen.lines, tof_mm, self.label, self.stretch)
+
+    @property
+    def recorded_mm(self) -> np.ndarray:
+        return np.array([item.recorded_mm for item in self.classes], np.float32)[self.label]
 
     def without_timing(self, trues: np.ndarray) -> "Sample":
         """With these counts, which hold no background."""
@@ -152,7 +184,8 @@ class Sample:
     def select(self, rows: np.ndarray) -> "Sample":
         """Some of the events, picked without regard to their lines."""
         kept = self.counts[rows].sum(dtype=float) / (self.counts.sum(dtype=float) or 1)
-        columns = {name: getattr(self, name)[rows] for name in ("seen", "tof_mm", "label", "counts", "background")}
+        names = "seen", "tof_mm", "label", "counts", "background", "stretch", "features"
+        columns = {name: column[rows] for name in names if (column := getattr(self, name)) is not None}
         possible = replace(self.possible, factors=self.possible.factors * np.float32(kept))
         return replace(self, **columns, possible=possible, share=self.share * kept)
 
@@ -180,7 +213,24 @@ class Sample:
                 tof_mm[own], widths_mm = _positions_like(real_mm, self.classes[k], len(own), rng)
                 extent[own] *= widths_mm
         seen, zeros = replace(seen, factors=seen.factors * extent), np.zeros(count, np.float32)
-        return replace(self, seen=seen, tof_mm=tof_mm, label=label, counts=zeros, background=zeros)
+        like = self if self.stretch is None and self.features is None else self.select(self._rows_like(label, rng))
+        return replace(
+            like,
+            seen=seen,
+            tof_mm=tof_mm,
+            label=label,
+            counts=zeros,
+            background=zeros,
+            possible=self.possible,
+            share=self.share,
+        )
+
+    def _rows_like(self, label: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """For each of these labels, an event that has it."""
+        rows = np.zeros(len(label), int)
+        for own, real in rows_by_value(self.label).items():
+            rows[label == own] = rng.choice(real, np.count_nonzero(label == own))
+        return rows
 
     def in_index_order(self, mirror: np.ndarray) -> "Sample":
         """With the lower detector first. An event whose ends are swapped for that goes to the class `mirror[label]`."""
@@ -193,7 +243,8 @@ class Sample:
         else:
             lines = lines._replace(pairs=pairs)
         tof_mm, label = np.where(rows, -self.tof_mm, self.tof_mm), np.where(rows, mirror[self.label], self.label)
-        return replace(self, seen=replace(self.seen, lines=lines, pairs=pairs), tof_mm=tof_mm, label=label)
+        seen = replace(self.seen, lines=lines, pairs=pairs)
+        return replace(self, seen=seen, tof_mm=tof_mm, label=label, features=None)
 
     def attenuated(self, attenuation_per_mm: Image, *, is_in_factors: bool = False) -> "Sample":
         """The sample under another attenuation map. A sinogram's factors may hold that already."""

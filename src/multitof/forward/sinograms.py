@@ -11,7 +11,8 @@ from multitof.errors import InputError, warn
 from multitof.forward.filled_bins import FilledBins, ScanBins, read_bins
 from multitof.forward.model import ForwardModel, TermsWanted
 from multitof.forward.operator import Operator, Rows
-from multitof.forward.sample import Sample, Scatter, WeightedLines
+from multitof.forward.sample import Sample, WeightedLines
+from multitof.forward.scatter import Scatter
 from multitof.geometry.detectors import Detectors, sinogram_pairs
 from multitof.geometry.grid import ImageGrid
 from multitof.geometry.lines import Lines

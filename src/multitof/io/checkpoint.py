@@ -66,6 +66,12 @@ def read_checkpoint(path: PathLike, fingerprint: Fingerprint, as_given: Mapping[
         )
 
 
+def is_by_class(path: PathLike) -> bool:
+    """Whether its run had a term for each class, and not for each group. All before version 3 had."""
+    with opening(path, _KIND, VERSION) as file:
+        return text(file["fingerprint"].attrs.get("groups", digest(None))) == digest(None)
+
+
 def _is_same(stored: object, ours: object) -> bool:
     if isinstance(stored, np.ndarray) and isinstance(ours, np.ndarray):
         return bool(np.linalg.norm(stored - ours) <= _SAME_NUMBERS * np.linalg.norm(ours))

@@ -117,7 +117,7 @@ def write_nifti(
     stored.set_qform(affine, code="scanner")
     stored.set_sform(affine, code="scanner")
     stored.header["descrip"] = _note(grid.patient_position)
-    stored.header.set_xyzt_units("mm", "sec" if values.ndim == 4 else None)
+    stored.header.set_xyzt_units("mm", "sec" if frames_s else None)
     if frames_s:
         stored.header["toffset"] = frames_s[0][0]
         stored.header["pixdim"][4] = _time_step_s(frames_s)

@@ -7,6 +7,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from multitof.errors import InputError, finite, non_negative, positive, whole_number
+from multitof.model.events import Events
+from multitof.model.hit_timing import Grades, HitTiming
 from multitof.model.kernels import MM_PER_PS, Kernel, is_timed, kernel_or_none, mix
 from multitof.support.arrays import finite_array
 from multitof.support.digest import added_field
@@ -30,6 +32,8 @@ class TimingClass:
             detector kinds that make it up. Their efficiencies then take the place of `fraction`.
         crystal_offsets_ps: How late each crystal's clock is. It is taken off every event's time difference. All
             classes have the same.
+        from_features: How the events get their shifts and widths, or their labels, from their features. `calibrate`
+            sets it, and all classes have the same.
     """
 
     kernel: Kernel
@@ -40,6 +44,7 @@ class TimingClass:
     tof_window_mm: tuple[float, float] | None = None
     detector_kinds: tuple[tuple[int, int], ...] | None = None
     crystal_offsets_ps: tuple[float, ...] | None = added_field(None, repr=False)
+    from_features: HitTiming | Grades | None = added_field(None, hashed=False, repr=False)
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "kernel", kernel_or_none(self.kernel))
@@ -125,8 +130,13 @@ def check_classes(classes: Sequence[TimingClass]) -> tuple[TimingClass, ...]:
         if values and field != "detector_kinds":
             check_fractions(values, len(classes), f"the {field}s")
     first = classes[0]
-    if any(item.crystal_offsets_ps != first.crystal_offsets_ps for item in classes):
-        raise InputError("crystal_offsets_ps must be the same for every class")
+    for field in ("crystal_offsets_ps", "from_features"):
+        if any(getattr(item, field) != getattr(first, field) for item in classes):
+            raise InputError(f"{field} must be the same for every class")
+    if isinstance(first.from_features, Grades) and first.from_features.count**2 != len(classes):
+        raise InputError(
+            f"{first.from_features.count} grades make {first.from_features.count**2} classes, not {len(classes)}"
+        )
     if first.detector_kinds is not None and first.fraction is not None:
         raise InputError("fractions do not apply to classes that the detectors decide (detector_kinds)")
     if first.background_share is not None and first.fraction is None:
@@ -204,6 +214,16 @@ def common_window_mm(classes: Sequence[TimingClass]) -> tuple[float, float] | No
     if max(lows_mm) >= min(highs_mm):
         raise InputError(f"the classes' tof_window_mm have no position in common: {windows_mm}")
     return max(lows_mm), min(highs_mm)
+
+
+def line_background(classes: Sequence[TimingClass], events: Events) -> np.ndarray | None:
+    """On whole lines, if it is known. A background that came with the events is taken to fill the TOF window evenly."""
+    if events.line_background is not None or events.background is None:
+        return events.line_background
+    if not timed_labels(classes):
+        return events.background
+    window_mm = common_window_mm(classes)
+    return None if window_mm is None else events.background * np.float32(window_mm[1] - window_mm[0])
 
 
 def estimate_fractions(label_counts: np.ndarray, confusion: np.ndarray | None) -> np.ndarray:

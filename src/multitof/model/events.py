@@ -1,8 +1,8 @@
 """Labelled list-mode events."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -10,9 +10,43 @@ from numpy.typing import ArrayLike
 from multitof.errors import InputError
 from multitof.geometry.lines import Lines
 from multitof.support.arrays import check_shape, finite_array, index_array, take_rows
-from multitof.support.limits import MAX_CLASSES, MAX_COORDINATE_MM, MAX_EVENTS, check_limit
+from multitof.support.limits import MAX_CLASSES, MAX_COORDINATE_MM, MAX_EVENTS, MAX_FEATURES, check_limit
 
 _amounts = partial(finite_array, non_negative=True)
+
+
+def _widths(name: str, values: ArrayLike) -> np.ndarray:
+    widths = finite_array(name, values)
+    if widths.size and widths.min() <= 0:
+        raise InputError(f"{name} must be positive, but {name}[{widths.argmin()}] is {widths.min():g}")
+    return widths
+
+
+def _feature_table(_: str, features: Any) -> np.ndarray:
+    """A field of two numbers for each feature, from such a table or from a mapping."""
+    is_table = isinstance(features, np.ndarray) and features.dtype.names
+    if not is_table and not isinstance(features, Mapping):
+        raise InputError("features must map each name to an array of (events, 2)")
+    pairs = {name: finite_array(f"{name}", features[name]) for name in (features.dtype.names if is_table else features)}
+    check_limit("features", len(pairs), MAX_FEATURES)
+    size = len(next(iter(pairs.values())))
+    table = np.empty(size, [(feature_name(name), np.float32, 2) for name in pairs])
+    for name, values in pairs.items():
+        check_shape(f"the feature {name}", values, (size, 2))
+        table[name] = values
+    return table
+
+
+def features_in(table: np.ndarray) -> dict[str, np.ndarray]:
+    return {name: table[name] for name in table.dtype.names or ()}
+
+
+def feature_name(name: object) -> str:
+    if not isinstance(name, str) or not name.strip() or not name.isprintable():
+        raise InputError(f"{name!r} cannot name a feature")
+    return name
+
+
 COLUMNS: dict[str, Callable[[str, ArrayLike], np.ndarray]] = {
     "tof_mm": finite_array,
     "label": partial(index_array, count=MAX_CLASSES, dtype=np.uint8),
@@ -21,6 +55,10 @@ COLUMNS: dict[str, Callable[[str, ArrayLike], np.ndarray]] = {
     "class_background": _amounts,
     "time_s": _amounts,
     "class_randoms": _amounts,
+    "line_background": _amounts,
+    "shift_ps": finite_array,
+    "fwhm_ps": _widths,
+    "feature_table": _feature_table,
 }
 """What an event has besides its line, each with its check. Selecting, hashing and the scan file all follow this."""
 _VERSION_1_COLUMNS = ("tof_mm", "label", "counts", "background")
@@ -48,6 +86,9 @@ class Events:
         class_background: The part of `background` that belongs to the event's own class. Without it, each
             class takes a fixed share.
         time_s: When each event came, counted from the scan's start.
+        shift_ps, fwhm_ps: Each event's kernel is its class's, moved by the first towards `end`, and scaled about its
+            median to the second.
+        features: What the detector measured of each hit, such as `{"rise_time": pairs}`, each as (events, 2).
     """
 
     tof_mm: np.ndarray
@@ -58,32 +99,41 @@ class Events:
     time_s: np.ndarray | None
     class_randoms: np.ndarray | None
     """The randoms in `class_background`. `correct` keeps them for events with times, since frames need them apart."""
+    line_background: np.ndarray | None
+    """`background`, summed over the TOF positions of the event's line."""
+    shift_ps: np.ndarray | None
+    fwhm_ps: np.ndarray | None
+    feature_table: np.ndarray | None
 
     def __init__(
         self, start: ArrayLike, end: ArrayLike, tof_mm: ArrayLike, label: ArrayLike | None = None, *,
         counts: ArrayLike | None = None, background: ArrayLike | None = None, class_background: ArrayLike | None = None,
-        time_s: ArrayLike | None = None,
+        time_s: ArrayLike | None = None, shift_ps: ArrayLike | None = None, fwhm_ps: ArrayLike | None = None,
+        features: Mapping[str, ArrayLike] | None = None,
     ) -> None:  # fmt: skip
         lines = Lines(_points("start", start), _points("end", end))
         check_shape("end", lines.ends, lines.starts.shape)
         amounts = {"counts": counts, "background": background, "class_background": class_background}
-        self._set(lines, tof_mm=tof_mm, label=label, time_s=time_s, **amounts)
+        timing: dict[str, Any] = {"shift_ps": shift_ps, "fwhm_ps": fwhm_ps, "feature_table": features or None}
+        self._set(lines, tof_mm=tof_mm, label=label, time_s=time_s, **amounts, **timing)
 
     @classmethod
     def from_crystals(
-        cls, positions_mm: ArrayLike, crystals: ArrayLike, tof_mm: ArrayLike, label: ArrayLike | None = None, *,
-        counts: ArrayLike | None = None, background: ArrayLike | None = None, class_background: ArrayLike | None = None,
-        time_s: ArrayLike | None = None,
-    ) -> "Events":  # fmt: skip
+        cls,
+        positions_mm: ArrayLike,
+        crystals: ArrayLike,
+        tof_mm: ArrayLike,
+        label: ArrayLike | None = None,
+        **columns: Any,
+    ) -> "Events":
         """Events whose (events, 2) `crystals` index their start and end in `positions_mm`.
 
-        `tof_mm`, `label`, `counts`, `background`, `class_background` and `time_s` are as for `Events`.
+        `tof_mm`, `label` and the other `columns` are as for `Events`.
         """
         points = _points("positions_mm", positions_mm)
         pairs = index_array("crystals", crystals, len(points), np.int32)
         check_shape("crystals", pairs, (len(pairs), 2))
-        amounts = {"counts": counts, "background": background, "class_background": class_background}
-        return cls._on(Lines(points, points, pairs), tof_mm=tof_mm, label=label, time_s=time_s, **amounts)
+        return cls._on(Lines(points, points, pairs), tof_mm=tof_mm, label=label, **columns)
 
     @classmethod
     def _on(cls, lines: Lines, /, **columns: ArrayLike | None) -> "Events":
@@ -93,6 +143,8 @@ class Events:
 
     def _set(self, lines: Lines, /, **columns: ArrayLike | None) -> None:
         check_limit("events", lines.size, MAX_EVENTS)
+        if "features" in columns:
+            columns["feature_table"] = columns.pop("features") or None
         if unknown := columns.keys() - COLUMNS.keys():
             raise InputError(f"{unknown.pop()} is not one of {', '.join(COLUMNS)}")
         if columns.get("tof_mm") is None:
@@ -120,6 +172,11 @@ class Events:
         """(events, 2) crystal indices, or None if the events were given as coordinates."""
         return self.lines.pairs
 
+    @property
+    def features(self) -> dict[str, np.ndarray] | None:
+        """By name, each as (events, 2)."""
+        return None if self.feature_table is None else features_in(self.feature_table)
+
     def __len__(self) -> int:
         return self.lines.size
 
@@ -129,13 +186,13 @@ class Events:
         selected = {name: take_rows(column, rows) for name, column in columns_of(self).items()}
         return self._on(self.lines.select(rows), **selected)
 
-    def replace(self, **columns: ArrayLike | None) -> "Events":
+    def replace(self, **columns: Any) -> "Events":
         """The same lines with other `columns`, which are the arguments of `Events` from `tof_mm` on.
 
-        A new `background` drops the old `class_background`.
+        A new `background` drops what went with the old one.
         """
         if "background" in columns:
-            columns = dict.fromkeys(("class_background", "class_randoms")) | columns
+            columns = dict.fromkeys(("class_background", "class_randoms", "line_background")) | columns
         return self._on(self.lines, **(columns_of(self) | columns))
 
     def counts_per_label(self, labels: int) -> np.ndarray:

@@ -8,6 +8,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from typing import Self
 
 import numpy as np
@@ -201,6 +202,7 @@ def stretched(kernel: Kernel, factor: float, shift_ps: float = 0.0) -> Kernel:
     )
 
 
+@lru_cache(maxsize=1024)
 def middle_and_sigma_mm(kernel: Kernel) -> tuple[float, float]:
     """The median, and the σ of the Gaussian whose central 68 % are as wide as the kernel's."""
     low, middle, high = map(kernel.quantile_mm, (0.1587, 0.5, 0.8413))
@@ -212,6 +214,45 @@ def equivalent_fwhm_ps(kernel: Kernel) -> float:
     if isinstance(kernel, GaussianKernel):
         return kernel.fwhm_ps
     return middle_and_sigma_mm(kernel)[1] * FWHM_PER_SIGMA / MM_PER_PS
+
+
+def gaussian_like(kernel: Kernel) -> GaussianKernel:
+    """The one with the same mean and variance."""
+    edges_mm = np.linspace(kernel.quantile_mm(1e-9), kernel.quantile_mm(1 - 1e-9), 20_001)
+    places_ps, shares = (edges_mm[1:] + edges_mm[:-1]) / 2 / MM_PER_PS, np.diff(kernel.cdf(edges_mm))
+    sigma_ps = math.sqrt(shares @ np.square(places_ps - (mean_ps := float(shares @ places_ps))))
+    return GaussianKernel(round(sigma_ps * FWHM_PER_SIGMA, 2), round(mean_ps, 2))
+
+
+def _densities(kernel: Kernel) -> tuple[np.ndarray, np.ndarray]:
+    """Positions in mm, and the kernel's density there. A histogram's bins are joined by straight lines."""
+    if isinstance(kernel, HistogramKernel):
+        edges_mm = np.multiply(kernel.edges_ps, MM_PER_PS)
+        edges_mm = np.concatenate(
+            [edges_mm[:1] - np.diff(edges_mm[:2]), edges_mm, edges_mm[-1:] + np.diff(edges_mm[-2:])]
+        )
+    else:
+        edges_mm = np.linspace(kernel.quantile_mm(1e-4), kernel.quantile_mm(1 - 1e-4), 4002)
+    return (edges_mm[1:] + edges_mm[:-1]) / 2, np.diff(kernel.cdf(edges_mm)) / np.diff(edges_mm)
+
+
+def peak_mm(kernel: Kernel) -> float:
+    """The middle of its top tenth."""
+    places_mm, densities = _densities(kernel)
+    return float(np.average(places_mm, weights=np.maximum(densities - 0.9 * densities.max(), 0)))
+
+
+@lru_cache(maxsize=1024)
+def full_width_ps(kernel: Kernel, level: float = 0.5) -> float:
+    """Between the outermost places at which it has this share of its peak: by default the FWHM."""
+    if isinstance(kernel, _PeakKernel):
+        return kernel.fwhm_ps * (-math.log2(level)) ** (0.5 if isinstance(kernel, GaussianKernel) else 1)
+    places_mm, densities = _densities(kernel)
+    wanted = level * densities.max()
+    first, last = np.flatnonzero(densities >= wanted)[[0, -1]]
+    sides = ([max(first - 1, 0), first], [min(last + 1, len(densities) - 1), last])
+    low_mm, high_mm = (np.interp(wanted, densities[side], places_mm[side]) for side in sides)
+    return float(high_mm - low_mm) / MM_PER_PS
 
 
 def gaussian_components(kernel: Kernel, user: str, alternative: str) -> list[tuple[float, GaussianKernel]]:

@@ -21,7 +21,10 @@ from multitof.model.classes import (
     offsets_mm,
 )
 from multitof.model.events import Events, chunks_of, has_column
+from multitof.model.hit_timing import Grades
+from multitof.model.kernels import MM_PER_PS
 from multitof.model.stored_events import without_new_columns
+from multitof.model.timing_rule import labelled_by_features, lacks_its_timing, timed_by_features
 from multitof.physics.isotopes import Isotope, isotope_of
 from multitof.support.arrays import add_up
 from multitof.support.digest import added_field
@@ -90,6 +93,7 @@ class Scan:
             take the place of the scanner's `dead_time_s`.
         is_scatter_free: Whether the events are known to hold no scatter, so that Bq/ml needs no estimate of it.
         background_timing: Which classes had timing when the events got their background. It sets itself.
+        timed_by: The classes whose `from_features` the events have been given. It sets itself.
     """
 
     events: Events
@@ -108,11 +112,13 @@ class Scan:
     alive_fractions: np.ndarray | None = added_field(None, hashed=False)
     is_scatter_free: bool = added_field(False, hashed=False)
     background_timing: tuple[bool, ...] | None = added_field(None, hashed=False, repr=False)
+    timed_by: Sequence[TimingClass] | None = added_field(None, hashed=False, repr=False)
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "classes", check_classes(self.classes))
         object.__setattr__(self, "calibration", positive("calibration", self.calibration))
         check_offsets(self.classes, self.scanner.crystals)
+        self._apply_features()
         summaries = [events._summary() for events in (self.events, *filter(None, [self.delayeds]))]
         self._check_times(summaries[0].last_s)
         if not has_column(self.events, "background"):
@@ -138,6 +144,17 @@ class Scan:
                 raise InputError("a confusion matrix does not apply to classes that the detectors decide")
             object.__setattr__(self, "confusion", check_confusion(self.confusion, len(self.classes)))
 
+    def _apply_features(self) -> None:
+        rule, old = self.classes[0].from_features, self.timed_by
+        is_new = old is None or [(c.kernel, c.from_features) for c in old] != [(c.kernel, rule) for c in self.classes]
+        if rule is not None and (is_new or lacks_its_timing(self.classes, self.events)):
+            vars(self)["events"] = timed_by_features(self.classes, self.events)
+            if self.delayeds and (isinstance(rule, Grades) or len(self.classes) == 1):
+                vars(self)["delayeds"] = labelled_by_features(self.classes, self.delayeds)
+        elif rule is None and old is not None:  # Other kernels take the place of the widths that the rule gave.
+            vars(self)["events"] = self.events.replace(fwhm_ps=None)
+        vars(self)["timed_by"] = None if rule is None else self.classes
+
     def _check_times(self, last_s: float) -> None:
         if self.isotope is not None:
             object.__setattr__(self, "isotope", isotope_of(self.isotope))
@@ -162,18 +179,40 @@ class Scan:
         before, now = self.background_timing, tuple(are_timed(self.classes).tolist())
         if before is None or before == now:
             return
-        if any(before) != any(now) or (len(before) == len(now) and has_column(self.events, "class_background")):
-            how = "with" if sum(before) > sum(now) else "without"
+        if any(before) != any(now) or (len(now) > 1 and has_column(self.events, "class_background")):
+            how = "with timing" if sum(before) > sum(now) else "without timing"
             raise InputError(
-                f"its randoms and scatter are for classes {how} timing, and do not hold for these; run multitof "
-                "correct with the same --ctr or --classes"
+                f"its randoms and scatter are for classes {how if len(before) == len(now) else 'of another number'}, "
+                "and do not hold for these; run multitof correct with the same --ctr or --classes"
+                + ", or reconstruct it with --timing none"
+                * (not any(now))
             )
 
     def synchronised(self, events: Events) -> Events:
-        """Some of the scan's events, with the crystals' offsets taken off their TOF positions."""
+        """Some of the scan's events, with the crystals' offsets and their own shifts taken off their TOF positions."""
+        if events.shift_ps is not None:
+            events = events.replace(tof_mm=events.tof_mm - events.shift_ps * np.float32(MM_PER_PS), shift_ps=None)
         if crystal_offsets_ps(self.classes) is None:
             return events
         return events.replace(tof_mm=events.tof_mm - offsets_mm(self.classes, self.crystal_pairs(events)))
+
+    def with_classes(self, classes: Sequence[TimingClass]) -> "Scan":
+        """Other kernels take the place of the events' own widths. Only classes from features may differ in number."""
+        events, confusion = self.events, self.confusion
+        if len(classes) != len(self.classes):
+            if classes[0].from_features is None:
+                raise InputError(f"has {len(self.classes)} classes, not {len(classes)}")
+            confusion = None
+            if len(classes) == 1 and has_column(events, "class_background"):
+                events = events.replace(class_background=None)
+        if has_column(events, "fwhm_ps") and [c.kernel for c in classes] != [c.kernel for c in self.classes]:
+            events = events.replace(fwhm_ps=None)
+        return replace(self, events=events, classes=classes, confusion=confusion)
+
+    def without_events(self) -> "Scan":
+        """It keeps their columns."""
+        classes = [replace(item, from_features=None) for item in self.classes]
+        return replace(self, events=self.events[:0], delayeds=None, classes=classes, timed_by=None)
 
     def crystal_pairs(self, events: Events | None = None) -> np.ndarray:
         """(events, 2) crystal indices, by default of the prompts. Coordinates take the nearest crystals."""

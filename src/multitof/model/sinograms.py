@@ -13,6 +13,7 @@ from multitof.geometry.attenuation import check_attenuation
 from multitof.geometry.grid import Image, ImageGrid, as_it_lay
 from multitof.geometry.sinogram import SinogramLayout
 from multitof.model.classes import TimingClass, check_classes, check_confusion, crystal_offsets_ps
+from multitof.model.hit_timing import HitTiming
 from multitof.model.kernels import is_timed
 from multitof.model.scan import Corrections, Scan
 from multitof.support.arrays import add_up, check_shape, finite_array
@@ -127,6 +128,8 @@ class SinogramScan:
             for other in filter(None, (self.additive[label] if self.additive else None, self.mult_factors)):
                 with naming(other.name):
                     counts.layout.check_matches(other.layout, may_lack_tof=other is self.mult_factors)
+        if isinstance(self.classes[0].from_features, HitTiming):
+            raise InputError("sinograms have no features, so their classes cannot take their timing from any")
         if crystal_offsets_ps(self.classes) is not None:
             warn("the crystals' offsets apply to list mode only; sinograms must have been binned with them")
             object.__setattr__(self, "classes", tuple(replace(item, crystal_offsets_ps=None) for item in self.classes))

@@ -79,8 +79,10 @@ class StoredEvents(Events):
     def _row_bytes(self) -> int:
         return bytes_of(self._source.events(slice(0, 1)))
 
-    def replace(self, **columns: ArrayLike | None) -> Events:
-        if self._is_stored and all(column is None and "background" in name for name, column in columns.items()):
+    def replace(self, **columns: Any) -> Events:
+        if self._is_stored and all(
+            column is None and name.endswith(("background", "_ps")) for name, column in columns.items()
+        ):
             return with_columns(self, lambda _: dict.fromkeys(columns))
         return super().replace(**columns)
 
@@ -148,10 +150,10 @@ def block_readers(events: Events) -> list[Callable[[], Events]]:
     return [partial(events[rows].__getitem__, slice(None)) for rows in blocks_of(len(events))]
 
 
-def with_columns(events: Events, new_columns: NewColumns) -> Events:
-    """For stored events they are computed whenever they are read. They must leave the `Summary` as it is."""
+def with_columns(events: Events, new_columns: NewColumns, *, keeps_labels: bool = True) -> Events:
+    """For stored events they are computed whenever they are read. They must leave the counts and times as they are."""
     if is_stored(events):
-        return StoredEvents(_Changed(events, new_columns), len(events), events._summary())
+        return StoredEvents(_Changed(events, new_columns), len(events), events._summary() if keeps_labels else None)
     columns: dict[str, Any] = {}
     for rows, part in chunks_of(events) if len(events) else [(slice(0), events)]:
         for name, values in new_columns(part).items():

@@ -55,18 +55,33 @@ class Backend:
                 return single
         return self.on_device(finite_array(name, values.get() if is_cupy_array(values) else values))
 
-    def engine(self, grid: ImageGrid, lines: Lines, tof_mm: np.ndarray, profile: TofProfile | None) -> Engine:
+    def engine(
+        self,
+        grid: ImageGrid,
+        lines: Lines,
+        tof_mm: np.ndarray,
+        profile: TofProfile | None,
+        stretch: np.ndarray | None = None,
+    ) -> Engine:
+        """`stretch` scales the profile about each event's TOF position, and keeps its area."""
         if self.name == "parallelproj":
             if profile is None:
                 raise InputError('a class without timing needs backend="numba"')
-            return parallelproj_engine.ParallelprojEngine.build(grid, lines, tof_mm, profile)
-        return self.own_engine(grid, lines, tof_mm, profile)
+            return parallelproj_engine.ParallelprojEngine.build(grid, lines, tof_mm, profile, stretch)
+        return self.own_engine(grid, lines, tof_mm, profile, stretch)
 
-    def own_engine(self, grid: ImageGrid, lines: Lines, tof_mm: Array | None, profile: TofProfile | None) -> RayEngine:
+    def own_engine(
+        self,
+        grid: ImageGrid,
+        lines: Lines,
+        tof_mm: Array | None,
+        profile: TofProfile | None,
+        stretch: Array | None = None,
+    ) -> RayEngine:
         """Ours for this device, which takes any profile."""
         if self.gpu is None:
-            return NumbaEngine.build(grid, lines, tof_mm, profile)
-        return CudaEngine.build(self.gpu, grid, lines, tof_mm, profile)
+            return NumbaEngine.build(grid, lines, tof_mm, profile, stretch)
+        return CudaEngine.build(self.gpu, grid, lines, tof_mm, profile, stretch)
 
 
 DEFAULT_BACKEND = Backend()

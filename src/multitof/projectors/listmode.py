@@ -1,23 +1,25 @@
 """The public list-mode projector."""
 
+import numpy as np
 from numpy.typing import ArrayLike
 
-from multitof.errors import positive
 from multitof.geometry.grid import ImageGrid
+from multitof.model.classes import TimingClass
 from multitof.model.events import Events
-from multitof.model.kernels import Kernel, kernel_or_none
+from multitof.model.kernels import MM_PER_PS, Kernel, kernel_or_none
+from multitof.model.own_kernels import stretches_of
 from multitof.projectors.backend import Backend
+from multitof.projectors.by_class import class_engine
 from multitof.projectors.lines import LineProjector
-from multitof.projectors.profile import profile_of
 from multitof.support.arrays import Array, check_shape
 
 
 class ListModeProjector:
-    """Joseph's projector for events that share one TOF kernel. Labels play no part here.
+    """Joseph's projector for events whose TOF kernels have one shape. Labels play no part here.
 
     Args:
         grid: That of the images.
-        events: Their lines, TOF positions and counts.
+        events: Their lines, TOF positions and counts, and any shifts and widths of their own.
         kernel: The TOF kernel, or None for plain line integrals.
         tof_bin_mm: If given, each TOF value is the centre of a bin, and the kernel is integrated over it.
         backend: On the CPU, `"numba"` or `"parallelproj"`.
@@ -28,9 +30,11 @@ class ListModeProjector:
         self, grid: ImageGrid, events: Events, kernel: Kernel | None, *, tof_bin_mm: float | None = None,
         backend: str | None = None, device: str = "cpu",
     ) -> None:  # fmt: skip
-        bin_mm = None if tof_bin_mm is None else positive("tof_bin_mm", tof_bin_mm)
         self.grid, self._backend = grid, Backend.choose(backend, device)
-        engine = self._backend.engine(grid, events.lines, events.tof_mm, profile_of(kernel_or_none(kernel), bin_mm))
+        classes, label = [TimingClass(kernel_or_none(kernel), tof_bin_mm=tof_bin_mm)], np.zeros_like(events.label)
+        tof_mm = events.tof_mm if events.shift_ps is None else events.tof_mm - events.shift_ps * np.float32(MM_PER_PS)
+        stretch = stretches_of(classes, events.replace(label=label))
+        engine = class_engine(self._backend, grid, classes, events.lines, tof_mm, label, stretch)
         self._lines = LineProjector(engine, len(events))
         self._counts = None if events.counts is None else engine.asarray(events.counts)[engine.order]
 

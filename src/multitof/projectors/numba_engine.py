@@ -28,11 +28,16 @@ _workspace = threading.local()
 class NumbaEngine(RayEngine):
     @classmethod
     def build(
-        cls, grid: ImageGrid, lines: Lines, tof_mm: np.ndarray | None = None, profile: TofProfile | None = None
+        cls,
+        grid: ImageGrid,
+        lines: Lines,
+        tof_mm: np.ndarray | None = None,
+        profile: TofProfile | None = None,
+        stretch: np.ndarray | None = None,
     ) -> "NumbaEngine":
         """Without a profile, it computes plain line integrals."""
-        tables = axis_tables(profile, grid.voxel_size)
-        rays = trace(grid, lines, None if profile is None else tof_mm, tables)
+        tables = axis_tables(profile, grid.voxel_size, stretch is not None)
+        rays = trace(grid, lines, None if profile is None else tof_mm, tables, stretch)
         return cls(grid, rays, [table.weights() for table in tables], range(len(rays.records)))
 
     def _pass(self, mode: int, projections: Sequence[Projection], image: np.ndarray | None) -> np.ndarray:

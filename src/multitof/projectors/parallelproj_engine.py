@@ -22,8 +22,8 @@ class _Gaussian(NamedTuple):
     """One component of the kernel: lines in (z, y, x), and TOF bins counted from the midpoint."""
 
     weight: float
-    sigma_mm: float
     bin_mm: float
+    sigma_mm: Array
     start: Array
     end: Array
     tof_bin: Array
@@ -40,11 +40,14 @@ class ParallelprojEngine:
     xp = np
 
     @classmethod
-    def build(cls, grid: ImageGrid, lines: Lines, tof_mm: np.ndarray, profile: TofProfile) -> "ParallelprojEngine":
+    def build(
+        cls, grid: ImageGrid, lines: Lines, tof_mm: np.ndarray, profile: TofProfile, stretch: np.ndarray | None
+    ) -> "ParallelprojEngine":
         components = gaussian_components(profile.kernel, "parallelproj", 'backend="numba"')
         start, end = lines.end_points()
         order = np.flatnonzero((start != end).any(axis=1))
-        kept = (start[order, ::-1], end[order, ::-1], tof_mm[order])
+        scales = np.ones(len(order), np.float32) if stretch is None else stretch[order]
+        kept = (start[order, ::-1], end[order, ::-1], tof_mm[order], scales)
         gaussians = [_place(grid, *kept, *component, profile.bin_mm) for component in components]
         engine = cls(grid, order, gaussians, load())
         return engine.take(np.flatnonzero(engine.forward(np.ones(grid.shape)) > 0))
@@ -63,7 +66,7 @@ class ParallelprojEngine:
 
     def take(self, events: np.ndarray | slice) -> "ParallelprojEngine":
         rows = np.arange(len(self))[events] if isinstance(events, slice) else events
-        gaussians = [_Gaussian(*g[:3], *(array[rows] for array in g[3:])) for g in self.gaussians]
+        gaussians = [_Gaussian(*g[:2], *(array[rows] for array in g[2:])) for g in self.gaussians]
         return replace(self, order=self.order[events], gaussians=gaussians)
 
     def forward(self, image: Array) -> Array:
@@ -87,7 +90,7 @@ class ParallelprojEngine:
     def _project(self, gaussian: _Gaussian, image: Array | None, values: Array | None) -> Array:
         lines = (gaussian.start, gaussian.end)
         voxels = (self.asarray(self.grid.first_voxel_mm[::-1]), self.asarray(self.grid.voxel_size))
-        kernel = (gaussian.bin_mm, self.asarray([gaussian.sigma_mm]), self.asarray([0.0]))
+        kernel = (gaussian.bin_mm, gaussian.sigma_mm, np.zeros_like(gaussian.sigma_mm))
         if self.library.__name__ == "parallelproj":
             tof: tuple = (*kernel, SIGMAS, gaussian.tof_bin)
             if values is None:
@@ -113,18 +116,19 @@ def load() -> ModuleType:
 
 
 def _place(
-    grid: ImageGrid, start: np.ndarray, end: np.ndarray, tof_mm: np.ndarray, weight: float,
+    grid: ImageGrid, start: np.ndarray, end: np.ndarray, tof_mm: np.ndarray, stretch: np.ndarray, weight: float,
     kernel: GaussianKernel, bin_mm: float | None,
 ) -> _Gaussian:  # fmt: skip
     least_variance = (MIN_SIGMA_PER_VOXEL * max(grid.voxel_size[1:])) ** 2
     if bin_mm is None:
         # parallelproj has only bins. A narrow one, over a Gaussian narrowed to match, is the density.
-        variance = max(kernel.sigma_mm**2, least_variance)
-        bin_mm = math.sqrt(variance) / 4
+        variance = np.maximum(np.square(stretch * kernel.sigma_mm), least_variance)
+        bin_mm = math.sqrt(variance.min(initial=kernel.sigma_mm**2 + least_variance)) / 4
         variance, weight = variance - bin_mm**2 / 12, weight / bin_mm
     else:
-        variance = max(kernel.sigma_mm**2, least_variance - bin_mm**2 / 12)
-    centre_mm = tof_mm - np.float32(kernel.shift_mm)
+        with_bin = np.maximum(np.square(stretch) * (kernel.sigma_mm**2 + bin_mm**2 / 12), least_variance)
+        variance = np.maximum(with_bin - bin_mm**2 / 12, 1e-4)
+    centre_mm = tof_mm - stretch * np.float32(kernel.shift_mm)
     tof_bin = np.clip(np.rint(centre_mm / bin_mm), -_MAX_BIN, _MAX_BIN)
     # The rest moves the midpoint, by lengthening one end. parallelproj's own offset does not serve:
     # 1.10 leaves it out of the kernel's range, and 2.x does not point it along the line.
@@ -132,4 +136,4 @@ def _place(
     direction = (end - start) / np.linalg.norm(end - start, axis=1, keepdims=True)
     ends = (start + 2 * np.minimum(rest_mm, 0) * direction, end + 2 * np.maximum(rest_mm, 0) * direction)
     start, end = (np.ascontiguousarray(points, np.float32) for points in ends)
-    return _Gaussian(weight, math.sqrt(variance), bin_mm, start, end, tof_bin.astype(np.int16))
+    return _Gaussian(weight, bin_mm, np.sqrt(variance).astype(np.float32), start, end, tof_bin.astype(np.int16))

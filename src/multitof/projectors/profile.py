@@ -25,6 +25,14 @@ class ProfileTable(NamedTuple):
     values: np.ndarray
     first_mm: float
     step_mm: float
+    least_stretch: float = 0.0
+    """A ray may scale the table about its position, but by no less, or its samples would miss the kernel."""
+
+    @property
+    def sigma_mm(self) -> float:
+        """That of the Gaussian with the same ∫ k²."""
+        area, energy = self.values.sum(dtype=np.float64), np.square(self.values, dtype=np.float64).sum()
+        return self.step_mm * area**2 / (2 * np.sqrt(np.pi) * energy)
 
     def weights(self) -> np.ndarray:
         """For a sample whose step along its line is measured in entries."""
@@ -56,10 +64,15 @@ def profile_of(kernel: Kernel, bin_mm: float | None = None) -> TofProfile | None
     return TofProfile(kernel, bin_mm) if is_timed(kernel) else None
 
 
-def axis_tables(profile: TofProfile | None, voxel_size: tuple[float, ...]) -> list[ProfileTable]:
+def axis_tables(
+    profile: TofProfile | None, voxel_size: tuple[float, ...], is_stretched: bool = False
+) -> list[ProfileTable]:
     """For the rays that step along each axis. Without a profile, the table gives only the unit of the step."""
     if profile is None:
         return [ProfileTable(np.ones(1, np.float32), 0.0, 1.0)] * 3
+    if is_stretched:
+        table = profile.table(0.0)
+        return [table._replace(least_stretch=MIN_SIGMA_PER_VOXEL * mm / table.sigma_mm) for mm in voxel_size]
     return [profile.table(voxel_mm) for voxel_mm in voxel_size]
 
 
@@ -95,11 +108,9 @@ def _reach_mm(kernel: Kernel) -> tuple[float, float]:
 @lru_cache(maxsize=1024)
 def _table(profile: TofProfile, voxel_mm: float) -> ProfileTable:
     table = _tabulate(profile, margin_mm=0.0)
-    # The Gaussian with the same ∫ k² sets the width. Much below a voxel, the samples would miss it.
+    # The samples would miss a kernel that is much narrower than a voxel.
     sharpest = _tabulate(TofProfile(profile.kernel), margin_mm=0.0) if profile.has_soft_edges else table
-    area, energy = sharpest.values.sum(dtype=np.float64), np.square(sharpest.values, dtype=np.float64).sum()
-    sigma_mm = sharpest.step_mm * area**2 / (2 * np.sqrt(np.pi) * energy)
-    missing_variance = (MIN_SIGMA_PER_VOXEL * voxel_mm) ** 2 - sigma_mm**2
+    missing_variance = (MIN_SIGMA_PER_VOXEL * voxel_mm) ** 2 - sharpest.sigma_mm**2
     if missing_variance <= 0:
         return table
     blur_mm = float(np.sqrt(missing_variance))

@@ -38,11 +38,21 @@ class Rays(NamedTuple):
     bounds: np.ndarray
 
 
-def trace(grid: ImageGrid, lines: Lines, tof_mm: np.ndarray | None, tables: list[ProfileTable]) -> Rays:
-    """`tables` has one entry per axis. Without `tof_mm` it gives only the unit of the step length."""
+def trace(
+    grid: ImageGrid,
+    lines: Lines,
+    tof_mm: np.ndarray | None,
+    tables: list[ProfileTable],
+    stretch: np.ndarray | None = None,
+) -> Rays:
+    """`tables` has one entry per axis. Without `tof_mm` it gives only the unit of the step length.
+
+    `stretch` scales the table for each line.
+    """
     axes = axis_constants(grid, tables, has_tof=tof_mm is not None)
     pairs = np.empty((0, 2), np.int32) if lines.pairs is None else lines.pairs
-    source = (lines.starts, lines.ends, pairs, np.empty(0, np.float32) if tof_mm is None else tof_mm, axes)
+    tof_mm, stretch = (np.empty(0, np.float32) if column is None else column for column in (tof_mm, stretch))
+    source = (lines.starts, lines.ends, pairs, tof_mm, stretch, axes)
     keys = np.empty(lines.size, np.int32)
     dropped_bits = dropped_key_bits(lines.size)
 
@@ -73,7 +83,7 @@ def dropped_key_bits(lines: int) -> int:
 
 
 # The columns of `axis_constants`.
-_FIRST_MM, _PER_MM, _VOXELS, _TABLE_FIRST_MM, _TABLE_PER_MM, _TABLE_END, _IS_LONG = range(7)
+_FIRST_MM, _PER_MM, _VOXELS, _TABLE_FIRST_MM, _TABLE_PER_MM, _TABLE_END, _IS_LONG, _LEAST_STRETCH = range(8)
 
 
 def axis_constants(grid: ImageGrid, tables: list[ProfileTable], *, has_tof: bool) -> np.ndarray:
@@ -90,6 +100,7 @@ def _row_for(grid: ImageGrid, axis: int, table: ProfileTable, has_tof: bool) -> 
         1 / table.step_mm,
         TABLE_SIZE if has_tof else np.inf,
         span > _LONG_RAY_SAMPLES,
+        table.least_stretch,
     ]
 
 
@@ -108,7 +119,7 @@ def _pick(axis: int, z: float, y: float, x: float) -> float:
 
 @numba.njit(nogil=True, cache=True, error_model="numpy", fastmath={"nnan", "nsz"})
 def _trace_batch(points: np.ndarray, axes: np.ndarray, rays: np.ndarray, keys: np.ndarray) -> None:
-    """Rows of `points`: start (z, y, x), end (z, y, x), TOF. The loop has no branch, so it vectorises.
+    """Rows of `points`: start (z, y, x), end (z, y, x), TOF, stretch. The loop has no branch, so it vectorises.
 
     A symmetric scanner puts many rays on the edge of a bucket, and their order decides subsets and held-out samples.
     So no operation may be fused or replaced: every processor must round alike.
@@ -132,8 +143,10 @@ def _trace_batch(points: np.ndarray, axes: np.ndarray, rays: np.ndarray, keys: n
         v_end = _pick(axis, x[_VOXELS], x[_VOXELS], y[_VOXELS]) + 1
         table_per_mm = _pick(axis, z[_TABLE_PER_MM], y[_TABLE_PER_MM], x[_TABLE_PER_MM])
         table_first_mm = _pick(axis, z[_TABLE_FIRST_MM], y[_TABLE_FIRST_MM], x[_TABLE_FIRST_MM])
-        dt = length_mm * per_plane * table_per_mm
-        t = (-length_mm / 2 - points[6 * _BATCH + i] - table_first_mm) * table_per_mm - p0 * dt
+        least_stretch = _pick(axis, z[_LEAST_STRETCH], y[_LEAST_STRETCH], x[_LEAST_STRETCH])
+        shrink = 1 / max(points[7 * _BATCH + i], least_stretch)
+        dt = length_mm * per_plane * table_per_mm * shrink
+        t = ((-length_mm / 2 - points[6 * _BATCH + i]) * shrink - table_first_mm) * table_per_mm - p0 * dt
 
         low, high = max(0.0, min(p0, p0 + dp)), min(planes - 1, max(p0, p0 + dp))
         low, high = _clip(low, high, u, du, BORDER_VOXELS, u_end - BORDER_VOXELS)
@@ -160,7 +173,7 @@ def _trace_batch(points: np.ndarray, axes: np.ndarray, rays: np.ndarray, keys: n
 
 @numba.njit(inline="always")
 def _constants(row: np.ndarray) -> tuple:
-    return row[0], row[1], row[2], row[3], row[4], row[5], row[6]
+    return row[0], row[1], row[2], row[3], row[4], row[5], row[6], row[7]
 
 
 @numba.njit(inline="always")
@@ -171,7 +184,7 @@ def _bin(share: float, bins: float) -> float:
 @numba.njit(nogil=True, cache=True)
 def _trace_lines(source: tuple, begin: int, end: int, points: np.ndarray, rays: np.ndarray, keys: np.ndarray) -> None:
     """Trace up to one batch of lines into `rays` and `keys`, by way of the scratch array `points`."""
-    starts, ends, pairs, tof_mm, axes = source
+    starts, ends, pairs, tof_mm, stretch, axes = source
     for i in range(end - begin):
         line = begin + i
         first, second = (np.int64(pairs[line, 0]), np.int64(pairs[line, 1])) if len(pairs) else (line, line)
@@ -179,12 +192,13 @@ def _trace_lines(source: tuple, begin: int, end: int, points: np.ndarray, rays: 
             points[axis * _BATCH + i] = starts[np.uint64(first), 2 - axis]
             points[(3 + axis) * _BATCH + i] = ends[np.uint64(second), 2 - axis]
         points[6 * _BATCH + i] = tof_mm[line] if len(tof_mm) else 0.0
+        points[7 * _BATCH + i] = stretch[line] if len(stretch) else 1.0
     _trace_batch(points, axes, rays, keys)
 
 
 @numba.njit(inline="always")
 def _scratch() -> tuple:
-    return np.zeros(7 * _BATCH), np.empty(8 * _BATCH, np.float32), np.empty(_BATCH, np.int32)
+    return np.ones(8 * _BATCH), np.empty(8 * _BATCH, np.float32), np.empty(_BATCH, np.int32)
 
 
 @numba.njit(nogil=True, cache=True)

@@ -80,7 +80,7 @@ class Sheets:
         by_node = np.zeros((last - first, profiles.shape[2], SHEETS), np.float32)
         signed_mm = self.lengths_mm if window is None else np.copysign(self.lengths_mm, leaning, dtype=np.float32)
         weighted, nodes = values * self.lengths_mm, self._nodes[first:last]
-        _scatter(by_node, nodes, self._z_in(image.grid), weighted, signed_mm, *(window or _NO_WINDOW))
+        _scatter(by_node, nodes, self._z_in(image.grid), weighted, signed_mm, *(window or _NO_WINDOW)[:3])
         profiles[:, first:last] = by_node.transpose(2, 0, 1)
         _cross(True, image.values, ways, self._nodes, profiles)
 

@@ -28,11 +28,17 @@ class CudaEngine(RayEngine):
 
     @classmethod
     def build(
-        cls, device: Device, grid: ImageGrid, lines: Lines, tof_mm: Array | None, profile: TofProfile | None
+        cls,
+        device: Device,
+        grid: ImageGrid,
+        lines: Lines,
+        tof_mm: Array | None,
+        profile: TofProfile | None,
+        stretch: Array | None = None,
     ) -> "CudaEngine":
         """Without a profile, it computes plain line integrals."""
-        tables = axis_tables(profile, grid.voxel_size)
-        rays = trace(device, grid, lines, None if profile is None else tof_mm, tables)
+        tables = axis_tables(profile, grid.voxel_size, stretch is not None)
+        rays = trace(device, grid, lines, None if profile is None else tof_mm, tables, stretch)
         weights = [device.xp.asarray(table.weights()) for table in tables]
         return cls(grid, rays, weights, range(len(rays.records)), device=device)
 

@@ -2,7 +2,7 @@
 
 // A row of `axis_constants`.
 struct Axis {
-    double first_mm, per_mm, voxels, table_first_mm, table_per_mm, table_end, is_long;
+    double first_mm, per_mm, voxels, table_first_mm, table_per_mm, table_end, is_long, least_stretch;
 };
 
 // Its coordinates are those at plane 0, and it meets the planes from `first` to `last`.
@@ -22,8 +22,8 @@ WORKER void clip(double& low, double& high, double at_zero, double slope, double
     high = min(high, max(one, other));
 }
 
-WORKER Traced trace(const float* starts, const float* ends, const int* pairs, const float* tof_mm, const Axis* axes,
-                    Whole line) {
+WORKER Traced trace(const float* starts, const float* ends, const int* pairs, const float* tof_mm, const float* stretch,
+                    const Axis* axes, Whole line) {
     const float* start = starts + 3 * (pairs ? (Whole)pairs[2 * line] : line);
     const float* end = ends + 3 * (pairs ? (Whole)pairs[2 * line + 1] : line);
     const Axis &z = axes[0], &y = axes[1], &x = axes[2];
@@ -43,10 +43,12 @@ WORKER Traced trace(const float* starts, const float* ends, const int* pairs, co
     ray.axis = axis;
     ray.du = pick(axis, dy, dz, dz) * per_plane;
     ray.dv = pick(axis, dx, dx, dy) * per_plane;
-    ray.dt = length_mm * per_plane * along.table_per_mm;
+    const double shrink = 1 / max(stretch ? stretch[line] : 1.0, along.least_stretch);
+    ray.dt = length_mm * per_plane * along.table_per_mm * shrink;
     ray.u = pick(axis, y0, z0, z0) + 1 - p0 * ray.du;
     ray.v = pick(axis, x0, x0, y0) + 1 - p0 * ray.dv;
-    ray.t = (-length_mm / 2 - (tof_mm ? tof_mm[line] : 0.0) - along.table_first_mm) * along.table_per_mm - p0 * ray.dt;
+    const double from_tof_mm = -length_mm / 2 - (tof_mm ? tof_mm[line] : 0.0);
+    ray.t = (from_tof_mm * shrink - along.table_first_mm) * along.table_per_mm - p0 * ray.dt;
     ray.u_end = pick(axis, y.voxels, z.voxels, z.voxels) + 1;
     ray.v_end = pick(axis, x.voxels, x.voxels, y.voxels) + 1;
 
@@ -72,19 +74,19 @@ WORKER int key_of(const Traced& ray, const Axis& along) {
 }
 
 // A line that misses the image sorts behind the three axes.
-KERNEL find_keys(const float* starts, const float* ends, const int* pairs, const float* tof_mm, const Axis* axes,
-                 Whole lines, Whole dropped_bits, int* keys) {
+KERNEL find_keys(const float* starts, const float* ends, const int* pairs, const float* tof_mm, const float* stretch,
+                 const Axis* axes, Whole lines, Whole dropped_bits, int* keys) {
     FOR_EACH(line, lines) {
-        const Traced ray = trace(starts, ends, pairs, tof_mm, axes, line);
+        const Traced ray = trace(starts, ends, pairs, tof_mm, stretch, axes, line);
         const int key = ray.meets_image ? ray.axis * BUCKETS_PER_AXIS + key_of(ray, axes[ray.axis]) : 3 * BUCKETS_PER_AXIS;
         keys[line] = key >> dropped_bits;
     }
 }
 
-KERNEL write_records(const float* starts, const float* ends, const int* pairs, const float* tof_mm, const Axis* axes,
-                     Whole rays, const unsigned* order, unsigned* records) {
+KERNEL write_records(const float* starts, const float* ends, const int* pairs, const float* tof_mm,
+                     const float* stretch, const Axis* axes, Whole rays, const unsigned* order, unsigned* records) {
     FOR_EACH(row, rays) {
-        const Traced ray = trace(starts, ends, pairs, tof_mm, axes, order[row]);
+        const Traced ray = trace(starts, ends, pairs, tof_mm, stretch, axes, order[row]);
         fold(records + WORDS * row, (int)ray.first, (int)(ray.last - ray.first + 1), ray.u + ray.first * ray.du, ray.du,
              ray.v + ray.first * ray.dv, ray.dv, ray.t + ray.first * ray.dt, ray.dt, tof_mm);
     }

@@ -11,7 +11,14 @@ from multitof.projectors.records import WORDS
 from multitof.support.arrays import Array, to_numpy
 
 
-def trace(device: Device, grid: ImageGrid, lines: Lines, tof_mm: Array | None, tables: list[ProfileTable]) -> Rays:
+def trace(
+    device: Device,
+    grid: ImageGrid,
+    lines: Lines,
+    tof_mm: Array | None,
+    tables: list[ProfileTable],
+    stretch: Array | None,
+) -> Rays:
     """The very rays of the CPU's `trace`. The lines may be on the device already."""
     xp, dropped_bits = device.xp, dropped_key_bits(lines.size)
     source = (
@@ -19,6 +26,7 @@ def trace(device: Device, grid: ImageGrid, lines: Lines, tof_mm: Array | None, t
         on_device(device, lines.ends, np.float32),
         on_device(device, lines.pairs, np.int32),
         on_device(device, tof_mm, np.float32),
+        on_device(device, stretch, np.float32),
         on_device(device, axis_constants(grid, tables, has_tof=tof_mm is not None), np.float64),
     )
     keys = xp.empty(lines.size, np.int32)
