@@ -30,10 +30,12 @@ from multitof.io.tables.thresholds import Thresholds
 from multitof.io.text import plain_suffix
 from multitof.model.classes import TimingClass, check_classes, timed_labels
 from multitof.model.events import Coincidences
+from multitof.model.kernels import NoTiming
 from multitof.model.scan import checked_intervals
 from multitof.model.timing_draws import digitise
 from multitof.physics.isotopes import Isotope, isotope_of
 from multitof.support.atomic import PathLike
+from multitof.support.limits import MAX_FEATURES, check_limit
 from multitof.support.memory import Memory, memory_cap, refuse_small_cap
 from multitof.support.progress import progress_bar
 from multitof.support.sampling import SOME_ROWS
@@ -42,7 +44,7 @@ SCAN, TABLE, GATE, PETSYS = "a scan", "an event table", "GATE's output", "PETsys
 WORKING_BYTES = 100e6
 # The kinds of input that each of these options is for.
 _OPTIONS_FOR = {
-    **dict.fromkeys(("threshold_column", "thresholds", "energy_window", "start"), (TABLE, GATE, PETSYS)),
+    **dict.fromkeys(("threshold_column", "thresholds", "features", "energy_window", "start"), (TABLE, GATE, PETSYS)),
     **dict.fromkeys(("photopeak", "time_offsets", "column"), (TABLE, PETSYS)),
     **dict.fromkeys(("time_unit", "time_sign", "first_crystal"), (TABLE,)),
     **dict.fromkeys(("tree", "trues_only", "draw_timing"), (GATE,)),
@@ -58,7 +60,8 @@ class Conversion(NamedTuple):
 
 
 def convert(
-    sources: PathLike | Sequence[PathLike], out: PathLike, scanner: Scanner, classes: Sequence[TimingClass], *,
+    sources: PathLike | Sequence[PathLike], out: PathLike, scanner: Scanner,
+    classes: Sequence[TimingClass] | None = None, *, features: Sequence[str] = (),
     confusion: np.ndarray | None = None, grid: ImageGrid | None = None, attenuation_per_mm: Image | None = None,
     isotope: Isotope | str | None = None, duration_s: float | None = None, start_s: float | None = None,
     intervals_s: Sequence[tuple[float, float]] | None = None,
@@ -76,6 +79,8 @@ def convert(
         sources: One file, or several of one kind.
         out: The .h5 file to write.
         scanner, classes, confusion, grid, attenuation_per_mm, isotope, duration_s, intervals_s: As for a `Scan`.
+        features: Keep these numbers of each hit, from the columns `NAME1` and `NAME2`. `classes` may then be left out,
+            for `calibrate` to fit.
         start_s: The clock's reading at time 0. By default it is 0, and for time stamps the first event's.
         energy_window_kev: Keep only these energies.
         photopeak: Scale each channel's energies so that its photopeak lies at 511 keV, and then cut them.
@@ -98,7 +103,14 @@ def convert(
         raise InputError(f"{paths[0]}: is none of {TABLE}, {GATE} and {PETSYS}; read a scan with multitof.load")
     if kind == PETSYS:
         paths = parts_with_events(paths)
-    if kind == TABLE and time_unit is None and timed_labels(check_classes(classes)):
+    if classes is None and not features:
+        raise InputError(f"{paths[0]}: needs its timing classes, or features from which to fit them")
+    classes = check_classes([TimingClass(NoTiming())] if classes is None else classes)
+    features = [features] if isinstance(features, str) else list(features)
+    if (rule := classes[0].from_features) is not None and not draw_timing:
+        features += rule.features
+    check_limit("features", len(features := list(dict.fromkeys(features))), MAX_FEATURES)
+    if kind == TABLE and time_unit is None and (features or timed_labels(classes)):
         raise InputError(f"{paths[0]}: a table needs --time-unit, and --time-sign for dt")
     with memory_cap(memory):
         refuse_small_cap(WORKING_BYTES, "convert")
@@ -118,7 +130,7 @@ def convert(
     if kind == GATE:
         options = GateOptions(
             trees=trees, trues_only=trues_only, energy_window_kev=energy_window_kev, thresholds=by_quantity,
-            timing_seed=whole_number("--seed", seed, minimum=0) if draw_timing else None,
+            features=features, timing_seed=whole_number("--seed", seed, minimum=0) if draw_timing else None,
         )  # fmt: skip
         reader = GateReader(paths, options, scanner, classes, confusion)
     else:
@@ -126,7 +138,7 @@ def convert(
             time_unit=(time_unit or "ps").lower(), time_sign=time_sign and time_sign.lower(),
             length_unit=length_unit.lower(), columns={role.lower(): name for role, name in (columns or {}).items()},
             thresholds=by_quantity, first_crystal=first_crystal, energy_window_kev=energy_window_kev,
-            photopeak=photopeak, opener=open_petsys if kind == PETSYS else None,
+            features=features, photopeak=photopeak, opener=open_petsys if kind == PETSYS else None,
         )  # fmt: skip
         reader = TableReader(paths, form, scanner, classes)
     grid, repeats = grid or scanner.default_grid(), Repeats()
@@ -136,7 +148,7 @@ def convert(
     if attenuation_per_mm is not None:
         check_in_view(as_it_lay(attenuation_per_mm, grid.patient_position), scanner.positions_mm)
     parts: Iterable[Coincidences] = clock.timed(_with_progress(reader, progress))
-    if kind == GATE:
+    if kind == GATE and (timed_labels(classes) or not features):
         parts = (_digitised(part, classes) for part in parts)
     prompts, delayeds = write_streamed_scan(
         out, repeats.watching(parts), progress, classes=classes, confusion=confusion, scanner=reader.scanner,

@@ -8,6 +8,7 @@ from typing import cast
 import numpy as np
 
 from multitof.errors import InputError, naming, warn
+from multitof.forward.baselines import with_class_kernels
 from multitof.forward.build import forward_model
 from multitof.forward.listmode import ListModeModel
 from multitof.geometry.lines import Lines
@@ -38,11 +39,12 @@ def save(path: PathLike, scan: Scan) -> None:
     scans.check_scan_name(path, SCAN_SUFFIXES)
     if is_castor(path):
         with naming(path):
+            scan = with_class_kernels(scan)
             write_castor(path, scan, _listings(path, scan))
     elif Path(path).suffix.lower() == ".csv":
         write_table(path, scan)
     else:
-        scans.save(path, scan)
+        scans.save(path, with_class_kernels(scan) if Path(path).suffix.lower() == ".petsird" else scan)
 
 
 def _listings(path: PathLike, scan: Scan) -> list[Listing]:

@@ -108,6 +108,23 @@ def test_a_branch_of_each_detection_gives_the_classes_in_the_stored_order(cli):
     assert (events.label == 2 * (events.start[:, 1] < 0) + (events.end[:, 1] < 0)).all()
 
 
+def test_features_are_kept_in_the_stored_order_and_the_times_without_a_kernel(cli):
+    write_root("a.root", Coincidences=branches(), delay=branches(count=200, seed=1, delay_ns=500))
+    cli("convert", "a.root", "--scanner", "deep.toml", "--features", "globalPosY", "--out", "raw.h5")
+    assert_at_the_source(scan := mt.load("raw.h5"))
+    for events in (scan.events, scan.delayeds):
+        assert events.features["globalPosY"] == pytest.approx(np.c_[events.start[:, 1], events.end[:, 1]], abs=12)
+
+
+def test_drawn_timing_draws_the_features_too(cli):
+    write_root("a.root", Coincidences=branches())
+    cli("convert", "a.root", *OPTIONS)
+    cli("convert", "a.root", "--scanner", "deep.toml", "--classes", "rise_time", "--draw-timing", "--out", "drawn.h5")
+    drawn = mt.load("drawn.h5").events
+    errors_ps = (drawn.tof_mm - mt.load("raw.h5").events.tof_mm) / 0.149896
+    assert np.polyfit(drawn.shift_ps, errors_ps, 1)[0] == pytest.approx(1, abs=0.06)
+
+
 @pytest.mark.parametrize(
     ("change", "cause"),
     [

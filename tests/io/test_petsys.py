@@ -41,6 +41,14 @@ def assert_holds_the_events(path="raw.h5"):
     assert events.time_s == pytest.approx(np.arange(300) * 1e-3, abs=1e-6)
 
 
+def test_features_need_no_kernel(cli):
+    files.write(Path("run.ldat"), "binary", MADE)
+    cli("convert", "run.ldat", "--scanner", "s.toml", "--features", "energy,hits", "--out", "raw.h5")
+    assert_holds_the_events()
+    features = mt.load("raw.h5").events.features
+    assert features["hits"].tolist() == [list(map(len, pair)) for pair in MADE] and features["energy"].min() > 0
+
+
 @pytest.mark.parametrize("form", NAMES)
 @pytest.mark.slow
 def test_each_form_gives_its_coincidences(cli, form):

@@ -67,7 +67,7 @@ def test_histograms_mirrors_and_confusion_in_any_letter_case(tmp_path):
         ('of = "prompt"', 'of = "other"', "no class named"),
         ("0.9", "0.8", "row 0 must sum to 1"),
         ('name = "prompt"', "fraction = 0,25", "not valid TOML.*line 4"),
-        ("confusion =", "version = 3\nconfusion =", "version"),
+        ("confusion =", "version = 4\nconfusion =", "version"),
     ],
 )
 def test_mistakes_name_the_file_and_the_key(tmp_path, old, new, cause):

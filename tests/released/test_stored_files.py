@@ -104,6 +104,21 @@ def test_version_4_files_open_whole():
         assert each.efficiencies[:2, 0].tolist() == [0, 0.75]
 
 
+def test_files_with_features_open_whole():
+    scan, (classes, _) = (
+        mt.load(HERE / "scan_version_4_with_features.h5"),
+        mt.load_classes(HERE / "classes_version_3.toml"),
+    )
+    assert scan.events.features["rise"].tolist() == [[1, 2], [3, 2]] and tuple(scan.classes) == classes
+    assert scan.delayeds.features["rise"].tolist() == [[1, 2]] and scan.events.line_background.tolist() == [4, 8]
+    assert scan.events.shift_ps == pytest.approx([-50, 50], abs=0.01)
+    assert scan.events.fwhm_ps == pytest.approx([200, 200], abs=0.1)
+    graded = mt.load(
+        HERE / "scan_version_4_with_features.h5", classes=mt.load_classes(HERE / "grades_version_3.toml")[0]
+    )
+    assert graded.events.label.tolist() == [1, 3] and graded.events.shift_ps is None
+
+
 def test_an_older_scan_is_one_interval():
     assert timeline_of(mt.load(HERE / "scan_version_3.h5")).intervals == [(0, 10)]
 

@@ -13,6 +13,7 @@ from multitof.cli.outputs import check_output
 from multitof.corrections.absolute import require_map
 from multitof.errors import InputError, naming, one_of
 from multitof.export import SCAN_SUFFIXES, save
+from multitof.forward.baselines import with_class_kernels
 from multitof.forward.build import forward_model
 from multitof.forward.histogram import histogram, mult_factors
 from multitof.geometry.axes import GATE_WORLD, LPS_SIGNS
@@ -50,6 +51,9 @@ def convert(
         bool, _events("Put each channel's photopeak at 511 keV, and cut by energy.", "--photopeak")
     ] = False,
     time_offsets: Annotated[Path | None, _events("How late each channel is, in ps.", metavar="FILE")] = None,
+    features: Annotated[
+        list[str] | None, _events("Keep NAME1 and NAME2 of each hit, for calibrate. Repeatable.", metavar="NAME,NAME")
+    ] = None,
     threshold_column: Annotated[
         str | None, _events("Classify by this quantity, or by NAME1 and NAME2.", metavar="NAME")
     ] = None,
@@ -98,7 +102,7 @@ def convert(
     """Turn PETsys' or GATE's output or tables into a scan, or a scan into another format or into sinograms.
 
     A table has the columns dt, or time1 and time2; crystal1 and crystal2, channel1 and channel2, or x1 y1 z1 x2 y2 z2;
-    and label. It may add time_s, energy1 and energy2, delayed, counts and background.
+    and label. It may add time_s, energy1 and energy2, delayed, counts, background, shift_ps and fwhm_ps.
     """
     kind = conversion.kind_of(sources, dict(locals()))
     check_output(out)
@@ -127,19 +131,21 @@ def convert(
         echo(f"wrote {', '.join(map(str, written))}{bins}")
         return
 
-    if scanner is None or given is None:
+    if scanner is None or (given is None and not features):
         needs = (
             "a table needs --scanner, --time-unit, --time-sign for dt,"
             if kind == conversion.TABLE
             else f"{kind} needs --scanner,"
         )
-        raise InputError(f"{sources[0]}: {needs} and --ctr or --classes")
+        raise InputError(f"{sources[0]}: {needs} and --ctr or --classes, or --features")
     if units is not None:
         raise InputError(f"{sources[0]}: is {kind}; convert it to a scan first, and give --units to reconstruct")
     with memory_cap(memory):
         detector = load_scanner(scanner)
     prompts, delayeds, left_out = conversion.convert(
-        sources, out, detector, given[0], confusion=given[1], grid=grid.read(detector.default_grid()),
+        sources, out, detector, given and given[0], confusion=given and given[1],
+        features=[name.strip() for names in features or () for name in names.split(",")],
+        grid=grid.read(detector.default_grid()),
         attenuation_per_mm=given_map.read_map(position or (GATE_WORLD if kind == conversion.GATE else None)),
         patient_position=position, isotope=emitter, duration_s=duration, start_s=start, intervals_s=intervals_s,
         energy_window_kev=o.given_energy_window(energy_window), photopeak=photopeak, time_offsets=time_offsets,
@@ -162,7 +168,7 @@ def _isotope(name: str | None, half_life_s: float | None) -> Isotope | None:
 
 
 def _histogram(out: Path, scan: Scan, template: Path, progress: bool) -> list[Path]:
-    header = SinogramHeader.read(template)
+    header, scan = SinogramHeader.read(template), with_class_kernels(scan)
     for path in (*paths_by_class(out, scan.classes), factors_path(out)):
         check_output(path)
     if header.layout.tof_bin_mm is None:

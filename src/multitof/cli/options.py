@@ -81,7 +81,7 @@ class Classes:
         str | None, _model("Gaussian FWHM of each class in ps, fastest first; none for no timing.", metavar="PS,PS")
     ] = None
     classes_file: Annotated[
-        str | None, _model("In place of --ctr: any kernels, fractions and confusion.", "--classes", metavar="TOML|bgo")
+        str | None, _model("In place of --ctr: any kernels, fractions and confusion.", "--classes", metavar="TOML|NAME")
     ] = None
 
     def read(self, fractions: str | None = None) -> ClassesAndConfusion | None:

@@ -1,7 +1,7 @@
 """Timing classes in TOML. Scan files hold the same structure as JSON."""
 
 from collections.abc import Sequence
-from dataclasses import fields
+from dataclasses import asdict, fields
 from typing import Any, Literal
 
 import numpy as np
@@ -12,6 +12,7 @@ from multitof.errors import InputError, naming, one_of
 from multitof.io.templates import template_or_path
 from multitof.io.toml import Section, filled, read_toml, table_text, validate
 from multitof.model.classes import TimingClass, check_classes, check_confusion, crystal_offsets_ps
+from multitof.model.hit_timing import Curves, Grades, HitTiming
 from multitof.model.kernels import GaussianKernel, HistogramKernel, Kernel, LaplaceKernel, MixtureKernel, NoTiming
 from multitof.support.atomic import PathLike, write_text
 
@@ -47,11 +48,35 @@ class _ClassTable(Section):
     detector_kinds: tuple[tuple[int, int], ...] | None = None
 
 
+class _CurvesTable(Section):
+    features: list[str]
+    knots: list[list[float]]
+    walk_ps: list[float]
+    log_spread: list[float]
+    tail_logit: list[float]
+    shares: list[float] | None = None
+
+
+class _HitTimingTable(Section):
+    curves: list[_CurvesTable]
+    tail_share: float = HitTiming.tail_share
+    tail_width: float = HitTiming.tail_width
+    tail_delay: float = HitTiming.tail_delay
+
+
+class _GradesTable(Section):
+    feature: str
+    thresholds: list[float]
+    fast_when: str = Grades.fast_when
+
+
 class _ClassesFile(Section):
-    version: Literal[1, 2] = 2
+    version: Literal[1, 2, 3] = 3
     classes: list[_ClassTable] = Field(alias="class")
     confusion: list[list[float]] | None = None
     crystal_offsets_ps: tuple[float, ...] | None = None
+    hit_timing: _HitTimingTable | None = None
+    grades: _GradesTable | None = None
 
 
 ClassesAndConfusion = tuple[tuple[TimingClass, ...], np.ndarray | None]
@@ -61,7 +86,7 @@ def load_classes(source: PathLike) -> ClassesAndConfusion:
     """Read timing classes, and their confusion matrix or None.
 
     Args:
-        source: A classes TOML file, or `"bgo"` for the shipped example.
+        source: A classes TOML file, or `"bgo"` or `"rise_time"` for a shipped example.
     """
     path = template_or_path(source, "_classes.toml")
     with naming(path):
@@ -75,12 +100,30 @@ def classes_from_dict(table: Any) -> ClassesAndConfusion:
 def classes_to_dict(classes: Sequence[TimingClass], confusion: np.ndarray | None) -> dict[str, Any]:
     tables = [{**vars(item), "kernel": _kernel_to_dict(item.kernel)} for item in classes]
     for table in tables:
-        del table["crystal_offsets_ps"]
+        del table["crystal_offsets_ps"], table["from_features"]
     return {
         "class": tables,
         "confusion": None if confusion is None else confusion.tolist(),
         "crystal_offsets_ps": crystal_offsets_ps(classes),
+        **_rule_to_dict(classes[0].from_features),
     }
+
+
+def _rule_to_dict(rule: HitTiming | Grades | None) -> dict[str, Any]:
+    if isinstance(rule, HitTiming):
+        return {"hit_timing": asdict(rule) | {"curves": [filled(asdict(each)) for each in rule.curves]}}
+    return {} if rule is None else {"grades": asdict(rule)}
+
+
+def _rule(file: _ClassesFile) -> HitTiming | Grades | None:
+    if file.hit_timing is None:
+        with naming("grades"):
+            return None if file.grades is None else Grades(**file.grades.model_dump())
+    if file.grades is not None:
+        raise InputError("give hit_timing or grades, not both")
+    with naming("hit_timing"):
+        curves = [Curves(**each.model_dump()) for each in file.hit_timing.curves]
+        return HitTiming(curves, **file.hit_timing.model_dump(exclude={"curves"}))
 
 
 def save_classes(path: PathLike, classes: Sequence[TimingClass], confusion: ArrayLike | None = None) -> None:
@@ -111,17 +154,16 @@ def classes_text(classes: Sequence[TimingClass], confusion: ArrayLike | None = N
             del table["kernel"]
             table["mirror_of"] = twins[0]
     tables = [filled({"name": table["name"]} | table) for table in content.pop("class")]
-    return table_text({"version": 2} | content | {"class": tables})
+    return table_text({"version": 3} | content | {"class": tables})
 
 
 def _build(file: _ClassesFile) -> ClassesAndConfusion:
     classes = []
+    shared: dict[str, Any] = {"crystal_offsets_ps": file.crystal_offsets_ps, "from_features": _rule(file)}
     for index, table in enumerate(file.classes):
         with naming(f"class[{index}]"):
-            others = table.model_dump(exclude={"kernel", "mirror_of"})
-            classes.append(
-                TimingClass(_class_kernel(table, file.classes), crystal_offsets_ps=file.crystal_offsets_ps, **others)
-            )
+            others = table.model_dump(exclude={"kernel", "mirror_of"}) | shared
+            classes.append(TimingClass(_class_kernel(table, file.classes), **others))
     confusion = None if file.confusion is None else check_confusion(file.confusion, len(classes))
     return check_classes(classes), confusion
 

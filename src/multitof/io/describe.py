@@ -10,10 +10,11 @@ from multitof.geometry.grid import Image
 from multitof.io.interfile.sinogram import open_sinogram
 from multitof.io.interfile.sinogram_header import RESOLUTION, SinogramHeader
 from multitof.model.events import Events, chunks_of, count_of, has_column
-from multitof.model.kernels import MM_PER_PS, GaussianKernel, Kernel, is_timed
+from multitof.model.kernels import MM_PER_PS, GaussianKernel, Kernel, full_width_ps, is_timed, peak_mm
 from multitof.model.scan import Corrections, Scan
 from multitof.model.stored_events import column_parts
 from multitof.model.timeline import describe_intervals, timeline_of
+from multitof.support.sampling import FEW_ROWS, spread_rows
 
 _BARS = " .:-=+*#%@"
 _HISTOGRAM_BINS = 41
@@ -48,6 +49,7 @@ def describe_scan(scan: Scan) -> Iterator[str]:
                 rates = _binned(each, "time_s", (0, scan.duration_s), len(counts)).sum(axis=0)
                 peak = rates.max() * _HISTOGRAM_BINS / scan.duration_s
                 yield f"  count rate 0 s |{_bars(rates)}| {scan.duration_s:.4g} s, up to {peak:,.0f} {name} a second"
+    yield from _describe_own_timing(events[spread_rows(len(events), FEW_ROWS)]) if len(events) else ()
     if scan.confusion is not None:
         yield f"confusion:   {scan.confusion.round(4).tolist()}"
     reach_mm = max(float(np.abs(tof_mm).max(initial=0)) for _, tof_mm in column_parts(events, "tof_mm")) or 1.0
@@ -57,6 +59,13 @@ def describe_scan(scan: Scan) -> Iterator[str]:
         yield f"class {label} {printable(item.name)}".rstrip() + f": {describe_kernel(item.kernel)}"
         yield f"  {counts[label]:,.0f} counts, fraction {counts[label] / (counts.sum() or 1):.4f}{given}"
         yield _histogram(by_position[label], reach_mm)
+
+
+def _describe_own_timing(events: Events) -> Iterator[str]:
+    columns = {f"feature {printable(name)}": pairs for name, pairs in (events.features or {}).items()}
+    for name, values in (columns | {"own shift_ps": events.shift_ps, "own fwhm_ps": events.fwhm_ps}).items():
+        if values is not None:
+            yield "{}: median {:.4g}, 90 % from {:.4g} to {:.4g}".format(name, *np.quantile(values, [0.5, 0.05, 0.95]))
 
 
 def _binned(events: Events, column: str, span: tuple[float, float], labels: int) -> np.ndarray:
@@ -119,12 +128,11 @@ def describe_frames(images: Iterable[Image]) -> Iterator[str]:
 def describe_kernel(kernel: Kernel) -> str:
     if not is_timed(kernel):
         return "no timing"
-    if isinstance(kernel, GaussianKernel):
-        return f"Gaussian, FWHM {kernel.fwhm_ps:.4g} ps" + (
-            f", shifted by {kernel.shift_ps:g} ps" if kernel.shift_ps else ""
-        )
-    low, middle, high = (round(kernel.quantile_mm(share) / MM_PER_PS) for share in (0.05, 0.5, 0.95))
-    return f"{type(kernel).__name__}, median {middle} ps, 90 % from {low} to {high} ps"
+    widths = f"FWHM {full_width_ps(kernel):.4g} ps, FWTM {full_width_ps(kernel, 0.1):.0f} ps"
+    shift_ps = kernel.shift_ps if isinstance(kernel, GaussianKernel) else round(peak_mm(kernel) / MM_PER_PS)
+    return f"{type(kernel).__name__.removesuffix('Kernel')}, {widths}" + f", shifted by {shift_ps:g} ps" * bool(
+        shift_ps
+    )
 
 
 def _histogram(counts: np.ndarray, reach_mm: float) -> str:

@@ -22,6 +22,7 @@ from multitof.io.stored_columns import CAN_STAY_IN_FILE, FileColumns, events_fro
 from multitof.model.events import Coincidences, Events, chunks_of, columns_of, count_of
 from multitof.model.scan import Corrections, Scan, duration_up_to
 from multitof.model.stored_events import StoredEvents
+from multitof.model.timing_rule import labelled_by_features, timed_by_features
 from multitof.physics.isotopes import Isotope
 from multitof.support import limits
 from multitof.support.atomic import PathLike
@@ -96,8 +97,14 @@ def write_streamed_scan(path: PathLike, parts: Iterable[Coincidences], progress:
     with progress_bar("writing", None, progress, "event") as bar:
         first = next(stream := counted())
         scan = Scan(events=first.prompts, delayeds=first.delayeds, **model)
-        write_scan(path, scan, stream, may_go_on=model.get("duration_s") is None)
+        more = stream if scan.timed_by is None else (_timed_like(scan, part) for part in stream)
+        write_scan(path, scan, more, may_go_on=model.get("duration_s") is None)
     return totals[0], totals[1]
+
+
+def _timed_like(scan: Scan, part: Coincidences) -> Coincidences:
+    delayeds = part.delayeds and labelled_by_features(scan.classes, part.delayeds)
+    return Coincidences(timed_by_features(scan.classes, part.prompts) if part.prompts else part.prompts, delayeds)
 
 
 def read_scan(path: PathLike, rows: slice = slice(None)) -> Scan:
@@ -124,6 +131,7 @@ def read_scan(path: PathLike, rows: slice = slice(None)) -> Scan:
             isotope=Isotope(**json.loads(file.attrs["isotope"])) if "isotope" in file.attrs else None,
             duration_s=file.attrs.get("duration_s"),
             intervals_s=get(file, "intervals_s", _MAX_VALUES).tolist() if "intervals_s" in file else None,
+            timed_by=None if classes[0].from_features is None else classes,
             is_scatter_free=bool(file.attrs.get("is_scatter_free")),
             alive_fractions=get_optional(file, "alive_fractions", _MAX_VALUES),
         )

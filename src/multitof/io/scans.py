@@ -68,13 +68,15 @@ def _read(path: PathLike, classes: Sequence[TimingClass] | None, gets_map: bool,
 def _with_classes(scan: Scan, classes: Sequence[TimingClass] | None) -> Scan:
     if classes is None:
         return scan
-    if len(classes) != len(scan.classes):
-        raise InputError(f"has {len(scan.classes)} classes, not {len(classes)}")
-    return replace(scan, classes=[_laid_over(new, old) for new, old in zip(classes, scan.classes, strict=True)])
+    if len(classes) == len(scan.classes):
+        return scan.with_classes([_laid_over(new, old) for new, old in zip(classes, scan.classes, strict=True)])
+    shared = replace(scan.classes[0], name="", fraction=None, background_share=None, detector_kinds=None)
+    return scan.with_classes([_laid_over(new, shared) for new in classes])
 
 
 def _laid_over(new: TimingClass, old: TimingClass) -> TimingClass:
-    return replace(old, **{name: value for name, value in vars(new).items() if value not in (None, "")})
+    given = {name: value for name, value in vars(new).items() if value not in (None, "")}
+    return replace(replace(old, from_features=None), **given)
 
 
 def check_scan_name(path: PathLike, suffixes: Sequence[str] = SCAN_SUFFIXES) -> None:

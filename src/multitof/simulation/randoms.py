@@ -9,13 +9,14 @@ from multitof.geometry.pairs import pair_efficiencies, partner_sums
 from multitof.geometry.scanner import Scanner
 from multitof.model.classes import ResolvedClass
 from multitof.model.events import Events
-from multitof.model.timing_draws import draw_labels
+from multitof.model.timing_draws import draw_features, draw_labels
 
 
 def draw_randoms(scanner: Scanner, classes: Sequence[ResolvedClass], count: int, rng: np.random.Generator) -> Events:
     crystals, tof_mm = random_pairs(scanner, rng, count), rng.uniform(*_window_mm(scanner, classes), count)
     labels = draw_labels(rng, [item.background_share for item in classes], count)
-    return Events.from_crystals(scanner.positions_mm, crystals, tof_mm, labels)
+    features = draw_features(rng, classes, count)
+    return Events.from_crystals(scanner.positions_mm, crystals, tof_mm, labels, features=features)
 
 
 def add_randoms(
@@ -27,9 +28,13 @@ def add_randoms(
     crystals, tof_mm, labels = (
         np.concatenate([getattr(part, name) for part in parts]) for name in ("crystals", "tof_mm", "label")
     )
-    background = pair_probabilities(scanner, crystals) * np.float32(count / (high - low))
+    on_lines = pair_probabilities(scanner, crystals)
+    background = on_lines * np.float32(count / (high - low))
     background[(tof_mm < low) | (tof_mm > high)] = 0
     mixed = Events.from_crystals(scanner.positions_mm, crystals, tof_mm, labels, background=background)
+    mixed = mixed.replace(line_background=on_lines * np.float32(count))
+    if events.feature_table is not None:
+        mixed = mixed.replace(feature_table=np.append(events.feature_table, parts[1].feature_table))  # type: ignore[arg-type]
     if times_s is not None:
         mixed = mixed.replace(time_s=np.append(events.time_s, times_s))  # type: ignore[arg-type]
     return mixed[rng.permutation(len(mixed))]

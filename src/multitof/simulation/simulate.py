@@ -19,8 +19,9 @@ from multitof.model.classes import (
     resolve_classes,
 )
 from multitof.model.events import Events
+from multitof.model.hit_timing import Features
 from multitof.model.scan import Scan
-from multitof.model.timing_draws import add_timing_errors, digitise
+from multitof.model.timing_draws import add_timing_errors, digitise, draw_features
 from multitof.physics.isotopes import Isotope, isotope_of
 from multitof.simulation.clock import draw_times
 from multitof.simulation.phantom import Phantom
@@ -47,7 +48,8 @@ def simulate(
     Args:
         phantom: The activity and the attenuation.
         scanner: One that has a layout. Its crystals' depth and its greatest ring difference are simulated.
-        classes: Each needs a fraction. Their TOF bins, windows and crystal offsets are applied.
+        classes: Each needs a fraction. Their TOF bins, windows and crystal offsets are applied. With
+            `from_features`, each hit draws its features, and these move and scale its class's kernel.
         events: True coincidences, before any TOF window or dead time drops some.
         seed: The same seed gives the same scan, whatever the thread count.
         randoms_fraction: Randoms are added until they make up this share of all events.
@@ -90,7 +92,7 @@ def simulate(
         detected, randoms = detected[times.is_kept].replace(time_s=times.pairs_s), len(times.randoms_s)
         decays *= times.is_kept.mean()
     if randoms:
-        labelled = resolve_classes(classes, [], matrix)
+        labelled = [replace(c, from_features=classes[0].from_features) for c in resolve_classes(classes, [], matrix)]
         detected = add_randoms(detected, scanner, labelled, randoms, rng, times and times.randoms_s)
         if delayeds:
             detected = detected.replace(background=None)
@@ -115,6 +117,7 @@ def coincidences(
     """The events, which of them are true ones, and the decays that it took."""
     seeds = seed.spawn(math.ceil(trues / _EVENTS_PER_BLOCK))
     blocks: list[tuple[np.ndarray, ...]] = [()] * len(seeds)
+    features: list[Features] = [{}] * len(seeds)
     decays = np.zeros(len(seeds))
     threads = thread_count(len(seeds))
 
@@ -123,10 +126,13 @@ def coincidences(
             rng, count = np.random.default_rng(seeds[block]), min(_EVENTS_PER_BLOCK, trues - block * _EVENTS_PER_BLOCK)
             crystals, tof_mm, is_true, decays[block] = transport.detect(rng, count)
             tof_mm += offsets_mm(classes, crystals)
-            blocks[block] = crystals, tof_mm, add_timing_errors(rng, tof_mm, classes, confusion), is_true
+            features[block] = draw_features(rng, classes, len(tof_mm)) or {}
+            label = add_timing_errors(rng, tof_mm, classes, confusion, features=features[block])
+            blocks[block] = crystals, tof_mm, label, is_true
             bar.update(count)
 
     with progress_bar("simulation", trues, progress, "event") as bar:
         on_threads(work, threads)
     *columns, is_true = map(np.concatenate, zip(*blocks, strict=True))
-    return Events.from_crystals(scanner.positions_mm, *columns), is_true, float(decays.sum())
+    joined = {name: np.concatenate([part[name] for part in features]) for name in features[0]}
+    return Events.from_crystals(scanner.positions_mm, *columns, features=joined), is_true, float(decays.sum())

@@ -20,9 +20,11 @@ from multitof.io.gate.run import Span, motion_of, warn_of_unequal_times
 from multitof.io.gate.truth import are_true, truth_branches
 from multitof.io.tables.cells import Cells
 from multitof.io.tables.events import coarsest_step_mm
+from multitof.io.tables.features import feature_columns, features_of
 from multitof.io.tables.thresholds import Thresholds
 from multitof.model.classes import TimingClass, check_offsets, given_fractions, offsets_mm
 from multitof.model.events import Events
+from multitof.model.hit_timing import Grades, HitTiming
 from multitof.model.timing_draws import add_timing_errors
 from multitof.physics.compton import ANNIHILATION_KEV
 from multitof.physics.materials import check_energy_window
@@ -44,6 +46,7 @@ class GateOptions:
         energy_window_kev: In place of the scanner's.
         timing_seed: If given, each event gets a class and a timing error that are drawn with it.
         thresholds: Classes by a branch.
+        features: What is kept of each hit, by the stem of its two branches.
     """
 
     trees: Sequence[str] = ()
@@ -51,6 +54,7 @@ class GateOptions:
     energy_window_kev: tuple[float, ...] | None = None
     timing_seed: int | None = None
     thresholds: Thresholds | None = None
+    features: Sequence[str] = ()
 
 
 class GateReader:
@@ -109,8 +113,9 @@ class GateReader:
         with naming(collection):
             others = truth_branches(collection) if options.trues_only else {}
             others |= options.thresholds.columns(collection.table, len(self._classes)) if options.thresholds else {}
+            others |= feature_columns(options.features)
             span = self._spans[collection] = Span()
-            step_mm, efficiencies = coarsest_step_mm(self._classes), efficiencies_of(self.scanner)
+            step_mm, efficiencies = coarsest_step_mm(self._classes, options.features), efficiencies_of(self.scanner)
             for cells in collection.read(roles, others):
                 tof_mm = collection.tof_mm(cells, step_mm)
                 span.add(clock_s := collection.clock_s(cells))
@@ -151,17 +156,23 @@ class GateReader:
         """GATE may put the earlier detection first, which would bias all that is fitted along 1 → 2."""
         swapped = crystals[:, 0] > crystals[:, 1]
         crystals, tof_mm = np.sort(crystals[kept]), np.where(swapped, -tof_mm, tof_mm)[kept]
-        label = None
-        if (thresholds := self._options.thresholds) is not None:
+        label, rule = None, self._classes[0].from_features
+        features = {name: pairs[kept] for name, pairs in features_of(cells, self._options.features, swapped).items()}
+        if isinstance(rule, Grades) and rule.feature in features:
+            label = rule.labels(features)
+        elif (thresholds := self._options.thresholds) is not None:
             label = thresholds.labels(cells, self._classes, swapped)[kept]
         if self._options.timing_seed is not None:
-            label = add_timing_errors(self._rng, tof_mm, self._classes, self._confusion, label)
+            if isinstance(rule, HitTiming) and not features.keys() >= set(rule.features):
+                features = rule.drawn(self._rng, len(tof_mm)) | features
+            label = add_timing_errors(self._rng, tof_mm, self._classes, self._confusion, label, features)
             tof_mm += offsets_mm(self._classes, crystals)
-        return Events.from_crystals(self.scanner.positions_mm, crystals, tof_mm, label)
+        return Events.from_crystals(self.scanner.positions_mm, crystals, tof_mm, label, features=features)
 
 
 def _check_labelling(options: GateOptions, classes: Sequence[TimingClass]) -> None:
-    if len(classes) == 1 or options.thresholds is not None:
+    is_graded = isinstance(rule := classes[0].from_features, Grades) and rule.feature in options.features
+    if len(classes) == 1 or options.thresholds is not None or is_graded:
         return
     if options.timing_seed is None:
         raise InputError(

@@ -18,8 +18,9 @@ from multitof.geometry.modules import ModuleLayout
 from multitof.geometry.pairs import element_numbers, pair_efficiencies
 from multitof.geometry.scanner import NO_COINCIDENCE, Scanner
 from multitof.model.classes import ResolvedClass, TimingClass, crystal_offsets_ps, resolve_classes
-from multitof.model.events import Events
+from multitof.model.events import Events, has_column
 from multitof.model.kernels import MM_PER_PS, GaussianKernel
+from multitof.model.own_kernels import has_own_kernels
 from multitof.model.scan import Scan
 from multitof.support.atomic import PathLike, atomic_path
 
@@ -37,6 +38,7 @@ def write_petsird(path: PathLike, scan: Scan) -> None:
         layout = _check_expressible(scan)
     lost = {
         "the attenuation map": scan.attenuation_per_mm is not None,
+        "the features": has_column(scan.events, "features"),
         "the isotope": scan.isotope is not None,
         "the dead time": scan.alive_fractions is not None or bool(scan.scanner.dead_time_s),
         "the intervals": scan.intervals_s is not None,
@@ -66,6 +68,7 @@ def _check_expressible(scan: Scan) -> ModuleLayout:
         "kernels other than centred Gaussians": any(
             not isinstance(item.kernel, GaussianKernel) or item.kernel.shift_ps for item in scan.classes
         ),
+        "a kernel for each event": has_own_kernels(scan.events),
         "crystal offsets": crystal_offsets_ps(scan.classes) is not None,
         "a confusion matrix": scan.confusion is not None,
         "counts or a background per event": scan.events.counts is not None or scan.events.background is not None,

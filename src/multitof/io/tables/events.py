@@ -5,6 +5,7 @@ from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -15,10 +16,12 @@ from multitof.io.tables.cells import Cells
 from multitof.io.tables.columns import Table, comparable
 from multitof.io.tables.detections import CHANNELS, COORDINATES, CRYSTALS, MM_PER_LENGTH_UNIT, CrystalReader, points_mm
 from multitof.io.tables.energies import EnergyCut, find_photopeaks
+from multitof.io.tables.features import feature_columns, features_of
 from multitof.io.tables.opening import open_table, warn_of_ignored
 from multitof.io.tables.thresholds import Thresholds
 from multitof.model.classes import TimingClass, timed_labels
 from multitof.model.events import Events, count_of
+from multitof.model.hit_timing import Grades
 from multitof.model.kernels import MM_PER_PS, equivalent_fwhm_ps
 from multitof.physics.materials import USUAL_WINDOW_KEV, check_energy_window
 
@@ -28,8 +31,9 @@ TIME_SIGNS = {"t1-t2": 1.0, "t2-t1": -1.0}
 # Time stamps that step by this share of a kernel's FWHM widen it by under 1 %.
 _COARSEST_SHARE, _ALWAYS_FINE_PS = 1 / 8, 20.0
 _TIMES, _ENERGIES = ("time1", "time2"), ("energy1", "energy2")
-_AMOUNTS = ("counts", "background", "class_background", "class_randoms")
-_OPTIONAL = (*_AMOUNTS, "delayed", "time_s")
+_AMOUNTS = ("counts", "background", "class_background", "class_randoms", "line_background")
+_OWN_KERNEL = ("shift_ps", "fwhm_ps")
+_OPTIONAL = (*_AMOUNTS, *_OWN_KERNEL, "delayed", "time_s")
 _ROLES = (*CRYSTALS, *CHANNELS, *COORDINATES, "dt", *_TIMES, *_ENERGIES, "label", *_OPTIONAL)
 _RISING, _LEAST_SPAN_S = 0.7, 1e-5
 
@@ -42,6 +46,7 @@ class TableFormat:
         time_sign: What the column `dt` is. Two time stamps need none.
         columns: The table's own name for any role.
         thresholds: Classes by a quantity, in place of a label.
+        features: What is kept of each hit, by the stem of its two columns.
         first_crystal: The index of the first crystal.
         energy_window_kev, photopeak: Either asks for a cut by energy.
         opener: For a format whose columns are known, in place of the one that the file's name says.
@@ -52,6 +57,7 @@ class TableFormat:
     length_unit: str = "mm"
     columns: Mapping[str, str] = field(default_factory=dict)
     thresholds: Thresholds | None = None
+    features: Sequence[str] = ()
     first_crystal: int = 0
     energy_window_kev: tuple[float, float] | None = None
     photopeak: bool = False
@@ -68,6 +74,9 @@ class TableFormat:
     @property
     def cuts_energies(self) -> bool:
         return self.photopeak or self.energy_window_kev is not None
+
+    def reads_times(self, classes: Sequence[TimingClass]) -> bool:
+        return bool(self.features or timed_labels(classes))
 
     def name_of(self, role: str) -> str:
         return self.columns.get(role, role)
@@ -109,7 +118,7 @@ class TableReader:
         form, is_empty = self._form, True
         places = [form.name_of(role) for role in (*CRYSTALS, *CHANNELS, *COORDINATES)]
         keys = list(
-            map(form.name_of, ("dt", "time1") if timed_labels(self._classes) else ("crystal1", "channel1", "x1"))
+            map(form.name_of, ("dt", "time1") if form.reads_times(self._classes) else ("crystal1", "channel1", "x1"))
         )
         table = (
             form.opener(path) if form.opener else open_table(path, keys, places, "give your own names with --column")
@@ -165,7 +174,7 @@ class TableReader:
         if "dt" in cells.columns:
             tof_mm = cells.numbers("dt") * (TIME_SIGNS[str(form.time_sign)] * mm_per_unit)
         elif "time2" in cells.columns:
-            least = coarsest_step_mm(classes) / (mm_per_unit or 1)
+            least = coarsest_step_mm(classes, form.features) / (mm_per_unit or 1)
             tof_mm = cells.difference("time1", "time2", least, "store whole numbers, or dt") * mm_per_unit
         else:
             tof_mm = np.zeros(len(next(iter(cells.columns.values()))))
@@ -173,9 +182,20 @@ class TableReader:
         for role, values in amounts.items():
             cells.require(role, values >= 0, "is negative")
         label = _labels(cells, classes) if form.thresholds is None else form.thresholds.labels(cells, classes)
+        columns: dict[str, Any] = amounts | _own_kernels(cells) | {"features": features_of(cells, form.features)}
         if COORDINATES[0] in cells.columns:
-            return Events(*points_mm(cells, form.length_unit, self.scanner), tof_mm, label).replace(**amounts)
-        return Events.from_crystals(self.scanner.positions_mm, self._crystals(cells), tof_mm, label).replace(**amounts)
+            return Events(*points_mm(cells, form.length_unit, self.scanner), tof_mm, label).replace(**columns)
+        return Events.from_crystals(self.scanner.positions_mm, self._crystals(cells), tof_mm, label, **columns)
+
+
+def _own_kernels(cells: Cells) -> dict[str, np.ndarray]:
+    """A delayed needs no width."""
+    columns = {role: cells.numbers(role) for role in _OWN_KERNEL if role in cells.columns}
+    if "fwhm_ps" in columns:
+        if "delayed" in cells.columns:
+            columns["fwhm_ps"] = np.where(cells.flags("delayed"), 1, columns["fwhm_ps"])
+        cells.require("fwhm_ps", columns["fwhm_ps"] > 0, "is not positive")
+    return columns
 
 
 def _refuse_uncut_energies(table: Table, form: TableFormat) -> None:
@@ -186,8 +206,10 @@ def _refuse_uncut_energies(table: Table, form: TableFormat) -> None:
         )
 
 
-def coarsest_step_mm(classes: Sequence[TimingClass]) -> float:
-    """That the time stamps may have."""
+def coarsest_step_mm(classes: Sequence[TimingClass], features: Sequence[str]) -> float:
+    """That the time stamps may have. With features, some hits may be much faster than any class."""
+    if features:
+        return _ALWAYS_FINE_PS * MM_PER_PS
     sharpest_ps = min((equivalent_fwhm_ps(classes[label].kernel) for label in timed_labels(classes)), default=np.inf)
     return max(_COARSEST_SHARE * sharpest_ps, _ALWAYS_FINE_PS) * MM_PER_PS
 
@@ -206,18 +228,22 @@ def _names(table: Table, form: TableFormat, classes: Sequence[TimingClass]) -> d
     if use_times and is_given("dt") and form.time_sign is not None and not form.columns.keys() & set(_TIMES):
         use_times = False
     times: Sequence[str] = _TIMES if use_times else ("dt",)
-    if not timed_labels(classes):
+    if not form.reads_times(classes):
         times = _TIMES[:1] if form.opener else ()
     if "dt" in times and form.time_sign is None:
         raise InputError("a table with a column dt needs --time-sign, which says whether dt is t1-t2 or t2-t1")
     kinds = [CHANNELS] if form.columns.keys() & set(CHANNELS) else [CRYSTALS, COORDINATES, CHANNELS]
     places = next((roles for roles in kinds if any(map(is_given, roles))), CRYSTALS)
     roles = [*times, *places, *filter(is_given, _OPTIONAL), *(_ENERGIES if form.cuts_energies else ())]
-    if form.thresholds is None and (len(classes) > 1 or is_given("label")):
+    features, rule = form.features, classes[0].from_features
+    is_graded = isinstance(rule, Grades) and (table.has(f"{rule.feature}1") or not is_given("label"))
+    if isinstance(rule, Grades) and not is_graded:  # The hardware has sorted the events.
+        features = [name for name in features if name != rule.feature]
+    if form.thresholds is None and not is_graded and (len(classes) > 1 or is_given("label")):
         if form.opener:
             raise InputError(f"PETsys gives no class; make them with --threshold-column from {', '.join(table.names)}")
         roles.append("label")
-    names = {role: form.name_of(role) for role in roles}
+    names = {role: form.name_of(role) for role in roles} | feature_columns(features)
     return names if form.thresholds is None else names | form.thresholds.columns(table, len(classes))
 
 

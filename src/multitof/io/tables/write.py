@@ -4,6 +4,7 @@ import csv
 
 import numpy as np
 
+from multitof.errors import InputError
 from multitof.io.tables.columns import ROWS_PER_CHUNK
 from multitof.io.tables.detections import COORDINATES, CRYSTALS
 from multitof.model.events import Events, columns_of
@@ -34,4 +35,10 @@ def _columns(events: Events) -> dict[str, np.ndarray]:
     columns = {} if events.crystals is None else dict(zip(CRYSTALS, events.crystals.T, strict=True))
     columns |= dict(zip(COORDINATES, np.hstack(events.lines.end_points()).T, strict=True))
     own = columns_of(events)
-    return columns | {"dt": own.pop("tof_mm") / np.float32(MM_PER_PS)} | own
+    own.pop("feature_table", None)
+    columns |= {"dt": own.pop("tof_mm") / np.float32(MM_PER_PS)} | own
+    for name, pairs in (events.features or {}).items():
+        if f"{name}1" in columns:
+            raise InputError(f"the feature {name} would take the name of the column {name}1; write a .h5 scan")
+        columns |= {f"{name}1": pairs[:, 0], f"{name}2": pairs[:, 1]}
+    return columns
