@@ -16,6 +16,7 @@ from multitof.calibration.findings import Comparison
 from multitof.calibration.misfit import AIR, Misfit
 from multitof.corrections.pilot import body_voxels
 from multitof.geometry.grid import ImageGrid
+from multitof.model.hit_timing import HitTiming
 from multitof.model.kernels import MM_PER_PS, equivalent_fwhm_ps, is_timed
 from multitof.support.atomic import PathLike, atomic_path
 
@@ -44,7 +45,10 @@ def _draw_comparison(axes: Axes, comparison: Comparison, *, is_log: bool = False
 
 
 def save_calibration_figure(path: PathLike, calibration: Calibration) -> None:
-    """For each class, the data against the fit, and the kernel itself."""
+    """For each class, the data against the fit, and the kernel itself. With features, their curves."""
+    if calibration.hits is not None:
+        save_figure(_curves_figure(calibration.hits, calibration.residuals[0]), path)
+        return
     timed = (item for item in calibration.classes if is_timed(item.kernel))
     shown = list(zip(timed, calibration.residuals, strict=True))[:_MAX_CLASSES_SHOWN]
     figure = Figure(figsize=(max(3.6 * len(shown), 6), 6.2), layout="constrained")
@@ -60,6 +64,28 @@ def save_calibration_figure(path: PathLike, calibration: Calibration) -> None:
     panels[0, 0].legend(loc="lower center")
     figure.suptitle("Above: TOF position minus the centre of its line's activity")
     save_figure(figure, path)
+
+
+def _curves_figure(rule: HitTiming, residuals: Comparison) -> Figure:
+    """A row for each feature, with the others at their medians."""
+    single = {each.features[0]: each for each in rule.curves if each.shares is not None}
+    medians = {name: np.interp(0.5, each.shares or (), each.knots[0]) for name, each in single.items()}
+    figure = Figure(figsize=(14, 0.4 + 3 * len(single)), layout="constrained")
+    panels = figure.subplots(len(single), 4, squeeze=False)
+    for row, (name, curves) in zip(panels, single.items(), strict=True):
+        values = np.append(np.linspace(curves.knots[0][0], curves.knots[0][-1], 200), medians[name])
+        walk_ps, spread, tail = rule.of_hits({n: np.full_like(values, v) for n, v in medians.items()} | {name: values})
+        shown = {"time walk (ps)": walk_ps - walk_ps[-1], "spread": spread / spread[-1], "share in the tail": tail}
+        for axes, (quantity, curve) in zip(row, shown.items(), strict=False):
+            axes.plot(values[:-1], curve[:-1], color="tab:red")
+            axes.axvspan(*np.interp([0.05, 0.95], curves.shares or (), curves.knots[0]), color="0.92")
+            axes.set(xlabel=_plain(name), ylabel=quantity)
+    _draw_comparison(panels[0, 3], residuals, is_log=True)
+    panels[0, 3].legend(loc="lower center")
+    for axes in panels[1:, 3]:
+        axes.set_axis_off()
+    figure.suptitle("A hit's walk and spread, against those of the median hit. 90 % of the hits lie in the grey band.")
+    return figure
 
 
 def save_check_report(path: PathLike, model_check: ModelCheck, title: str) -> None:

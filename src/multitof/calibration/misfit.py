@@ -17,7 +17,6 @@ from multitof.errors import InputError
 from multitof.forward.sample import Sample, WeightedLines
 from multitof.geometry.grid import Image, ImageGrid
 from multitof.geometry.resample import gaussian_filter
-from multitof.model.classes import timed_labels
 from multitof.projectors.lines import project_lines
 from multitof.projectors.profile import TofProfile
 from multitof.support.arrays import ratio, total
@@ -173,8 +172,7 @@ class Misfit:
         sample, voxel_mm = self.sample, max(self.image.grid.voxel_size)
         length_mm = float(np.linalg.norm(np.ptp(sample.detectors.positions_mm, axis=0))) / 2
         overfit = _OVERFIT * _voxels_covered(self.image.values * self.sensitivity.values) / total(self.trues)
-        for label in timed_labels(sample.classes):
-            item, rows = sample.classes[label], sample.rows_of(label)
+        for item, rows in sample.timed_parts():
             lines, bin_mm = sample.seen.lines.select(rows), item.tof_bin_mm or 0.0
             reach_mm = length_mm + max(np.abs(TofProfile(item.kernel).reach_mm()))
             low, high = np.clip((-reach_mm, reach_mm), *item.tof_window_mm or (-np.inf, np.inf))
@@ -192,7 +190,7 @@ class Misfit:
             measured = np.histogram(ranks, _RANK_EDGES, weights=weights.astype(float))[0]
             per_sigma_mm = 2 * math.sqrt(math.pi) * total(density * weights) / (total(weights) or 1)
             yield _comparison(
-                f"class {item.name or label}: TOF rank", (_RANK_EDGES[1:] + _RANK_EDGES[:-1]) / 2, measured,
+                f"class {item.name}: TOF rank", (_RANK_EDGES[1:] + _RANK_EDGES[:-1]) / 2, measured,
                 np.diff(_RANK_EDGES) * measured.sum(), weights,
                 math.hypot(TOLERANCE + _BLUR * (voxel_mm * per_sigma_mm) ** 2, overfit),
             )  # fmt: skip

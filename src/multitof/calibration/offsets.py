@@ -8,9 +8,8 @@ from multitof.forward.sample import Sample
 from multitof.geometry.channels import Channels
 from multitof.geometry.grid import Image
 from multitof.model.classes import timed_labels
-from multitof.model.kernels import MM_PER_PS, is_timed, middle_and_sigma_mm, stretched
-from multitof.projectors.lines import project_lines
-from multitof.projectors.profile import TofProfile
+from multitof.model.kernels import MM_PER_PS, is_timed, stretched
+from multitof.model.own_kernels import sigmas_mm
 from multitof.support.arrays import ratio, total
 
 _CG_STEPS, _PROBES = 100, 6
@@ -112,17 +111,13 @@ def centred(sample: Sample) -> Sample:
 def _scores(sample: Sample, image: Image) -> tuple[np.ndarray, np.ndarray]:
     """For each event, the slope of its log-likelihood against its offset, and the information that it carries."""
     scores, information = np.zeros((2, len(sample.counts)), np.float32)
-    for label in timed_labels(sample.classes):
-        item = sample.classes[label]
-        rows, sigma_mm = sample.rows_of(label), middle_and_sigma_mm(item.kernel)[1]
-        lines, reach_mm = sample.seen.lines.select(rows), 0.4 * max(sigma_mm, *image.grid.voxel_size)
-        profile, places_mm = TofProfile(item.kernel, item.tof_bin_mm), sample.tof_mm[rows]
-        before, after = (
-            project_lines(image, lines, profile, places_mm + np.float32(shift_mm)) / item.recorded_mm
-            for shift_mm in (-reach_mm, reach_mm)
-        )
+    reach_mm = 0.4 * np.maximum(sigmas_mm(sample.classes, sample.label, sample.stretch), max(image.grid.voxel_size))
+    reach_mm[np.isinf(reach_mm)] = 0
+    moved = [sample.projected(image, side * reach_mm) for side in (-1, 1)]
+    for _, rows in sample.timed_parts():
+        before, after = (each[rows] for each in moved)
         floor = ratio(sample.background[rows], sample.seen.factors[rows]) + STRAY_SHARE * before.mean(dtype=float)
-        scores[rows] = ratio((before - after) / (2 * reach_mm), (before + after) / 2 + floor)
+        scores[rows] = ratio((before - after) / (2 * reach_mm[rows]), (before + after) / 2 + floor)
         # Randoms on lines that miss the source must not seem to tie their crystals together.
         trues = sample.counts[rows] * np.square(ratio(before + after, before + after + 2 * floor))
         information[rows] = trues * (total(sample.counts[rows] * np.square(scores[rows])) / (total(trues) or 1))

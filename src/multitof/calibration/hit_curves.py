@@ -1,0 +1,99 @@
+"""Which curves the hits' timing may have, and how smooth held-out events want each."""
+
+from collections.abc import Sequence
+from itertools import combinations
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from multitof.errors import warn
+from multitof.model.hit_timing import Curves, Features
+
+_KNOTS, _PAIR_KNOTS, _PAIRED_FEATURES = 33, 7, 3
+# The share of the hits past each outermost knot.
+_OUTSIDE = 0.0005
+# Of a curve's roughness, over the information at one of its knots. The first holds the curve at 0.
+_WEIGHTS = (np.inf, *10.0 ** np.arange(5, -3, -1))
+# The smoother of two curves is kept unless the other gains more.
+_WORTH_NATS = 2.0
+
+
+def level_curves(features: Features) -> list[Curves]:
+    """For each feature that varies, and for each pair among the first few."""
+    varying = {}
+    for name, values in features.items():
+        if len(_knots(values, _KNOTS)) > 1:
+            varying[name] = values
+        else:
+            warn(f"the feature {name} is the same for all hits, so it is left out")
+    pairs = combinations(list(varying)[:_PAIRED_FEATURES], 2)
+    return [_level(names, varying) for names in (*((name,) for name in varying), *pairs)]
+
+
+def _knots(values: np.ndarray, count: int) -> np.ndarray:
+    """They are closest in rank at both ends, where a feature's values lie far apart."""
+    shares = 0.5 - (0.5 - _OUTSIDE) * np.cos(np.linspace(0, np.pi, count))
+    return np.unique(np.quantile(values, shares, method="inverted_cdf"))
+
+
+def _level(names: Sequence[str], features: Features) -> Curves:
+    knots = [_knots(features[name], _KNOTS if len(names) == 1 else _PAIR_KNOTS) for name in names]
+    zeros, shares = [0.0] * int(np.prod([len(row) for row in knots])), None
+    if len(names) == 1:
+        below = np.searchsorted(np.sort(features[names[0]], axis=None), knots[0]) / features[names[0]].size
+        shares = np.append(below[:-1], 1).round(5).tolist()
+    # A float32 is written with the fewest digits that give it back.
+    return Curves(names, [row.astype(str).astype(float).tolist() for row in knots], zeros, zeros, zeros, shares)
+
+
+def _roughness(curves: Curves) -> np.ndarray:
+    def differences(count: int, order: int) -> np.ndarray:
+        steps = np.diff(np.eye(count), order, axis=0)
+        return steps.T @ steps
+
+    if len(sizes := [len(row) for row in curves.knots]) == 1:
+        return differences(sizes[0], 2) + 1e-3 * differences(sizes[0], 1)
+    down, across = (differences(count, 1) + 0.05 * np.eye(count) for count in sizes)
+    return np.kron(down, np.eye(sizes[1])) + np.kron(np.eye(sizes[0]), across)
+
+
+class Smoothing:
+    """The values are the walks at all knots, then the spreads, the tails, and others that `spreads` alone holds.
+
+    Attributes:
+        spreads: How far from 0 each value may be expected, before any data.
+    """
+
+    def __init__(self, curves: Sequence[Curves], spreads: np.ndarray) -> None:
+        self._roughness, self._spreads = [_roughness(each) for each in curves] * 3, spreads
+        self._starts = np.cumsum([0, *map(len, self._roughness)])
+        self._weights = [1.0 if len(each.features) == 1 else np.inf for each in curves] * 3
+
+    @property
+    def is_free(self) -> np.ndarray:
+        """Marks the values that are not held at 0."""
+        of_curves = np.repeat(np.isfinite(self._weights), np.diff(self._starts))
+        return np.append(of_curves, self._spreads[len(of_curves) :] > 0)
+
+    def curvature(self, information: np.ndarray) -> np.ndarray:
+        """With the penalty, among the free values."""
+        usual = np.add.reduceat(information.diagonal()[: self._starts[-1]], self._starts[:-1]) / np.diff(self._starts)
+        weights, others = np.nan_to_num(self._weights, posinf=0) * usual, len(information) - self._starts[-1]
+        penalty = block_diag(*map(np.multiply, weights, self._roughness), np.zeros((others, others)))
+        return (information + penalty)[np.ix_(self.is_free, self.is_free)] + np.diag(self._spreads[self.is_free] ** -2)
+
+    def best_values(self, values: np.ndarray, slopes: np.ndarray, information: np.ndarray) -> np.ndarray:
+        """For each row of the log-likelihood's `slopes` at these `values`, where it is taken to be a parabola."""
+        wanted, best = information @ values + slopes, np.zeros_like(slopes)
+        best[:, self.is_free] = np.linalg.solve(self.curvature(information), wanted[:, self.is_free].T).T
+        return best
+
+    def choose(self, values: np.ndarray, slopes: np.ndarray, information: np.ndarray) -> None:
+        """`slopes` has a row for each of some equal parts of the events. Each part judges the fit of the others."""
+        of_part = information / len(slopes)
+        for curve in range(len(self._weights)):
+            gains = []
+            for self._weights[curve] in _WEIGHTS:
+                steps = self.best_values(values, slopes.sum(axis=0) - slopes, information - of_part) - values
+                gains.append(np.sum(steps * (slopes - steps @ of_part / 2)))
+            self._weights[curve] = _WEIGHTS[np.argmax(np.array(gains) > max(gains) - _WORTH_NATS)]
