@@ -30,6 +30,19 @@ def test_list_mode(tmp_path):
     assert len(scores) == len(list(tmp_path.glob("*.nii.gz"))) == 3 and min(scores.values()) > 18
 
 
+@pytest.mark.slow
+def test_own_mlem(tmp_path):
+    own, ours = scores_db(run("own_mlem.py", folder=tmp_path)).values()
+    assert own == pytest.approx(ours, abs=0.02) and own > 18
+
+
+@pytest.mark.slow
+def test_deep_image_prior(tmp_path):
+    pytest.importorskip("torch")
+    few, more = (scores_db(run("deep_image_prior.py", steps, folder=tmp_path))["deep image prior"] for steps in (1, 30))
+    assert more > few + 0.5
+
+
 def test_sirf_simulation(frameworks, tmp_path):
     assert scores_db(run("sirf_simulation.py", folder=tmp_path))["admm"] > 21
     assert (tmp_path / "admm.hv").exists()
