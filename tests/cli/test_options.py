@@ -18,7 +18,8 @@ from tests import scenes
 from tests.support import ROOT, relative_error
 
 GROUP = get_command(app)
-OPTIONS = [each.opts + each.secondary_opts for command in (GROUP, *GROUP.commands.values()) for each in command.params]
+COMMANDS = GROUP, *GROUP.commands.values(), *GROUP.commands["measure"].commands.values()
+OPTIONS = [each.opts + each.secondary_opts for command in COMMANDS for each in command.params]
 FLAGS = {flag for flags in OPTIONS for flag in flags if flag.startswith("--")} | {"--help"}
 
 

@@ -8,6 +8,7 @@ from typing import Annotated
 from typer import Exit, Option, Typer, echo
 
 from multitof.cli.calibration import calibrate, check
+from multitof.cli.compare import compare
 from multitof.cli.convert import convert
 from multitof.cli.correct import correct
 from multitof.cli.evaluate import demo, study
@@ -33,7 +34,8 @@ app = Typer(
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for command in (demo, simulate, reconstruct, info, convert, normalise, calibrate, correct, check, project, study):
+_STEPS = simulate, reconstruct, info, convert, normalise, calibrate, correct, check, project
+for command in (demo, *_STEPS, compare, study):
     app.command(cls=Command, no_args_is_help=command is not demo)(with_groups(command))
 app.add_typer(measure_app, name="measure")
 

@@ -12,6 +12,8 @@ from multitof.support.atomic import PathLike, atomic_path
 
 # Names, and colours that stay apart for colour-blind readers.
 STYLES = {
+    "no-tof": ("MLEM without TOF", "#E69F00"),
+    "one-gaussian": ("MLEM, one Gaussian", "#000000"),
     "mix-mlem": ("TOF-mix MLEM", "#999999"),
     "decomp-mlem": ("TOF-decomp MLEM", "#0072B2"),
     "admm": ("TOF-decomp ADMM", "#D55E00"),

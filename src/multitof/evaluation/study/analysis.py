@@ -6,10 +6,10 @@ import numpy as np
 
 from multitof.algorithms.self_tuning import passes_for
 from multitof.evaluation import metrics
-from multitof.evaluation.study.baselines import FILTER_FWHMS_MM, single_kernel
+from multitof.evaluation.study.baselines import FILTER_FWHMS_MM
 from multitof.evaluation.study.record import Record
 from multitof.evaluation.study.sample import PAPER_METHODS, SELF_TUNED
-from multitof.model.kernels import GaussianKernel, Kernel, mix
+from multitof.model.kernels import GaussianKernel, Kernel, gaussian_like, mix
 from multitof.projectors.profile import TofProfile
 from multitof.simulation.image_quality import COLD_DIAMETERS_MM, HOT_DIAMETERS_MM
 
@@ -80,7 +80,7 @@ class Analysis:
         fast, slow = (fraction * _length_mm(kernel) for kernel, fraction in zip(kernels, fractions, strict=True))
         lengths_mm = {
             "mix-mlem": _length_mm(mix(kernels, fractions)),
-            "osem": _length_mm(single_kernel(fwhms_ps, fractions)),
+            "osem": _length_mm(gaussian_like(mix(kernels, fractions))),
             "decomp-mlem": fast + slow,
             "admm-sym": fast + slow,
         }

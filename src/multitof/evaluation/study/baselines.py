@@ -1,15 +1,9 @@
 """Baselines that the paper lacks."""
 
 from collections.abc import Sequence
-from dataclasses import replace
-
-import numpy as np
 
 from multitof.algorithms.solver import Solver, without_specks
 from multitof.likelihood.term import DataTerm
-from multitof.model.classes import TimingClass
-from multitof.model.kernels import GaussianKernel
-from multitof.model.scan import Scan
 from multitof.support.arrays import Array, add_up, ratio
 
 OSEM_SUBSETS = 4
@@ -32,14 +26,3 @@ class AsymmetricMLEM(Solver):
             x, *shares = self.state
             shares[label] = x * self.terms[label].em_backprojection(x)
             self.state = [without_specks(ratio(add_up(shares), self.sensitivity)), *shares]
-
-
-def single_kernel(fwhms_ps: Sequence[float], fractions: Sequence[float]) -> GaussianKernel:
-    """The Gaussian with the mixture's variance."""
-    return GaussianKernel(float(np.sqrt(np.dot(fractions, np.square(fwhms_ps)))))
-
-
-def with_single_kernel(scan: Scan, fwhms_ps: Sequence[float], fractions: Sequence[float]) -> Scan:
-    """The scan as one-kernel software sees it: without labels."""
-    kernel = single_kernel(fwhms_ps, fractions)
-    return replace(scan, events=scan.events.replace(label=None), classes=[TimingClass(kernel, 1.0)])

@@ -14,8 +14,9 @@ from multitof.algorithms.solver import Solver
 from multitof.algorithms.stopping import choose_iterations
 from multitof.algorithms.task import Task
 from multitof.evaluation import metrics
-from multitof.evaluation.study.baselines import FILTER_FWHMS_MM, OSEM_SUBSETS, AsymmetricMLEM, with_single_kernel
+from multitof.evaluation.study.baselines import FILTER_FWHMS_MM, OSEM_SUBSETS, AsymmetricMLEM
 from multitof.evaluation.study.protocol import Case
+from multitof.forward.baselines import with_one_gaussian
 from multitof.forward.build import forward_model
 from multitof.geometry.resample import gaussian_filter
 from multitof.io.scanner_file import load_scanner
@@ -65,8 +66,7 @@ def run_sample(case: Case, number: int) -> Sample:
         follower.follow("admm-sym", SymmetricADMM(kappa=protocol.kappa).solver(task), iterations)
     # These two move faster, so their best iteration comes sooner.
     follower.follow("asymmetric-mlem", AsymmetricMLEM(problem.terms, start), iterations // 2)
-    single = with_single_kernel(scan, protocol.fwhm_ps, fractions)
-    terms = forward_model(single).problem(scan.grid, attenuation_weighting=weighting).terms
+    terms = forward_model(with_one_gaussian(scan)).problem(scan.grid, attenuation_weighting=weighting).terms
     follower.follow("osem", MLEM(terms, start, OSEM_SUBSETS), iterations // OSEM_SUBSETS)
     terms = forward_model(scan, mixed=True).problem(scan.grid, attenuation_weighting=weighting).terms
     follower.follow("mix-mlem", MLEM(terms, start), iterations)
