@@ -137,8 +137,8 @@ class HitTiming:
 
     @cached_property
     def _tail_tables(self) -> np.ndarray:
-        places, step = np.linspace(-1, 1, 4001, retstep=True)
-        places, step = (each * (2 * self.tail_width + abs(self.tail_delay)) for each in (places, step))
+        reach = 2 * self.tail_width + abs(self.tail_delay)
+        places, step = np.linspace(-reach, reach, 4001, retstep=True)
         late = np.exp(-np.square((places - self.tail_delay) / self.tail_width) / 2) / self.tail_width
         first, second = _TAIL_SHARES[:, None, None], _TAIL_SHARES[:, None]
         densities = (1 - first - second) * np.exp(-np.square(places) / 2) + first * late + second * late[::-1]
