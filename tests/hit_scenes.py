@@ -15,10 +15,11 @@ TAIL_PS = 250.0
 
 @dataclass(frozen=True)
 class Law:
-    """`hit` gives the walk and σ in ps, and the chance of a further delay that is exponential."""
+    """`hit` gives the walk and σ in ps, and the chance of a further delay, which is exponential or else Gaussian."""
 
     features: tuple[str, ...]
     hit: Callable
+    is_exponential: bool = True
 
     def drawn(self, rng, count):
         every = {
@@ -30,7 +31,9 @@ class Law:
 
     def errors_ps(self, rng, features):
         walk_ps, sigma_ps, chance = self.hit(**features)
-        late_ps = (rng.random(walk_ps.shape) < chance) * rng.exponential(TAIL_PS, walk_ps.shape)
+        size = walk_ps.shape
+        delays_ps = rng.exponential(TAIL_PS, size) if self.is_exponential else rng.normal(TAIL_PS, TAIL_PS, size)
+        late_ps = (rng.random(size) < chance) * delays_ps
         return np.subtract(*(rng.normal(walk_ps, sigma_ps) + late_ps).T)
 
     def peaks_and_widths_ps(self, features):
@@ -38,8 +41,12 @@ class Law:
         sigma_ps, (first, second) = np.hypot(*sigma_ps.T)[:, None], chance.T[..., None]
         places_ps = sigma_ps * np.linspace(-5, 5, 2001)
         late = exponnorm.pdf(places_ps, TAIL_PS / sigma_ps, scale=sigma_ps)
+        both = (late + late[:, ::-1]) / 2
+        if not self.is_exponential:
+            late = norm.pdf(places_ps, TAIL_PS, np.hypot(sigma_ps, TAIL_PS))
+            both = norm.pdf(places_ps, 0, np.hypot(sigma_ps, 2**0.5 * TAIL_PS))
         density = (1 - first) * (1 - second) * norm.pdf(places_ps, scale=sigma_ps)
-        density += first * (1 - second / 2) * late + second * (1 - first / 2) * late[:, ::-1]
+        density += first * (1 - second) * late + second * (1 - first) * late[:, ::-1] + first * second * both
         peaks_ps = places_ps[np.arange(len(density)), density.argmax(axis=1)]
         widths_ps = (density > density.max(axis=1, keepdims=True) / 2).sum(axis=1) * sigma_ps[:, 0] / 200
         return np.subtract(*walk_ps.T) + peaks_ps, widths_ps
@@ -49,12 +56,17 @@ def _rising(rise, **_):
     return 330 * np.sqrt(rise), 55 * rise, 0
 
 
+def _tailed(rise):
+    return *_rising(rise)[:2], np.clip(0.3 * (rise - 0.8), 0, 0.5)
+
+
 LAWS = {
     "rising": Law(("rise",), _rising),
     "not monotonic": Law(("rise",), lambda rise: (90 * np.sin(3.5 * rise), 85 + 40 * np.cos(3 * rise), 0)),
     "two features": Law(("rise", "energy"), lambda rise, energy: (150 * rise / energy, 55 * rise / energy**0.5, 0)),
     "useless feature": Law(("rise", "useless"), _rising),
-    "long tails": Law(("rise",), lambda rise: (*_rising(rise)[:2], np.clip(0.3 * (rise - 0.8), 0, 0.5))),
+    "long tails": Law(("rise",), _tailed),
+    "Gaussian tails": Law(("rise",), _tailed, is_exponential=False),
 }
 
 

@@ -5,9 +5,12 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from scipy.special import logit
 
 import multitof as mt
+from multitof.calibration.hit_scores import EventKernels, density_and_slopes, drops_of
 from multitof.calibration.worth import KernelRows, worth_table
+from multitof.model.hit_timing import Curves, HitTiming
 from tests import scenes
 from tests.calibration.test_calibrate import POINT, SMALL
 from tests.hit_scenes import LAWS, misses, raw_scan
@@ -72,3 +75,20 @@ def test_the_worth_of_two_gaussians_is_its_closed_form():
     pooled = shares @ (2 / np.add.outer(fwhms_ps**2, fwhms_ps**2)) ** 0.5 @ shares
     assert table["one kernel"] == pytest.approx(1 / pooled, rel=0.01)
     assert table["each class's own"] == pytest.approx(1 / (shares @ (1 / fwhms_ps)), rel=0.01)
+
+
+def test_the_fits_density_is_the_rules_and_its_slopes_are_finite_differences():
+    rng, edges_ps = np.random.default_rng(0), np.linspace(-2000, 2000, 41)
+    profiles, features = rng.random((1, 40)), {"rise": np.array([[0.0, 1.0]])}
+
+    def density(shift_ps, log_sigma, first, second, log_tail):
+        curves = Curves(["rise"], [[0, 1]], [shift_ps, 0], [0, 0], logit([first, second]))
+        rule = HitTiming([curves], 0.5, np.exp(log_tail))
+        return np.vdot(profiles, np.diff(rule.cdfs(features, 2.35482 * np.exp(log_sigma), edges_ps)))
+
+    at, steps = np.array([40, np.log(90), 0.3, 0.6, np.log(250)]), np.diag([1, 0.01, 0.01, 0.01, 0.01])
+    slopes = [(density(*at + step) - density(*at - step)) / (2 * step.sum()) for step in steps]
+    found = density_and_slopes(
+        drops_of(profiles), edges_ps, EventKernels(at[:1], np.exp(at[1:2]), at[None, 2:4], 250.0)
+    )
+    assert found[:, 0] == pytest.approx([density(*at), *slopes], rel=5e-3)

@@ -13,7 +13,7 @@ from multitof.model.kernels import MM_PER_PS, HistogramKernel, Kernel, full_widt
 from multitof.support.sampling import spread_rows
 
 _CANDIDATES, _SWEEPS = 64, 6
-_EVENTS_PER_KERNEL, _BINS, _LEFT_OUTSIDE = 3000, 64, 2e-4
+_EVENTS_PER_KERNEL, _BINS, _LEFT_OUTSIDE = 2000, 64, 2e-4
 
 
 def best_grades(rule: HitTiming, rows: KernelRows, count: int) -> Grades | None:
@@ -74,7 +74,7 @@ def graded_classes(timing: TimingClass, grades: Grades, features: Features) -> t
 
 def _mean_kernel(rule: HitTiming, usual: Kernel, features: Features, is_symmetric: bool) -> Kernel:
     shift_ps, fwhm_ps = rule.of_events(features, class_ps := full_width_ps(usual))
-    fine_ps = np.linspace(-1, 1, 801) * np.quantile(np.abs(shift_ps) + 2.5 * rule.tail_width * fwhm_ps, 0.99)
+    fine_ps = np.linspace(-1, 1, 1201) * np.quantile(np.abs(shift_ps) + 2 * fwhm_ps + 6 * rule.tail_ps, 0.99)
     cdf = rule.cdfs(features, class_ps, fine_ps).mean(axis=0)
     if is_symmetric:
         cdf = (cdf + 1 - cdf[::-1]) / 2

@@ -7,15 +7,18 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from multitof.errors import warn
-from multitof.model.hit_timing import Curves, Features
+from multitof.model.hit_timing import Curves, Features, HitTiming
+from multitof.model.kernels import MM_PER_PS, GaussianKernel, Kernel, mix
+from multitof.support.sampling import spread_rows
 
 _KNOTS, _PAIR_KNOTS, _PAIRED_FEATURES = 33, 7, 3
 # The share of the hits past each outermost knot.
-_OUTSIDE = 0.0005
+_OUTSIDE = 0.0002
 # Of a curve's roughness, over the information at one of its knots. The first holds the curve at 0.
 _WEIGHTS = (np.inf, *10.0 ** np.arange(5, -3, -1))
 # The smoother of two curves is kept unless the other gains more.
 _WORTH_NATS = 2.0
+_SHAPE_EVENTS, _SHAPE_WIDTHS = 3000, (0.85, 1.0, 1.4, 2.0, 3.0, 4.5, 7.0)
 
 
 def level_curves(features: Features) -> list[Curves]:
@@ -31,9 +34,11 @@ def level_curves(features: Features) -> list[Curves]:
 
 
 def _knots(values: np.ndarray, count: int) -> np.ndarray:
-    """They are closest in rank at both ends, where a feature's values lie far apart."""
-    shares = 0.5 - (0.5 - _OUTSIDE) * np.cos(np.linspace(0, np.pi, count))
-    return np.unique(np.quantile(values, shares, method="inverted_cdf"))
+    """Even in a blend of rank and value, so that both a crowded peak and a long, thin tail get some."""
+    places = np.linspace(0, 1, 1025)
+    candidates = np.quantile(values, 0.5 - (0.5 - _OUTSIDE) * np.cos(np.pi * places), method="inverted_cdf")
+    places += (candidates - candidates[0]) / (np.ptp(candidates) or 1)
+    return np.unique(candidates[np.searchsorted(places, np.linspace(0, places[-1], count))])
 
 
 def _level(names: Sequence[str], features: Features) -> Curves:
@@ -44,6 +49,22 @@ def _level(names: Sequence[str], features: Features) -> Curves:
         shares = np.append(below[:-1], 1).round(5).tolist()
     # A float32 is written with the fewest digits that give it back.
     return Curves(names, [row.astype(str).astype(float).tolist() for row in knots], zeros, zeros, zeros, shares)
+
+
+def usual_shape(rule: HitTiming, features: Features, class_fwhm_ps: float) -> tuple[Kernel, float]:
+    """The events' mean kernel, once each is centred and scaled, as Gaussians. Also their FWHM over the class's."""
+    from scipy.optimize import nnls
+
+    some = {name: values[spread_rows(len(values), _SHAPE_EVENTS)] for name, values in features.items()}
+    (shift_ps, fwhm_ps), places = rule.of_events(some, class_fwhm_ps), np.sinh(np.linspace(-3, 3, 101))
+    shares = np.diff(rule.cdfs(some, class_fwhm_ps, shift_ps[:, None] + fwhm_ps[:, None] * places).mean(axis=0))
+    parts = [GaussianKernel(100 * width) for width in _SHAPE_WIDTHS]
+    basis, scale = (
+        np.diff([part.cdf(100 * MM_PER_PS * places) for part in parts]),
+        (shares + shares[::-1] + 1e-4) ** -0.5,
+    )
+    weights = nnls((basis * scale).T, shares * scale)[0]
+    return mix(parts, (weights / weights.sum()).round(3).tolist()), float(np.median(fwhm_ps)) / class_fwhm_ps
 
 
 def _roughness(curves: Curves) -> np.ndarray:

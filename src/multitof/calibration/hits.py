@@ -11,14 +11,15 @@ from scipy.special import expit, logit
 
 from multitof.calibration.crossed import Crossed
 from multitof.calibration.fitting import STRAY_SHARE
-from multitof.calibration.hit_curves import Smoothing, level_curves
+from multitof.calibration.hit_curves import Smoothing, level_curves, usual_shape
 from multitof.calibration.hit_scores import EventKernels, density_and_slopes, drops_of
 from multitof.calibration.residuals import ProjectedEvents
 from multitof.forward.sample import Sample
+from multitof.geometry.resample import FWHM_PER_SIGMA
 from multitof.model.classes import timed_labels
 from multitof.model.events import features_in
 from multitof.model.hit_timing import Curves, Features, HitTiming
-from multitof.model.kernels import MM_PER_PS, Kernel, full_width_ps
+from multitof.model.kernels import MM_PER_PS, Kernel, full_width_ps, stretched
 from multitof.model.own_kernels import middles_and_sigmas_mm
 from multitof.support.arrays import add_up
 from multitof.support.sampling import MANY_ROWS, SOME_ROWS, spread_rows
@@ -27,9 +28,11 @@ from multitof.support.threads import over_ranges
 _HELD_OUT_PARTS, _ROWS_PER_BATCH = 4, 25_000
 # The curves' smoothness is chosen anew while a step gains more than the first. The fit ends at the second.
 _FAR_NATS, _DONE_NATS, _MOST_STEPS = 40.0, 10.0, 15
-# The tails' share, width and delay where their values are 0.
-_TAIL_SHARE, _TAIL_WIDTH, _TAIL_DELAY = 0.03, 2.2, 0.7
+# The tails' share, and their length over the first kernels' σ, where their values are 0.
+_TAIL_SHARE, _TAIL_SIGMAS = 0.05, 1.2
 _LEAST_SHIFT_PS = 2.0
+# The slowest hits reach past the bins that suit the usual one. A tail that the bins cut off would seem short.
+_FURTHER_EDGES = 1.15 ** np.arange(1, 7)
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,7 +49,7 @@ class _Batch:
 
 
 class HitFit:
-    """Fisher scoring. Its values are the three curves at all knots, each class's shift and log σ, and the tails' three.
+    """Fisher scoring. Its values are the three curves at all knots, each class's shift and log σ, and the tails' two.
 
     Attributes:
         rule: None while no feature says anything about the timing.
@@ -60,7 +63,7 @@ class HitFit:
         self._knots, self._classes = sum(each.size for each in self.curves), len(sample.classes)
         self._timed, (middles_mm, sigmas_mm) = timed_labels(sample.classes), middles_and_sigmas_mm(sample.classes)
         self._first_mm = np.nan_to_num(sigmas_mm, posinf=1)
-        usual_ps = float(self._first_mm[self._timed].mean()) / MM_PER_PS
+        self._usual_ps = usual_ps = float(self._first_mm[self._timed].mean()) / MM_PER_PS
         # Where the earlier hit is listed first, the positions lean to one side without any shift.
         shift_ps = 0 if is_ordered else 10 * usual_ps
         self._smoothing = Smoothing(self.curves, self._spread_out(10 * usual_ps, 2, 2, shift_ps, 3, 1))
@@ -71,12 +74,17 @@ class HitFit:
         self.errors = [0.0] * self._classes
 
     def _spread_out(self, *each: Any) -> np.ndarray:
-        sizes = *[self._knots] * 3, self._classes, self._classes, 3
+        sizes = *[self._knots] * 3, self._classes, self._classes, 2
         return np.concatenate([np.broadcast_to(own, size) for own, size in zip(each, sizes, strict=True)], dtype=float)
 
     def _parted(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """(3, knots), (2, classes) and the tails' three."""
-        return values[: 3 * self._knots].reshape(3, -1), values[3 * self._knots : -3].reshape(2, -1), values[-3:]
+        """(3, knots), (2, classes) and the tails' two."""
+        return values[: 3 * self._knots].reshape(3, -1), values[3 * self._knots : -2].reshape(2, -1), values[-2:]
+
+    def _tails(self) -> tuple[float, float]:
+        """Their usual share, and their length in ps."""
+        share, length = self._parted(self._values)[2]
+        return float(expit(share + logit(_TAIL_SHARE))), _TAIL_SIGMAS * self._usual_ps * math.exp(length)
 
     def own_timing(self, sample: Sample) -> tuple[np.ndarray, np.ndarray | None]:
         """Each event's shift in mm, and its stretch."""
@@ -94,7 +102,9 @@ class HitFit:
     def improve(self, crossed: Crossed) -> None:
         """The events' shifts so far have been taken off their TOF positions."""
         events, probes = crossed.events, crossed.probes
-        edges_mm = events.edges_mm(float(np.median(events.quartiles_mm[self._timed, 1])))
+        edges_mm = events.edges_mm(middle_mm := float(np.median(events.quartiles_mm[self._timed, 1])))
+        further_mm = (edges_mm[-1] - middle_mm) * _FURTHER_EDGES
+        edges_mm = np.concatenate([middle_mm - further_mm[::-1], edges_mm, middle_mm + further_mm])
         batches = list(self._batches(events, events.sample.counts, edges_mm))
         some = batches[: math.ceil(len(batches) * SOME_ROWS / len(events.trues))]
         scale = events.sample.counts.sum(dtype=float) / sum(batch.weights.sum(dtype=float) for batch in some)
@@ -141,31 +151,31 @@ class HitFit:
 
     def _scores(self, edges_mm: np.ndarray, batch: _Batch) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The values that each event depends on, its log-likelihood's slopes against them, and its weight."""
-        curves, (shifts_ps, log_sigmas), of_tails = self._parted(self._values)
+        curves, (shifts_ps, log_sigmas), _ = self._parted(self._values)
         starts = np.cumsum([0, *(each.size for each in self.curves)])
         near = [each.neighbours(batch.features) for each in self.curves]
         knots = np.concatenate([own + start for (own, _), start in zip(near, starts, strict=False)])
         nearness = np.concatenate([own for _, own in near])
         walk_ps, log_spread, tail_logit = ((curve[knots] * nearness).sum(axis=0) for curve in curves)
-        share, width, delay = _tails(of_tails)
-        variances, tails = np.exp(2 * log_spread), expit(tail_logit + logit(2 * share)) / 2
+        share, tail_ps = self._tails()
+        variances, tails = np.exp(2 * log_spread), expit(tail_logit + logit(share))
         shift_mm = (walk_ps[:, 0] - walk_ps[:, 1] + shifts_ps[batch.label]) * MM_PER_PS - batch.taken_off_mm
         sigma_mm = (self._first_mm * np.exp(log_sigmas))[batch.label] * np.sqrt(variances.mean(axis=1))
-        kernels = EventKernels(shift_mm, sigma_mm, tails, width, delay)
+        kernels = EventKernels(shift_mm, sigma_mm, tails, tail_ps * MM_PER_PS)
         found, weights = density_and_slopes(batch.drops, edges_mm, kernels), batch.weights
         if batch.excess is not None:
             weights = weights * density_and_slopes(batch.excess, edges_mm, kernels)[0]
-        by_shift, by_sigma, *by_tails, by_width, by_delay = found[1:] / (found[0].clip(0) + batch.background)
+        by_shift, by_sigma, *by_tails, by_length = found[1:] / (found[0].clip(0) + batch.background)
         by_hits = (
             by_shift[:, None] * [MM_PER_PS, -MM_PER_PS],
             by_sigma[:, None] * variances / variances.sum(axis=1, keepdims=True),
-            np.transpose(by_tails) * tails * (1 - 2 * tails),
+            np.transpose(by_tails) * tails * (1 - tails),
         )
         of_class = curves.size + batch.label.astype(int)
         places = [*(hit for at in range(3) for own in knots + at * self._knots for hit in own.T), of_class]
-        places += [of_class + self._classes, *(np.full_like(of_class, len(self._values) - k) for k in (3, 2, 1))]
+        places += [of_class + self._classes, *(np.full_like(of_class, len(self._values) - k) for k in (2, 1))]
         scores = [*(hit for each in by_hits for own in nearness * each for hit in own.T), by_shift * MM_PER_PS]
-        scores += [by_sigma, by_hits[2].sum(axis=1), by_width * (width - 1) / width, by_delay]
+        scores += [by_sigma, by_hits[2].sum(axis=1), by_length]
         return np.array(places), np.array(scores), weights
 
     def _slopes(self, edges_mm: np.ndarray, batch: _Batch) -> np.ndarray:
@@ -182,20 +192,20 @@ class HitFit:
     def _settle(self, information: np.ndarray) -> None:
         """As a rule and kernels, rounded as a person would write them."""
         errors, is_free = np.zeros(len(information)), self._smoothing.is_free
-        _, (shifts_ps, log_sigmas), of_tails = self._parted(self._values)
+        _, (shifts_ps, log_sigmas), _ = self._parted(self._values)
         covariance = np.linalg.inv(self._smoothing.curvature(information))
         errors[is_free] = np.sqrt(covariance.diagonal())
-        curves, (share, width, delay) = list(self._fitted_curves()), _tails(of_tails)
-        shape = HitTiming(curves or self.curves, share, round(width, 3), round(delay, 3))
-        usual = round(max(float(shape.of_hits(self._features)[2].mean()), 1e-4), 4)
-        first = shape.curves[0]
-        first = replace(first, tail_logit=(first.tail_logit + logit(2 * share) - logit(2 * usual)).round(3).tolist())
-        shape = replace(shape, curves=[first, *shape.curves[1:]], tail_share=usual)
-        self.rule = shape if curves else None
+        curves, (share, tail_ps) = list(self._fitted_curves()), self._tails()
+        rule = HitTiming(curves or self.curves, round(share, 4), round(tail_ps, 1))
+        cores_ps = FWHM_PER_SIGMA * self._first_mm * np.exp(log_sigmas) / MM_PER_PS
+        shape, widening = usual_shape(rule, self._features, float(cores_ps[self._timed].mean()))
+        # So that each class's kernel is that of a usual event.
+        first = replace(rule.curves[0], log_spread=(rule.curves[0].log_spread - np.log(widening)).round(3).tolist())
+        self.rule = replace(rule, curves=[first, *curves[1:]]) if curves else None
         for label in self._timed:
             is_shifted = abs(shifts_ps[label]) > _LEAST_SHIFT_PS + 3 * self._parted(errors)[1][0, label]
-            sigma_ps = self._first_mm[label] * math.exp(log_sigmas[label]) / MM_PER_PS
-            self.kernels[label] = shape.kernel(sigma_ps, round(shifts_ps[label], 1) * is_shifted, usual, usual)
+            factor = round(float(cores_ps[label] * widening / full_width_ps(shape)), 3)
+            self.kernels[label] = stretched(shape, factor, round(shifts_ps[label], 1) * is_shifted)
             # The class's σ and the curves' levels trade against each other, so only their sum has an error.
             level = self._spread_out(0, self._usage(), 0, 0, np.eye(self._classes)[label], 0)[is_free]
             self.errors[label] = math.sqrt(level @ covariance @ level)
@@ -215,11 +225,6 @@ class HitFit:
             if table.any() or (len(each.features) == 1 and each.features[0] in used):
                 walk_ps, (log_spread, tail_logit) = table[0].round(1).tolist(), table[1:].round(3).tolist()
                 yield replace(each, walk_ps=walk_ps, log_spread=log_spread, tail_logit=tail_logit)
-
-
-def _tails(values: np.ndarray) -> tuple[float, float, float]:
-    share = float(expit(values[0] + logit(2 * _TAIL_SHARE))) / 2
-    return share, min(1 + (_TAIL_WIDTH - 1) * math.exp(values[1]), 20), _TAIL_DELAY + float(values[2])
 
 
 def _of_each(work: Any, batches: list[_Batch]) -> list[np.ndarray]:

@@ -60,8 +60,7 @@ class _CurvesTable(Section):
 class _HitTimingTable(Section):
     curves: list[_CurvesTable]
     tail_share: float = HitTiming.tail_share
-    tail_width: float = HitTiming.tail_width
-    tail_delay: float = HitTiming.tail_delay
+    tail_ps: float = HitTiming.tail_ps
 
 
 class _GradesTable(Section):

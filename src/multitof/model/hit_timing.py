@@ -3,16 +3,15 @@
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache
 from itertools import product
 
 import numpy as np
 from scipy import ndimage
-from scipy.special import expit, logit, ndtr
+from scipy.special import expit, log_ndtr, logit, ndtr
 
 from multitof.errors import InputError, finite, one_of, positive
 from multitof.geometry.resample import FWHM_PER_SIGMA
-from multitof.model.kernels import GaussianKernel, Kernel, mix
 from multitof.support.arrays import add_up
 
 Features = Mapping[str, np.ndarray]
@@ -20,7 +19,7 @@ Features = Mapping[str, np.ndarray]
 
 # More hits outside a curve's range mean another unit, or a detector that has drifted.
 _MOST_OUTSIDE = 0.02
-_TAIL_SHARES = np.linspace(0, 0.5, 11)
+_TAIL_SHARES, _TAIL_SIGMAS = np.linspace(0, 1, 17), np.geomspace(1 / 8, 32, 17)
 
 
 @dataclass(frozen=True)
@@ -30,7 +29,7 @@ class Curves:
     Attributes:
         knots: Each feature's rising values. The curves have a value for each combination, the last running fastest.
         walk_ps: How late the hit is.
-        log_spread, tail_logit: They add to the logarithm of its spread, and to the logit of twice its tail's share.
+        log_spread, tail_logit: They add to the logarithm of its spread, and to the logit of its tail's share.
         shares: For one feature, the share of the hits below each knot. The simulator draws from them.
     """
 
@@ -78,73 +77,50 @@ class Curves:
 
 @dataclass(frozen=True)
 class HitTiming:
-    """Each hit's walk, spread and tail are sums of `curves`. Where all are 0, an event has its class's kernel.
+    """Each hit's walk, spread and tail are sums of `curves`.
 
-    An event's error is the difference of the two walks, plus a Gaussian whose variance is the sum of the two hits'.
-    But each hit has a share of being in its tail. Then the error is `tail_width` times as wide, and that hit is later
-    by `tail_delay` of the Gaussian's σ.
+    A hit's time has its walk and a Gaussian error. Where both hits have a spread of 1, the two errors together have the
+    FWHM of the event's class. A share of the hits is in the tail, and later still by an exponential of `tail_ps`.
     """
 
     curves: Sequence[Curves]
-    tail_share: float = 0.01
-    tail_width: float = 1.0
-    tail_delay: float = 0.0
+    tail_share: float = 0.0
+    tail_ps: float = 300.0
 
     def __post_init__(self) -> None:
-        vars(self).update(curves=tuple(self.curves), tail_delay=finite("tail_delay", self.tail_delay))
-        if not self.curves or not positive("tail_share", self.tail_share) < 0.5 or not 1 <= self.tail_width <= 20:
-            raise InputError("the hits' timing needs curves, a tail_share below 0.5 and a tail_width from 1 to 20")
+        vars(self).update(curves=tuple(self.curves), tail_ps=positive("tail_ps", self.tail_ps))
+        if not self.curves or not 0 <= self.tail_share < 1:
+            raise InputError("the hits' timing needs curves, and a tail_share from 0 to below 1")
 
     @property
     def features(self) -> list[str]:
         return list(dict.fromkeys(name for each in self.curves for name in each.features))
 
-    def kernel(self, sigma_ps: float, shift_ps: float, first: float, second: float) -> Kernel:
-        """Of an event with this core, whose hits have these shares in their tails."""
-        fwhm_ps, delay_ps = FWHM_PER_SIGMA * sigma_ps, self.tail_delay * sigma_ps
-        parts = (fwhm_ps, 0.0), (fwhm_ps * self.tail_width, delay_ps), (fwhm_ps * self.tail_width, -delay_ps)
-        kernels = [GaussianKernel(round(wide_ps, 1), round(shift_ps + late_ps, 1)) for wide_ps, late_ps in parts]
-        return mix(kernels, [round(1 - first - second, 6), first, second])
-
     def of_hits(self, features: Features) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Each one's walk in ps, the factor on its spread, and its tail's share."""
+        """Each one's walk in ps, its spread, and its tail's share."""
         walk_ps, log_spread, tail_logit = add_up(each.at(features) for each in self.curves)
-        return walk_ps, np.exp(log_spread), expit(tail_logit + np.float32(logit(2 * self.tail_share))) / 2
+        return walk_ps, np.exp(log_spread), expit(tail_logit + np.float32(logit(self.tail_share)))
 
     def of_events(self, features: Features, class_fwhm_ps: np.ndarray | float) -> tuple[np.ndarray, np.ndarray]:
         """Their peaks' shifts and their FWHMs, in ps."""
-        walk_ps, spread, tail = self.of_hits(features)
-        sigma_ps = self._core_sigma_ps(spread, class_fwhm_ps)
-        peak, width = self._for_tails(tail)
-        return walk_ps[:, 0] - walk_ps[:, 1] + sigma_ps * peak, sigma_ps * width
+        shift_ps, sigma_ps, tails = self._cores(features, class_fwhm_ps)
+        length = np.interp(np.log(self.tail_ps / sigma_ps), np.log(_TAIL_SIGMAS), range(len(_TAIL_SIGMAS)))
+        places = np.vstack([tails.T / _TAIL_SHARES[1], length])
+        peak, width = (ndimage.map_coordinates(table, places, order=1, mode="nearest") for table in _peaks_and_widths())
+        return shift_ps + sigma_ps * peak, sigma_ps * width
 
     def cdfs(self, features: Features, class_fwhm_ps: float, edges_ps: np.ndarray) -> np.ndarray:
         """(events, edges). Unlike a class's kernel, these have each hit's tail on its own side."""
-        walk_ps, spread, tail = self.of_hits(features)
-        sigma_ps = self._core_sigma_ps(spread, class_fwhm_ps)
-        places = (edges_ps - (walk_ps[:, :1] - walk_ps[:, 1:])) / sigma_ps[:, None]
-        first, second = (ndtr((places - side * self.tail_delay) / self.tail_width) for side in (1, -1))
-        return (1 - tail.sum(axis=1, keepdims=True)) * ndtr(places) + tail[:, :1] * first + tail[:, 1:] * second
+        shift_ps, sigma_ps, tails = (each[:, None] for each in self._cores(features, class_fwhm_ps))
+        z, rate = (edges_ps - shift_ps) / sigma_ps, np.float64(sigma_ps) / self.tail_ps
+        _, late, early = _shares(tails[..., 0], tails[..., 1])
+        return ndtr(z) - late * _moved_past(z, rate) + early * _moved_past(-z, rate)
 
-    def _core_sigma_ps(self, spread: np.ndarray, class_fwhm_ps: np.ndarray | float) -> np.ndarray:
-        usual = self._for_tails(np.full((1, 2), self.tail_share, np.float32))[1]
-        return class_fwhm_ps / usual * np.sqrt(np.square(spread).mean(axis=1))
-
-    def _for_tails(self, shares: np.ndarray) -> list[np.ndarray]:
-        """The kernel's peak and FWHM, over its core's σ."""
-        places = shares.T / np.float32(_TAIL_SHARES[1])
-        return [ndimage.map_coordinates(table, places, order=1, mode="nearest") for table in self._tail_tables]
-
-    @cached_property
-    def _tail_tables(self) -> np.ndarray:
-        reach = 2 * self.tail_width + abs(self.tail_delay)
-        places, step = np.linspace(-reach, reach, 4001, retstep=True)
-        late = np.exp(-np.square((places - self.tail_delay) / self.tail_width) / 2) / self.tail_width
-        first, second = _TAIL_SHARES[:, None, None], _TAIL_SHARES[:, None]
-        densities = (1 - first - second) * np.exp(-np.square(places) / 2) + first * late + second * late[::-1]
-        densities /= densities.max(axis=2, keepdims=True)
-        top = np.maximum(densities - 0.9, 0)
-        return np.array([top @ places / top.sum(axis=2), step * (densities > 0.5).sum(axis=2)], np.float32)
+    def _cores(self, features: Features, class_fwhm_ps: np.ndarray | float) -> tuple[np.ndarray, ...]:
+        """Each event's shift and σ without the tails, in ps, and the tails' shares."""
+        walk_ps, spread, tails = self.of_hits(features)
+        sigma_ps = class_fwhm_ps * np.sqrt(np.square(spread).mean(axis=1)) / np.float32(FWHM_PER_SIGMA)
+        return walk_ps[:, 0] - walk_ps[:, 1], sigma_ps, tails
 
     def check_range(self, features: Features) -> None:
         for each in self.curves:
@@ -198,6 +174,31 @@ class Grades:
     def labels(self, features: Features) -> np.ndarray:
         first, second = self.of_hits(features[self.feature]).T
         return (first * self.count + second).astype(np.uint8)
+
+
+def _shares(first: np.ndarray, second: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Of the core and of each tail. The difference of two exponential delays is one of them, of either sign."""
+    return (1 - first) * (1 - second), first * (1 - second / 2), second * (1 - first / 2)
+
+
+def _moved_past(z: np.ndarray, rate: np.ndarray | float) -> np.ndarray:
+    """The share of a standard normal that an exponential delay moves past z. Times `rate`, it is the density."""
+    return np.exp(rate * (rate / 2 - z) + log_ndtr(z - rate))
+
+
+@cache
+def _peaks_and_widths() -> np.ndarray:
+    """Over the core's σ, by the two hits' shares in their tails, and by the tail's length."""
+    z = np.sinh(np.linspace(-4.5, 4.5, 3001))
+    steps, tables = np.gradient(z), []
+    core, of_late, of_early = _shares(_TAIL_SHARES[:, None, None], _TAIL_SHARES[:, None])
+    for sigmas in _TAIL_SIGMAS:
+        late = _moved_past(z, 1 / sigmas) / sigmas
+        densities = core * np.exp(-z * z / 2) / math.sqrt(2 * math.pi) + of_late * late + of_early * late[::-1]
+        densities /= densities.max(axis=2, keepdims=True)
+        top, widths = np.maximum(densities - 0.99, 0) * steps, (densities > 0.5) @ steps
+        tables.append([top @ z / top.sum(axis=2), widths * FWHM_PER_SIGMA / widths[0, 0]])
+    return np.moveaxis(np.array(tables, np.float32), 0, -1)
 
 
 def _numbers(name: str, values: Iterable[float]) -> tuple[float, ...]:
