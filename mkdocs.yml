@@ -49,6 +49,7 @@ nav:
       - Your own events: tutorials/own-data.md
       - SIRF beside OSEM: tutorials/sirf.md
       - A prototype in Bq/ml: tutorials/prototype.md
+      - Rise times to figures: tutorials/features.md
   - Bring data in:
       - scanners.md
       - gate-and-tables.md
@@ -58,6 +59,7 @@ nav:
       - normalisation.md
       - corrections.md
       - calibration.md
+      - features.md
       - time-and-units.md
   - Reconstruct:
       - command-line.md
