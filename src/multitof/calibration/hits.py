@@ -1,7 +1,7 @@
 """Each hit's time walk, spread and tail, as the curves of its features under which the scan is most likely."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -74,6 +74,7 @@ class HitFit:
         self.errors = [0.0] * self._classes
 
     def _spread_out(self, *each: Any) -> np.ndarray:
+        """The values for walks, spreads, tails, the classes' shifts and σ, and the tails' two."""
         sizes = *[self._knots] * 3, self._classes, self._classes, 2
         return np.concatenate([np.broadcast_to(own, size) for own, size in zip(each, sizes, strict=True)], dtype=float)
 
@@ -90,9 +91,8 @@ class HitFit:
         """Each event's shift in mm, and its stretch."""
         if self.rule is None or sample.features is None:
             return np.zeros(len(sample.label), np.float32), None
-        shift_ps, fwhm_ps = self.rule.of_events(
-            features_in(sample.features), widths_ps := self._widths_ps[sample.label]
-        )
+        widths_ps = self._widths_ps[sample.label]
+        shift_ps, fwhm_ps = self.rule.of_events(features_in(sample.features), widths_ps)
         return shift_ps * np.float32(MM_PER_PS), fwhm_ps / widths_ps
 
     @property
@@ -227,6 +227,6 @@ class HitFit:
                 yield replace(each, walk_ps=walk_ps, log_spread=log_spread, tail_logit=tail_logit)
 
 
-def _of_each(work: Any, batches: list[_Batch]) -> list[np.ndarray]:
+def _of_each(work: Callable[[_Batch], np.ndarray], batches: list[_Batch]) -> list[np.ndarray]:
     parts = over_ranges(lambda begin, end: list(map(work, batches[begin:end])), len(batches))
     return [each for part in parts for each in part]

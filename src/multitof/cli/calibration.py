@@ -76,7 +76,7 @@ def _describe_timing(found: Calibration) -> Iterator[str]:
         yield f"thresholds on {printable(rule.feature)}: {limits}; {rule.fast_when} values are fast"
     elif rule is not None:
         yield f"each event's kernel is its class's, moved and scaled by {printable(' and '.join(rule.features))}"
-    for item, error in zip(found.classes, found.errors * len(found.classes), strict=False):
+    for item, error in zip(found.classes, found.errors, strict=True):
         share = "" if item.fraction is None else f"fraction {item.fraction:.3f}, "
         doubt = f"; its width is uncertain by {error:.1%}" if error else ""
         yield f"{printable(item.name)}: {share}{describe_kernel(item.kernel)}{doubt}"
