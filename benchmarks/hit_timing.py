@@ -22,7 +22,7 @@ SMALL = replace(multitof.load_scanner("small"), energy_window_kev=(425, 650), en
 
 
 def accuracy(targets, seed):
-    """1 M trues. The brain has scatter and a fifth of randoms, and under the last law crystal offsets too."""
+    """1 M trues. The brain has scatter and a fifth of randoms, and once crystal offsets too."""
     fine = multitof.ImageGrid((30, 60, 60), (2, 2, 2))
     point = Phantom(multitof.Image(ball_share(fine, (21, -31, 9), 1.2), fine))
     brain = brain_phantom(multitof.ImageGrid((28, 76, 64), (3, 3, 3)))
@@ -36,6 +36,15 @@ def accuracy(targets, seed):
         seconds, found = timed(lambda scan=scan, options=options: multitof.calibrate(scan, "offsets_ps" in options))
         shift_ps, width = misses(LAWS[name], found)
         print(f"{source}, {name}: {seconds:.0f} s, uses {found.classes[0].from_features.features}")
+        targets.check("  RMS error of the shifts in ps", shift_ps, at_most=limits[0])
+        targets.check("  RMS error of the widths in %", 100 * width, at_most=limits[1])
+    for source, phantom, options, limits in (("point", point, {}, (5, 5)), ("brain", brain, real, (15, 12))):
+        true = simulate(phantom, SMALL, multitof.load_classes("rise_time")[0], events=1_000_000, seed=seed, **options)
+        own, found = true.events, multitof.calibrate(true).events
+        print(f"{source}, the template")
+        shift_ps, width = (
+            np.sqrt(np.mean(each**2)) for each in (found.shift_ps - own.shift_ps, found.fwhm_ps / own.fwhm_ps - 1)
+        )
         targets.check("  RMS error of the shifts in ps", shift_ps, at_most=limits[0])
         targets.check("  RMS error of the widths in %", 100 * width, at_most=limits[1])
 

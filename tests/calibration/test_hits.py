@@ -89,6 +89,6 @@ def test_the_fits_density_is_the_rules_and_its_slopes_are_finite_differences():
     at, steps = np.array([40, np.log(90), 0.3, 0.6, np.log(250)]), np.diag([1, 0.01, 0.01, 0.01, 0.01])
     slopes = [(density(*at + step) - density(*at - step)) / (2 * step.sum()) for step in steps]
     found = density_and_slopes(
-        drops_of(profiles), edges_ps, EventKernels(at[:1], np.exp(at[1:2]), at[None, 2:4], 250.0)
+        drops_of(profiles), edges_ps, EventKernels(at[:1], np.exp(at[1:2]), at[None, 2:4], np.exp(at[4:]))
     )
     assert found[:, 0] == pytest.approx([density(*at), *slopes], rel=5e-3)

@@ -68,14 +68,14 @@ def usual_shape(rule: HitTiming, features: Features, class_fwhm_ps: float) -> tu
 
 
 def _roughness(curves: Curves) -> np.ndarray:
-    def differences(count: int, order: int) -> np.ndarray:
-        steps = np.diff(np.eye(count), order, axis=0)
-        return steps.T @ steps
-
-    if len(sizes := [len(row) for row in curves.knots]) == 1:
-        return differences(sizes[0], 2) + 1e-3 * differences(sizes[0], 1)
-    down, across = (differences(count, 1) + 0.05 * np.eye(count) for count in sizes)
-    return np.kron(down, np.eye(sizes[1])) + np.kron(np.eye(sizes[0]), across)
+    """A single curve's is 0 for a straight line in its feature, but for a slight pull towards a level one."""
+    steps = [np.diff(np.eye(len(row)), axis=0) for row in curves.knots]
+    if len(steps) == 1:
+        gaps = np.diff(curves.knots[0])[:, None]
+        bends = np.diff(steps[0] / gaps, axis=0) * np.sqrt(gaps[1:] * gaps[:-1])
+        return bends.T @ bends + 1e-3 * steps[0].T @ (steps[0] * gaps.mean() / gaps)
+    down, across = (each.T @ each + 0.05 * np.eye(each.shape[1]) for each in steps)
+    return np.kron(down, np.eye(len(across))) + np.kron(np.eye(len(down)), across)
 
 
 class Smoothing:

@@ -25,7 +25,7 @@ class EventKernels(NamedTuple):
     shift_mm: np.ndarray
     sigma_mm: np.ndarray
     tails: np.ndarray
-    tail_mm: float
+    tail_mm: np.ndarray
 
 
 def drops_of(profiles: np.ndarray) -> np.ndarray:
@@ -39,7 +39,7 @@ def density_and_slopes(drops: np.ndarray, edges_mm: np.ndarray, kernels: EventKe
     result = np.zeros((6, len(drops)))
     for event in range(len(drops)):
         sigma_mm, first, second = kernels.sigma_mm[event], kernels.tails[event, 0], kernels.tails[event, 1]
-        rate = sigma_mm / kernels.tail_mm
+        rate = sigma_mm / kernels.tail_mm[event]
         below = height = height_z = late = late_z = early = early_z = 0.0
         for edge in range(len(edges_mm)):
             drop = drops[event, edge]

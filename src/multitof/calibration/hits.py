@@ -28,8 +28,8 @@ from multitof.support.threads import over_ranges
 _HELD_OUT_PARTS, _ROWS_PER_BATCH = 4, 25_000
 # The curves' smoothness is chosen anew while a step gains more than the first. The fit ends at the second.
 _FAR_NATS, _DONE_NATS, _MOST_STEPS = 40.0, 10.0, 15
-# The tails' share, and their length over the first kernels' σ, where their values are 0.
-_TAIL_SHARE, _TAIL_SIGMAS = 0.05, 1.2
+# The tails' share, their length over the first kernels' σ, and their power, where their values are 0.
+_TAIL_SHARE, _TAIL_SIGMAS, _TAIL_POWER = 0.05, 1.2, 0.5
 _LEAST_SHIFT_PS = 2.0
 # The slowest hits reach past the bins that suit the usual one. A tail that the bins cut off would seem short.
 _FURTHER_EDGES = 1.15 ** np.arange(1, 7)
@@ -49,7 +49,7 @@ class _Batch:
 
 
 class HitFit:
-    """Fisher scoring. Its values are the three curves at all knots, each class's shift and log σ, and the tails' two.
+    """Fisher scoring. Its values are three curves at all knots, each class's shift and log σ, and the tails' three.
 
     Attributes:
         rule: None while no feature says anything about the timing.
@@ -74,18 +74,19 @@ class HitFit:
         self.errors = [0.0] * self._classes
 
     def _spread_out(self, *each: Any) -> np.ndarray:
-        """The values for walks, spreads, tails, the classes' shifts and σ, and the tails' two."""
-        sizes = *[self._knots] * 3, self._classes, self._classes, 2
+        """The values for walks, spreads, tails, the classes' shifts and σ, and the tails' three."""
+        sizes = *[self._knots] * 3, self._classes, self._classes, 3
         return np.concatenate([np.broadcast_to(own, size) for own, size in zip(each, sizes, strict=True)], dtype=float)
 
     def _parted(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """(3, knots), (2, classes) and the tails' two."""
-        return values[: 3 * self._knots].reshape(3, -1), values[3 * self._knots : -2].reshape(2, -1), values[-2:]
+        """(3, knots), (2, classes) and the tails' three."""
+        return values[: 3 * self._knots].reshape(3, -1), values[3 * self._knots : -3].reshape(2, -1), values[-3:]
 
-    def _tails(self) -> tuple[float, float]:
-        """Their usual share, and their length in ps."""
-        share, length = self._parted(self._values)[2]
-        return float(expit(share + logit(_TAIL_SHARE))), _TAIL_SIGMAS * self._usual_ps * math.exp(length)
+    def _tails(self) -> tuple[float, float, float]:
+        """As in `HitTiming`."""
+        share, length, power = self._parted(self._values)[2]
+        tail_ps = _TAIL_SIGMAS * self._usual_ps * math.exp(length)
+        return float(expit(share + logit(_TAIL_SHARE))), tail_ps, _TAIL_POWER + float(power)
 
     def own_timing(self, sample: Sample) -> tuple[np.ndarray, np.ndarray | None]:
         """Each event's shift in mm, and its stretch."""
@@ -157,25 +158,26 @@ class HitFit:
         knots = np.concatenate([own + start for (own, _), start in zip(near, starts, strict=False)])
         nearness = np.concatenate([own for _, own in near])
         walk_ps, log_spread, tail_logit = ((curve[knots] * nearness).sum(axis=0) for curve in curves)
-        share, tail_ps = self._tails()
+        share, tail_ps, power = self._tails()
         variances, tails = np.exp(2 * log_spread), expit(tail_logit + logit(share))
         shift_mm = (walk_ps[:, 0] - walk_ps[:, 1] + shifts_ps[batch.label]) * MM_PER_PS - batch.taken_off_mm
-        sigma_mm = (self._first_mm * np.exp(log_sigmas))[batch.label] * np.sqrt(variances.mean(axis=1))
-        kernels = EventKernels(shift_mm, sigma_mm, tails, tail_ps * MM_PER_PS)
+        spread = np.sqrt(variances.mean(axis=1))
+        sigma_mm = (self._first_mm * np.exp(log_sigmas))[batch.label] * spread
+        kernels = EventKernels(shift_mm, sigma_mm, tails, tail_ps * MM_PER_PS * spread**power)
         found, weights = density_and_slopes(batch.drops, edges_mm, kernels), batch.weights
         if batch.excess is not None:
             weights = weights * density_and_slopes(batch.excess, edges_mm, kernels)[0]
         by_shift, by_sigma, *by_tails, by_length = found[1:] / (found[0].clip(0) + batch.background)
         by_hits = (
             by_shift[:, None] * [MM_PER_PS, -MM_PER_PS],
-            by_sigma[:, None] * variances / variances.sum(axis=1, keepdims=True),
+            (by_sigma + power * by_length)[:, None] * variances / variances.sum(axis=1, keepdims=True),
             np.transpose(by_tails) * tails * (1 - tails),
         )
         of_class = curves.size + batch.label.astype(int)
         places = [*(hit for at in range(3) for own in knots + at * self._knots for hit in own.T), of_class]
-        places += [of_class + self._classes, *(np.full_like(of_class, len(self._values) - k) for k in (2, 1))]
+        places += [of_class + self._classes, *(np.full_like(of_class, len(self._values) - k) for k in (3, 2, 1))]
         scores = [*(hit for each in by_hits for own in nearness * each for hit in own.T), by_shift * MM_PER_PS]
-        scores += [by_sigma, by_hits[2].sum(axis=1), by_length]
+        scores += [by_sigma, by_hits[2].sum(axis=1), by_length, by_length * np.log(spread)]
         return np.array(places), np.array(scores), weights
 
     def _slopes(self, edges_mm: np.ndarray, batch: _Batch) -> np.ndarray:
@@ -195,13 +197,15 @@ class HitFit:
         _, (shifts_ps, log_sigmas), _ = self._parted(self._values)
         covariance = np.linalg.inv(self._smoothing.curvature(information))
         errors[is_free] = np.sqrt(covariance.diagonal())
-        curves, (share, tail_ps) = list(self._fitted_curves()), self._tails()
-        rule = HitTiming(curves or self.curves, round(share, 4), round(tail_ps, 1))
+        curves, (share, tail_ps, power) = list(self._fitted_curves()), self._tails()
+        rule = HitTiming(curves or self.curves, round(share, 4), round(tail_ps, 1), round(power, 3))
         cores_ps = FWHM_PER_SIGMA * self._first_mm * np.exp(log_sigmas) / MM_PER_PS
         shape, widening = usual_shape(rule, self._features, float(cores_ps[self._timed].mean()))
         # So that each class's kernel is that of a usual event.
         first = replace(rule.curves[0], log_spread=(rule.curves[0].log_spread - np.log(widening)).round(3).tolist())
-        self.rule = replace(rule, curves=[first, *curves[1:]]) if curves else None
+        self.rule = (
+            replace(rule, curves=[first, *curves[1:]], tail_ps=round(tail_ps * widening**power, 1)) if curves else None
+        )
         for label in self._timed:
             is_shifted = abs(shifts_ps[label]) > _LEAST_SHIFT_PS + 3 * self._parted(errors)[1][0, label]
             factor = round(float(cores_ps[label] * widening / full_width_ps(shape)), 3)

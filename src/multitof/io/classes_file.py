@@ -61,6 +61,7 @@ class _HitTimingTable(Section):
     curves: list[_CurvesTable]
     tail_share: float = HitTiming.tail_share
     tail_ps: float = HitTiming.tail_ps
+    tail_power: float = HitTiming.tail_power
 
 
 class _GradesTable(Section):

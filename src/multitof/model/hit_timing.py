@@ -80,12 +80,14 @@ class HitTiming:
     """Each hit's walk, spread and tail are sums of `curves`.
 
     A hit's time has its walk and a Gaussian error. Where both hits have a spread of 1, the two errors together have the
-    FWHM of the event's class. A share of the hits is in the tail, and later still by an exponential of `tail_ps`.
+    FWHM of the event's class. A share of the hits is in the tail, and later still by an exponential. Its length is
+    `tail_ps`, times the two hits' RMS spread to the `tail_power`.
     """
 
     curves: Sequence[Curves]
     tail_share: float = 0.0
     tail_ps: float = 300.0
+    tail_power: float = 0.0
 
     def __post_init__(self) -> None:
         vars(self).update(curves=tuple(self.curves), tail_ps=positive("tail_ps", self.tail_ps))
@@ -103,24 +105,25 @@ class HitTiming:
 
     def of_events(self, features: Features, class_fwhm_ps: np.ndarray | float) -> tuple[np.ndarray, np.ndarray]:
         """Their peaks' shifts and their FWHMs, in ps."""
-        shift_ps, sigma_ps, tails = self._cores(features, class_fwhm_ps)
-        length = np.interp(np.log(self.tail_ps / sigma_ps), np.log(_TAIL_SIGMAS), range(len(_TAIL_SIGMAS)))
+        shift_ps, sigma_ps, tail_ps, tails = self._parts(features, class_fwhm_ps)
+        length = np.interp(np.log(tail_ps / sigma_ps), np.log(_TAIL_SIGMAS), range(len(_TAIL_SIGMAS)))
         places = np.vstack([tails.T / _TAIL_SHARES[1], length])
         peak, width = (ndimage.map_coordinates(table, places, order=1, mode="nearest") for table in _peaks_and_widths())
         return shift_ps + sigma_ps * peak, sigma_ps * width
 
     def cdfs(self, features: Features, class_fwhm_ps: float, edges_ps: np.ndarray) -> np.ndarray:
         """(events, edges). Unlike a class's kernel, these have each hit's tail on its own side."""
-        shift_ps, sigma_ps, tails = (each[:, None] for each in self._cores(features, class_fwhm_ps))
-        z, rate = (edges_ps - shift_ps) / sigma_ps, np.float64(sigma_ps) / self.tail_ps
+        shift_ps, sigma_ps, tail_ps, tails = (each[:, None] for each in self._parts(features, class_fwhm_ps))
+        z, rate = (edges_ps - shift_ps) / sigma_ps, np.float64(sigma_ps) / tail_ps
         _, late, early = _shares(tails[..., 0], tails[..., 1])
         return ndtr(z) - late * _moved_past(z, rate) + early * _moved_past(-z, rate)
 
-    def _cores(self, features: Features, class_fwhm_ps: np.ndarray | float) -> tuple[np.ndarray, ...]:
-        """Each event's shift and σ without the tails, in ps, and the tails' shares."""
+    def _parts(self, features: Features, class_fwhm_ps: np.ndarray | float) -> tuple[np.ndarray, ...]:
+        """Each event's shift and σ without the tails, and its tails' length and shares."""
         walk_ps, spread, tails = self.of_hits(features)
-        sigma_ps = class_fwhm_ps * np.sqrt(np.square(spread).mean(axis=1)) / np.float32(FWHM_PER_SIGMA)
-        return walk_ps[:, 0] - walk_ps[:, 1], sigma_ps, tails
+        together = np.sqrt(np.square(spread).mean(axis=1))
+        sigma_ps = class_fwhm_ps * together / np.float32(FWHM_PER_SIGMA)
+        return walk_ps[:, 0] - walk_ps[:, 1], sigma_ps, self.tail_ps * together**self.tail_power, tails
 
     def check_range(self, features: Features) -> None:
         for each in self.curves:
