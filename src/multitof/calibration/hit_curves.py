@@ -103,18 +103,30 @@ class Smoothing:
         penalty = block_diag(*map(np.multiply, weights, self._roughness), np.zeros((others, others)))
         return (information + penalty)[np.ix_(self.is_free, self.is_free)] + np.diag(self._spreads[self.is_free] ** -2)
 
-    def best_values(self, values: np.ndarray, slopes: np.ndarray, information: np.ndarray) -> np.ndarray:
+    def step(self, values: np.ndarray, slopes: np.ndarray, information: np.ndarray, longest: np.ndarray) -> np.ndarray:
+        """Damped until no value moves by more than the `longest`. Clipping would upset those that offset each other."""
+        damping = 1.0
+        while True:
+            step = self._best_values(values, slopes[None], information, damping / longest**2)[0] - values
+            if not (np.abs(step) > longest)[self.is_free].any():
+                return step
+            damping *= 4
+
+    def _best_values(
+        self, values: np.ndarray, slopes: np.ndarray, information: np.ndarray, damping: np.ndarray
+    ) -> np.ndarray:
         """For each row of the log-likelihood's `slopes` at these `values`, where it is taken to be a parabola."""
-        wanted, best = information @ values + slopes, np.zeros_like(slopes)
-        best[:, self.is_free] = np.linalg.solve(self.curvature(information), wanted[:, self.is_free].T).T
+        wanted, best = information @ values + damping * values + slopes, np.zeros_like(slopes)
+        curvature = self.curvature(information) + np.diag(damping[self.is_free])
+        best[:, self.is_free] = np.linalg.solve(curvature, wanted[:, self.is_free].T).T
         return best
 
     def choose(self, values: np.ndarray, slopes: np.ndarray, information: np.ndarray) -> None:
         """`slopes` has a row for each of some equal parts of the events. Each part judges the fit of the others."""
-        of_part = information / len(slopes)
+        of_part, others = information / len(slopes), slopes.sum(axis=0) - slopes
         for curve in range(len(self._weights)):
             gains = []
             for self._weights[curve] in _WEIGHTS:
-                steps = self.best_values(values, slopes.sum(axis=0) - slopes, information - of_part) - values
+                steps = self._best_values(values, others, information - of_part, np.zeros_like(values)) - values
                 gains.append(np.sum(steps * (slopes - steps @ of_part / 2)))
             self._weights[curve] = _WEIGHTS[np.argmax(np.array(gains) > max(gains) - _WORTH_NATS)]

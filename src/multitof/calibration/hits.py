@@ -67,7 +67,7 @@ class HitFit:
         # Where the earlier hit is listed first, the positions lean to one side without any shift.
         shift_ps = 0 if is_ordered else 10 * usual_ps
         self._smoothing = Smoothing(self.curves, self._spread_out(10 * usual_ps, 2, 2, shift_ps, 3, 1))
-        self._longest_step = self._spread_out(usual_ps, 0.4, 1, usual_ps, 0.3, 0.4)
+        self._longest_step = self._spread_out(usual_ps, 0.5, 1, usual_ps, 0.5, 0.5)
         self._values = self._spread_out(0, 0, 0, 0 if is_ordered else middles_mm / MM_PER_PS, 0, 0)
         self.rule: HitTiming | None = None
         self.kernels: list[Kernel] = [item.kernel for item in sample.classes]
@@ -117,9 +117,9 @@ class HitFit:
             if gain_nats > _FAR_NATS:
                 information = scale * add_up(_of_each(partial(self._information, edges_mm), some))
                 self._smoothing.choose(self._values, slopes, information)
-            step = self._smoothing.best_values(self._values, slopes.sum(axis=0)[None], information)[0] - self._values
+            step = self._smoothing.step(self._values, slopes.sum(axis=0), information, self._longest_step)
             rate = rate / 2 if step @ information @ last < 0 else min(1.5 * rate, 1)
-            last = rate * step.clip(-self._longest_step, self._longest_step)
+            last = rate * step
             self._values = (self._values + last) * self._smoothing.is_free
             if (gain_nats := step @ information @ step / 2) < _DONE_NATS:
                 break
