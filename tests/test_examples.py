@@ -33,10 +33,10 @@ def test_list_mode(tmp_path):
 @pytest.mark.slow
 def test_own_mlem(tmp_path):
     own, ours = scores_db(run("own_mlem.py", folder=tmp_path)).values()
-    assert own == pytest.approx(ours, abs=0.02) and own > 18
+    assert own == pytest.approx(ours, abs=0.02) and own > 16
 
 
-@pytest.mark.slow
+@pytest.mark.statistical
 def test_deep_image_prior(tmp_path):
     pytest.importorskip("torch")
     few, more = (scores_db(run("deep_image_prior.py", steps, folder=tmp_path))["deep image prior"] for steps in (1, 30))

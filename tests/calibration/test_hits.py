@@ -55,7 +55,7 @@ def test_grades_are_classes_that_fit_their_events(cli):
         assert np.abs(item.kernel.cdf(own_mm) - np.linspace(0, 1, len(own_mm))).max() < 0.06
 
 
-@pytest.mark.slow
+@pytest.mark.statistical
 def test_features_that_say_nothing_leave_plain_classes():
     scan = scenes.small_source(0, 20_000)[1]
     noise = {"noise": np.random.default_rng(0).random((20_000, 2))}

@@ -7,7 +7,7 @@ import multitof as mt
 from tests import scenes
 
 
-@pytest.mark.slow
+@pytest.mark.statistical
 def test_more_timing_gives_more_contrast_and_the_iterates_give_the_same_figures(cli):
     cli(
         "simulate",

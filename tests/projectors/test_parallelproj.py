@@ -60,8 +60,7 @@ def test_each_events_width_and_offset_are_parallelprojs_own(parallelproj):
     own_mm = fwhm_ps * MM_PER_PS / 2.35482, -shift_ps * MM_PER_PS
     lines, voxels, own_mm = ([np.ascontiguousarray(a, np.float32) for a in each] for each in (lines, voxels, own_mm))
     theirs = library.joseph3d_fwd_tof_lm(*lines, image, *voxels, 1.0, *own_mm, 5.0, np.zeros(8000, np.int16))
-    print("relative error", error := relative_error(ours, theirs))
-    assert error < 0.005
+    assert relative_error(ours, theirs) < 0.005
 
 
 def test_a_reconstruction_with_each_events_own_kernel_agrees_with_ours(parallelproj):

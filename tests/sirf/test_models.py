@@ -339,9 +339,9 @@ image, peaks_kib = whole.create_uniform_image(1).zoom_image(zooms=(1, 0.15, 0.15
 for template in (whole, whole.get_subset([0, 12])):
     KernelAcquisitionModel(mt.GaussianKernel(400)).set_up(template, image)
     peaks_kib.append(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)
-print(1024 * (peaks_kib[1] - peaks_kib[0]) / (4 * whole.size))
+print("ratio:", 1024 * (peaks_kib[1] - peaks_kib[0]) / (4 * whole.size))
 """
     if sys.platform != "linux":
         pytest.skip("the peak's unit is that of Linux")
     done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True)
-    assert float(done.stdout.split()[-1]) < 2
+    assert float(done.stdout.partition("ratio:")[2].split()[0]) < 2  # STIR prints too.
