@@ -71,7 +71,7 @@ def test_an_image_of_our_own_is_labelled_as_iterative(cli):
 def test_timing_and_rates_of_a_simulated_mouse(cli):
     options = ["--events", "2e4", "--randoms", 0.2, "--delayeds", "--duration", 60, "--isotope", "O-15"]
     cli("simulate", "--scanner", "small", "--phantom", "nu4-mouse", *options, "--out", "m.h5")
-    cli("measure", "rates", "m.h5", "--phantom", "nu4-mouse", "--activity-mbq", 3)
+    cli("measure", "rates", "m.h5", "--phantom", "nu4-mouse", "--activity-mbq", 3, "--strip-mm", 8)
     assert np.mean(saved("rates.json")["trues_per_s"]) == pytest.approx(2e4 / 60, rel=0.01)
     scan = mt.load("m.h5")
     mt.save("named.h5", replace(scan, classes=[replace(scan.classes[0], name=f"{TEXT}\x1b"), scan.classes[1]]))

@@ -97,7 +97,8 @@ def write_streamed_scan(path: PathLike, parts: Iterable[Coincidences], progress:
     with progress_bar("writing", None, progress, "event") as bar:
         first = next(stream := counted())
         scan = Scan(events=first.prompts, delayeds=first.delayeds, **model)
-        more = stream if scan.timed_by is None else (_timed_like(scan, part) for part in stream)
+        is_timed_here = scan.timed_by is not None and scan.events.features is not None
+        more = (_timed_like(scan, part) for part in stream) if is_timed_here else stream
         write_scan(path, scan, more, may_go_on=model.get("duration_s") is None)
     return totals[0], totals[1]
 
