@@ -57,7 +57,7 @@ def test_the_profiles_along_lines(assert_alike):
 @pytest.mark.filterwarnings("ignore::multitof.MultitofWarning")
 def test_the_scatter_estimate(assert_alike, monkeypatch):
     monkeypatch.setattr(model, "_HISTORIES", 20_000)
-    monkeypatch.setattr(estimate, "_ROUGH_HISTORIES", 20)
+    monkeypatch.setattr(estimate, "ROUGH_HISTORIES", 20)
     scanner = replace(scenes.scanner(), energy_window_kev=(425, 650), energy_resolution=0.12)
     raw = simulate(scenes.phantom(), scanner, scenes.classes(), events=60_000, scatter=True)
     assert_alike(lambda: mt.correct(raw).events.background)

@@ -46,7 +46,7 @@ def test_a_simulation_reconstructs_in_the_units_of_its_truth(cli, phantom):
     report = cli(
         *split("reconstruct scan.h5 --algorithm decomp-mlem --iterations 6 --out $x$.nii.gz --preview --record")
     )
-    assert "missed the image" in report
+    assert "0 events were left out" in report
     image, truth = mt.load_image("$x$.nii.gz"), mt.load_image("truth.hv")
     assert image.grid.matches(truth.grid) and image.values.sum() == pytest.approx(truth.values.sum(), rel=0.03)
     record = json.loads(Path("$x$.nii.gz.json").read_text())
