@@ -90,11 +90,14 @@ def sphere_regions(image: Image, axis: int) -> SphereRegions:
     depth_mm = (ndimage.distance_transform_edt(is_filled)[1:-1] - 0.5) * grid.voxel_size[0]
     if np.interp(_SLICES_MM, heights_mm, depth_mm).min() <= 0:
         raise InputError("its background ends within 20 mm of the spheres, where NU 2 needs slices for it")
+    sphere_centres_mm = spheres.centres_mm.copy()
+    if np.ptp(sphere_centres_mm[:, 0]) < grid.voxel_size[0] / 2:  # The ring is level, so NU 2's one slice serves all.
+        sphere_centres_mm[:, 0] = middle_mm[0]
     lung_heights_mm = heights_mm[depth_mm >= min(_LUNG_END_MM, depth_mm.max())] if has_lung else []
     return SphereRegions(
         axis=axis,
         grid=grid,
-        spheres=[Disc(grid, *sphere) for sphere in zip(spheres.centres_mm, SPHERE_DIAMETERS_MM, strict=True)],
+        spheres=[Disc(grid, *sphere) for sphere in zip(sphere_centres_mm, SPHERE_DIAMETERS_MM, strict=True)],
         is_cold=spheres.is_cold,
         backgrounds=[[Disc(grid, centre, size_mm) for centre in centres_mm] for size_mm in SPHERE_DIAMETERS_MM],
         lung=[Disc(grid, middle_mm + height_mm * along, _LUNG_REGION_MM) for height_mm in lung_heights_mm],
