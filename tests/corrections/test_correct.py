@@ -66,7 +66,7 @@ def test_a_wide_body_gets_its_scatter_however_noisy_the_rough_simulations(monkey
     body[[0, -1]] = 0
     phantom = Phantom(mt.Image(body, grid), mt.Image(0.0096 * body, grid))
     raw = simulate(phantom, flat, [mt.TimingClass(mt.GaussianKernel(200), 1.0)], events=TRUES, scatter=True)
-    monkeypatch.setattr("multitof.corrections.scatter.estimate._ROUGH_HISTORIES", 20)
+    monkeypatch.setattr("multitof.corrections.scatter.estimate.ROUGH_HISTORIES", 20)
     assert mt.correct(raw).corrections.scatter_share == pytest.approx(1 - TRUES / len(raw.events), rel=0.02)
 
 
