@@ -11,11 +11,10 @@ from array_api_compat import array_namespace
 from multitof.errors import non_negative, positive
 from multitof.geometry.grid import ImageGrid
 from multitof.support.arrays import Array, ratio, total
-from multitof.support.threads import over_ranges
+from multitof.support.threads import over_planes
 
 _Box = tuple[slice, ...]
 _OFFSETS = list(itertools.product((-1, 0, 1), repeat=3))
-_MIN_VOXELS_PER_THREAD = 50_000
 
 
 class RelativeDifferencePrior:
@@ -49,10 +48,8 @@ class RelativeDifferencePrior:
         if isinstance(image, np.ndarray) and image.dtype == np.float32:
             weights = np.float32(self.strength) * self._nearness
             kappa = np.ones_like(image) if self.kappa is None else self.kappa
-            work = partial(
-                _add_gradient, image, kappa, weights, np.float32(self.gamma), np.float32(self.epsilon), gradient
-            )
-            over_ranges(work, len(image), 1 + _MIN_VOXELS_PER_THREAD // image[0].size)
+            gamma, epsilon = np.float32(self.gamma), np.float32(self.epsilon)
+            over_planes(partial(_add_gradient, image, kappa, weights, gamma, epsilon, gradient), image.shape)
             return gradient
         for here, there, weight, _, relative in self._pairs(image):
             odd, even = relative * (2 - self.gamma * xp.abs(relative)), relative * relative

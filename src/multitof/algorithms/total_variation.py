@@ -11,9 +11,9 @@ from multitof.algorithms.mm_step import Step
 from multitof.geometry.grid import Image, ImageGrid
 from multitof.geometry.resample import resample
 from multitof.support.arrays import Array, add_up, to_numpy, total
-from multitof.support.threads import over_ranges
+from multitof.support.threads import over_planes
 
-_DUAL_STEPS, _MIN_VOXELS_PER_THREAD = 8, 50_000
+_DUAL_STEPS = 8
 _MOMENTA = (*(step / (step + 3) for step in range(_DUAL_STEPS - 1)), 0.0)
 # A slope of the guide counts as half an edge at this share of its RMS slope. Across an edge, this share is spared.
 _EDGE_SLOPE, _SPARED = 0.3, 0.95
@@ -119,9 +119,7 @@ class TotalVariationBlock:
         dual, result = np.stack(self.memory), np.empty_like(start)
         ahead = dual.copy()
         flow = _without_edges(ahead, self._prior.edges)
-        planes = partial(
-            over_ranges, items=len(start), min_items_per_thread=1 + _MIN_VOXELS_PER_THREAD // start[0].size
-        )
+        planes = partial(over_planes, shape=start.shape)
         primal = partial(_fill_primal, start, steps, flow, self._per_mm, result)
         ascent = partial(_ascend, result, steps, self._edges, self._per_mm, np.float32(self._prior.strength))
         for momentum in _MOMENTA:

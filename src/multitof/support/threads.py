@@ -18,6 +18,7 @@ from multitof.support.compiled_code import load_numba_extensions
 
 T = TypeVar("T")
 Item = TypeVar("Item")
+_MIN_VOXELS_PER_THREAD = 50_000
 
 
 def thread_count(items: int, min_items_per_thread: int = 1) -> int:
@@ -44,6 +45,11 @@ def over_ranges(work: Callable[[int, int], T], items: int, min_items_per_thread:
     """Cut `range(items)` into one part per thread, and call `work(begin, end)` on each."""
     threads = thread_count(items, min_items_per_thread)
     return on_threads(lambda t: work(items * t // threads, items * (t + 1) // threads), threads)
+
+
+def over_planes(work: Callable[[int, int], T], shape: tuple[int, ...]) -> list[T]:
+    """The same for the planes of an image."""
+    return over_ranges(work, shape[0], 1 + _MIN_VOXELS_PER_THREAD // (shape[1] * shape[2]))
 
 
 def on_single_threads(steps: Callable[[int, int], Iterator[T]], items: int) -> list[T]:
