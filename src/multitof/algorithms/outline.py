@@ -6,6 +6,7 @@ from array_api_compat import array_namespace
 from multitof.geometry.grid import Image, ImageGrid
 from multitof.geometry.resample import voxel_filter
 from multitof.support.arrays import Array, total
+from multitof.support.quantiles import weighted_median
 
 _SHARE_OF_MEDIAN = 0.25
 
@@ -30,6 +31,4 @@ def core_voxels(image: Array, smooth: Array, sensitivity: Array, among: Array, s
 def bright_voxels(image: Image, sensitivity: Image) -> np.ndarray:
     """Marks all the activity, even beside hot spots, but not the haze that scatter and noise leave around it."""
     smooth = smoothed(image.values, sensitivity.values, image.grid)
-    order = np.argsort(smooth, axis=None)
-    cumulative = np.cumsum((image.values * sensitivity.values).ravel()[order], dtype=np.float64)
-    return smooth > _SHARE_OF_MEDIAN * smooth.ravel()[order[np.searchsorted(cumulative, cumulative[-1] / 2)]]
+    return smooth > _SHARE_OF_MEDIAN * weighted_median(smooth, image.values * sensitivity.values)

@@ -12,13 +12,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from multitof.calibration.residuals import ProjectedEvents, weighted_quantiles
+from multitof.calibration.residuals import ProjectedEvents
 from multitof.calibration.source import Source
 from multitof.forward.sample import Sample
 from multitof.likelihood.term import thin
 from multitof.model.classes import timed_labels
 from multitof.projectors.lines import project_lines
 from multitof.support.arrays import ratio
+from multitof.support.quantiles import weighted_median
 from multitof.support.sampling import MANY_ROWS
 
 
@@ -55,7 +56,7 @@ class Crossed:
         for label in timed_labels(sample.classes):
             rows = sample.rows_of(label)
             per_efficiency = ratio(sample.background[rows], sample.seen.efficiency[rows])
-            levels[label] = weighted_quantiles(per_efficiency, trues[rows], [0.5])[0]
+            levels[label] = weighted_median(per_efficiency, trues[rows])
             taken[label] = min(1, events_per_class / (len(rows) or 1))
         made_up = replace(made_up, background=levels[made_up.label] * made_up.seen.efficiency)
         probes = ProjectedEvents.of(made_up, made_up.counts, smooth, MANY_ROWS, rng.integers(2, size=MANY_ROWS))

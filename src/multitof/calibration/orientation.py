@@ -3,9 +3,10 @@
 import numpy as np
 
 from multitof.calibration.fitting import fit_gaussian
-from multitof.calibration.residuals import ProjectedEvents, weighted_quantiles
+from multitof.calibration.residuals import ProjectedEvents
 from multitof.forward.sample import Sample
 from multitof.model.classes import are_timed
+from multitof.support.quantiles import weighted_quantiles
 from multitof.support.sampling import FEW_ROWS, spread_rows
 
 _LEAST_MIXED, _LEAST_LOPSIDED = 0.1, 0.2

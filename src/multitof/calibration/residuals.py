@@ -12,6 +12,7 @@ from multitof.geometry.grid import Image, ImageGrid
 from multitof.model.classes import timed_labels
 from multitof.projectors.lines import LineProjector, project_lines
 from multitof.support.arrays import ratio
+from multitof.support.quantiles import weighted_median, weighted_quantiles
 from multitof.support.sampling import FEW_ROWS, spread_rows
 from multitof.support.threads import over_ranges
 
@@ -90,7 +91,7 @@ class ProjectedEvents:
         start, end = lines.end_points()
         along = (end - start) / np.maximum(np.linalg.norm(end - start, axis=1, keepdims=True), 1e-9)
         centres_mm = ((ratio(moments[1:], moments[0]).T - (start + end) / 2) * along).sum(axis=1)
-        kept = np.flatnonzero(moments[0] > _FAINT_LINE * weighted_quantiles(moments[0], trues[rows], [0.5])[0])
+        kept = np.flatnonzero(moments[0] > _FAINT_LINE * weighted_median(moments[0], trues[rows]))
         columns = image_of[kept], trues[rows[kept]], moments[0, kept], centres_mm[kept]
         return cls(sample.select(rows[kept]), images, *columns)
 
@@ -178,14 +179,6 @@ class ProjectedEvents:
 
     def of_class(self, label: int, edges_mm: np.ndarray) -> Residuals:
         return self.residuals(self.sample.rows_of(label), edges_mm, self.sample.classes[label].tof_bin_mm)
-
-
-def weighted_quantiles(values: np.ndarray, weights: np.ndarray, shares: list[float]) -> np.ndarray:
-    if not weights.any():
-        return np.zeros(len(shares))
-    order = np.argsort(values)
-    running = np.cumsum(weights[order], dtype=np.float64)
-    return values[order[np.searchsorted(running, np.multiply(shares, running[-1]))]].astype(np.float64)
 
 
 def spread_over(edges_mm: np.ndarray, width_mm: float) -> np.ndarray:

@@ -7,9 +7,10 @@ import numpy as np
 
 from multitof.calibration.findings import Comparison
 from multitof.calibration.fitting import fit_gaussian, is_clearly_better, maximise
-from multitof.calibration.residuals import ROUGH_BINS, ProjectedEvents, weighted_quantiles
+from multitof.calibration.residuals import ROUGH_BINS, ProjectedEvents
 from multitof.model.classes import TimingClass, timed_labels
 from multitof.model.kernels import MM_PER_PS, is_timed, middle_and_sigma_mm
+from multitof.support.quantiles import weighted_quantiles
 from multitof.support.sampling import FEW_ROWS, spread_rows
 
 # A unit that is off by less is taken for a kernel's width.

@@ -5,6 +5,7 @@ import numpy as np
 from multitof.errors import InputError
 from multitof.geometry.grid import Image
 from multitof.support.arrays import finite_array
+from multitof.support.quantiles import usual_level
 
 # Lung is about 0.003 and dense bone 0.017 per mm at 511 keV, so a factor of ten falls outside.
 _PLAUSIBLE_PER_MM = (0.002, 0.025)
@@ -19,10 +20,7 @@ def check_attenuation(attenuation_per_mm: Image) -> Image:
     checked = attenuation_per_mm if values is attenuation_per_mm.values else Image(values, attenuation_per_mm.grid)
     if not values.any():
         return checked
-    # Weighting by value ignores faint air, and the median ignores a few voxels of metal.
-    ordered = np.sort(values[values > 0])
-    mass = np.cumsum(ordered, dtype=np.float64)
-    typical = float(ordered[np.searchsorted(mass, mass[-1] / 2)])
+    typical = usual_level(values)
     if not _PLAUSIBLE_PER_MM[0] <= typical <= _PLAUSIBLE_PER_MM[1]:
         raise InputError(
             f"attenuation is typically {typical:.3g} per mm, but water is 0.0096 per mm (0.096 per cm) "

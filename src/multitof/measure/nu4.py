@@ -12,7 +12,7 @@ from multitof.errors import InputError, warn
 from multitof.geometry.grid import Image, ImageGrid
 from multitof.measure.figures import draw_rods
 from multitof.measure.measurement import Measurement
-from multitof.measure.regions import NoPhantomError, on_grid, points_of, ring, smoothed, upright, usual_level, values_at
+from multitof.measure.regions import NoPhantomError, on_grid, points_of, ring, smoothed, upright, values_at
 from multitof.simulation.nema import (
     INSERT_RING_MM,
     INSERTS_Z_MM,
@@ -21,6 +21,7 @@ from multitof.simulation.nema import (
     RODS_Z_MM,
     nema_phantom,
 )
+from multitof.support.quantiles import usual_level
 
 _TEMPLATE_GRID = ImageGrid((30, 28, 28), (1.5, 1.5, 1.5), (0, 0, 7.5))
 _COARSEST_VOXEL_MM, _BLUR_MM = 2.5, 1.0

@@ -40,13 +40,6 @@ def smoothed(image: Image, sigma_mm: float) -> np.ndarray:
     return ndimage.gaussian_filter(image.values, np.divide(sigma_mm, image.grid.voxel_size), truncate=3)
 
 
-def usual_level(values: np.ndarray) -> float:
-    """Half of the activity lies in voxels below this. Neither air nor small hot spots move it."""
-    rising = np.sort(values.clip(0), axis=None)
-    activity = np.cumsum(rising, dtype=np.float64)
-    return float(rising[np.searchsorted(activity, activity[-1] / 2)])
-
-
 def ring(radius_mm: float, angles_rad: np.ndarray) -> np.ndarray:
     return radius_mm * np.stack([np.zeros_like(angles_rad), np.sin(angles_rad), np.cos(angles_rad)], axis=-1)
 

@@ -9,8 +9,9 @@ from scipy import ndimage
 from multitof.errors import InputError
 from multitof.geometry.grid import Image
 from multitof.geometry.resample import coarsened
-from multitof.measure.regions import NoPhantomError, points_of, ring, smoothed, usual_level, values_at
+from multitof.measure.regions import NoPhantomError, points_of, ring, smoothed, values_at
 from multitof.simulation.nema import SPHERE_DIAMETERS_MM, SPHERE_RING_MM
+from multitof.support.quantiles import usual_level
 
 _SEARCH_VOXEL_MM, _CANDIDATES = 4.0, 12
 _TILTS = np.tan(np.radians([0, -4, 4, -8, 8]))

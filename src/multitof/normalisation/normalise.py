@@ -27,6 +27,7 @@ from multitof.physics.materials import WATER_PER_MM
 from multitof.projectors.profile import TofProfile
 from multitof.support.arrays import finite_array, ratio
 from multitof.support.progress import progress_bar
+from multitof.support.quantiles import usual_level
 from multitof.support.sampling import CLEAR_SIGMAS
 from multitof.support.shrinkage import shrunk_by_group
 
@@ -37,7 +38,6 @@ _HOT, _NEIGHBOURS = 3.0, 24
 # Room in the TOF for the crystals' offsets, before they are calibrated.
 _LATEST_MM = 300.0
 _LEAST_COUNTS, _LEAST_CLASS_SPREAD = 5, 0.02
-_FILLED = 0.01
 _FITTED = ("radial_factors", "oblique_factors", "class_factors", "absolute_scale", "dead_time_s", "scale_rates_per_s")
 
 
@@ -138,8 +138,8 @@ def _bare(scan: Scan, activity: Image) -> Scan:
     attenuation = scan.attenuation_per_mm
     if attenuation is None:
         warn("there is no attenuation map, so the phantom is taken to be water wherever it has activity")
-        level = np.median(activity.values[activity.values > _FILLED * activity.values.max()])
-        attenuation = Image(np.minimum(activity.values / level, 1) * WATER_PER_MM, activity.grid)
+        filled = np.minimum(activity.values / usual_level(activity.values), 1)
+        attenuation = Image(filled * WATER_PER_MM, activity.grid)
     scanner = replace(scan.scanner, **dict.fromkeys(_FITTED))  # type: ignore[arg-type]
     events = scan.events.replace(background=None)
     return replace(
