@@ -9,7 +9,7 @@ from multitof.algorithms.estimates import ObjectEstimate
 from multitof.algorithms.mlem import MLEM
 from multitof.algorithms.prior_block import Prior, ProximalPrior, is_smooth
 from multitof.algorithms.priors import RelativeDifferencePrior
-from multitof.algorithms.self_tuning import LEAST_COUNTS, SelfTuned, splits_for
+from multitof.algorithms.self_tuning import SelfTuned, splits_for
 from multitof.algorithms.solver import Solver
 from multitof.algorithms.subsets import safe_subsets
 from multitof.algorithms.svrg import SVRG
@@ -20,6 +20,7 @@ from multitof.likelihood.term import Problem
 from multitof.options import AlgorithmOptions
 from multitof.support.arrays import to_numpy
 from multitof.support.limits import MAX_CLASSES, MAX_SUBSETS, check_limit
+from multitof.support.sampling import LEAST_ROWS
 
 STEPS, PRIORS = ("local", "uniform"), ("tv", "rdp")
 GUIDE_IS_IDLE = "a guide serves self-tuning or the prior tv, so ask for one of those"
@@ -108,7 +109,7 @@ class MixMLEM(DecompMLEM):
 
 
 class SelfTuning(Method):
-    least_counts, uses, fixed = LEAST_COUNTS, ("guide",), ("subsets",)
+    least_counts, uses, fixed = LEAST_ROWS, ("guide",), ("subsets",)
 
     def name(self, problem: Problem) -> str:
         return "self-tuned MLEM"

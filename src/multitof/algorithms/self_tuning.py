@@ -18,13 +18,14 @@ from multitof.errors import InputError, warn
 from multitof.geometry.grid import Image, ImageGrid
 from multitof.likelihood.term import DataTerm, split_terms
 from multitof.support.arrays import Array
+from multitof.support.sampling import LEAST_ROWS
 
 _SUBSETS, _TARGET_SUBSETS = 4, 8
 # A source with this many counts in each voxel goes on improving for longer, and bears more subsets.
 _DENSE_COUNTS_PER_VOXEL, _DENSE_STRETCH = 300, 4
 # A point's outline has fewer. They cannot settle the weights, so it gets the last iterate.
 _POINT_VOXELS = 120
-_COUNTS_IN_ALL_SPLITS, _MOST_SPLITS, LEAST_COUNTS = 3e6, 4, 1000
+_COUNTS_IN_ALL_SPLITS, _MOST_SPLITS = 3e6, 4
 
 
 class SelfTuned(Solver):
@@ -43,8 +44,8 @@ class SelfTuned(Solver):
     ) -> None:
         super().__init__(terms, estimate.uniform)
         self._object, self._rng, self._counts = estimate, np.random.default_rng(seed), _counts_of(terms)
-        if self._counts < LEAST_COUNTS:
-            raise InputError(f"self-tuning needs at least {LEAST_COUNTS:,} counts, but there are {self._counts:,.0f}")
+        if self._counts < LEAST_ROWS:
+            raise InputError(f"self-tuning needs at least {LEAST_ROWS:,} counts, but there are {self._counts:,.0f}")
         self._inside, self._in_view = estimate.mask > 0, estimate.uniform > 0
         self._filters = TrustingFilters(grid, self.sensitivity / np.float32(estimate.sensitivity))
         self._near = (self._filters.blur(self._inside, 1.0) > 0.02) & self._in_view

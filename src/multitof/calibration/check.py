@@ -12,7 +12,6 @@ from multitof.calibration.object_causes import BACKGROUND, NO_ATTENUATION, RANDO
 from multitof.calibration.orientation import is_time_ordered, may_be_time_ordered
 from multitof.calibration.plain_findings import (
     GRID,
-    MATTERS,
     crystal_findings,
     detection_findings,
     grid_findings,
@@ -32,7 +31,7 @@ from multitof.geometry.grid import ImageGrid
 from multitof.model.classes import nearest_mirrors, timed_labels
 from multitof.model.sinograms import AnyScan
 from multitof.support.memory import Memory
-from multitof.support.sampling import FEW_ROWS, MANY_ROWS, SOME_ROWS
+from multitof.support.sampling import FEW_ROWS, MANY_ROWS, MATTERS, SOME_ROWS
 
 LEAST_EVENTS = 2000
 _WORKING_BYTES = 250e6

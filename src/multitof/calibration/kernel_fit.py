@@ -11,7 +11,7 @@ from multitof.calibration.fitting import CLEAR_NATS, Fit, Gaussians, fit_gaussia
 from multitof.calibration.residuals import ROUGH_BINS, ProjectedEvents, Residuals
 from multitof.model.classes import TimingClass, timed_labels
 from multitof.model.kernels import MM_PER_PS, Kernel, stretched
-from multitof.support.sampling import FEW_ROWS, spread_rows
+from multitof.support.sampling import FEW_ROWS, LIKELY_SIGMAS, spread_rows
 
 _MAX_GAUSSIANS = 4
 # A richer kernel must move the CDF by this much.
@@ -66,7 +66,7 @@ def _common_offset_mm(projected: ProjectedEvents) -> float:
         means_mm.append(mean_mm)
         errors_mm.append(np.interp(mean_mm, edges_mm, fit.error) * sigma_mm * math.sqrt(2 * math.pi))
     offset_mm, error_mm = np.average(means_mm, weights=weights), np.linalg.norm(weights * errors_mm) / weights.sum()
-    is_clear = abs(offset_mm) > _LEAST_OFFSET_PS * MM_PER_PS + 3 * error_mm
+    is_clear = abs(offset_mm) > _LEAST_OFFSET_PS * MM_PER_PS + LIKELY_SIGMAS * error_mm
     return round(offset_mm / MM_PER_PS, 1) * MM_PER_PS if is_clear else 0.0
 
 
@@ -99,7 +99,9 @@ def _mirror_classes(
 
 def _are_alike(one: Fit, other: Fit, *, mirrored: bool = False) -> bool:
     cdf, error = (1 - other.cdf[::-1], other.error[::-1]) if mirrored else (other.cdf, other.error)
-    return bool((np.abs(one.cdf - cdf) < (2 if mirrored else 1) * _SAME_CDF + 3 * np.hypot(one.error, error)).all())
+    return bool(
+        (np.abs(one.cdf - cdf) < (2 if mirrored else 1) * _SAME_CDF + LIKELY_SIGMAS * np.hypot(one.error, error)).all()
+    )
 
 
 def _own_kernel(data: Residuals, quartiles_mm: np.ndarray, is_ordered: bool, roughly: bool) -> Kernel:
@@ -107,7 +109,7 @@ def _own_kernel(data: Residuals, quartiles_mm: np.ndarray, is_ordered: bool, rou
     if not is_ordered:
         few = data.few()
         free = _best_mixture(few, quartiles_mm, False, 2)[1]
-        if (np.abs(free.cdf + free.cdf[::-1] - 1) / 2 > _SAME_CDF / 2 + 3 * free.error).any():
+        if (np.abs(free.cdf + free.cdf[::-1] - 1) / 2 > _SAME_CDF / 2 + LIKELY_SIGMAS * free.error).any():
             return _best_kernel(data, quartiles_mm, False, roughly)
     return _best_kernel(data, quartiles_mm, True, roughly)
 

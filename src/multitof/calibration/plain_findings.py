@@ -18,15 +18,14 @@ from multitof.geometry.resample import resample
 from multitof.model.events import has_column
 from multitof.model.scan import Corrections
 from multitof.support.arrays import ratio, total
-from multitof.support.sampling import CLEAR_SIGMAS, FEW_ROWS, spread_rows
+from multitof.support.sampling import CLEAR_SIGMAS, FEW_ROWS, LEAST_COUNTS, MATTERS, spread_rows
 
 GRID = "grid"
-# The shares of the counts, and of the detections, that matter.
-MATTERS, _OFF_CRYSTALS = 0.02, 0.1
-_DEEPEST_MM = 30.0
+# So many of a right scanner's detections may lie beside the crystals, or deeper than any crystal is.
+_OFF_CRYSTALS, _DEEPEST_MM = 0.1, 30.0
 _SILENT_BESIDE_COUNTS = 14.0
 # Past a true end, scatter gives less than this share of the counts before it.
-_GOES_ON, _END_SLAB_MM, _LEAST_END_COUNTS = 0.7, 40.0, 100
+_GOES_ON, _END_SLAB_MM = 0.7, 40.0
 # A quick image spreads activity by about this many of its voxels.
 _BLUR_VOXELS = 0.75
 # Crystals that differ by less do not show in an image. A module's edge alone gives about 3 %.
@@ -127,7 +126,7 @@ def _counts_past(sample: Sample, edge_mm: float, side: int, margin_mm: float) ->
     width_mm, rates = min(possible_mm.max() + 1e-3 - margin_mm, _END_SLAB_MM), []
     for low_mm in (margin_mm, -margin_mm - width_mm):
         events, lines = (((z > low_mm) & (z <= low_mm + width_mm)).all(axis=0) for z in (seen_mm, possible_mm))
-        if (counts := total(sample.counts[events])) < _LEAST_END_COUNTS or not lines.any():
+        if (counts := total(sample.counts[events])) < LEAST_COUNTS or not lines.any():
             return 0.0
         rates.append(counts / total(sample.possible.efficiency[lines]))
     return rates[0] / rates[1]

@@ -13,13 +13,13 @@ from multitof.model.classes import timed_labels
 from multitof.projectors.lines import LineProjector, project_lines
 from multitof.support.arrays import ratio
 from multitof.support.quantiles import weighted_median, weighted_quantiles
-from multitof.support.sampling import FEW_ROWS, spread_rows
+from multitof.support.sampling import FEW_ROWS, MATTERS, spread_rows
 from multitof.support.threads import over_ranges
 
 ROUGH_BINS = 44
 _FAINT_LINE = 0.05
 _REACH_SPREADS = 6.0
-_WINDOW_RIM, _CROWDED_RIM = 0.1, 0.03
+_WINDOW_RIM = 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -136,7 +136,7 @@ class ProjectedEvents:
             return False
         rows = self.sample.rows_of(label)
         at_rim = np.abs(self.sample.tof_mm[rows] - np.mean(window_mm)) > (0.5 - _WINDOW_RIM) * np.ptp(window_mm)
-        return bool(self.trues[rows][at_rim].sum() > _CROWDED_RIM * self.trues[rows].sum())
+        return bool(self.trues[rows][at_rim].sum() > MATTERS * self.trues[rows].sum())
 
     @property
     def is_any_cut_off(self) -> bool:

@@ -32,11 +32,11 @@ from multitof.model.classes import timed_labels
 from multitof.model.hit_timing import HitTiming
 from multitof.model.kernels import Kernel
 from multitof.support.memory import free_bytes
-from multitof.support.sampling import AMPLE_ROWS, FEW_ROWS, MANY_ROWS, MOST_ROWS, SOME_ROWS
+from multitof.support.sampling import AMPLE_ROWS, FEW_ROWS, LEAST_ROWS, MANY_ROWS, MOST_ROWS, SOME_ROWS
 
 WORKING_BYTES, _BYTES_PER_EVENT, BYTES_PER_HIT_EVENT = 700e6, 150, 400
 _OFFSET_EVENTS = 15_000_000
-_LEAST_TRUES_PER_CLASS, _LEAST_DETECTIONS_PER_CRYSTAL = 1000, 20
+_LEAST_DETECTIONS_PER_CRYSTAL = 20
 # A width is refused if it is more uncertain than the first. The second is what the scatter estimate leaves in any.
 _MOST_ERROR, _MODEL_ERROR = 0.15, 0.015
 
@@ -178,12 +178,12 @@ def _check_counts(source: Source, whole: Sample, offsets: bool) -> None:
     for label in timed_labels(whole.classes):
         item, rows = whole.classes[label], source.sample.rows_of(label)
         # The prompts are counted first, since an image cannot be made of too few.
-        if scale * (count := source.sample.counts[rows].sum()) >= _LEAST_TRUES_PER_CLASS:
+        if scale * (count := source.sample.counts[rows].sum()) >= LEAST_ROWS:
             count = source.trues[rows].sum()
-        if scale * count < _LEAST_TRUES_PER_CLASS:
+        if scale * count < LEAST_ROWS:
             raise InputError(
                 f"class {item.name or label} has only about {scale * count:,.0f} true events, too few to fit a kernel; "
-                f"it needs {_LEAST_TRUES_PER_CLASS:,} from a point source, and many more from a large object"
+                f"it needs {LEAST_ROWS:,} from a point source, and many more from a large object"
             )
     each = 2 * scale * source.trues.sum() / len(whole.detectors.positions_mm)
     if offsets and each < _LEAST_DETECTIONS_PER_CRYSTAL:

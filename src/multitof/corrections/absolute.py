@@ -9,9 +9,7 @@ from multitof.errors import InputError, MultitofWarning, naming
 from multitof.model.events import count_of, has_column
 from multitof.model.frames import BQ_PER_ML
 from multitof.model.scan import Scan
-
-# The share of the prompts that may stay uncorrected.
-_NEGLIGIBLE = 0.02
+from multitof.support.sampling import MATTERS
 
 
 def require_map(scan: Scan, purpose: str) -> None:
@@ -35,11 +33,11 @@ def require_corrections(scan: Scan) -> None:
         warnings.simplefilter("ignore", MultitofWarning)  # They are about an estimate that is not kept.
         if not has_background and (randoms := randoms_of(raw)) is not None:
             randoms_share = randoms.counts.sum() / count_of(scan.events)
-        if may_scatter and not has_scatter and randoms_share <= _NEGLIGIBLE:
+        if may_scatter and not has_scatter and randoms_share <= MATTERS:
             found = correct(raw).corrections
             assert found is not None
             scatter_share = found.scatter_share
-    if randoms_share + scatter_share > _NEGLIGIBLE:
+    if randoms_share + scatter_share > MATTERS:
         kind, share = ("scatter", scatter_share) if scatter_share > randoms_share else ("randoms", randoms_share)
         raise InputError(
             f"{BQ_PER_ML} would count its {kind} as activity, which is about {share:.0%} of the events; run "

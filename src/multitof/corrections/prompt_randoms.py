@@ -21,7 +21,7 @@ from multitof.model.kernels import MM_PER_PS
 from multitof.model.scan import Scan
 from multitof.model.timeline import timeline_of
 from multitof.support.arrays import ratio
-from multitof.support.sampling import CLEAR_SIGMAS, MANY_ROWS, MOST_ROWS, SOME_ROWS, spread_rows
+from multitof.support.sampling import CLEAR_SIGMAS, MANY_ROWS, MATTERS, MOST_ROWS, SOME_ROWS, spread_rows
 
 _LEAST_COUNTS = 30
 # The shares of the window that are used, if its edge may be blurred and if it is abrupt. A line's farthest prompts
@@ -29,8 +29,6 @@ _LEAST_COUNTS = 30
 _INNER, _INNER_IF_ABRUPT, _FARTHEST = 0.8, 0.97, 0.3
 # The farther half of the randoms is cut into equal zones, by the distance from the activity.
 _ZONES, _LEAST_ZONES = np.linspace(0.5, 0.975, 20), 4
-# The randoms' share of the prompts may be in doubt by this much.
-_MOST_DOUBT = 0.02
 # The share of the prompts that counts as aside. The ratio of the quantiles is 1.8 for a box, and 2.4 for a Gaussian.
 _ASIDE, _EVEN = 0.02, 2.0
 
@@ -125,11 +123,11 @@ class _Prompts:
         per_mm, error, rise, zones = _floor_of(counts / per_row, lengths_mm / per_row)
         is_there, to_share = per_mm > max(rise, CLEAR_SIGMAS * error), 2 * self.edge_mm / self.counts.sum()
         if self.is_sharp:
-            is_unclear = rise / 2 * to_share > _MOST_DOUBT
+            is_unclear = rise / 2 * to_share > MATTERS
         else:
             # Without a plateau, the prompts may have died out, or the window's blurred edge may hide any randoms.
             is_unclear = is_there and _LEAST_ZONES * rise > 2 * ACCURACY * per_mm + CLEAR_SIGMAS * error
-            if is_unclear and (self.is_empty_far_out or per_mm * to_share < _MOST_DOUBT):
+            if is_unclear and (self.is_empty_far_out or per_mm * to_share < MATTERS):
                 return None
         # Randoms would fall on all pairs of modules.
         reach_all = np.array_equal(self.modules, scanner.module_pairs != NO_COINCIDENCE)

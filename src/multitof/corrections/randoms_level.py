@@ -8,9 +8,8 @@ import numpy as np
 
 from multitof.model.classes import TimingClass, are_timed, common_window_mm
 from multitof.model.events import Events
-from multitof.support.sampling import CLEAR_SIGMAS, MANY_ROWS, spread_rows
+from multitof.support.sampling import CLEAR_SIGMAS, LEAST_ROWS, MANY_ROWS, spread_rows
 
-_LEAST_EVENTS = 1000
 # The farthest share of the randoms is compared, and only this much of the window, whose edges may be blurred.
 _FAR, _INNER = 0.2, 0.7
 # Randoms that are off by less than this share are left as they are.
@@ -57,11 +56,11 @@ class TransaxialEvents(NamedTuple):
 def level_of(prompts: Events, delayeds: Events, classes: Sequence[TimingClass], delayed_window_mm: float) -> Level:
     rng = np.random.default_rng(0)
     seen, late = (TransaxialEvents.of(events, classes, rng) for events in (prompts, delayeds))
-    if min(len(seen.counts), len(late.counts)) < _LEAST_EVENTS:
+    if min(len(seen.counts), len(late.counts)) < LEAST_ROWS:
         return Level()
     centre_mm = np.median(seen.points_mm(seen.tof_mm), axis=0)
     is_aside = seen.passing_mm(centre_mm) > np.quantile(late.passing_mm(centre_mm), 1 - _FAR)
-    if is_aside.sum() < _FAR * _LEAST_EVENTS:
+    if is_aside.sum() < _FAR * LEAST_ROWS:
         return Level()
     median_mm, edge_mm = np.quantile(np.abs(seen.tof_mm[is_aside]), [0.5, 0.995])
     low, high = np.clip(np.array([-2, 2]) * _INNER * median_mm, *common_window_mm(classes) or (-np.inf, np.inf))

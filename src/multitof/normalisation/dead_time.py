@@ -10,8 +10,8 @@ import numpy as np
 from multitof.errors import InputError
 from multitof.model.timeline import Timeline
 from multitof.physics.isotopes import Isotope
+from multitof.support.sampling import LIKELY_SIGMAS
 
-_SIGMAS = 3.0
 # The scale holds at the rates where it is sure to this share, and up to this much more loss than the phantom had.
 _TOLERANCE, _FURTHER_LOSS = 0.05, 0.1
 # The dead time to reckon with where the phantom tells nothing: a small prototype's.
@@ -35,13 +35,13 @@ def fit_dead_time(timeline: Timeline, isotope: Isotope, net: np.ndarray, varianc
     trend = net @ contrast / net.sum()
     trend_error = np.sqrt(variance * (shares @ contrast**2)) / net.sum()
     rate_trend, mean_rate = (shares * rates) @ contrast, shares @ rates
-    if trend > _SIGMAS * trend_error and trend > _TOLERANCE / 2 * np.sqrt(shares @ contrast**2):
+    if trend > LIKELY_SIGMAS * trend_error and trend > _TOLERANCE / 2 * np.sqrt(shares @ contrast**2):
         raise InputError(
             f"the counts fall faster than {isotope} decays; check the isotope, and that the phantom stayed in place"
         )
     error_s = trend_error / rate_trend if rate_trend > 0 else np.inf
     seconds, most = None, np.inf
-    if trend < -_SIGMAS * trend_error:
+    if trend < -LIKELY_SIGMAS * trend_error:
         # The counts per decay fall by dead time / (1 − dead time · mean rate) of their mean, for each unit of rate.
         seconds = float(f"{trend / (trend * mean_rate - rate_trend):.4g}")
         if rate_trend <= 0 or seconds * rates.max() > 0.5:

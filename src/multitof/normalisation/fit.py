@@ -17,16 +17,15 @@ from multitof.geometry.scanner import Scanner
 from multitof.normalisation.phantom import BESIDE, THROUGH, PhantomLines
 from multitof.normalisation.tally import PLACES, SLABS, Tally, cells_of, place_bins
 from multitof.support.arrays import ratio
-from multitof.support.sampling import CLEAR_SIGMAS
+from multitof.support.sampling import CLEAR_SIGMAS, LEAST_COUNTS, LIKELY_SIGMAS
 from multitof.support.shrinkage import prior_counts, shrunk
 
 _ROUNDS = 4
-_LEAST_TRUES_PER_CRYSTAL, _LEAST_IN_CELL = 10, 100
+_LEAST_TRUES_PER_CRYSTAL = 10
 # How far the scatter's tails may be off from the rest, and one bin of a geometric factor.
 _TAIL_ACCURACY, _BIN_ACCURACY = 0.03, 0.015
 # A geometric factor's last counts are left out: the phantom's exact edge decides them.
 _USED_COUNTS = (0.9, 0.99)
-_SIGMAS = 3.0
 _CENTRES = (np.arange(PLACES) + 0.5) / PLACES
 # The radial factor is even in the distance from the axis.
 _POWERS = ((2,), (1, 2))
@@ -105,7 +104,8 @@ class FanFit:
     @property
     def is_dead(self) -> np.ndarray:
         """Marks the crystals that have less than a tenth of their counts, where that cannot be chance."""
-        return (self.net < 0.1 * self.expected) & (self.expected > _SIGMAS**2 + 2 * _SIGMAS * np.sqrt(self.variance))
+        by_chance = LIKELY_SIGMAS**2 + 2 * LIKELY_SIGMAS * np.sqrt(self.variance)
+        return (self.net < 0.1 * self.expected) & (self.expected > by_chance)
 
     def _fit_scatter(self) -> None:
         """The lines beside the phantom show how much there is, and the physics where they say little."""
@@ -141,7 +141,7 @@ class FanFit:
                 gross - sums(self.randoms[self._through]),
             )
             last = min(int(np.searchsorted(np.cumsum(by_place), _USED_COUNTS[axis] * by_place.sum())), PLACES - 1)
-            used = (np.minimum(net, expected) > _LEAST_IN_CELL) & (sums(bare * (bins > last)) < expected / 2)
+            used = (np.minimum(net, expected) > LEAST_COUNTS) & (sums(bare * (bins > last)) < expected / 2)
             basis = np.power.outer(_CENTRES.clip(max=_CENTRES[last]), powers)
             means = np.array([sums(bare * column[bins])[used] / expected[used] for column in basis.T]).T
             variance = gross + sums(bare**2) * (1 - 1 / self._lines.weight)

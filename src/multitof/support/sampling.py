@@ -1,4 +1,4 @@
-"""The one way to pick some of many rows, and the sizes of such samples."""
+"""The one way to pick some of many rows, the sizes of such samples, and what counts as evidence in them."""
 
 import numpy as np
 
@@ -6,8 +6,12 @@ import numpy as np
 FEW_ROWS, SOME_ROWS, MANY_ROWS, AMPLE_ROWS = 30_000, 100_000, 300_000, 600_000
 # These leave some tens for each crystal of a large scanner.
 MOST_ROWS = 2_500_000
-# A difference is real if it is this many times its noise.
-CLEAR_SIGMAS = 4.0
+# No fit is tried on fewer events than the first, and no rate is taken from fewer counts than the second.
+LEAST_ROWS, LEAST_COUNTS = 1000, 100
+# A difference is real if it is this many times its noise: where it was sought in one place, and among many.
+LIKELY_SIGMAS, CLEAR_SIGMAS = 3.0, 4.0
+# A share of the counts that is worth correcting, or telling the user of.
+MATTERS = 0.02
 
 
 def spread_rows(count: int, wanted: int, rng: np.random.Generator | None = None) -> np.ndarray:
