@@ -12,6 +12,8 @@ from multitof.calibration.misfit import Misfit
 from multitof.errors import InputError
 from multitof.forward.sample import Sample
 
+# A usual mistake: a value that is off by this factor, or a length by this share of the scanner's.
+USUAL_FACTOR, USUAL_SHIFT = 1.5, 0.1
 _FINALISTS, _REFINEMENTS = 3, 2
 # A cause explains a misfit if it leaves less than this share of it. Each fitted number must win a further share of
 # the excess over noise. A share of the noise too would keep out the true cause wherever noise is most of what is left.

@@ -6,7 +6,7 @@ from functools import cache
 
 import numpy as np
 
-from multitof.calibration.causes import Cause
+from multitof.calibration.causes import USUAL_FACTOR, USUAL_SHIFT, Cause
 from multitof.calibration.findings import Finding
 from multitof.calibration.misfit import HAZE_PER_RADIUS, Misfit
 from multitof.forward.sample import Sample, WeightedLines
@@ -16,8 +16,8 @@ from multitof.projectors.lines import project_lines
 from multitof.support.arrays import total
 
 NO_ATTENUATION, BACKGROUND, RANDOMS = "attenuation-missing", "background", "the randoms"
-# The usual mistakes: a shift over the scanner's radius, a factor, and shares of the trues and of the background.
-_SHIFT, _DENSITY_FACTOR, _SCATTER_SHARE, _RANDOMS_SHARE = 0.1, 1.4, 0.2, 0.4
+# The usual mistake in the scatter, as a share of the trues.
+_SCATTER_SHARE = 0.2
 # Scatter is attenuated like this power of its line's transmission.
 _SCATTER_ESCAPE = 0.3
 
@@ -49,7 +49,7 @@ def _centroid_mm(image: Image) -> np.ndarray:
 
 
 def _place(misfit: Misfit, attenuation: Image) -> Cause:
-    sample, grid, unit_mm = misfit.sample, attenuation.grid, _SHIFT * misfit.sample.detectors.radius_mm
+    sample, grid, unit_mm = misfit.sample, attenuation.grid, USUAL_SHIFT * misfit.sample.detectors.radius_mm
 
     def change(numbers: np.ndarray) -> Sample:
         return _under_map(
@@ -86,13 +86,13 @@ def _mirror(sample: Sample, attenuation: Image, axis: str) -> Cause:
 def _density(sample: Sample) -> Cause:
     def change(numbers: np.ndarray) -> Sample:
         def denser(old: WeightedLines) -> WeightedLines:
-            escape = old.escape ** np.float32(_DENSITY_FACTOR ** numbers[0])
+            escape = old.escape ** np.float32(USUAL_FACTOR ** numbers[0])
             return replace(old, factors=old.efficiency * escape, escape=escape)
 
         return replace(sample, seen=denser(sample.seen), possible=denser(sample.possible))
 
     def finding(numbers: np.ndarray) -> Finding:
-        factor = _DENSITY_FACTOR ** numbers[0]
+        factor = USUAL_FACTOR ** numbers[0]
         return Finding(
             "attenuation-scale",
             f"the counts fit clearly better with the attenuation multiplied by about {factor:.2f}",
@@ -153,7 +153,7 @@ def _randoms(sample: Sample) -> Cause:
             floors[label] = np.quantile(sample.background[rows], 0.05)
 
     def factor(numbers: np.ndarray) -> float:
-        return max(1 + _RANDOMS_SHARE * float(numbers[0]), 0)
+        return max(1 + (USUAL_FACTOR - 1) * float(numbers[0]), 0)
 
     def change(numbers: np.ndarray) -> Sample:
         added = floors[sample.label] * np.float32(factor(numbers) - 1)

@@ -6,17 +6,14 @@ from functools import cache, partial
 
 import numpy as np
 
-from multitof.calibration.causes import Cause
+from multitof.calibration.causes import USUAL_FACTOR, USUAL_SHIFT, Cause
 from multitof.calibration.findings import Finding
 from multitof.calibration.misfit import MODULE, RING_DIFFERENCE, Misfit
 from multitof.forward.sample import Sample, WeightedLines
 from multitof.geometry.lines import Lines
 from multitof.support.arrays import ratio
 
-# The usual mistakes.
-_SIZE_FACTOR, _EFFICIENCY_FACTOR = 1.1, 0.5
 _ROUNDS = 3
-_DEAD = 0.15
 
 
 def scanner_causes(misfit: Misfit) -> Iterator[Cause]:
@@ -33,7 +30,7 @@ def _dimensions(sample: Sample) -> Cause:
     middles_mm = np.array([np.bincount(detectors.module, mm) / sizes for mm in positions_mm.T]).T[detectors.module]
 
     def change(numbers: np.ndarray) -> Sample:
-        radius, length, pitch = _SIZE_FACTOR**numbers
+        radius, length, pitch = (1 + USUAL_SHIFT) ** numbers
         moved_mm = middles_mm * (radius, radius, length) + (positions_mm - middles_mm) * (pitch, pitch, length)
         moved_mm = (moved_mm + detectors.centre_mm).astype(np.float32)
         seen, possible = (replace(w, lines=Lines(moved_mm, moved_mm, w.pairs)) for w in (sample.seen, sample.possible))
@@ -41,7 +38,7 @@ def _dimensions(sample: Sample) -> Cause:
         return changed if sample.attenuation_per_mm is None else changed.attenuated(sample.attenuation_per_mm)
 
     def finding(numbers: np.ndarray) -> Finding:
-        radius, length, pitch = _SIZE_FACTOR**numbers
+        radius, length, pitch = (1 + USUAL_SHIFT) ** numbers
         return Finding(
             "dimensions",
             f"the counts fit clearly better with the scanner's radius multiplied by about {radius:.2f}, its length by "
@@ -52,7 +49,7 @@ def _dimensions(sample: Sample) -> Cause:
 
     starts: list[tuple[float, ...]] = [(0, 0, 0), (-1, 0, 0)]
     if detectors.spacing_mm * np.bincount(detectors.ring).max() < detectors.radius_mm:  # A ring is mostly gaps.
-        starts.append((0, in_cm := np.log(10) / np.log(_SIZE_FACTOR), in_cm))
+        starts.append((0, in_cm := np.log(10) / np.log1p(USUAL_SHIFT), in_cm))
     return Cause("the scanner's dimensions", change, finding, starts, 3)
 
 
@@ -69,7 +66,7 @@ def _scaled(misfit: Misfit, axis: str, factors: np.ndarray) -> Sample:
 def _with_weak_bin(misfit: Misfit, axis: str) -> Sample:
     """That which has the most counts."""
     counts = misfit.comparisons[axis].measured
-    return _scaled(misfit, axis, np.where(np.arange(len(counts)) == counts.argmax(), _EFFICIENCY_FACTOR, 1))
+    return _scaled(misfit, axis, np.where(np.arange(len(counts)) == counts.argmax(), 1 / USUAL_FACTOR, 1))
 
 
 def _normalised(misfit: Misfit, axis: str) -> tuple[Sample, np.ndarray]:
@@ -99,7 +96,7 @@ def _modules(misfit: Misfit) -> Cause:
             "module",
             f"{noun} {worst}, at ({x:.0f}, {y:.0f}, {z:.0f}) mm, has {factors[worst]:.2f} of its expected counts"
             + (f", and {others} more {noun}s are low too" if others else ""),
-            "a dead module" if factors[worst] < _DEAD else "modules that are partly dead, or not normalised",
+            "a dead module, or modules that are partly dead or not normalised",
             "Run multitof normalise, or set the scanner's efficiencies or a sinogram's multiplicative factors",
         )
 

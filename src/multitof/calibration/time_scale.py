@@ -8,13 +8,11 @@ import numpy as np
 from multitof.calibration.findings import Comparison
 from multitof.calibration.fitting import fit_gaussian, is_clearly_better, maximise
 from multitof.calibration.residuals import ROUGH_BINS, ProjectedEvents
+from multitof.calibration.timing_causes import is_another_unit
 from multitof.model.classes import TimingClass, timed_labels
 from multitof.model.kernels import MM_PER_PS, is_timed, middle_and_sigma_mm
 from multitof.support.quantiles import weighted_quantiles
 from multitof.support.sampling import FEW_ROWS, spread_rows
-
-# A unit that is off by less is taken for a kernel's width.
-_SCALE_FACTOR = 1.2
 
 
 def time_scale(projected: ProjectedEvents) -> float:
@@ -40,17 +38,14 @@ def time_scale(projected: ProjectedEvents) -> float:
         data = scaled.residuals(rows, scaled.edges_mm(quartiles_mm[1]), None)
         # Classes of different widths are pooled here, so one Gaussian would not do.
         family, fit = fit_gaussian(data, quartiles_mm)
-        return maximise(data, family, family.split(fit.parameters)[0]).log_likelihood + data.counts.sum() * math.log(
-            abs(scale)
-        )
+        fit = maximise(data, family, family.split(fit.parameters)[0])
+        return fit.log_likelihood + data.counts.sum() * math.log(abs(scale))
 
-    scores = {
-        scale: score(scale) for scale in candidates if scale < 0 or abs(math.log(scale)) > math.log(_SCALE_FACTOR)
-    }
+    scores = {scale: score(scale) for scale in candidates if scale < 0 or is_another_unit(scale)}
     best = max(scores, key=scores.__getitem__)
     if not is_clearly_better(scores[best] - score(1.0), trues[rows].sum()):
         return 1.0
-    return -1.0 if best < 0 and abs(math.log(-best)) < math.log(_SCALE_FACTOR) else float(best)
+    return float(best) if is_another_unit(best) else -1.0
 
 
 def _expected_spread_mm(projected: ProjectedEvents, rows: np.ndarray) -> float:

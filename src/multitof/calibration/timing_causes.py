@@ -8,15 +8,15 @@ from typing import Any
 
 import numpy as np
 
-from multitof.calibration.causes import Cause
+from multitof.calibration.causes import USUAL_FACTOR, Cause
 from multitof.calibration.findings import Finding
 from multitof.calibration.misfit import Misfit
 from multitof.forward.sample import Sample
 from multitof.model.classes import are_timed, timed_labels
 from multitof.model.kernels import MM_PER_PS, Kernel, equivalent_fwhm_ps, middle_and_sigma_mm, stretched
 
-# The usual mistakes.
-_UNIT_FACTOR, _WIDTH_FACTOR, _OFFSET_PS = 1.3, 1.6, 150.0
+# The usual mistake in the offset.
+_OFFSET_PS = 150.0
 _MOST_CLASSES = 4
 _CALIBRATE = "multitof calibrate fits the kernels from the scan"
 
@@ -31,6 +31,11 @@ def timing_causes(misfit: Misfit) -> Iterator[Cause]:
     yield from (_widths(sample, timed, count) for count in sorted({1, min(len(timed), _MOST_CLASSES)}))
     for one, other in itertools.combinations(timed[:_MOST_CLASSES], 2):
         yield _swap(sample, one, other)
+
+
+def is_another_unit(scale: float) -> bool:
+    """Times that are off by less than half a usual mistake are taken for a kernel's width."""
+    return abs(math.log(abs(scale), USUAL_FACTOR)) > 0.5
 
 
 def scale_finding(scale: float) -> Finding:
@@ -68,13 +73,13 @@ def _unit(misfit: Misfit, timed: Sequence[int]) -> Cause:
     middles_mm = sum(sample.seen.lines.select(rows).end_points()) / 2 - sample.detectors.centre_mm
     sigma_mm = np.mean([middle_and_sigma_mm(sample.classes[label].kernel)[1] for label in timed])
     expected_mm = math.hypot(np.median(np.hypot(*middles_mm[:, :2].T)), 0.67 * sigma_mm)
-    units = math.log(expected_mm / max(np.median(np.abs(sample.tof_mm[rows])), 1e-9), _UNIT_FACTOR)
+    units = math.log(expected_mm / max(np.median(np.abs(sample.tof_mm[rows])), 1e-9), USUAL_FACTOR)
 
     def scale(numbers: np.ndarray) -> float:
-        return float(_UNIT_FACTOR ** numbers[0] * (-1 if numbers[1] else 1))
+        return float(USUAL_FACTOR ** numbers[0] * (-1 if numbers[1] else 1))
 
     def finding(numbers: np.ndarray) -> Finding:
-        return scale_finding(-1 if numbers[1] and abs(numbers[0]) < 0.5 else scale(numbers))
+        return scale_finding(-1 if numbers[1] and not is_another_unit(scale(numbers)) else scale(numbers))
 
     starts = [(0, 0), (units, 0), (units, 1)]
     return Cause("the unit of time", lambda n: _retimed(sample, scale(n)), finding, starts, 1)
@@ -102,7 +107,7 @@ def _widths(sample: Sample, timed: Sequence[int], count: int) -> Cause:
     """With so many factors, which neighbouring classes share. One serves all if σ was taken for the FWHM."""
 
     def kernels(numbers: np.ndarray) -> dict[int, Kernel]:
-        factors = _WIDTH_FACTOR ** numbers[np.arange(len(timed)) * count // len(timed)]
+        factors = USUAL_FACTOR ** numbers[np.arange(len(timed)) * count // len(timed)]
         return {k: stretched(sample.classes[k].kernel, factor) for k, factor in zip(timed, factors, strict=True)}
 
     def finding(numbers: np.ndarray) -> Finding:
@@ -118,7 +123,7 @@ def _widths(sample: Sample, timed: Sequence[int], count: int) -> Cause:
             f"Widths are FWHM in ps; {_CALIBRATE}, and with --offsets the crystals' offsets too",
         )
 
-    starts = [(0,), (1.5,), (-1.5,)] if count == 1 else [(0,) * count, (1.5,) * count]
+    starts = [(0,), (2,), (-2,)] if count == 1 else [(0,) * count, (2,) * count]
     return Cause("the kernels' widths", lambda n: _with_kernels(sample, kernels(n)), finding, starts, count)
 
 
