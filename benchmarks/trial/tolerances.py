@@ -3,7 +3,7 @@
 from copy import copy
 from unittest.mock import patch
 
-ALLOWANCES = ("TOLERANCE", "_BLUR", "_OVERFIT", "_THIN", "_THIN_BY_LINE", "_AIR_BELOW", "_AIR_OF_TRUES")
+ALLOWANCES = ("TOLERANCE", "_BLUR", "_OVERFIT", "_THIN", "_THIN_BY_LINE", "_AIR_BELOW")
 
 
 def sizes_without(scan):

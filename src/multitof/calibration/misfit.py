@@ -13,6 +13,7 @@ import numpy as np
 
 from multitof.calibration.findings import Comparison
 from multitof.corrections.pilot import Pilot, body_voxels, grown, pilot_grid
+from multitof.corrections.scatter.scales import BACKGROUND_ACCURACY
 from multitof.errors import InputError
 from multitof.forward.sample import Sample, WeightedLines
 from multitof.geometry.grid import Image, ImageGrid
@@ -24,9 +25,8 @@ from multitof.support.arrays import ratio, total
 _STILL_MENDING = 0.8
 # The RMS by which a right model may be off in each comparison.
 TOLERANCE = 0.025
-# The image takes some of the air's counts, so the air may lack this share of its background. A blurred edge may give
-# it this share of the trues.
-_AIR_BELOW, _AIR_OF_TRUES = 0.3, 0.001
+# The image takes some of the air's counts, so the air may lack this share of its background.
+_AIR_BELOW = 0.3
 # A sound model's TOF ranks crowd to the middle: by this much times (voxel / σ)², since voxels blur the image, and by
 # this much times the voxels per event, since the image follows the events' noise.
 _BLUR, _OVERFIT = 0.3, 0.6
@@ -86,12 +86,8 @@ class Misfit:
 
     def __init__(self, pilot: Pilot, bins: dict[str, Bins], whole_sensitivity: Image, rounds: int) -> None:
         self.pilot, self.bins, self.whole_sensitivity, self._rounds = pilot, bins, whole_sensitivity, rounds
-        self.sample, self.sensitivity, self.image, self.trues = (
-            pilot.sample,
-            pilot.sensitivity,
-            pilot.image,
-            pilot.trues,
-        )
+        self.sample, self.sensitivity = pilot.sample, pilot.sensitivity
+        self.image, self.trues = pilot.image, pilot.trues
 
     @classmethod
     def of(
@@ -221,9 +217,9 @@ class Misfit:
         background = sample.counts @ (weights**2 * sample.background / (known + 1e-30)) / information**2
         excess += max(slope(excess) / information, -background)
         variance = np.square(sample.counts * weights).sum() / information**2
-        # A thin source's scatter never gets to most of the haze, so no counts are lacking there.
-        shares = (_AIR_OF_TRUES, 0) if excess > 0 else (_THIN / self._voxels_across, _AIR_BELOW)
-        tolerance = np.dot(shares, (total(self.trues), background))
+        # The image's edge trades trues with the air, and a thin source is all edge.
+        of_edge = total(self.trues) * _THIN / self._voxels_across
+        tolerance = of_edge + background * (BACKGROUND_ACCURACY if excess > 0 else _AIR_BELOW)
         measured, expected, variance = np.array([[background + excess], [background], [variance]])
         return Comparison(AIR, np.zeros(1), measured, expected, variance, tolerance)
 
