@@ -11,24 +11,22 @@ import numpy as np
 from multitof.algorithms.estimates import uniform_image
 from multitof.algorithms.mlem import MLEM
 from multitof.likelihood.term import DataTerm, split_terms
-from multitof.support.arrays import Array
 
 # Of the counts, and the updates that make their image nearly unbiased.
 HELD_SHARE, REFERENCE_UPDATES = 0.25, 64
 
 
 def hold_out(
-    terms: Iterable[DataTerm], share: float, rng: np.random.Generator, subsets: int,
-    start: Array | None = None, *, by_halving: bool = False,
-) -> tuple[Sequence[DataTerm], MLEM | None]:  # fmt: skip
+    terms: Iterable[DataTerm], rng: np.random.Generator, subsets: int = 1
+) -> tuple[Sequence[DataTerm], MLEM | None]:
     """The kept terms, and MLEM on the held-out counts, or None if none were held out.
 
-    Subsets that are drawn `by_halving` at random need no sensitivity images of their own.
+    Its subsets are drawn by halving at random, so that they need no sensitivity images of their own.
     """
-    kept, held = split_terms(terms, share, rng)
+    kept, held = split_terms(terms, HELD_SHARE, rng)
     if not any(term.total_counts for term in held):
         return kept, None
     halves = [held]
-    while by_halving and len(halves) < subsets:
+    while len(halves) < subsets:
         halves = [half for part in halves for half in split_terms(part, 0.5, rng)]
-    return kept, MLEM(held, uniform_image(held) if start is None else start, halves if by_halving else subsets)
+    return kept, MLEM(held, uniform_image(held), halves)

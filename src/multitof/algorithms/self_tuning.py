@@ -20,12 +20,13 @@ from multitof.likelihood.term import DataTerm, split_terms
 from multitof.support.arrays import Array
 from multitof.support.sampling import LEAST_ROWS
 
-_SUBSETS, _TARGET_SUBSETS = 4, 8
+# The long run on the held-out counts takes twice as many.
+_SUBSETS = 4
 # A source with this many counts in each voxel goes on improving for longer, and bears more subsets.
 _DENSE_COUNTS_PER_VOXEL, _DENSE_STRETCH = 300, 4
 # A point's outline has fewer. They cannot settle the weights, so it gets the last iterate.
 _POINT_VOXELS = 120
-_COUNTS_IN_ALL_SPLITS, _MOST_SPLITS = 3e6, 4
+_COUNTS_IN_ALL_SPLITS = 3e6
 
 
 class SelfTuned(Solver):
@@ -78,7 +79,7 @@ class SelfTuned(Solver):
 
     def _trial(self) -> Trial:
         kept, held = split_terms(self.terms, HELD_SHARE, self._rng)
-        target = self._after(self._mlem(held, max(_TARGET_SUBSETS, _SUBSETS * self._stretch)), REFERENCE_UPDATES)
+        target = self._after(self._mlem(held, _SUBSETS * max(2, self._stretch)), REFERENCE_UPDATES)
         del held
         return Trial(self._iterates(kept), target)
 
@@ -103,9 +104,8 @@ class SelfTuned(Solver):
 def passes_for(counts: float) -> float:
     """The passes through the data that self-tuning takes on an extended object, if it bears all the subsets."""
     whole_run = UPDATES[-1] / _SUBSETS
-    return whole_run + splits_for(counts) * (
-        (1 - HELD_SHARE) * whole_run + HELD_SHARE * REFERENCE_UPDATES / _TARGET_SUBSETS
-    )
+    of_split = (1 - HELD_SHARE) * whole_run + HELD_SHARE * REFERENCE_UPDATES / (2 * _SUBSETS)
+    return whole_run + splits_for(counts) * of_split
 
 
 def _counts_of(terms: Sequence[DataTerm]) -> float:
@@ -113,4 +113,5 @@ def _counts_of(terms: Sequence[DataTerm]) -> float:
 
 
 def splits_for(counts: float) -> int:
-    return min(math.ceil(_COUNTS_IN_ALL_SPLITS / max(counts, 1)), _MOST_SPLITS)
+    """At most as many as hold out each count once, on average."""
+    return math.ceil(min(_COUNTS_IN_ALL_SPLITS / max(counts, 1), 1 / HELD_SHARE))

@@ -42,7 +42,7 @@ def _search(
     post_filter: Callable[[Array], Array], max_iterations: int, progress: bool,
 ) -> tuple[Method, int]:  # fmt: skip
     """Run on most of the counts, and take what comes nearest to a reference from the rest."""
-    kept, reference = hold_out(task.problem.terms, HELD_SHARE, np.random.default_rng(task.seed), 1)
+    kept, reference = hold_out(task.problem.terms, np.random.default_rng(task.seed))
     if reference is None:
         raise InputError("there are too few counts to hold any out, so give the prior's strength and the iterations")
     part, estimate = task.part(kept, 1 - HELD_SHARE), method.estimate(task)

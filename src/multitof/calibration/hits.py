@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from scipy.special import expit, logit
 
+from multitof.algorithms.held_out import HELD_SHARE
 from multitof.calibration.crossed import Crossed
 from multitof.calibration.fitting import STRAY_SHARE
 from multitof.calibration.hit_curves import Smoothing, level_curves, usual_shape
@@ -22,10 +23,9 @@ from multitof.model.hit_timing import Curves, Features, HitTiming
 from multitof.model.kernels import MM_PER_PS, Kernel, full_width_ps, stretched
 from multitof.model.own_kernels import middles_and_sigmas_mm
 from multitof.support.arrays import add_up
-from multitof.support.sampling import MANY_ROWS, SOME_ROWS, spread_rows
+from multitof.support.sampling import FEW_ROWS, MANY_ROWS, SOME_ROWS, spread_rows
 from multitof.support.threads import over_ranges
 
-_HELD_OUT_PARTS, _ROWS_PER_BATCH = 4, 25_000
 # The curves' smoothness is chosen anew while a step gains more than the first. The fit ends at the second.
 _FAR_NATS, _DONE_NATS, _MOST_STEPS = 40.0, 10.0, 15
 # The tails' share, their length over the first kernels' σ, and their power, where their values are 0.
@@ -113,7 +113,7 @@ class HitFit:
         gain_nats, rate, last = np.inf, 1.0, np.zeros_like(self._values)
         for _ in range(_MOST_STEPS):
             slopes = np.array(_of_each(partial(self._slopes, edges_mm), batches))
-            slopes = slopes.reshape(-1, _HELD_OUT_PARTS, len(last)).sum(axis=0)
+            slopes = slopes.reshape(-1, round(1 / HELD_SHARE), len(last)).sum(axis=0)
             if gain_nats > _FAR_NATS:
                 information = scale * add_up(_of_each(partial(self._information, edges_mm), some))
                 self._smoothing.choose(self._values, slopes, information)
@@ -136,7 +136,7 @@ class HitFit:
         """As many for each held-out part. Each is a fair sample, so the `most` that are made can stand for all."""
         sample = held.sample
         assert sample.features is not None
-        count = _HELD_OUT_PARTS * math.ceil(len(weights) / _ROWS_PER_BATCH / _HELD_OUT_PARTS)
+        count = round(math.ceil(HELD_SHARE * len(weights) / FEW_ROWS) / HELD_SHARE)
         taken_off_mm, bins_mm = self.own_timing(sample)[0], [item.tof_bin_mm for item in sample.classes]
         for first in range(made := int(min(count, most))):
             rows = np.arange(first, len(weights), count)
