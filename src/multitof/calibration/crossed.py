@@ -44,7 +44,8 @@ class Crossed:
         rng = np.random.default_rng(0)
         sample, trues, half = _halved(source, rng)
         smooth, sharp = source.images_of_halves(sample, trues, half)
-        variance = sample.detectors.spacing_mm**2 / 12 + max(sharp[0].grid.voxel_size) ** 2 / 6
+        # A voxel's own width adds 1/12 of its square, and interpolating between voxels 1/6.
+        variance = sample.detectors.spacing_mm**2 / 12 + max(sharp[0].grid.voxel_size) ** 2 / 4
         blur_mm = 0.0 if source.known else math.sqrt(variance)
         blurred = replace(sample, tof_mm=sample.tof_mm + rng.normal(0, blur_mm, len(half)).astype(np.float32))
         events = ProjectedEvents.of(blurred, trues, smooth, events_per_class, half)

@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 from scipy import ndimage
 
+from multitof.algorithms.held_out import REFERENCE_UPDATES
 from multitof.algorithms.outline import smoothed
 from multitof.calibration.fitting import fit_gaussian, is_clearly_better
 from multitof.calibration.residuals import ProjectedEvents
@@ -20,7 +21,6 @@ from multitof.support.sampling import FEW_ROWS, spread_rows
 _MOST_VOXELS, _FINEST_VOXEL_PER_CRYSTAL = 120_000, 0.4
 # Voxels with fewer counts make an image noisy, and the kernels seem wide.
 _COUNTS_PER_VOXEL = 15
-_SHARP_UPDATES = 128
 # The share of the counts that a close-up may leave out, at each side.
 LEFT_OUTSIDE = 0.003
 # With fewer, the noise of the two images decides between water and none.
@@ -99,7 +99,7 @@ class Source:
             return Pilot(whole.select(np.flatnonzero(is_taken)), halved, updates=updates).image
 
         smooth = [image(sample, half != own, coarse, UPDATES) for own in (0, 1)]
-        return smooth, [image(sample.without_timing(trues), half == own, fine, _SHARP_UPDATES) for own in (0, 1)]
+        return smooth, [image(sample.without_timing(trues), half == own, fine, REFERENCE_UPDATES) for own in (0, 1)]
 
     def _close_up_sensitivity(self, counts_per_voxel: float) -> Image:
         """It is 0 where there can be no activity."""
