@@ -21,7 +21,7 @@ from multitof.model.classes import timed_labels
 from multitof.model.events import features_in
 from multitof.model.hit_timing import Curves, Features, HitTiming
 from multitof.model.kernels import MM_PER_PS, Kernel, full_width_ps, stretched
-from multitof.model.own_kernels import middles_and_sigmas_mm
+from multitof.model.own_kernels import fwhms_ps, middles_and_sigmas_mm
 from multitof.support.arrays import add_up
 from multitof.support.sampling import FEW_ROWS, MANY_ROWS, SOME_ROWS, spread_rows
 from multitof.support.threads import over_ranges
@@ -92,13 +92,9 @@ class HitFit:
         """Each event's shift in mm, and its stretch."""
         if self.rule is None or sample.features is None:
             return np.zeros(len(sample.label), np.float32), None
-        widths_ps = self._widths_ps[sample.label]
+        widths_ps = fwhms_ps(self.kernels)[sample.label]
         shift_ps, fwhm_ps = self.rule.of_events(features_in(sample.features), widths_ps)
         return shift_ps * np.float32(MM_PER_PS), fwhm_ps / widths_ps
-
-    @property
-    def _widths_ps(self) -> np.ndarray:
-        return np.array([full_width_ps(k) if at in self._timed else 1 for at, k in enumerate(self.kernels)], np.float32)
 
     def improve(self, crossed: Crossed) -> None:
         """The events' shifts so far have been taken off their TOF positions."""

@@ -31,6 +31,7 @@ from multitof.geometry.grid import Image
 from multitof.model.classes import timed_labels
 from multitof.model.hit_timing import HitTiming
 from multitof.model.kernels import Kernel
+from multitof.model.own_kernels import averaged_classes
 from multitof.support.memory import free_bytes
 from multitof.support.sampling import AMPLE_ROWS, FEW_ROWS, LEAST_ROWS, MANY_ROWS, MOST_ROWS, SOME_ROWS
 
@@ -135,7 +136,9 @@ class TimingFit:
                 "for an object with so little sharp detail; use a longer scan, or a point or line source"
             )
         errors = [math.hypot(error, _MODEL_ERROR) if label in timed else 0.0 for label, error in enumerate(errors)]
-        return fits, errors, residual_comparisons(projected, projected.sample.under(fits.kernels).averaged_classes())
+        fitted = projected.sample.under(fits.kernels)
+        classes = averaged_classes(fitted.classes, fitted.label, fitted.stretch)
+        return fits, errors, residual_comparisons(projected, classes)
 
     def _correct_widths(self, fits: KernelFits) -> list[float]:
         """In `fits`. It returns their relative errors."""

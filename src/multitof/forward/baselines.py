@@ -20,7 +20,7 @@ from multitof.model.classes import (
 )
 from multitof.model.events import Events, has_column
 from multitof.model.kernels import MM_PER_PS, NoTiming, gaussian_like
-from multitof.model.own_kernels import averaged_classes, has_own_kernels
+from multitof.model.own_kernels import classes_of_events, has_own_kernels
 from multitof.model.scan import Scan
 from multitof.model.stored_events import with_columns
 from multitof.projectors.profile import window_profile
@@ -106,7 +106,7 @@ def with_class_kernels(scan: Scan) -> Scan:
         return scan
     if scan.confusion is not None:
         raise InputError("events with widths of their own cannot be written by class under a confusion matrix")
-    averaged = averaged_classes(ListModeModel(scan).classes, scan.events, shifted=False)
+    averaged = classes_of_events(ListModeModel(scan).classes, scan.events, shifted=False)
     classes = [
         replace(old, kernel=new.kernel, from_features=None) for old, new in zip(scan.classes, averaged, strict=True)
     ]

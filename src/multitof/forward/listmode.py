@@ -37,7 +37,7 @@ from multitof.model.classes import (
 )
 from multitof.model.events import Events, chunks_of, has_column
 from multitof.model.kernels import NoTiming, is_timed
-from multitof.model.own_kernels import averaged_classes, stretches_of
+from multitof.model.own_kernels import classes_of_events, stretches_of
 from multitof.model.scan import Scan
 from multitof.model.stored_events import block_readers, blocks_of, bytes_of, with_columns
 from multitof.projectors.backend import DEFAULT_BACKEND, Backend
@@ -79,7 +79,7 @@ class ListModeModel(ForwardModel):
     @cached_property
     def recorded_classes(self) -> Sequence[ResolvedClass]:
         """With the kernels that their TOF positions have as they were recorded, whatever each event's own."""
-        return averaged_classes(self.classes, self.scan.events, shifted=True)
+        return classes_of_events(self.classes, self.scan.events, shifted=True)
 
     @cached_property
     def counts(self) -> np.ndarray:

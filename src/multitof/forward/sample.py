@@ -100,15 +100,6 @@ class Sample:
     def rows_of(self, label: int) -> np.ndarray:
         return np.flatnonzero(self.label == label)
 
-    def averaged_classes(self) -> list[ResolvedClass]:
-        """Each with the kernel that its events have together."""
-        classes = list(self.classes)
-        for label in timed_labels(classes):
-            if self.stretch is not None and len(rows := self.rows_of(label)):
-                kernel = averaged_kernel(self.classes, self.label[rows], self.stretch[rows])
-                classes[label] = replace(classes[label], kernel=kernel)
-        return classes
-
     def timed_parts(self) -> Iterator[tuple[ResolvedClass, np.ndarray]]:
         """The rows of each class with timing. Many classes, and events with own widths, make a few bands of widths."""
         classes, timed = self.classes, timed_labels(self.classes)

@@ -3,17 +3,18 @@
 Scaling is about the kernel's median. An event's stretch is its FWHM over that of its class.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
 import numpy as np
 
-from multitof.model.classes import ResolvedClass, TimingClass, are_timed, timed_labels
+from multitof.model.classes import ResolvedClass, TimingClass, are_timed
 from multitof.model.events import Events, has_column
-from multitof.model.kernels import MM_PER_PS, HistogramKernel, Kernel, full_width_ps, middle_and_sigma_mm
+from multitof.model.kernels import MM_PER_PS, HistogramKernel, Kernel, full_width_ps, is_timed, middle_and_sigma_mm
 from multitof.support.sampling import FEW_ROWS, rows_by_value, spread_rows
 
-_AVERAGED_EVENTS, _BINS = 4000, 255
+# So many events give their mean kernel.
+AVERAGED_EVENTS, _BINS = 4000, 255
 
 
 def has_own_kernels(events: Events) -> bool:
@@ -22,20 +23,21 @@ def has_own_kernels(events: Events) -> bool:
 
 def middles_and_sigmas_mm(classes: Sequence[TimingClass]) -> np.ndarray:
     """(2, classes). A class without timing has 0 and infinity."""
-    rows = [
-        middle_and_sigma_mm(c.kernel) if timed else (0, np.inf)
-        for c, timed in zip(classes, are_timed(classes), strict=True)
-    ]
+    rows = [middle_and_sigma_mm(item.kernel) if is_timed(item.kernel) else (0, np.inf) for item in classes]
     return np.array(rows, np.float32).T
+
+
+def fwhms_ps(kernels: Iterable[Kernel]) -> np.ndarray:
+    """A kernel without timing has 1, so that dividing by it does no harm."""
+    return np.array([full_width_ps(kernel) if is_timed(kernel) else 1 for kernel in kernels], np.float32)
 
 
 def stretches_of(classes: Sequence[TimingClass], events: Events) -> np.ndarray | None:
     """None if all are 1."""
     if events.fwhm_ps is None:
         return None
-    widths_ps = np.ones(len(classes), np.float32)
-    widths_ps[timed_labels(classes)] = [full_width_ps(classes[label].kernel) for label in timed_labels(classes)]
-    return np.where(are_timed(classes)[events.label], events.fwhm_ps / widths_ps[events.label], np.float32(1))
+    stretch = events.fwhm_ps / fwhms_ps(item.kernel for item in classes)[events.label]
+    return np.where(are_timed(classes)[events.label], stretch, np.float32(1))
 
 
 def sigmas_mm(classes: Sequence[TimingClass], label: np.ndarray, stretch: np.ndarray | None) -> np.ndarray:
@@ -70,7 +72,7 @@ def averaged_kernel(
     """The one that these events with timing have together."""
     if stretch is None and shift_mm is None and label.min() == label.max():
         return classes[label[0]].kernel
-    rows = spread_rows(len(label), _AVERAGED_EVENTS)
+    rows = spread_rows(len(label), AVERAGED_EVENTS)
     stretch = np.ones(len(rows)) if stretch is None else stretch[rows]
     events = classes, label[rows], stretch, np.zeros(len(rows)) if shift_mm is None else shift_mm[rows]
     edges_mm = common_edges_mm(*events)
@@ -78,15 +80,22 @@ def averaged_kernel(
     return HistogramKernel((edges_mm / MM_PER_PS).tolist(), shares.clip(0).tolist())
 
 
-def averaged_classes(classes: Sequence[ResolvedClass], events: Events, *, shifted: bool) -> list[ResolvedClass]:
-    """Each with the kernel that its events have together: before their shifts are taken off, or after."""
+def averaged_classes(
+    classes: Sequence[ResolvedClass], label: np.ndarray, stretch: np.ndarray | None, shift_mm: np.ndarray | None = None
+) -> list[ResolvedClass]:
+    """Each with the kernel that its events have together."""
     averaged = list(classes)
-    if has_own_kernels(events):
-        some = events[spread_rows(len(events), FEW_ROWS)]
-        for label, rows in rows_by_value(some.label).items():
-            own = some[rows]
-            shift_mm = own.shift_ps * MM_PER_PS if shifted and own.shift_ps is not None else None
-            if are_timed(classes)[label]:
-                kernel = averaged_kernel(classes, own.label, stretches_of(classes, own), shift_mm)
-                averaged[label] = replace(classes[label], kernel=kernel)
+    for own, rows in rows_by_value(label).items():
+        if is_timed(classes[own].kernel):
+            columns = (None if column is None else column[rows] for column in (stretch, shift_mm))
+            averaged[own] = replace(classes[own], kernel=averaged_kernel(classes, label[rows], *columns))
     return averaged
+
+
+def classes_of_events(classes: Sequence[ResolvedClass], events: Events, *, shifted: bool) -> list[ResolvedClass]:
+    """`averaged_classes` for a scan's events: before their shifts are taken off, or after."""
+    if not has_own_kernels(events):
+        return list(classes)
+    some = events[spread_rows(len(events), FEW_ROWS)]
+    shift_mm = some.shift_ps * MM_PER_PS if shifted and some.shift_ps is not None else None
+    return averaged_classes(classes, some.label, stretches_of(classes, some), shift_mm)

@@ -6,12 +6,11 @@ from functools import partial
 import numpy as np
 
 from multitof.errors import InputError
-from multitof.model.classes import TimingClass, timed_labels
+from multitof.model.classes import TimingClass
 from multitof.model.events import Events, has_column
 from multitof.model.hit_timing import Grades, HitTiming
-from multitof.model.kernels import full_width_ps
+from multitof.model.own_kernels import fwhms_ps
 from multitof.model.stored_events import with_columns
-from multitof.support.limits import MAX_CLASSES
 from multitof.support.sampling import FEW_ROWS, spread_rows
 
 
@@ -49,10 +48,11 @@ def _require_features(rule: HitTiming | Grades, events: Events) -> None:
 
 
 def own_timing(classes: Sequence[TimingClass], events: Events) -> dict[str, np.ndarray]:
-    rule, widths_ps = classes[0].from_features, np.ones(MAX_CLASSES, np.float32)
+    rule = classes[0].from_features
     assert isinstance(rule, HitTiming)
-    widths_ps[timed_labels(classes)] = [full_width_ps(classes[label].kernel) for label in timed_labels(classes)]
-    shift_ps, fwhm_ps = rule.of_events(events.features or {}, widths_ps[events.label])
+    # A label that no class has is refused by the scan, later.
+    widths_ps = fwhms_ps(item.kernel for item in classes).take(events.label, mode="clip")
+    shift_ps, fwhm_ps = rule.of_events(events.features or {}, widths_ps)
     return {"shift_ps": shift_ps, "fwhm_ps": fwhm_ps}
 
 

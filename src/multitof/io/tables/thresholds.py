@@ -5,10 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from multitof.errors import InputError, finite, one_of
+from multitof.errors import InputError
 from multitof.io.tables.cells import Cells
 from multitof.io.tables.columns import Table, comparable
 from multitof.model.classes import TimingClass
+from multitof.model.hit_timing import Grades
 
 PAIR_NAMES = ("fast-fast", "fast-slow", "slow-fast", "slow-slow")
 
@@ -28,18 +29,14 @@ class Thresholds:
     fast_when: str = "low"
 
     def __post_init__(self) -> None:
-        one_of("fast_when", self.fast_when, ("low", "high"))
-        if len({finite("thresholds", limit) for limit in self.limits}) < len(self.limits):
-            raise InputError("the thresholds must differ from each other")
+        self._grades(np.empty(0))  # It checks them.
 
     def columns(self, table: Table, class_count: int) -> dict[str, str]:
         """The table's names for the roles that `labels` reads."""
         grades = len(self.limits) + 1
-        pair = (
-            [name.strip() for name in self.column.split(",")]
-            if "," in self.column
-            else [f"{self.column}{n}" for n in "12"]
-        )
+        pair = [name.strip() for name in self.column.split(",")]
+        if len(pair) == 1:
+            pair = [f"{self.column}{n}" for n in "12"]
         if table.has(self.column) or len(pair) != 2 or not ("," in self.column or table.has(pair[0])):
             if class_count != grades:
                 raise InputError(f"{class_count} classes need {class_count - 1} thresholds, not {len(self.limits)}")
@@ -54,8 +51,8 @@ class Thresholds:
     def labels(self, cells: Cells, classes: Sequence[TimingClass], swapped: np.ndarray | bool = False) -> np.ndarray:
         """`swapped` marks the events whose detections will be stored in the other order."""
         if "quantity" in cells.columns:
-            return self._grades(cells, "quantity")
-        first, second = self._grades(cells, "quantity1"), self._grades(cells, "quantity2")
+            return self._grades(cells.numbers("quantity"))
+        first, second = self._grades(cells.numbers("quantity1")), self._grades(cells.numbers("quantity2"))
         first, second = np.where(swapped, second, first), np.where(swapped, first, second)
         if len(classes) == 3:
             return first + second
@@ -63,6 +60,5 @@ class Thresholds:
         names, wanted = [comparable(item.name) for item in classes], list(map(comparable, PAIR_NAMES))
         return np.array([names.index(name) for name in wanted])[labels] if sorted(names) == wanted else labels
 
-    def _grades(self, cells: Cells, role: str) -> np.ndarray:
-        sign = 1 if self.fast_when == "low" else -1
-        return np.searchsorted(np.sort(np.multiply(sign, self.limits)), sign * cells.numbers(role))
+    def _grades(self, values: np.ndarray) -> np.ndarray:
+        return Grades(self.column, self.limits, self.fast_when).of_hits(values)
