@@ -25,6 +25,7 @@ def test_a_point_source_gives_each_events_shift_and_width(name):
     found = mt.calibrate(raw_scan(LAWS[name], POINT, SMALL, 100_000))
     shift_ps, width = misses(LAWS[name], found)
     assert shift_ps < 10 and width < 0.07
+    assert set(found.classes[0].from_features.features) == set(found.events.features) - {"useless"}
 
 
 @pytest.mark.statistical

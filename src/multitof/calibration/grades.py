@@ -5,15 +5,16 @@ from itertools import combinations_with_replacement
 
 import numpy as np
 
+from multitof.calibration.hit_curves import OUTSIDE
 from multitof.calibration.worth import KernelRows, mean_square_per_mm
 from multitof.errors import InputError
 from multitof.model.classes import TimingClass
 from multitof.model.hit_timing import Features, Grades, HitTiming
 from multitof.model.kernels import MM_PER_PS, HistogramKernel, Kernel, full_width_ps, middle_and_sigma_mm, stretched
+from multitof.model.own_kernels import AVERAGED_EVENTS
 from multitof.support.sampling import spread_rows
 
-_CANDIDATES, _SWEEPS = 64, 6
-_EVENTS_PER_KERNEL, _BINS, _LEFT_OUTSIDE = 2000, 64, 2e-4
+_CANDIDATES, _BINS = 64, 64
 
 
 def best_grades(rule: HitTiming, rows: KernelRows, count: int) -> Grades | None:
@@ -39,9 +40,12 @@ def _best_on(name: str, rule: HitTiming, rows: KernelRows, count: int) -> tuple[
         return mean_square_per_mm(np.diff(np.diff(below[np.ix_(edges, edges)], axis=0), axis=1), widths_mm)
 
     edges = [len(limits) * grade // count for grade in range(count + 1)]
-    for at in list(range(1, count)) * _SWEEPS:
-        tried = ([*edges[:at], edge, *edges[at + 1 :]] for edge in range(edges[at - 1] + 1, edges[at + 1]))
-        edges = max(tried, key=worth)
+    before = None
+    while edges != before:
+        before = edges
+        for at in range(1, count):
+            tried = ([*edges[:at], edge, *edges[at + 1 :]] for edge in range(edges[at - 1] + 1, edges[at + 1]))
+            edges = max(edges, *tried, key=worth)
     thresholds = sorted(_between(sign * values, limits[edge - 1]) * sign for edge in edges[1:-1])
     return worth(edges), Grades(name, thresholds, "low" if sign > 0 else "high")
 
@@ -61,10 +65,9 @@ def graded_classes(timing: TimingClass, grades: Grades, features: Features) -> t
     for first, second in combinations_with_replacement(range(count), 2):
         if not len(rows := np.flatnonzero(labels == first * count + second)):
             raise InputError(f"no event has hits of the grades {first + 1} and {second + 1}; ask for fewer grades")
-        some = rows[spread_rows(len(rows), _EVENTS_PER_KERNEL)]
-        kernel = _mean_kernel(
-            rule, timing.kernel, {name: own[some] for name, own in both_ways.items()}, first == second
-        )
+        some = rows[spread_rows(len(rows), AVERAGED_EVENTS)]
+        of_pair = {name: own[some] for name, own in both_ways.items()}
+        kernel = _mean_kernel(rule, timing.kernel, of_pair, is_symmetric=first == second)
         for ends, own in (((first, second), kernel), ((second, first), kernel.mirrored())):
             name, fraction = "-".join(names[end] for end in ends), round(len(rows) / len(labels), 6)
             own = stretched(own, 1, shift_ps)
@@ -78,8 +81,7 @@ def _mean_kernel(rule: HitTiming, usual: Kernel, features: Features, is_symmetri
     cdf = rule.cdfs(features, class_ps, fine_ps).mean(axis=0)
     if is_symmetric:
         cdf = (cdf + 1 - cdf[::-1]) / 2
-    low, middle, high = np.interp([_LEFT_OUTSIDE, 0.5, 1 - _LEFT_OUTSIDE], cdf, fine_ps)
-    edges_ps = (middle + max(middle - low, high - middle) * np.sinh(np.linspace(-2, 2, _BINS + 1)) / np.sinh(2)).round(
-        2
-    )
+    low, middle, high = np.interp([OUTSIDE, 0.5, 1 - OUTSIDE], cdf, fine_ps)
+    reach_ps = max(middle - low, high - middle)
+    edges_ps = np.round(middle + reach_ps * np.sinh(np.linspace(-2, 2, _BINS + 1)) / np.sinh(2), 2)
     return HistogramKernel(edges_ps.tolist(), np.diff(np.interp(edges_ps, fine_ps, cdf)).round(6).clip(0).tolist())

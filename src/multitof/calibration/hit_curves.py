@@ -1,34 +1,29 @@
 """Which curves the hits' timing may have, and how smooth held-out events want each."""
 
 from collections.abc import Sequence
-from itertools import combinations
+from itertools import combinations, pairwise, starmap
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from multitof.errors import warn
 from multitof.model.hit_timing import Curves, Features, HitTiming
 from multitof.model.kernels import MM_PER_PS, GaussianKernel, Kernel, mix
-from multitof.support.sampling import spread_rows
+from multitof.model.own_kernels import AVERAGED_EVENTS
+from multitof.support.sampling import CLEAR_SIGMAS, spread_rows
 
 _KNOTS, _PAIR_KNOTS, _PAIRED_FEATURES = 33, 7, 3
-# The share of the hits past each outermost knot.
-_OUTSIDE = 0.0002
+# The share of the hits past each outermost knot, and of the events past each end of a kernel.
+OUTSIDE = 0.0002
 # Of a curve's roughness, over the information at one of its knots. The first holds the curve at 0.
 _WEIGHTS = (np.inf, *10.0 ** np.arange(5, -3, -1))
-# The smoother of two curves is kept unless the other gains more.
-_WORTH_NATS = 2.0
-_SHAPE_EVENTS, _SHAPE_WIDTHS = 3000, (0.85, 1.0, 1.4, 2.0, 3.0, 4.5, 7.0)
+_SHAPE_WIDTHS = (0.85, 1.0, 1.4, 2.0, 3.0, 4.5, 7.0)
 
 
 def level_curves(features: Features) -> list[Curves]:
     """For each feature that varies, and for each pair among the first few."""
-    varying = {}
-    for name, values in features.items():
-        if len(_knots(values, _KNOTS)) > 1:
-            varying[name] = values
-        else:
-            warn(f"the feature {name} is the same for all hits, so it is left out")
+    varying = {name: values for name, values in features.items() if len(_knots(values, 2)) > 1}
+    for name in (name for name in features if name not in varying):
+        warn(f"the feature {name} is the same for all hits, so it is left out")
     pairs = combinations(list(varying)[:_PAIRED_FEATURES], 2)
     return [_level(names, varying) for names in (*((name,) for name in varying), *pairs)]
 
@@ -36,7 +31,7 @@ def level_curves(features: Features) -> list[Curves]:
 def _knots(values: np.ndarray, count: int) -> np.ndarray:
     """Even in a blend of rank and value, so that both a crowded peak and a long, thin tail get some."""
     places = np.linspace(0, 1, 1025)
-    candidates = np.quantile(values, 0.5 - (0.5 - _OUTSIDE) * np.cos(np.pi * places), method="inverted_cdf")
+    candidates = np.quantile(values, 0.5 - (0.5 - OUTSIDE) * np.cos(np.pi * places), method="inverted_cdf")
     places += (candidates - candidates[0]) / (np.ptp(candidates) or 1)
     return np.unique(candidates[np.searchsorted(places, np.linspace(0, places[-1], count))])
 
@@ -55,14 +50,12 @@ def usual_shape(rule: HitTiming, features: Features, class_fwhm_ps: float) -> tu
     """The events' mean kernel, once each is centred and scaled, as Gaussians. Also their FWHM over the class's."""
     from scipy.optimize import nnls
 
-    some = {name: values[spread_rows(len(values), _SHAPE_EVENTS)] for name, values in features.items()}
+    some = {name: values[spread_rows(len(values), AVERAGED_EVENTS)] for name, values in features.items()}
     (shift_ps, fwhm_ps), places = rule.of_events(some, class_fwhm_ps), np.sinh(np.linspace(-3, 3, 101))
     shares = np.diff(rule.cdfs(some, class_fwhm_ps, shift_ps[:, None] + fwhm_ps[:, None] * places).mean(axis=0))
     parts = [GaussianKernel(100 * width) for width in _SHAPE_WIDTHS]
-    basis, scale = (
-        np.diff([part.cdf(100 * MM_PER_PS * places) for part in parts]),
-        (shares + shares[::-1] + 1e-4) ** -0.5,
-    )
+    basis = np.diff([part.cdf(100 * MM_PER_PS * places) for part in parts])
+    scale = (shares + shares[::-1] + 1e-4) ** -0.5
     weights = nnls((basis * scale).T, shares * scale)[0]
     return mix(parts, (weights / weights.sum()).round(3).tolist()), float(np.median(fwhm_ps)) / class_fwhm_ps
 
@@ -98,6 +91,8 @@ class Smoothing:
 
     def curvature(self, information: np.ndarray) -> np.ndarray:
         """With the penalty, among the free values."""
+        from scipy.linalg import block_diag
+
         usual = np.add.reduceat(information.diagonal()[: self._starts[-1]], self._starts[:-1]) / np.diff(self._starts)
         weights, others = np.nan_to_num(self._weights, posinf=0) * usual, len(information) - self._starts[-1]
         penalty = block_diag(*map(np.multiply, weights, self._roughness), np.zeros((others, others)))
@@ -129,4 +124,15 @@ class Smoothing:
             for self._weights[curve] in _WEIGHTS:
                 steps = self._best_values(values, others, information - of_part, np.zeros_like(values)) - values
                 gains.append(np.sum(steps * (slopes - steps @ of_part / 2)))
-            self._weights[curve] = _WEIGHTS[np.argmax(np.array(gains) > max(gains) - _WORTH_NATS)]
+            # Among so many curves and weights, some gain a little by chance.
+            self._weights[curve] = _WEIGHTS[np.argmax(gains) if max(gains) > gains[0] + CLEAR_SIGMAS**2 / 2 else 0]
+
+    def drop_level_curves(self, values: np.ndarray, information: np.ndarray) -> bool:
+        """Whether there were any. They only took up what holds for all hits alike, as when there are no tails."""
+        before = list(self._weights)
+        for curve, knots in enumerate(starmap(slice, pairwise(self._starts))):
+            own = information[knots, knots]
+            uneven = values[knots] - np.average(values[knots], weights=own.diagonal() + 1e-30)
+            if uneven @ own @ uneven < CLEAR_SIGMAS**2:
+                self._weights[curve] = np.inf
+        return self._weights != before

@@ -23,14 +23,13 @@ from multitof.model.hit_timing import Curves, Features, HitTiming
 from multitof.model.kernels import MM_PER_PS, Kernel, full_width_ps, stretched
 from multitof.model.own_kernels import fwhms_ps, middles_and_sigmas_mm
 from multitof.support.arrays import add_up
-from multitof.support.sampling import FEW_ROWS, MANY_ROWS, SOME_ROWS, spread_rows
+from multitof.support.sampling import FEW_ROWS, LIKELY_SIGMAS, MANY_ROWS, SOME_ROWS, spread_rows
 from multitof.support.threads import over_ranges
 
 # The curves' smoothness is chosen anew while a step gains more than the first. The fit ends at the second.
 _FAR_NATS, _DONE_NATS, _MOST_STEPS = 40.0, 10.0, 15
-# The tails' share, their length over the first kernels' σ, and their power, where their values are 0.
-_TAIL_SHARE, _TAIL_SIGMAS, _TAIL_POWER = 0.05, 1.2, 0.5
-_LEAST_SHIFT_PS = 2.0
+# The tails' share and their power, where their values are 0. Their length is then the first kernels' σ.
+_TAIL_SHARE, _TAIL_POWER = 0.05, 0.5
 # The slowest hits reach past the bins that suit the usual one. A tail that the bins cut off would seem short.
 _FURTHER_EDGES = 1.15 ** np.arange(1, 7)
 
@@ -85,7 +84,7 @@ class HitFit:
     def _tails(self) -> tuple[float, float, float]:
         """As in `HitTiming`."""
         share, length, power = self._parted(self._values)[2]
-        tail_ps = _TAIL_SIGMAS * self._usual_ps * math.exp(length)
+        tail_ps = self._usual_ps * math.exp(length)
         return float(expit(share + logit(_TAIL_SHARE))), tail_ps, _TAIL_POWER + float(power)
 
     def own_timing(self, sample: Sample) -> tuple[np.ndarray, np.ndarray | None]:
@@ -116,8 +115,11 @@ class HitFit:
             step = self._smoothing.step(self._values, slopes.sum(axis=0), information, self._longest_step)
             rate = rate / 2 if step @ information @ last < 0 else min(1.5 * rate, 1)
             last = rate * step
-            self._values = (self._values + last) * self._smoothing.is_free
-            if (gain_nats := step @ information @ step / 2) < _DONE_NATS:
+            self._values += last
+            gain_nats = step @ information @ step / 2
+            is_done = gain_nats < _DONE_NATS and not self._smoothing.drop_level_curves(self._values, information)
+            self._values *= self._smoothing.is_free
+            if is_done:
                 break
         self._settle(information)
 
@@ -199,11 +201,10 @@ class HitFit:
         shape, widening = usual_shape(rule, self._features, float(cores_ps[self._timed].mean()))
         # So that each class's kernel is that of a usual event.
         first = replace(rule.curves[0], log_spread=(rule.curves[0].log_spread - np.log(widening)).round(3).tolist())
-        self.rule = (
-            replace(rule, curves=[first, *curves[1:]], tail_ps=round(tail_ps * widening**power, 1)) if curves else None
-        )
+        rule = replace(rule, curves=[first, *curves[1:]], tail_ps=round(tail_ps * widening**power, 1))
+        self.rule = rule if curves else None
         for label in self._timed:
-            is_shifted = abs(shifts_ps[label]) > _LEAST_SHIFT_PS + 3 * self._parted(errors)[1][0, label]
+            is_shifted = abs(shifts_ps[label]) > LIKELY_SIGMAS * self._parted(errors)[1][0, label]
             factor = round(float(cores_ps[label] * widening / full_width_ps(shape)), 3)
             self.kernels[label] = stretched(shape, factor, round(shifts_ps[label], 1) * is_shifted)
             # The class's σ and the curves' levels trade against each other, so only their sum has an error.

@@ -36,14 +36,10 @@ class KernelRows:
     @classmethod
     def of_events(cls, classes: Sequence[TimingClass], events: Events) -> "KernelRows":
         events = events[are_timed(classes)[events.label]]
-        stretch, weights = (
-            stretches_of(classes, events),
-            np.ones(len(events)) if events.counts is None else events.counts,
-        )
+        stretch = stretches_of(classes, events)
         assert stretch is not None and events.shift_ps is not None
-        return cls(
-            classes, events.label, stretch, events.shift_ps * MM_PER_PS, weights / weights.sum(), events.features
-        )
+        counts = np.ones(len(events)) if events.counts is None else events.counts
+        return cls(classes, events.label, stretch, events.shift_ps * MM_PER_PS, counts / counts.sum(), events.features)
 
     def _binned(self, shift_mm: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         edges_mm = common_edges_mm(self.classes, self.label, self.stretch, shift_mm)
