@@ -16,13 +16,12 @@ from multitof.geometry.resample import voxel_filter
 from multitof.likelihood.term import DataTerm, Problem, split_terms
 from multitof.support.arrays import Array, add_up, check_shape, finite_array, to_numpy, total
 
-# Voxels that are all but unseen would turn single events into spikes.
-_MIN_RELATIVE_SENSITIVITY = 1e-3
+# A sensitivity or an activity below this share of the greatest counts as none. Such voxels would become spikes.
+_FAINT = 1e-3
 _QUICK_COUNTS, _QUICK_ITERATIONS, _FWHM_VOXELS = 500_000, 6, 3.0
 _WELL_SEEN = 0.3
 # The object is what exceeds this share of its own mean. The first can shrink to the hot spots in a warm body.
 _CORE_SHARE, _BODY_SHARE = 0.4, 0.3
-_FAINT = 1e-3
 # The local step grows with the square of the level.
 _GAIN_AT_MEAN, _LEAST_GAIN, _LEAST_START = 2.0, 0.75, 0.5
 
@@ -31,7 +30,7 @@ def uniform_image(terms: Sequence[DataTerm]) -> Array:
     """The uniform image over the field of view that explains the total count."""
     sensitivity = add_up(term.sensitivity for term in terms)
     xp = array_namespace(sensitivity)
-    support = xp.astype(sensitivity > _MIN_RELATIVE_SENSITIVITY * xp.max(sensitivity), sensitivity.dtype)
+    support = xp.astype(sensitivity > _FAINT * xp.max(sensitivity), sensitivity.dtype)
     counts = sum(term.total_counts for term in terms)
     if not (counts and total(support)):
         raise InputError("no event meets the image; check the grid's size and position, and the units (mm)")
@@ -124,6 +123,6 @@ class QuickLook:
             gains = _GAIN_AT_MEAN * (smooth / activity) ** 2
             # A faint region has a short step, and would be slow to fall from the mean.
             confined = confined * xp.maximum(xp.clip(xp.sqrt(gains), _LEAST_START, 1.0), 1 - well_seen)
-            least_seen = _MIN_RELATIVE_SENSITIVITY * float(xp.max(sensitivity))
+            least_seen = _FAINT * float(xp.max(sensitivity))
             gains = xp.clip(gains, _LEAST_GAIN, None) * mean_sensitivity / xp.clip(sensitivity, least_seen, None)
         return ObjectEstimate(support * activity, confined, mask, activity, mean_sensitivity, gains)

@@ -4,10 +4,7 @@ import numpy as np
 
 from multitof.geometry.grid import ImageGrid
 from multitof.geometry.resample import FWHM_PER_SIGMA, gaussian_filter
-from multitof.support.arrays import Array
-
-# Where a neighbourhood has less trust than this, its average fades to 0.
-_LEAST_TRUST = 1e-4
+from multitof.support.arrays import Array, ratio
 
 
 class TrustingFilters:
@@ -15,7 +12,7 @@ class TrustingFilters:
 
     def __init__(self, grid: ImageGrid, trust: Array) -> None:
         self.grid, self.trust = grid, trust
-        self._totals: dict[float, Array] = {}
+        self._per_total: dict[float, Array] = {}
 
     def among(self, shares: Array) -> "TrustingFilters":
         """Filters that take from each voxel only its share."""
@@ -24,9 +21,9 @@ class TrustingFilters:
     def average(self, image: Array, sigma_voxels: float) -> Array:
         if not sigma_voxels:
             return image
-        if sigma_voxels not in self._totals:
-            self._totals[sigma_voxels] = self.blur(self.trust, sigma_voxels) + np.float32(_LEAST_TRUST)
-        return self.blur(self.trust * image, sigma_voxels) / self._totals[sigma_voxels]
+        if sigma_voxels not in self._per_total:
+            self._per_total[sigma_voxels] = ratio(1.0, self.blur(self.trust, sigma_voxels))
+        return self.blur(self.trust * image, sigma_voxels) * self._per_total[sigma_voxels]
 
     def blur(self, image: Array, sigma_voxels: float) -> Array:
         """The plain filter."""
