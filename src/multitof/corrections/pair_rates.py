@@ -18,11 +18,10 @@ from multitof.geometry.scanner import NO_COINCIDENCE, Scanner
 from multitof.model.classes import TimingClass, all_detector_kinds
 from multitof.model.scan import Scan
 from multitof.support.arrays import add_up, ratio
-from multitof.support.shrinkage import shrunk_by_group
+from multitof.support.shrinkage import shrunk, shrunk_by_group
 
 _ROUNDS = 12
 _DISTANCE_BINS = 32
-_PRIOR_COUNTS = 20.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -139,9 +138,7 @@ def _fit(
             sums = np.bincount(module, singles, len(weights))
             at_distance = np.bincount(distance.ravel(), (np.outer(sums, sums) * in_coincidence).ravel(), _DISTANCE_BINS)
             at_distance *= by_distance.sum() / (at_distance.sum() or 1)
-            weights = ((by_distance + _PRIOR_COUNTS) / (at_distance + _PRIOR_COUNTS)).astype(np.float32)[
-                distance
-            ] * in_coincidence
+            weights = shrunk(by_distance, at_distance).astype(np.float32)[distance] * in_coincidence
     singles *= np.sqrt(2 / (singles @ partner_sums(scanner, singles, weights) or 1))
     return PairRates(singles.astype(np.float32), module, weights)
 

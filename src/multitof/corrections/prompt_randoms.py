@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from multitof.corrections.pair_rates import PairRates, Randoms, Sums, class_fits, modules_with_counts
-from multitof.corrections.randoms_level import ACCURACY, TransaxialEvents
+from multitof.corrections.randoms_level import ACCURACY, INNER, TransaxialEvents
 from multitof.errors import InputError
 from multitof.geometry.pairs import partner_sums
 from multitof.geometry.scanner import NO_COINCIDENCE
@@ -24,9 +24,8 @@ from multitof.support.arrays import ratio
 from multitof.support.sampling import CLEAR_SIGMAS, MANY_ROWS, MATTERS, MOST_ROWS, SOME_ROWS, spread_rows
 
 _LEAST_COUNTS = 30
-# The shares of the window that are used, if its edge may be blurred and if it is abrupt. A line's farthest prompts
-# are a share of that.
-_INNER, _INNER_IF_ABRUPT, _FARTHEST = 0.8, 0.97, 0.3
+# The share of the window that is used if its edge is abrupt, and of that the share with a line's farthest prompts.
+_INNER_IF_ABRUPT, _FARTHEST = 0.97, 0.3
 # The farther half of the randoms is cut into equal zones, by the distance from the activity.
 _ZONES, _LEAST_ZONES = np.linspace(0.5, 0.975, 20), 4
 # The share of the prompts that counts as aside. The ratio of the quantiles is 1.8 for a box, and 2.4 for a Gaussian.
@@ -68,7 +67,7 @@ class _Prompts:
             self.few = self.few._replace(tof_mm=self.few.tof_mm + bin_mm * rng.triangular(-1, 0, 1, len(self.pairs)))
         edge_mm, self.is_sharp, inner = self._edge(last_mm)
         self.edge_mm = min(edge_mm, last_mm, -low_mm, high_mm)
-        self.is_empty_far_out = last_mm < _INNER * min(-low_mm, high_mm) < np.inf
+        self.is_empty_far_out = last_mm < INNER * min(-low_mm, high_mm) < np.inf
         self.reach_mm = np.inf if last_mm < self.edge_mm / inner else self.edge_mm / inner**0.5
         self.inner_mm = inner * self.edge_mm
         self.is_inner = self.is_timed & (np.abs(self.few.tof_mm) < self.inner_mm)
@@ -81,17 +80,17 @@ class _Prompts:
         """
         passing_mm, tof_mm = self.few.passing_mm(self.centre_mm)[self.is_timed], self.few.tof_mm[self.is_timed]
         if len(tof_mm) * _ASIDE < 10 * _LEAST_COUNTS or not last_mm:
-            return last_mm, False, _INNER
+            return last_mm, False, INNER
         stride = max(len(tof_mm) // SOME_ROWS, 1)  # Among many more, any bend would be a clear step.
         sizes_mm = np.abs(tof_mm[np.argsort(-passing_mm)])
-        least_mm = _INNER * min(last_mm, np.median(np.hypot(*self.scan.scanner.positions_mm[:, :2].T)))
+        least_mm = INNER * min(last_mm, np.median(np.hypot(*self.scan.scanner.positions_mm[:, :2].T)))
         aside_mm = sizes_mm[: len(sizes_mm) // 4 : stride]
         if step_mm := _step_mm(aside_mm, least_mm, last_mm, log_width=0.025):
             abrupt_mm = _step_mm(aside_mm, 0.95 * step_mm, 1.05 * step_mm, log_width=0.005)
-            return abrupt_mm or step_mm, True, _INNER_IF_ABRUPT if abrupt_mm else _INNER
+            return abrupt_mm or step_mm, True, _INNER_IF_ABRUPT if abrupt_mm else INNER
         half_mm, most_mm = np.quantile(sizes_mm[: int(_ASIDE * len(sizes_mm))], [0.5, 0.9])
         is_box = least_mm < most_mm / 0.9 and most_mm < _EVEN * half_mm
-        return most_mm / 0.9 if is_box else last_mm, False, _INNER
+        return most_mm / 0.9 if is_box else last_mm, False, INNER
 
     def farthest(self) -> np.ndarray:
         """The rows in the same share of each line's window: that which lies farthest from the activity."""

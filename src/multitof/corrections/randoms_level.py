@@ -11,7 +11,7 @@ from multitof.model.events import Events
 from multitof.support.sampling import CLEAR_SIGMAS, LEAST_ROWS, MANY_ROWS, spread_rows
 
 # The farthest share of the randoms is compared, and only this much of the window, whose edges may be blurred.
-_FAR, _INNER = 0.2, 0.7
+_FAR, INNER = 0.2, 0.8
 # Randoms that are off by less than this share are left as they are.
 ACCURACY = 0.1
 
@@ -63,7 +63,7 @@ def level_of(prompts: Events, delayeds: Events, classes: Sequence[TimingClass], 
     if is_aside.sum() < _FAR * LEAST_ROWS:
         return Level()
     median_mm, edge_mm = np.quantile(np.abs(seen.tof_mm[is_aside]), [0.5, 0.995])
-    low, high = np.clip(np.array([-2, 2]) * _INNER * median_mm, *common_window_mm(classes) or (-np.inf, np.inf))
+    low, high = np.clip(np.array([-2, 2]) * INNER * median_mm, *common_window_mm(classes) or (-np.inf, np.inf))
     if bin_mm := max(item.tof_bin_mm or 0 for item in classes):
         seen = seen._replace(tof_mm=seen.tof_mm + bin_mm * rng.uniform(-0.5, 0.5, len(seen.counts)))
     seen_mm, late_mm = (

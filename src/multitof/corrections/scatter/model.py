@@ -9,6 +9,7 @@ from multitof.corrections.scatter.nodes import MAX_NODES, choose_nodes, sharpeni
 from multitof.corrections.scatter.response import Response
 from multitof.corrections.scatter.table import ScatterTable
 from multitof.corrections.scatter.transport import ScatterTransport
+from multitof.geometry.boxes import LEAST_COSINE
 from multitof.geometry.detectors import Detectors
 from multitof.geometry.grid import Image
 from multitof.geometry.resample import along_axes, coarsened
@@ -21,8 +22,6 @@ ROUGH_HISTORIES, FIT_HISTORIES = 250, 1500
 _VOXELS, _FINEST_VOXEL_PER_RADIUS = 30_000, 1 / 40
 # A fast class sees the peak that small angles leave at a hot region. With the most nodes, memory allows half the steps.
 _TOF_STEPS = 56
-# Lines that graze the detectors have next to no true counts to compare their scatter with.
-_LEAST_COSINE = 0.15
 
 
 class ScatterModel:
@@ -43,7 +42,7 @@ class ScatterModel:
         apart_mm = self._nodes.positions_mm[:, None] - self._nodes.positions_mm
         squared = np.maximum(np.square(apart_mm).sum(axis=2), detectors.spacing_mm**2)
         cosines = np.einsum("ija,ia->ij", apart_mm, self._nodes.normals) / np.sqrt(squared)
-        cosines = np.maximum(cosines, _LEAST_COSINE)
+        cosines = np.maximum(cosines, LEAST_COSINE)  # Grazing lines have next to no trues to compare with.
         self._true_efficiency = cosines * cosines.T / (2 * np.pi * squared)
 
     def reach_mm(self, *activities: Image) -> float:
