@@ -18,7 +18,8 @@ _FINALISTS, _REFINEMENTS = 3, 2
 # A cause explains a misfit if it leaves less than this share of it. Each fitted number must win a further share of
 # the excess over noise. A share of the noise too would keep out the true cause wherever noise is most of what is left.
 _LEFT, _COST_PER_NUMBER = 0.6, 0.2
-_LONGEST_STEP, _AS_GOOD = 3.0, 1.15
+# A rival is named too, unless it costs this many times as much.
+_AS_GOOD = 1.15
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,5 +115,5 @@ def _improved(misfit: Misfit, fit: Fitted) -> Fitted:
         return fit
     slopes = np.array([each.misfit.residuals - residuals for each in beside])
     step = np.linalg.solve(slopes @ slopes.T + 1e-3 * np.eye(len(moves)), -slopes @ residuals) @ moves
-    stepped = _tried(misfit, cause, fit.numbers + step / max(1, np.abs(step).max() / _LONGEST_STEP))
+    stepped = _tried(misfit, cause, fit.numbers + step)
     return min([fit, *beside, *filter(None, [stepped])], key=lambda each: each.cost)

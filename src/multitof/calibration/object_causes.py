@@ -13,13 +13,11 @@ from multitof.forward.sample import Sample, WeightedLines
 from multitof.geometry.grid import Image, ImageGrid
 from multitof.geometry.resample import coarsened, gaussian_filter
 from multitof.projectors.lines import project_lines
-from multitof.support.arrays import total
+from multitof.support.arrays import ratio, total
 
 NO_ATTENUATION, BACKGROUND, RANDOMS = "attenuation-missing", "background", "the randoms"
 # The usual mistake in the scatter, as a share of the trues.
 _SCATTER_SHARE = 0.2
-# Scatter is attenuated like this power of its line's transmission.
-_SCATTER_ESCAPE = 0.3
 
 
 def object_causes(misfit: Misfit) -> Iterator[Cause]:
@@ -125,12 +123,10 @@ def _scatter(misfit: Misfit) -> Cause:
 
     def change(numbers: np.ndarray) -> Sample:
         blur = gaussian_filter(grid, HAZE_PER_RADIUS * sample.detectors.radius_mm * 2 ** np.clip(numbers[1], -2, 2))
-        haze, power = Image(blur(misfit.image.values), grid), np.float32(_SCATTER_ESCAPE - 1)
-        in_all = total(
-            project_lines(haze, sample.possible.lines) * sample.possible.factors * sample.possible.escape**power
-        )
+        haze = Image(blur(misfit.image.values), grid)
+        in_all = total(project_lines(haze, sample.possible.lines) * sample.possible.efficiency)
         scale = _SCATTER_SHARE * numbers[0] * total(misfit.trues) / (in_all or np.inf)
-        added = misfit.pilot.operator.forward(haze.values) * sample.seen.escape**power * np.float32(scale)
+        added = ratio(misfit.pilot.operator.forward(haze.values), sample.seen.escape) * np.float32(scale)
         return replace(sample, background=np.maximum(sample.background + added, 0))
 
     def finding(numbers: np.ndarray) -> Finding:
