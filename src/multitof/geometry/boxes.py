@@ -18,7 +18,7 @@ AREA_STEPS = 10
 LEAST_COSINE = 0.2
 _POINTS_PER_FACE = 21
 _BATCH = 256
-_GOLDEN = (5**0.5 - 1) / 2
+GOLDEN = (5**0.5 - 1) / 2
 _SHADOW_FREE_PATHS, _MAX_SHADOW_MM = 3.5, 60.0
 
 
@@ -201,7 +201,7 @@ def _tabulate(
                 entry[face] = -np.copysign(halves[0, face], direction[face])
                 for point in range(_POINTS_PER_FACE if share_mm2 > 0 else 0):
                     entry[first] = halves[0, first] * ((2 * point + 1) / _POINTS_PER_FACE - 1)
-                    entry[second] = halves[0, second] * (2 * (((point - 10) * _GOLDEN + 0.5) % 1) - 1)
+                    entry[second] = halves[0, second] * (2 * (((point - 10) * GOLDEN + 0.5) % 1) - 1)
                     own = shade = 0.0
                     for k in range(count):
                         box = shading[k]

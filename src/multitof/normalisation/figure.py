@@ -8,12 +8,10 @@ from multitof.calibration.figures import save_figure
 from multitof.normalisation.normalise import Normalisation
 from multitof.support.atomic import PathLike
 
-_INCHES = (12.0, 7.0)
-
 
 def save_detector_map(path: PathLike, found: Normalisation) -> None:
     """The efficiencies on the unrolled detector, their histogram, and the geometric factors."""
-    scanner, figure = found.scanner, Figure(figsize=_INCHES, layout="constrained")
+    scanner, figure = found.scanner, Figure(figsize=(12, 7), layout="constrained")
     panels = figure.subplot_mosaic("MM;HG", height_ratios=(3, 2))
     x, y, z = scanner.positions_mm.T
     angle_deg, values = np.degrees(np.arctan2(y, x)), scanner.efficiencies.sum(axis=1)

@@ -22,8 +22,6 @@ from multitof.support.shrinkage import prior_counts, shrunk
 
 _ROUNDS = 4
 _LEAST_TRUES_PER_CRYSTAL = 10
-# How far the scatter's tails may be off from the rest, and one bin of a geometric factor.
-_TAIL_ACCURACY, _BIN_ACCURACY = 0.03, 0.015
 # A geometric factor's last counts are left out: the phantom's exact edge decides them.
 _USED_COUNTS = (0.9, 0.99)
 _CENTRES = (np.arange(PLACES) + 0.5) / PLACES
@@ -47,11 +45,8 @@ class FanFit:
         if not lines.trues[self._through].any():
             raise InputError("no line of the scanner goes through the phantom's activity; check the image's place")
         self._pairs, self._bins = lines.pairs[self._through], place_bins(scanner, lines.pairs)
-        self._groups = [
-            scanner.module,
-            np.unique(scanner.rings(), return_inverse=True)[1],
-            element_numbers(scanner.module),
-        ]
+        ring = np.unique(scanner.rings(), return_inverse=True)[1]
+        self._groups = scanner.module, ring, element_numbers(scanner.module)
         self.factors, self.geometric = np.ones(scanner.crystals), np.ones((2, PLACES))
         self.scale, self.scatter_scale = 1.0, 1.0
         self.randoms = np.zeros(len(lines.pairs), np.float32)
@@ -77,11 +72,9 @@ class FanFit:
 
     def _bare(self, rows: np.ndarray | slice, *, of_scatter: bool = False) -> np.ndarray:
         lines, (radial, oblique) = self._lines, self.geometric.astype(np.float32)
-        counts = (
-            lines.scatter[rows]
-            if of_scatter
-            else lines.trues[rows] + np.float32(self.scatter_scale) * lines.scatter[rows]
-        )
+        counts = lines.scatter[rows]
+        if not of_scatter:
+            counts = lines.trues[rows] + np.float32(self.scatter_scale) * counts
         return counts * radial[self._bins[0, rows]] * oblique[self._bins[1, rows]]
 
     def on_lines(self, rows: np.ndarray | slice, *, of_scatter: bool = False) -> np.ndarray:
@@ -113,7 +106,7 @@ class FanFit:
         if simulated > 0:
             counts, randoms = self._counted.by_step[BESIDE].sum(), self.randoms[self._beside].sum(dtype=float)
             seen = (counts - randoms) / simulated
-            variance = (counts + 1 + (BACKGROUND_ACCURACY * randoms) ** 2) / simulated**2 + (_TAIL_ACCURACY * seen) ** 2
+            variance = (counts + 1 + (BACKGROUND_ACCURACY * counts) ** 2) / simulated**2
             spread = max(SCALE_SPREAD**2, (seen - 1) ** 2 - variance)
             self.scatter_scale = float(np.clip(1 + (seen - 1) * spread / (spread + variance), 0, PLAUSIBLE_SCALES[1]))
 
@@ -135,17 +128,14 @@ class FanFit:
         for axis, (powers, free) in enumerate(zip(_POWERS, frees, strict=True)):
             bins, gross = self._bins[axis, self._through], self._counted.by_cell[axis]
             bare, sums = fitted / self.geometric[axis, bins], partial(np.bincount, cells[axis], minlength=SLABS**2)
-            by_place, expected, net = (
-                np.bincount(bins, bare, PLACES),
-                sums(bare),
-                gross - sums(self.randoms[self._through]),
-            )
+            by_place, expected = np.bincount(bins, bare, PLACES), sums(bare)
+            net = gross - sums(self.randoms[self._through])
             last = min(int(np.searchsorted(np.cumsum(by_place), _USED_COUNTS[axis] * by_place.sum())), PLACES - 1)
             used = (np.minimum(net, expected) > LEAST_COUNTS) & (sums(bare * (bins > last)) < expected / 2)
             basis = np.power.outer(_CENTRES.clip(max=_CENTRES[last]), powers)
             means = np.array([sums(bare * column[bins])[used] / expected[used] for column in basis.T]).T
             variance = gross + sums(bare**2) * (1 - 1 / self._lines.weight)
-            errors = np.hypot(np.sqrt(variance[used]) / net[used], _BIN_ACCURACY)
+            errors = np.hypot(np.sqrt(variance[used]) / net[used], BACKGROUND_ACCURACY)
             weights = _clear_weights(means, free[used], np.log(net[used] / expected[used]), errors)
             curve = np.exp(basis @ weights)
             self.geometric[axis] = curve / np.average(curve, weights=by_place)

@@ -37,7 +37,8 @@ _PASSES = 5
 _HOT, _NEIGHBOURS = 3.0, 24
 # Room in the TOF for the crystals' offsets, before they are calibrated.
 _LATEST_MM = 300.0
-_LEAST_COUNTS, _LEAST_CLASS_SPREAD = 5, 0.02
+# A crystal that expects fewer counts has only its module's efficiency.
+_UNSEEN_COUNTS = 5
 _FITTED = ("radial_factors", "oblique_factors", "class_factors", "absolute_scale", "dead_time_s", "scale_rates_per_s")
 
 
@@ -114,9 +115,9 @@ def fit_normalisation(scan: Scan, activity: Image, progress: bool) -> Normalisat
     was_live, factors = old.efficiencies.any(axis=1), fit.factors * ~fit.is_dead
     level = (old.efficiencies.sum(axis=1) * factors)[is_live := was_live & ~fit.is_dead].mean()
     radial, oblique = fit.geometric_tables()
-    class_factors, class_spreads = (
-        (None, None) if all_detector_kinds(scan.classes) else _class_factors(old, counted.fans)
-    )
+    class_factors = class_spreads = None
+    if not all_detector_kinds(scan.classes):
+        class_factors, class_spreads = _class_factors(old, counted.fans)
     scanner = _with(old, factors / level)
     scanner = replace(scanner, radial_factors=radial, oblique_factors=oblique, class_factors=class_factors)
     if is_absolute:
@@ -124,7 +125,7 @@ def fit_normalisation(scan: Scan, activity: Image, progress: bool) -> Normalisat
     signal, scatter = (fit.on_lines(slice(None), of_scatter=part).sum(dtype=float) for part in (False, True))
     found = Normalisation(
         scanner, np.flatnonzero(was_live & fit.is_dead), np.flatnonzero(is_hot),
-        np.flatnonzero(is_live & (fit.expected < _LEAST_COUNTS)), fit.errors * is_live,
+        np.flatnonzero(is_live & (fit.expected < _UNSEEN_COUNTS)), fit.errors * is_live,
         float(np.sqrt(2 * fit.variance.sum()) / fit.net.sum()), misfit,
         0.0 if randoms is None else randoms.counts.sum() / model.counts.sum(), fit.scatter_scale * scatter / signal,
         class_spreads,
@@ -214,7 +215,7 @@ def _class_factors(scanner: Scanner, fans: np.ndarray) -> tuple[np.ndarray | Non
     squares = np.square(expected).sum(axis=(0, 1))
     is_clear = excess > CLEAR_SIGMAS * np.sqrt(2 * squares) * (1 - shares)
     spreads = np.sqrt(ratio(np.maximum(excess, 0), squares))
-    if not (is_clear & (spreads > _LEAST_CLASS_SPREAD)).any():
+    if not is_clear.any():
         return None, None
     factors, module = np.ones(fans.shape), scanner.module
     for end, label in np.ndindex(fans.shape[1:]):

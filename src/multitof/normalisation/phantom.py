@@ -10,18 +10,18 @@ from multitof.corrections.correct import response_of
 from multitof.corrections.scatter.beyond import continued_attenuation
 from multitof.corrections.scatter.model import FIT_HISTORIES, ScatterModel
 from multitof.forward.listmode import ListModeModel
+from multitof.geometry.boxes import GOLDEN
 from multitof.geometry.grid import Image, ImageGrid
 from multitof.geometry.lines import Lines
 from multitof.geometry.resample import coarsened, gaussian_filter, resample
 from multitof.geometry.scanner import Scanner
 from multitof.model.classes import common_window_mm
 from multitof.projectors.lines import project_lines
+from multitof.support.sampling import AMPLE_ROWS
 
 BESIDE, GRAZING, THROUGH = range(3)
-_LINES_PER_CHUNK = 2**20
 # The phantom's outline is blurred over this many crystals. Lines are told apart by these shares of a usual integral.
 _BLUR_CRYSTALS, _ZONE_EDGES = 2.0, (0.002, 0.15)
-_GOLDEN = (math.sqrt(5) - 1) / 2
 
 
 class Zones:
@@ -83,10 +83,10 @@ def _lattice(scanner: Scanner, wanted: int) -> Iterator[tuple[np.ndarray, float]
     ring, count = np.unique(levels, return_inverse=True)[1], scanner.crystals
     order, per_ring = np.lexsort((np.arctan2(y, x), ring)).astype(np.int32), count / (ring.max() + 1)
     stride = count**2 / 2 / wanted
-    stride = 1.0 if stride < 2 else per_ring / (math.floor(per_ring / stride) + _GOLDEN)
+    stride = 1.0 if stride < 2 else per_ring / (math.floor(per_ring / stride) + GOLDEN)
     strides = np.arange(math.ceil(count / 2 / stride))
-    for some in np.array_split(strides, min(math.ceil(len(strides) * count / _LINES_PER_CHUNK), len(strides))):
-        steps = 1 + (stride * (some[:, None] + ring[order] * _GOLDEN % 1)).astype(int)
+    for some in np.array_split(strides, min(math.ceil(len(strides) * count / AMPLE_ROWS), len(strides))):
+        steps = 1 + (stride * (some[:, None] + ring[order] * GOLDEN % 1)).astype(int)
         places = np.broadcast_to(np.arange(count), steps.shape)
         # Half way round, each pair would come from both of its ends.
         is_once = (2 * steps < count) | ((2 * steps == count) & (places < steps))
