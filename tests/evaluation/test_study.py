@@ -3,12 +3,14 @@ import os
 import signal
 import threading
 import time
+from functools import partial
 
 import numpy as np
 import pytest
 
+from multitof.algorithms.methods import SymmetricADMM
 from multitof.cli.main import main
-from multitof.evaluation.study import runner
+from multitof.evaluation.study import runner, sample
 from multitof.evaluation.study.analysis import Analysis
 from multitof.evaluation.study.baselines import AsymmetricMLEM
 from multitof.evaluation.study.protocol import load_protocol
@@ -67,6 +69,13 @@ def test_the_running_statistics_agree_with_the_samples_own_errors(study):
     peak = load_protocol(study / "protocol.toml").cases()[1].phantom.activity.values.max()
     assert len(set(psnrs_db)) == 3
     assert float(errors["rmse"]) == pytest.approx(peak * np.sqrt(np.mean(10 ** (-psnrs_db / 10))), rel=1e-4)
+
+
+def test_the_symmetric_schedule_differs_from_admm_in_m1_alone(study, monkeypatch):
+    case = load_protocol(study / "protocol.toml").cases()[0]
+    monkeypatch.setattr(sample, "SymmetricADMM", partial(SymmetricADMM, m1=2))
+    curves = sample.run_sample(case, 0).curves
+    np.testing.assert_allclose(curves["admm-sym/psnr_db"], curves["admm/psnr_db"], rtol=1e-5)
 
 
 def test_a_second_call_runs_only_what_is_missing(study, tmp_path, monkeypatch):

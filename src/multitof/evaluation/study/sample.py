@@ -63,7 +63,7 @@ def run_sample(case: Case, number: int) -> Sample:
     follower.sample.curves["auto/stop"] = np.array([stop, min(stop + 1, iterations)])
     follower.follow(SELF_TUNED, SelfTuned(problem.terms, problem.grid, task.estimate, seed=0), 1)
     if case.phantom_name == "brain":
-        follower.follow("admm-sym", SymmetricADMM(kappa=protocol.kappa).solver(task), iterations)
+        follower.follow("admm-sym", SymmetricADMM(kappa=protocol.kappa, step="uniform").solver(task), iterations)
     # These two move faster, so their best iteration comes sooner.
     follower.follow("asymmetric-mlem", AsymmetricMLEM(problem.terms, start), iterations // 2)
     terms = forward_model(with_one_gaussian(scan)).problem(scan.grid, attenuation_weighting=weighting).terms
