@@ -61,10 +61,8 @@ class OffsetFit:
     def _solved(self, wanted: np.ndarray) -> np.ndarray:
         from scipy.sparse.linalg import LinearOperator, cg
 
-        curvature, scaling = (
-            LinearOperator(self._shared.shape, each, dtype=float)
-            for each in (lambda step: self._informed(step) + self._held(step), lambda v: v / (self._own + self._prior))
-        )
+        curvature = LinearOperator(self._shared.shape, lambda mm: self._informed(mm) + self._held(mm), dtype=float)
+        scaling = LinearOperator(self._shared.shape, lambda mm: mm / (self._own + self._prior), dtype=float)
         return cg(curvature, wanted, maxiter=_CG_STEPS, M=scaling)[0]
 
     @property

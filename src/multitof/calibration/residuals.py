@@ -80,10 +80,8 @@ class ProjectedEvents:
         by_class = map(sample.rows_of, timed_labels(sample.classes))
         rows = np.concatenate([own[spread_rows(len(own), events_per_class)] for own in by_class])
         lines, grid = sample.seen.lines.select(rows), images[0].grid
-        projector, image_of = (
-            LineProjector.of(grid, lines),
-            np.zeros(len(rows), int) if image_of is None else image_of[rows],
-        )
+        projector = LineProjector.of(grid, lines)
+        image_of = np.zeros(len(rows), int) if image_of is None else image_of[rows]
         z, y, x = np.ix_(*(axis.astype(np.float32) for axis in grid.axes_mm()))
         moments = np.array(
             [np.choose(image_of, [projector.forward(image.values * mm) for image in images]) for mm in (1, x, y, z)]

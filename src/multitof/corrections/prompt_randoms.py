@@ -48,11 +48,8 @@ class _Prompts:
     def __init__(self, scan: Scan, events: int) -> None:
         self.scan, rng = scan, np.random.default_rng(0)
         drawn = scan.events[spread_rows(len(scan.events), events, rng)]
-        self.pairs, self.label, self.few = (
-            scan.crystal_pairs(drawn),
-            drawn.label,
-            TransaxialEvents.all_of(scan.synchronised(drawn.replace(shift_ps=None))),
-        )
+        self.pairs, self.label = scan.crystal_pairs(drawn), drawn.label
+        self.few = TransaxialEvents.all_of(scan.synchronised(drawn.replace(shift_ps=None)))
         is_live = scan.scanner.efficiencies.sum(axis=1)[self.pairs].min(axis=1) > 0
         self.counts = self.few.counts * is_live * (len(scan.events) / len(drawn))
         self.is_timed = are_timed(scan.classes)[self.label]

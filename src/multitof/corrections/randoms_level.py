@@ -66,16 +66,13 @@ def level_of(prompts: Events, delayeds: Events, classes: Sequence[TimingClass], 
     low, high = np.clip(np.array([-2, 2]) * INNER * median_mm, *common_window_mm(classes) or (-np.inf, np.inf))
     if bin_mm := max(item.tof_bin_mm or 0 for item in classes):
         seen = seen._replace(tof_mm=seen.tof_mm + bin_mm * rng.uniform(-0.5, 0.5, len(seen.counts)))
-    seen_mm, late_mm = (
-        np.hypot(*(few.points_mm(tof_mm) - centre_mm).T)
-        for few, tof_mm in ((seen, seen.tof_mm), (late, rng.uniform(low, high, len(late.counts))))
-    )
+    seen_mm = np.hypot(*(seen.points_mm(seen.tof_mm) - centre_mm).T)
+    late_mm = np.hypot(*(late.points_mm(rng.uniform(low, high, len(late.counts))) - centre_mm).T)
     edges_mm = np.append(np.quantile(late_mm, [1 - _FAR, 1 - _FAR / 2]), np.inf)
     in_window = seen.counts * ((seen.tof_mm > low) & (seen.tof_mm < high))
-    (measured, measured_variance), (expected, expected_variance) = (
-        [np.histogram(mm, edges_mm, weights=counts**power)[0] for power in (1, 2)]
-        for mm, counts in ((seen_mm, in_window), (late_mm, late.counts * (high - low) / delayed_window_mm))
-    )
+    late_in_window = late.counts * (high - low) / delayed_window_mm
+    measured, measured_variance = (np.histogram(seen_mm, edges_mm, weights=in_window**p)[0] for p in (1, 2))
+    expected, expected_variance = (np.histogram(late_mm, edges_mm, weights=late_in_window**p)[0] for p in (1, 2))
     if not expected.all():
         return Level()
     near, far = ratios = measured / expected

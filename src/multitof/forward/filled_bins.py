@@ -119,9 +119,7 @@ def _read(
                 for collector, sinograms in zip(collectors, classes, strict=False):
                     if tof_bin < sinograms[0].layout.tof_bins:
                         y = sinograms[0].amounts(tof_bin, segment).ravel()
-                        a, b = (
-                            None if item is None else item.amounts(tof_bin, segment).ravel() for item in sinograms[1:]
-                        )
+                        a, b = (None if s is None else s.amounts(tof_bin, segment).ravel() for s in sinograms[1:])
                         collector.add(tof_bin, y, m, a, b)
                         blocks += [(y, a)] * mixed
                 if mixed:

@@ -247,9 +247,8 @@ class ListModeModel(ForwardModel):
         if wanted.attenuation_weighting or self.has_background:
             escape = self.transmission(events.lines, wanted.backend)
             weights = ratio(1.0, escape) if wanted.attenuation_weighting else None
-            additive = (
-                ratio(self.own_background(events), self._factors(events, escape)) if self.has_background else None
-            )
+            if self.has_background:
+                additive = ratio(self.own_background(events), self._factors(events, escape))
         engine = self._engine(events, wanted.grid, wanted.backend)
         block = Block.of(engine, counts=events.counts, additive=additive, weights=weights)
         return block, (len(engine) if block.counts is None else total(block.counts), uncovered)

@@ -302,10 +302,8 @@ class Scanner:
         points = (self.positions_mm if self.boxes is None else self.boxes.fronts_mm).astype(np.float64)
         low, high = points.min(axis=0), points.max(axis=0)
         centre = np.round((low + high) / 2, 3)
-        radii_mm, slab = (
-            np.hypot(*(points - centre)[:, :2].T),
-            np.rint(8 * (points[:, 2] - low[2]) / (high - low + 1e-9)[2]),
-        )
+        radii_mm = np.hypot(*(points - centre)[:, :2].T)
+        slab = np.rint(8 * (points[:, 2] - low[2]) / (high - low + 1e-9)[2])
         widest_mm = max(radii_mm[slab == own].min() for own in np.unique(slab))
         # A helmet closes over its axis, so its bore is that of its widest part.
         width_mm = 1.6 * (radii_mm.min() if radii_mm.min() > widest_mm / 2 else widest_mm)

@@ -146,11 +146,8 @@ def classes_text(classes: Sequence[TimingClass], confusion: ArrayLike | None = N
         twins = [
             item.name for item in classes[:label] if item.name and item.kernel == mirrored != classes[label].kernel
         ]
-        if (
-            twins
-            and names.count(twins[0].casefold()) == 1
-            and "kernel" in content["class"][names.index(twins[0].casefold())]
-        ):
+        twin = twins[0].casefold() if twins else ""
+        if twin and names.count(twin) == 1 and "kernel" in content["class"][names.index(twin)]:
             del table["kernel"]
             table["mirror_of"] = twins[0]
     tables = [filled({"name": table["name"]} | table) for table in content.pop("class")]

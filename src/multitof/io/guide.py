@@ -17,12 +17,11 @@ GuideSource = Image | PathLike | ArrayLike
 
 def guide_for(source: GuideSource, grid: ImageGrid) -> Image:
     """The part of it that overlaps `grid`. A plain array is on that grid."""
+    position = grid.patient_position
     with naming(source if isinstance(source, str | os.PathLike) else "guide"):
         if isinstance(source, str | os.PathLike):
-            source = placed(read_volume(Path(source), ("MR", "CT"), grid.patient_position), grid.patient_position)
-        image = (
-            as_it_lay(source, grid.patient_position) if isinstance(source, Image) else Image(np.asarray(source), grid)
-        )
+            source = placed(read_volume(Path(source), ("MR", "CT"), position), position)
+        image = as_it_lay(source, position) if isinstance(source, Image) else Image(np.asarray(source), grid)
         box = []
         for own_mm, own_size, axis_mm, size in zip(
             image.grid.axes_mm(), image.grid.voxel_size, grid.axes_mm(), grid.voxel_size, strict=True

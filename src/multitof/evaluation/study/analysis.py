@@ -66,9 +66,8 @@ class Analysis:
     def deviation_image(self, method: str) -> np.ndarray:
         """At the paper's stopping point; 0 outside the phantom."""
         image = np.zeros(self.case.protocol.shape)
-        image[self.case.phantom.regions["inside"]] = self.record.statistics(method).deviation[
-            self.paper_iteration(method) - 1
-        ]
+        deviations = self.record.statistics(method).deviation
+        image[self.case.phantom.regions["inside"]] = deviations[self.paper_iteration(method) - 1]
         return image
 
     def cost(self, method: str) -> float:

@@ -85,11 +85,8 @@ def _blaming_damage() -> Iterator[None]:
 
 def _check_schema(schema: Schema) -> None:
     is_known = all(names <= schema.fields(record).keys() for record, names in _NEEDED.items())
-    if (
-        schema.protocol != "PETSIRD"
-        or not is_known
-        or list(schema.fields("CoincidenceEvent")) != ["detectionBins", "tofIdx"]
-    ):
+    is_known = is_known and list(schema.fields("CoincidenceEvent")) == ["detectionBins", "tofIdx"]
+    if schema.protocol != "PETSIRD" or not is_known:
         raise InputError(
             "has a schema that multitof does not read; it reads those of PETSIRD 0.9 to 0.12. "
             "Write the file again with "

@@ -47,11 +47,8 @@ def read_scanner(info: Any) -> Scanner:
     efficiencies = []
     for index, kind in enumerate(types):
         values = given.detection_bin_efficiencies[index] if len(given.detection_bin_efficiencies or ()) else []
-        table = (
-            np.reshape(values, (kind.crystals, kind.energy_bins))
-            if len(values)
-            else np.ones((kind.crystals, kind.energy_bins))
-        )
+        shape = kind.crystals, kind.energy_bins
+        table = np.reshape(values, shape) if len(values) else np.ones(shape)
         efficiencies.append(np.pad(table, ((0, 0), (0, energy_bins - kind.energy_bins))))
     module_pairs, pair_tables = _read_pairs(given, types)
     return Scanner(
@@ -104,10 +101,8 @@ def _read_pairs(given: Any, types: list[ModuleType]) -> tuple[np.ndarray, np.nda
             values = [table.values for table in _entry(given.module_pair_efficiencies_vectors, first, second)]
             if first == second and (is_upper := (groups < 0) & (groups.T >= 0)).any():
                 # Version 0.9 may list a pair of modules with the lower one first.
-                groups, values = (
-                    np.where(is_upper, groups.T + len(values), groups),
-                    values + [np.transpose(v) for v in values],
-                )
+                groups = np.where(is_upper, groups.T + len(values), groups)
+                values += [np.transpose(table) for table in values]
             if groups.max() >= len(values) > 0:
                 raise InputError(f"module_pair_sgidlut names SGID {groups.max()}, but there are {len(values)} tables")
             rows = len(tables) + (groups if values else 0)

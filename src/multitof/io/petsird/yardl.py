@@ -74,9 +74,9 @@ class Schema:
         if "fields" in kind:
             counts = [self.whole_numbers_in(field["type"]) for field in kind["fields"]]
             return sum(counts) if all(counts) else 0
-        return (
-            kind["vector"].get("length", 0) * self.whole_numbers_in(kind["vector"]["items"]) if "vector" in kind else 0
-        )
+        if "vector" in kind:
+            return kind["vector"].get("length", 0) * self.whole_numbers_in(kind["vector"]["items"])
+        return 0
 
     def record(self, kind: dict[str, Any], values: list[Any]) -> SimpleNamespace:
         names = (re.sub(r"(?<=[a-z])(?=[A-Z0-9])", "_", field["name"]).lower() for field in kind["fields"])
@@ -158,12 +158,10 @@ class _BinaryReader:
     def _value(self, kind: Type) -> Any:
         if (kind := self.schema.resolve(kind)) is None:
             return None
+        if kind == "string":
+            return self._take(self._unsigned()).decode(errors="replace")
         if isinstance(kind, str):
-            return (
-                self._take(self._unsigned()).decode(errors="replace")
-                if kind == "string"
-                else self._items(kind, 1).item()
-            )
+            return self._items(kind, 1).item()
         if isinstance(kind, list):
             return self._value(_case_type(kind[self._unsigned()]))
         if "fields" in kind:

@@ -117,12 +117,9 @@ class TableReader:
     def _chunks(self, path: Path, is_last_pass: bool) -> Iterator[Cells]:
         form, is_empty = self._form, True
         places = [form.name_of(role) for role in (*CRYSTALS, *CHANNELS, *COORDINATES)]
-        keys = list(
-            map(form.name_of, ("dt", "time1") if form.reads_times(self._classes) else ("crystal1", "channel1", "x1"))
-        )
-        table = (
-            form.opener(path) if form.opener else open_table(path, keys, places, "give your own names with --column")
-        )
+        roles = ("dt", "time1") if form.reads_times(self._classes) else ("crystal1", "channel1", "x1")
+        keys, advice = [form.name_of(role) for role in roles], "give your own names with --column"
+        table = form.opener(path) if form.opener else open_table(path, keys, places, advice)
         names = _names(table, form, self._classes)
         positions = [table.position(name) for name in names.values()]
         if self.scanner.absolute_scale and self.scanner.energy_window_kev and not form.cuts_energies:
