@@ -22,7 +22,7 @@ from multitof.model.events import Events, chunks_of, has_column
 from multitof.model.kernels import GaussianKernel, equivalent_fwhm_ps, is_timed
 from multitof.model.scan import Scan
 from multitof.support.arrays import ratio
-from multitof.support.atomic import PathLike
+from multitof.support.atomic import PathLike, check_suffix
 
 SCAN_SUFFIXES = (*scans.SCAN_SUFFIXES, ".cdh", ".csv")
 _MOST_LOST_TO_WINDOW = 0.02
@@ -36,7 +36,7 @@ def save(path: PathLike, scan: Scan) -> None:
             is CASToR's list mode, with its other files in the folder `NAME_castor`. `.csv` has the events alone.
         scan: What to write.
     """
-    scans.check_scan_name(path, SCAN_SUFFIXES)
+    check_suffix(path, "a scan", *SCAN_SUFFIXES)
     if is_castor(path):
         with naming(path):
             scan = with_class_kernels(scan)

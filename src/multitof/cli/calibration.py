@@ -13,16 +13,14 @@ from multitof.calibration.check import describe_untested, thorough_check
 from multitof.calibration.worth import ONE_KERNEL
 from multitof.cli import options as o
 from multitof.cli.outputs import check_output
-from multitof.errors import InputError, naming
+from multitof.errors import naming
 from multitof.geometry.channels import Channels
 from multitof.io.classes_file import classes_text
 from multitof.io.describe import describe_kernel, printable
 from multitof.io.images import load_image
 from multitof.model.classes import TimingClass, crystal_offsets_ps
 from multitof.model.hit_timing import Grades
-from multitof.support.atomic import write_text
-
-_PICTURE_SUFFIXES = (".png", ".pdf", ".svg")
+from multitof.support.atomic import check_suffix, write_text
 
 
 def calibrate(
@@ -44,8 +42,7 @@ def calibrate(
     From a scan with features, it learns each hit's time walk, spread and tail. Give the result to correct,
     check or reconstruct as --classes.
     """
-    if out.suffix.lower() != ".toml":
-        raise InputError(f"{out}: the name of a classes file must end in .toml")
+    check_suffix(out, "a classes file", ".toml")
     for path in (out, figure := out.with_suffix(".png")):
         check_output(path)
     unknown = None
@@ -104,8 +101,7 @@ def check(
 ) -> None:
     """Tell whether a scan's model fits its data, and if not, why. The exit status is 0 only if it fits."""
     if report is not None:
-        if report.suffix.lower() not in _PICTURE_SUFFIXES:
-            raise InputError(f"{report}: the name of a report must end in {', '.join(_PICTURE_SUFFIXES)}")
+        check_suffix(report, "a report", ".png", ".pdf", ".svg")
         check_output(report)
     scan, name = data.read(kernels.read(), not quiet, memory), str(data)
     with naming(name):

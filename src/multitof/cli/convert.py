@@ -20,12 +20,12 @@ from multitof.geometry.axes import GATE_WORLD, LPS_SIGNS
 from multitof.io.interfile.histograms import factors_path, paths_by_class, write_histograms
 from multitof.io.interfile.sinogram_header import SinogramHeader
 from multitof.io.scanner_file import load_scanner
-from multitof.io.scans import check_scan_name
 from multitof.io.templates import template_or_path
 from multitof.model.frames import BQ_PER_ML, calibration_in, check_units, parse_stretches
 from multitof.model.kernels import NoTiming
 from multitof.model.scan import Scan
 from multitof.physics.isotopes import Isotope, isotope_of
+from multitof.support.atomic import check_suffix
 from multitof.support.memory import memory_cap
 
 _table, _gate, _events, _time = (partial(o.in_panel, name) for name in ("Event tables", "GATE", "Events", "Time"))
@@ -111,7 +111,7 @@ def convert(
     intervals_s: Any = intervals and parse_stretches("--intervals", intervals)
     if kind == conversion.SCAN:
         if not (to_sinograms := out.suffix.lower() == ".hs"):
-            check_scan_name(out, SCAN_SUFFIXES)
+            check_suffix(out, "a scan", *SCAN_SUFFIXES)
         scan = o.on_scanner(given_map.read_scan(sources[0], given, not quiet, position, memory), scanner)
         with naming(sources[0]):
             if intervals_s:

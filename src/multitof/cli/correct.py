@@ -20,6 +20,7 @@ from multitof.io.interfile.sinogram_header import SinogramHeader
 from multitof.io.scans import save
 from multitof.io.settings import write_settings
 from multitof.model.sinograms import with_progress
+from multitof.support.atomic import check_suffix
 
 
 def correct(
@@ -48,9 +49,10 @@ def correct(
     randoms as --additive.
     """
     record = record_of("correct", locals())
-    suffixes = (".hs",) if data.is_interfile else (".h5", ".hdf5")
-    if out.suffix.lower() not in suffixes:
-        raise InputError(f"{out}: the name must end in {' or '.join(suffixes)} for this input")
+    if data.is_interfile:
+        check_suffix(out, "the additive term of sinograms", ".hs")
+    else:
+        check_suffix(out, "a corrected scan", ".h5", ".hdf5")
     check_output(out)
     scan: Any = data.read(kernels.read(), not quiet, memory, **energies.read())
     scan = replace(scan, classes=o.given_shares(scan.classes, fractions))

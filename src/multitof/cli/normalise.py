@@ -9,11 +9,12 @@ from typer import Argument, Option, echo
 
 from multitof.cli import options as o
 from multitof.cli.outputs import check_output
-from multitof.errors import InputError, naming
+from multitof.errors import naming
 from multitof.geometry.channels import Channels
 from multitof.io.images import load_image
 from multitof.io.scanner_file import save_scanner
 from multitof.normalisation.normalise import Normalisation, fit_normalisation
+from multitof.support.atomic import check_suffix
 
 
 def normalise(
@@ -29,8 +30,7 @@ def normalise(
 
     Give the result to convert or correct as --scanner.
     """
-    if out.suffix.lower() != ".toml":
-        raise InputError(f"{out}: the name of a scanner file must end in .toml")
+    check_suffix(out, "a scanner file", ".toml")
     for path in (out, figure := out.with_suffix(".png"), out.with_suffix(".scanner.h5")):
         check_output(path)
     scan = o.with_energies(given_map.read_scan(source, None, not quiet), energies.read())

@@ -15,10 +15,11 @@ from multitof.geometry.axes import GATE_WORLD
 from multitof.io.images import beside, image_suffix, load_image, save_image
 from multitof.io.metaimage import METAIMAGE_SUFFIXES
 from multitof.io.scanner_file import load_scanner
-from multitof.io.scans import check_scan_name, save
+from multitof.io.scans import SCAN_SUFFIXES, save
 from multitof.io.settings import write_settings
 from multitof.simulation.nema import NEMA_GRIDS
 from multitof.simulation.phantom import PAPER_GRID
+from multitof.support.atomic import check_suffix
 
 
 def simulate(
@@ -58,7 +59,7 @@ def simulate(
     Without --ctr or --classes, 25 % of the events have 70 ps timing and the rest 400 ps.
     """
     record = record_of("simulate", locals())
-    check_scan_name(out)
+    check_suffix(out, "a scan", *SCAN_SUFFIXES)
     for path in filter(None, (out, truth)):
         check_output(path)
     if truth is not None:

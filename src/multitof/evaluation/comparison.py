@@ -1,6 +1,5 @@
 """`compare`: contrast against noise over the iterations, for one scan of a NEMA phantom under more and more timing."""
 
-import csv
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
@@ -20,7 +19,7 @@ from multitof.measure.regions import upright
 from multitof.model.scan import Scan
 from multitof.reconstruction import reconstruct
 from multitof.support.arrays import Array, to_numpy
-from multitof.support.atomic import atomic_path
+from multitof.support.atomic import write_csv
 
 FILES = ("contrast_against_noise.csv", "contrast_against_noise.png", "images_at_equal_noise.png")
 
@@ -63,14 +62,13 @@ class Comparison:
 
     def save(self, folder: Path) -> None:
         table, curves, images = (folder / name for name in FILES)
-        with atomic_path(table) as scratch, scratch.open("w", encoding="utf-8", newline="") as file:
-            writer = csv.writer(file, lineterminator="\n")
-            writer.writerow(["method", "iteration", "diameter_mm", *Point._fields[:3]])
-            for method, curve in self.curves.items():
-                for iteration, point in enumerate(curve, 1):
-                    writer.writerows(
-                        [method, iteration, *row] for row in zip(self.diameters_mm, *point[:3], strict=True)
-                    )
+        rows = (
+            [method, iteration, *row]
+            for method, curve in self.curves.items()
+            for iteration, point in enumerate(curve, 1)
+            for row in zip(self.diameters_mm, *point[:3], strict=True)
+        )
+        write_csv(table, ["method", "iteration", "diameter_mm", *Point._fields[:3]], rows)
         save_figure(
             self._curves_figure(), curves, "Each line follows the iterations. The bars are one standard deviation."
         )

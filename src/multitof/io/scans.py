@@ -20,7 +20,7 @@ from multitof.io.tables.opening import TABLE_SUFFIXES
 from multitof.io.text import plain_suffix, read_content_start
 from multitof.model.classes import TimingClass
 from multitof.model.scan import Scan
-from multitof.support.atomic import PathLike
+from multitof.support.atomic import PathLike, check_suffix
 
 _WRITERS = {".h5": write_scan, ".hdf5": write_scan, ".petsird": write_petsird}
 SCAN_SUFFIXES = tuple(_WRITERS)
@@ -79,12 +79,7 @@ def _laid_over(new: TimingClass, old: TimingClass) -> TimingClass:
     return replace(replace(old, from_features=None), **given)
 
 
-def check_scan_name(path: PathLike, suffixes: Sequence[str] = SCAN_SUFFIXES) -> None:
-    if Path(path).suffix.lower() not in suffixes:
-        raise InputError(f"{path}: the name of a scan must end in {', '.join(suffixes)}")
-
-
 def save(path: PathLike, scan: Scan) -> None:
     """In a format that needs no forward model. `export.save` has the others too."""
-    check_scan_name(path)
+    check_suffix(path, "a scan", *SCAN_SUFFIXES)
     _WRITERS[Path(path).suffix.lower()](path, scan)  # type: ignore[operator]

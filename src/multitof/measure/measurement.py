@@ -9,9 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from multitof.errors import InputError
 from multitof.io.describe import printable
-from multitof.support.atomic import PathLike, atomic_path, write_text
+from multitof.support.atomic import PathLike, atomic_path, check_suffix, write_text
 from multitof.support.version import __version__
 
 
@@ -56,8 +55,7 @@ class Measurement:
 
 
 def figure_path(path: PathLike) -> Path:
-    if Path(path).suffix.lower() != ".json":
-        raise InputError(f"{path}: the name of a measurement must end in .json")
+    check_suffix(path, "a measurement", ".json")
     return Path(path).with_suffix(".png")
 
 

@@ -1,11 +1,13 @@
 """Write files so that a failed or killed run leaves any earlier file whole."""
 
+import csv
 import os
 import re
 import shutil
 import uuid
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
+from itertools import chain
 from pathlib import Path
 from typing import TypeAlias
 
@@ -30,6 +32,11 @@ def atomic_path(path: PathLike, shown_as: PathLike | None = None) -> Iterator[Pa
     finally:
         with suppress(OSError):
             scratch.unlink()
+
+
+def check_suffix(path: PathLike, what: str, *suffixes: str) -> None:
+    if Path(path).suffix.lower() not in suffixes:
+        raise InputError(f"{path}: the name of {what} must end in {', '.join(suffixes)}")
 
 
 def check_folder(path: PathLike, own_names: str) -> None:
@@ -70,3 +77,8 @@ def atomic_folder(path: PathLike, own_names: str) -> Iterator[Path]:
 def write_text(path: PathLike, text: str) -> None:
     with atomic_path(path) as scratch:
         scratch.write_text(text, encoding="utf-8")
+
+
+def write_csv(path: PathLike, names: Iterable[str], rows: Iterable[Iterable[object]]) -> None:
+    with atomic_path(path) as scratch, scratch.open("w", encoding="utf-8", newline="") as file:
+        csv.writer(file, lineterminator="\n").writerows(chain([names], rows))

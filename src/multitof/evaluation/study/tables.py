@@ -1,6 +1,5 @@
 """A study's results as tidy CSV tables: one observation per row."""
 
-import csv
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 
@@ -8,7 +7,7 @@ import numpy as np
 
 from multitof.evaluation import metrics
 from multitof.evaluation.study.analysis import Analysis
-from multitof.support.atomic import atomic_path
+from multitof.support.atomic import write_csv
 
 Row = dict[str, object]
 
@@ -93,9 +92,5 @@ def write_tables(analyses: Sequence[Analysis], folder: Path) -> None:
     for name, rows_of in _TABLES.items():
         rows = [{"phantom": a.case.phantom_name, "alpha": a.case.alpha} | row for a in analyses for row in rows_of(a)]
         if rows:
-            with atomic_path(folder / f"{name}.csv") as scratch, scratch.open("w", newline="") as file:
-                writer = csv.writer(file)
-                writer.writerow(rows[0])
-                writer.writerows(
-                    [f"{v:.7g}" if isinstance(v, float | np.floating) else v for v in row.values()] for row in rows
-                )
+            cells = ([f"{v:.7g}" if isinstance(v, float | np.floating) else v for v in row.values()] for row in rows)
+            write_csv(folder / f"{name}.csv", rows[0], cells)

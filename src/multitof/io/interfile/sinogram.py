@@ -14,7 +14,7 @@ from multitof.io.interfile.sinogram_header import SinogramHeader
 from multitof.model.classes import TimingClass
 from multitof.model.kernels import NoTiming
 from multitof.model.sinograms import Sinogram, SinogramScan
-from multitof.support.atomic import PathLike
+from multitof.support.atomic import PathLike, check_suffix
 
 
 def open_sinogram(path: PathLike) -> Sinogram:
@@ -42,8 +42,7 @@ def open_sinogram(path: PathLike) -> Sinogram:
 
 def write_sinogram(path: PathLike, sinogram: Sinogram, template: SinogramHeader, fwhm_ps: float | None = None) -> None:
     """Write under the template's scanner, with another timing resolution if `fwhm_ps` is given."""
-    if Path(path).suffix.lower() != ".hs":
-        raise InputError(f"{path}: the name of a sinogram must end in .hs")
+    check_suffix(path, "a sinogram", ".hs")
     layout = sinogram.layout
     rising = [layout.segments.index(segment) for segment in sorted(layout.segments)]
     blocks = (sinogram.block(tof_bin, segment) for tof_bin in range(layout.tof_bins) for segment in rising)

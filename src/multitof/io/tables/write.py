@@ -1,6 +1,6 @@
 """Write a scan's events as a CSV table, with the columns that `convert` reads."""
 
-import csv
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -10,7 +10,7 @@ from multitof.io.tables.detections import COORDINATES, CRYSTALS
 from multitof.model.events import Events, columns_of
 from multitof.model.kernels import MM_PER_PS
 from multitof.model.scan import Scan
-from multitof.support.atomic import PathLike, atomic_path
+from multitof.support.atomic import PathLike, write_csv
 
 
 def write_table(path: PathLike, scan: Scan) -> None:
@@ -18,16 +18,16 @@ def write_table(path: PathLike, scan: Scan) -> None:
     windows = [scan.events, scan.delayeds] if scan.delayeds else [scan.events]
     names = list(dict.fromkeys(name for events in windows for name in _columns(events[:0])))
     names += ["delayed"] if scan.delayeds else []
-    with atomic_path(path) as scratch, scratch.open("w", encoding="utf-8", newline="") as file:
-        writer = csv.writer(file, lineterminator="\n")
-        writer.writerow(names)
-        for is_delayed, events in enumerate(windows):
-            for begin in range(0, len(events), ROWS_PER_CHUNK):
-                part = events[begin : begin + ROWS_PER_CHUNK]
-                columns = _columns(part) | {"delayed": np.full(len(part), is_delayed)}
-                zeros = np.zeros(len(part), int)
-                # NumPy prints a float32 with the fewest digits that give it back.
-                writer.writerows(zip(*(columns.get(name, zeros).astype(str).tolist() for name in names), strict=True))
+    write_csv(path, names, _rows(windows, names))
+
+
+def _rows(windows: list[Events], names: list[str]) -> Iterator[tuple[str, ...]]:
+    for is_delayed, events in enumerate(windows):
+        for begin in range(0, len(events), ROWS_PER_CHUNK):
+            part = events[begin : begin + ROWS_PER_CHUNK]
+            columns, zeros = _columns(part) | {"delayed": np.full(len(part), is_delayed)}, np.zeros(len(part), int)
+            # NumPy prints a float32 with the fewest digits that give it back.
+            yield from zip(*(columns.get(name, zeros).astype(str).tolist() for name in names), strict=True)
 
 
 def _columns(events: Events) -> dict[str, np.ndarray]:
