@@ -12,7 +12,7 @@ from long import scene
 
 import multitof
 from multitof.forward.build import forward_model
-from multitof.likelihood.cluster import ClusterKeeper
+from multitof.likelihood.cluster import ClusterStorage
 from multitof.projectors import joseph, simd
 from multitof.projectors.numba_engine import NumbaEngine
 from multitof.projectors.packing import packing
@@ -65,7 +65,7 @@ def exchange_seconds(scan):
     )
     here = model.problem(scan.grid).terms[1]
     with dask_client(None, 2) as client:
-        there = model.problem(scan.grid, keeper=ClusterKeeper(client=client, cap_bytes=None)).terms[1]
+        there = model.problem(scan.grid, storage=ClusterStorage(client=client, cap_bytes=None)).terms[1]
         return [timed(lambda term=term: term.em_backprojection(image), 5)[0] for term in (here, there)]
 
 

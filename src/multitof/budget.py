@@ -12,8 +12,8 @@ from multitof.algorithms.plan import MOST_SUBSETS, are_subsets_open, follows_les
 from multitof.errors import InputError, whole_number
 from multitof.forward.model import ForwardModel
 from multitof.geometry.grid import ImageGrid
-from multitof.likelihood.cluster import ClusterKeeper
-from multitof.likelihood.keeper import Keeper
+from multitof.likelihood.cluster import ClusterStorage
+from multitof.likelihood.storage import Storage
 from multitof.options import Options
 from multitof.problem import Setup
 from multitof.projectors.backend import DEFAULT_BACKEND, Backend
@@ -55,14 +55,14 @@ def _check_placement(model: ForwardModel, backend: Backend, options: Options) ->
 
 
 @contextmanager
-def keeper_for(model: ForwardModel, setup: Setup, images: int) -> Iterator[Keeper]:
+def storage_for(model: ForwardModel, setup: Setup, images: int) -> Iterator[Storage]:
     """For a run that holds this many `images` besides the projector's. A cap that is too small is refused here."""
     grid, backend, options = setup.grid, setup.backend, setup.options
     memory, workers, scheduler = options.memory, options.workers, options.scheduler
     _check_placement(model, backend, options)
     events = min(model.event_count, limits.EVENTS_PER_BLOCK) if model.listed else model.event_count
     if backend.gpu is not None:
-        yield Keeper(_bytes_on_gpu(backend.gpu, grid, images, events), backend)
+        yield Storage(_bytes_on_gpu(backend.gpu, grid, images, events), backend)
         return
     image_bytes = 4 * math.prod(grid.shape)
     # The projector has a packed image and a sum for each thread, each twice an image's size.
@@ -75,13 +75,13 @@ def keeper_for(model: ForwardModel, setup: Setup, images: int) -> Iterator[Keepe
         for refuse in (refuse_small_cap, require_memory):
             refuse(max(own_bytes, worker_bytes), f"a reconstruction on {grid}")
         if is_alone:
-            yield Keeper(max(own_bytes - rays_bytes, worker_bytes), backend)
+            yield Storage(max(own_bytes - rays_bytes, worker_bytes), backend)
             return
         cap_bytes = bytes_in(memory)
         if cap_bytes is None and workers is not None and available_bytes() < math.inf:
             cap_bytes = available_bytes() / (workers + 1)
         with dask_client(scheduler, workers) as client:
-            yield ClusterKeeper(worker_bytes, client=client, cap_bytes=cap_bytes)
+            yield ClusterStorage(worker_bytes, client=client, cap_bytes=cap_bytes)
 
 
 def _bytes_on_gpu(gpu: Device, grid: ImageGrid, images: int, events: int) -> float:

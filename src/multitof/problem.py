@@ -18,7 +18,7 @@ from multitof.geometry.axes import HEAD_FIRST_SUPINE
 from multitof.geometry.grid import Image, ImageGrid, as_it_lay
 from multitof.io.checkpoint import is_by_class
 from multitof.io.guide import guide_for
-from multitof.likelihood.keeper import Keeper
+from multitof.likelihood.storage import Storage
 from multitof.likelihood.term import Problem
 from multitof.model.frames import Frame, calibration_in, frames_of
 from multitof.model.sinograms import AnyScan
@@ -83,10 +83,10 @@ class Setup:
         guide = None if options.guide is None else guide_for(options.guide, grid)
         return cls(options, backend, grid, start, mask, guide, _groups_for(options))
 
-    def task_of(self, model: ForwardModel, keeper: Keeper | None = None, *, by_class: bool = False) -> Task:
+    def task_of(self, model: ForwardModel, storage: Storage | None = None, *, by_class: bool = False) -> Task:
         weighting, groups = self.options.attenuation_weighting, None if by_class else self.groups
         return self.task_on(
-            model.problem(self.grid, self.backend, attenuation_weighting=weighting, groups=groups, keeper=keeper)
+            model.problem(self.grid, self.backend, attenuation_weighting=weighting, groups=groups, storage=storage)
         )
 
     def task_on(self, problem: Problem) -> Task:

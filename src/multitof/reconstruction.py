@@ -16,7 +16,7 @@ from multitof.algorithms.foreign_priors import on_arrays
 from multitof.algorithms.methods import Method
 from multitof.algorithms.plan import Plan, make_plan
 from multitof.algorithms.task import Task
-from multitof.budget import images_held, keeper_for
+from multitof.budget import images_held, storage_for
 from multitof.calibration.check import check_quickly
 from multitof.calibration.findings import Finding
 from multitof.dynamic import run_frames
@@ -27,7 +27,7 @@ from multitof.forward.model import ForwardModel
 from multitof.io.bids import sidecar_of
 from multitof.io.checkpoint import Checkpoint, Fingerprint, read_checkpoint, write_checkpoint
 from multitof.io.dicom_series import series_of
-from multitof.likelihood.keeper import Keeper
+from multitof.likelihood.storage import Storage
 from multitof.likelihood.term import Problem
 from multitof.model.frames import Frame
 from multitof.model.scan import Scan
@@ -70,8 +70,8 @@ def reconstruct(scan: AnyScan, algorithm: str = "admm", iterations: Iterations =
     model = forward_model(scan, mixed=method.is_mixed, fractions=options.fractions, progress=options.progress)
     setup = Setup.of(options, scan.grid)
     method = replace(method, guide=setup.guide)
-    with keeper_for(model, setup, images_held(method, model, setup, len(frames))) as keeper:
-        job = _Job(method, model, setup, keeper)
+    with storage_for(model, setup, images_held(method, model, setup, len(frames))) as storage:
+        job = _Job(method, model, setup, storage)
         del model  # The terms hold all that the run needs of a sinogram's bins.
         plan = job.plan(scan)
         result = job.solve_frames(plan, frames) if frames else job.solve(plan)
@@ -85,13 +85,13 @@ def reconstruct(scan: AnyScan, algorithm: str = "admm", iterations: Iterations =
 class _Job:
     """A method with its problem, which has been checked."""
 
-    def __init__(self, method: Method, model: ForwardModel, setup: Setup, keeper: Keeper) -> None:
-        self._setup, self._options, self._keeper = setup, setup.options, keeper
+    def __init__(self, method: Method, model: ForwardModel, setup: Setup, storage: Storage) -> None:
+        self._setup, self._options, self._storage = setup, setup.options, storage
         self._listed, self._exam, self._given = model.listed, model.exam, setup.settings()
         self._task, self._findings = self._checked_task(model)
         self._recorded = self._task.problem.terms if self._options.record else ()
         if self._options.record and not model.are_classes(setup.groups):
-            self._recorded = setup.task_of(model, keeper, by_class=True).problem.terms
+            self._recorded = setup.task_of(model, storage, by_class=True).problem.terms
         self._method, self._signature = _with_own_prior(method, self._task.problem)
         if self._signature is not None:
             self._given["prior"] = {"type": type(method.prior).__name__, "signature": self._signature.tolist()}
@@ -102,7 +102,7 @@ class _Job:
 
     def _checked_task(self, model: ForwardModel) -> tuple[Task, tuple[Finding, ...]]:
         """The check runs on the CPU, which has time for it while a GPU is set up."""
-        steps = partial(self._setup.task_of, model, self._keeper), partial(check_quickly, model, self._setup.grid)
+        steps = partial(self._setup.task_of, model, self._storage), partial(check_quickly, model, self._setup.grid)
         if not self._options.check:
             return steps[0](), ()
         if self._setup.backend.gpu is None:
@@ -152,7 +152,7 @@ class _Job:
 
     def solve_frames(self, plan: Plan, frames: tuple[Frame, ...]) -> Result:
         def task_of(part: Scan) -> Task:
-            return self._setup.task_of(forward_model(part, mixed=plan.method.is_mixed), self._keeper)
+            return self._setup.task_of(forward_model(part, mixed=plan.method.is_mixed), self._storage)
 
         assert self._listed is not None
         whole = self._result(plan, np.empty(0))

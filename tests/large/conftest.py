@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import multitof as mt
-from multitof.likelihood import keeper
+from multitof.likelihood import storage
 from multitof.simulation import simulate
 from multitof.support import limits
 from tests import scenes
@@ -21,7 +21,7 @@ def small_blocks(monkeypatch):
 @pytest.fixture
 def spill(monkeypatch):
     """Call it to leave no memory for the rays."""
-    return lambda: monkeypatch.setattr(keeper, "comfortable_bytes", lambda: 0)
+    return lambda: monkeypatch.setattr(storage, "comfortable_bytes", lambda: 0)
 
 
 @cache

@@ -20,8 +20,8 @@ from multitof.geometry.lines import Lines
 from multitof.geometry.pairs import class_gains, pair_efficiencies
 from multitof.likelihood.counts import Block
 from multitof.likelihood.events import EventTerm
-from multitof.likelihood.keeper import Keeper
 from multitof.likelihood.operators import masking
+from multitof.likelihood.storage import Storage
 from multitof.likelihood.term import Problem
 from multitof.model.classes import (
     ResolvedClass,
@@ -173,7 +173,7 @@ class ListModeModel(ForwardModel):
         mask = problem.on_device(bore.astype(np.float32))
         return problem if bore.all() else replace(problem.through(masking(mask)), bore=mask)
 
-    def _terms(self, wanted: TermsWanted, keeper: Keeper) -> tuple[Sequence[EventTerm], float]:
+    def _terms(self, wanted: TermsWanted, storage: Storage) -> tuple[Sequence[EventTerm], float]:
         scan = self.scan
         scan.check_background()
         self._warn_if_uncorrected()
@@ -185,11 +185,11 @@ class ListModeModel(ForwardModel):
         if wanted.is_pooled:
             bare.classes = [pooled([recorded[label] for label in wanted.labels])]
             recorded = [replace(item, tof_window_mm=bare.classes[0].tof_window_mm) for item in recorded]
-        sensitivities = self._sensitivities(wanted, recorded, groups.shares, keeper)
+        sensitivities = self._sensitivities(wanted, recorded, groups.shares, storage)
         jobs = [partial(bare._prepare, read, wanted, groups) for read in block_readers(scan.events)]
         columns = self.has_background + has_column(scan.events, "counts") + 2 * wanted.attenuation_weighting
         block_bytes = (_RAY_BYTES + _COLUMN_BYTES * columns) * len(scan.events) / len(jobs)
-        counts, tallies = keeper.counts(jobs, block_bytes, self._progress)
+        counts, tallies = storage.counts(jobs, block_bytes, self._progress)
         usable, uncovered = tallies.sum(axis=0)
         if uncovered:
             warn(
@@ -222,7 +222,7 @@ class ListModeModel(ForwardModel):
             factors = self._factors(events, self.transmission(events.lines, backend))
             rows.append(Rows.of(self._engine(events, grid, backend), block.start + places, factors))
         wanted, shares = TermsWanted(labels, False, None, grid, backend, False), np.ones((1, len(self.classes)))
-        (sensitivity,) = self._sensitivities(wanted, self.recorded_classes, shares, Keeper())
+        (sensitivity,) = self._sensitivities(wanted, self.recorded_classes, shares, Storage())
         return Operator(rows, grid, sensitivity, counts, additive, backend)
 
     def _prepare(
@@ -254,7 +254,7 @@ class ListModeModel(ForwardModel):
         return block, (len(engine) if block.counts is None else total(block.counts), uncovered)
 
     def _sensitivities(
-        self, wanted: TermsWanted, classes: Sequence[ResolvedClass], shares: np.ndarray, keeper: Keeper
+        self, wanted: TermsWanted, classes: Sequence[ResolvedClass], shares: np.ndarray, storage: Storage
     ) -> list[np.ndarray]:
         """For terms that hold these `shares` of the classes. Most classes differ only by their fractions."""
         scan, labels_of = self.scan, defaultdict(list)
@@ -267,7 +267,7 @@ class ListModeModel(ForwardModel):
         for labels in labels_of.values():
             model = scan.scanner, wanted.grid, attenuation, classes[labels[0]]
             image = sensitivity_image(
-                *model, progress=self._progress, add_shares=keeper.add_shares, backend=wanted.backend
+                *model, progress=self._progress, add_shares=storage.add_shares, backend=wanted.backend
             )
             totals = [old + image * np.float32(row[labels].sum()) for old, row in zip(totals, factors, strict=True)]
         return cast(list[np.ndarray], totals)

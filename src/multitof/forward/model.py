@@ -15,8 +15,8 @@ from multitof.forward.sample import Sample
 from multitof.forward.scatter import Scatter
 from multitof.geometry.detectors import Detectors
 from multitof.geometry.grid import ImageGrid
-from multitof.likelihood.keeper import Keeper
 from multitof.likelihood.operators import masking
+from multitof.likelihood.storage import Storage
 from multitof.likelihood.term import DataTerm, Problem
 from multitof.model.classes import ResolvedClass
 from multitof.model.events import has_column
@@ -123,18 +123,18 @@ class ForwardModel(ABC):
 
     def problem(
         self, grid: ImageGrid, backend: Backend = DEFAULT_BACKEND, *, attenuation_weighting: bool = False,
-        groups: int | None = 2, keeper: Keeper | None = None,
+        groups: int | None = 2, storage: Storage | None = None,
     ) -> Problem:  # fmt: skip
         """List mode has a term for each of so many `groups` of events, and a mixed model has one in all.
 
         Sinograms have one for each class, and so has any model if `groups` is None.
 
         `attenuation_weighting` is the estimator of Ote et al., eqs. (4), (7) and (15): attenuation stays out of the
-        sensitivity, and each event weighs the inverse of its transmission. The `keeper` is for list mode.
+        sensitivity, and each event weighs the inverse of its transmission. The `storage` is for list mode.
         """
         labels = self._labels_in_use()
         wanted = TermsWanted(labels, self.is_mixed and groups is not None, groups, grid, backend, attenuation_weighting)
-        terms, usable = self._terms(wanted, keeper or Keeper(backend=backend))
+        terms, usable = self._terms(wanted, storage or Storage(backend=backend))
         fractions = tuple(item.fraction for item in self.classes)
         return Problem(terms, grid, fractions, labels, round(self.counts.sum() - usable), views=self.views)
 
@@ -155,7 +155,7 @@ class ForwardModel(ABC):
     def _operator(self, labels: list[int], grid: ImageGrid, backend: Backend) -> Operator: ...
 
     @abstractmethod
-    def _terms(self, wanted: TermsWanted, keeper: Keeper) -> tuple[Sequence[DataTerm], float]:
+    def _terms(self, wanted: TermsWanted, storage: Storage) -> tuple[Sequence[DataTerm], float]:
         """The terms, and the counts that they hold."""
 
     def _labels_in_use(self) -> list[int]:

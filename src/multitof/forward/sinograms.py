@@ -19,8 +19,8 @@ from multitof.geometry.lines import Lines
 from multitof.geometry.sinogram import SinogramLayout
 from multitof.likelihood.counts import Block
 from multitof.likelihood.events import EventTerm, Views
-from multitof.likelihood.keeper import Keeper
 from multitof.likelihood.operators import masking
+from multitof.likelihood.storage import Storage
 from multitof.likelihood.term import DataTerm
 from multitof.model.classes import ResolvedClass, given_fractions, pooled, resolve_classes
 from multitof.model.kernels import Kernel, is_timed
@@ -115,7 +115,7 @@ class SinogramModel(ForwardModel):
     def field_of_view(self, grid: ImageGrid) -> np.ndarray:
         return self.scan.layout.field_of_view(grid)
 
-    def _terms(self, wanted: TermsWanted, keeper: Keeper) -> tuple[list[DataTerm], float]:
+    def _terms(self, wanted: TermsWanted, storage: Storage) -> tuple[list[DataTerm], float]:
         if wanted.attenuation_weighting:
             raise InputError(
                 "attenuation_weighting needs list mode: a sinogram's factors do not keep attenuation apart"

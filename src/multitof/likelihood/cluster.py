@@ -20,7 +20,7 @@ import numpy as np
 
 from multitof.likelihood.blocks import Blocks, Cut, CutByBlock
 from multitof.likelihood.counts import Counts
-from multitof.likelihood.keeper import Job, Keeper
+from multitof.likelihood.storage import Job, Storage
 from multitof.projectors.sensitivity import InShares
 from multitof.support.arrays import add_up
 from multitof.support.dask_client import own_worker, watched, worker_addresses
@@ -42,7 +42,7 @@ class Question:
 
 @dataclass(eq=False)
 class Share:
-    keeper: Keeper
+    storage: Storage
     jobs: Sequence[Job]
     stretch: tuple[float, float]
     block_bytes: float
@@ -51,7 +51,7 @@ class Share:
 
     def __reduce__(self) -> tuple:
         """A copy starts without the blocks."""
-        return Share, (self.keeper, self.jobs, self.stretch, self.block_bytes, self.cap_bytes)
+        return Share, (self.storage, self.jobs, self.stretch, self.block_bytes, self.cap_bytes)
 
     def answer(self, question: Question | None, *images: np.ndarray) -> Any:
         """No question asks for the jobs' numbers."""
@@ -64,7 +64,7 @@ class Share:
 
     @cached_property
     def _prepared(self) -> tuple[list[Blocks], np.ndarray]:
-        return self.keeper.blocks(self.jobs, self.stretch, self.block_bytes, False)
+        return self.storage.blocks(self.jobs, self.stretch, self.block_bytes, False)
 
     def _answer(self, threads: int, limit_bytes: float | None, question: Question | None, images: Sequence) -> Any:
         numba.set_num_threads(threads)
@@ -155,14 +155,14 @@ class RemoteCounts(CutByBlock):
 
 
 @dataclass(frozen=True, kw_only=True)
-class ClusterKeeper(Keeper):
-    """Each worker is a `Keeper` of its own, within `cap_bytes` and its own limit."""
+class ClusterStorage(Storage):
+    """Each worker has a `Storage` of its own, within `cap_bytes` and its own limit."""
 
     client: Any
     cap_bytes: float | None
 
     def counts(self, jobs: Sequence[Job], block_bytes: float, progress: bool) -> tuple[Sequence[Counts], np.ndarray]:
-        count, own = len(worker_addresses(self.client)), Keeper(self.reserved_bytes)
+        count, own = len(worker_addresses(self.client)), Storage(self.reserved_bytes)
         stretches = itertools.pairwise(len(jobs) * share / count for share in range(count + 1))
         like = Share(own, (), (0, 0), block_bytes, self.cap_bytes)
         parts = [replace(like, jobs=jobs[math.floor(s[0]) : math.ceil(s[1])], stretch=s) for s in stretches]

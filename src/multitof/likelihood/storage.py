@@ -25,7 +25,7 @@ Job = Callable[[], tuple[list[Block], np.ndarray]]
 
 
 @dataclass(frozen=True)
-class Keeper:
+class Storage:
     """In the back end's memory if that leaves `reserved_bytes` for the rest of the run, and else in scratch files."""
 
     reserved_bytes: float = 0.0
