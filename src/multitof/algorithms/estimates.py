@@ -85,8 +85,12 @@ class ObjectEstimate(NamedTuple):
         return kappa * self.activity / self.sensitivity
 
 
-class QuickLook:
-    """A few iterations of MLEM on a `sample` of the counts."""
+class GridPilot:
+    """A few iterations of MLEM on a `sample` of the counts.
+
+    It needs only data terms, so it serves SIRF's and CIL's too, and it has the run's own voxels. The pilot of the
+    corrections and the check covers the whole bore with voxels that are too coarse for an outline.
+    """
 
     def __init__(self, problem: Problem) -> None:
         self._terms, self._grid, self._start = problem.terms, problem.grid, uniform_image(problem.terms)

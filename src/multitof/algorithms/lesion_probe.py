@@ -44,7 +44,7 @@ class LesionProbe:
 
     def __init__(self, task: Task) -> None:
         problem, grid, estimate = task.problem, task.problem.grid, task.local_estimate
-        self._problem, self._look, self._mask = problem, task.look, estimate.mask
+        self._problem, self._pilot, self._mask = problem, task.pilot, estimate.mask
         object_mm = (total(estimate.mask) * math.prod(grid.voxel_size)) ** (1 / 3)
         self.diameter_mm = max(min(LESION_MM, object_mm / _LESIONS_ACROSS), _LEAST_VOXELS * max(grid.voxel_size[1:]))
         shape = np.minimum(np.ceil(_CELL_LESIONS * self.diameter_mm / np.array(grid.voxel_size)), grid.shape)
@@ -54,7 +54,7 @@ class LesionProbe:
 
     @cached_property
     def _responses(self) -> list[np.ndarray]:
-        return _responses(self._look.sample, self._look.smooth(), self._mask, self._cell.shape)
+        return _responses(self._pilot.sample, self._pilot.smooth(), self._mask, self._cell.shape)
 
     def lesion(self, level: float) -> Lesion | None:
         """It has `level` times the activity around it. Points, lines and thin sheets have no room for one."""

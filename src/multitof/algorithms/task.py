@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
-from multitof.algorithms.estimates import ObjectEstimate, QuickLook
+from multitof.algorithms.estimates import GridPilot, ObjectEstimate
 from multitof.likelihood.term import DataTerm, Problem
 from multitof.support.arrays import Array
 
@@ -22,16 +22,16 @@ class Task:
     @cached_property
     def estimate(self) -> ObjectEstimate:
         """It gives whatever the method leaves open, and is made only if that is needed."""
-        return self.look.estimate(is_local=False) if self.whole is None else self.whole.estimate
+        return self.pilot.estimate(is_local=False) if self.whole is None else self.whole.estimate
 
     @cached_property
     def local_estimate(self) -> ObjectEstimate:
         """That for ADMM's local step."""
-        return self.look.estimate(is_local=True) if self.whole is None else self.whole.local_estimate
+        return self.pilot.estimate(is_local=True) if self.whole is None else self.whole.local_estimate
 
     @cached_property
-    def look(self) -> QuickLook:
-        return QuickLook(self.problem)
+    def pilot(self) -> GridPilot:
+        return GridPilot(self.problem)
 
     def start(self, *, confined: bool) -> Array:
         if self.initial is not None:
