@@ -19,8 +19,8 @@ from multitof.model.classes import (
     pooled,
 )
 from multitof.model.events import Events, has_column
-from multitof.model.kernels import MM_PER_PS, NoTiming, gaussian_like
-from multitof.model.own_kernels import classes_of_events, has_own_kernels
+from multitof.model.kernels import NoTiming, gaussian_like
+from multitof.model.own_kernels import classes_of_events, has_own_kernels, unshifted_tof_mm
 from multitof.model.scan import Scan
 from multitof.model.stored_events import with_columns
 from multitof.projectors.profile import window_profile
@@ -95,9 +95,8 @@ def _as_one_class(scan: Scan, timing: TimingClass, changes: Callable[[Events], C
 
 
 def _unlabelled(changes: Callable[[Events], Columns], events: Events) -> Columns:
-    return {"label": np.zeros_like(events.label), "shift_ps": None, "fwhm_ps": None, "feature_table": None} | changes(
-        events
-    )
+    dropped = dict.fromkeys(("shift_ps", "fwhm_ps", "feature_table"))
+    return {"label": np.zeros_like(events.label), **dropped, **changes(events)}
 
 
 def with_class_kernels(scan: Scan) -> Scan:
@@ -114,5 +113,4 @@ def with_class_kernels(scan: Scan) -> Scan:
 
 
 def _unshifted(events: Events) -> Columns:
-    tof_mm = events.tof_mm if events.shift_ps is None else events.tof_mm - events.shift_ps * np.float32(MM_PER_PS)
-    return {"tof_mm": tof_mm, "shift_ps": None, "fwhm_ps": None}
+    return {"tof_mm": unshifted_tof_mm(events), "shift_ps": None, "fwhm_ps": None}

@@ -130,9 +130,8 @@ def describe_kernel(kernel: Kernel) -> str:
         return "no timing"
     widths = f"FWHM {full_width_ps(kernel):.4g} ps, FWTM {full_width_ps(kernel, 0.1):.0f} ps"
     shift_ps = kernel.shift_ps if isinstance(kernel, GaussianKernel) else round(peak_mm(kernel) / MM_PER_PS)
-    return f"{type(kernel).__name__.removesuffix('Kernel')}, {widths}" + f", shifted by {shift_ps:g} ps" * bool(
-        shift_ps
-    )
+    shift = f", shifted by {shift_ps:g} ps" if shift_ps else ""
+    return f"{type(kernel).__name__.removesuffix('Kernel')}, {widths}{shift}"
 
 
 def _histogram(counts: np.ndarray, reach_mm: float) -> str:

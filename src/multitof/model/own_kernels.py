@@ -32,6 +32,10 @@ def fwhms_ps(kernels: Iterable[Kernel]) -> np.ndarray:
     return np.array([full_width_ps(kernel) if is_timed(kernel) else 1 for kernel in kernels], np.float32)
 
 
+def unshifted_tof_mm(events: Events) -> np.ndarray:
+    return events.tof_mm if events.shift_ps is None else events.tof_mm - events.shift_ps * np.float32(MM_PER_PS)
+
+
 def stretches_of(classes: Sequence[TimingClass], events: Events) -> np.ndarray | None:
     """None if all are 1."""
     if events.fwhm_ps is None:

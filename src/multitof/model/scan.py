@@ -22,7 +22,7 @@ from multitof.model.classes import (
 )
 from multitof.model.events import Events, chunks_of, has_column
 from multitof.model.hit_timing import Grades
-from multitof.model.kernels import MM_PER_PS
+from multitof.model.own_kernels import unshifted_tof_mm
 from multitof.model.stored_events import without_new_columns
 from multitof.model.timing_rule import labelled_by_features, lacks_its_timing, timed_by_features
 from multitof.physics.isotopes import Isotope, isotope_of
@@ -191,7 +191,7 @@ class Scan:
     def synchronised(self, events: Events) -> Events:
         """Some of the scan's events, with the crystals' offsets and their own shifts taken off their TOF positions."""
         if events.shift_ps is not None:
-            events = events.replace(tof_mm=events.tof_mm - events.shift_ps * np.float32(MM_PER_PS), shift_ps=None)
+            events = events.replace(tof_mm=unshifted_tof_mm(events), shift_ps=None)
         if crystal_offsets_ps(self.classes) is None:
             return events
         return events.replace(tof_mm=events.tof_mm - offsets_mm(self.classes, self.crystal_pairs(events)))

@@ -6,8 +6,8 @@ from numpy.typing import ArrayLike
 from multitof.geometry.grid import ImageGrid
 from multitof.model.classes import TimingClass
 from multitof.model.events import Events
-from multitof.model.kernels import MM_PER_PS, Kernel, kernel_or_none
-from multitof.model.own_kernels import stretches_of
+from multitof.model.kernels import Kernel, kernel_or_none
+from multitof.model.own_kernels import stretches_of, unshifted_tof_mm
 from multitof.projectors.backend import Backend
 from multitof.projectors.by_class import class_engine
 from multitof.projectors.lines import LineProjector
@@ -32,9 +32,8 @@ class ListModeProjector:
     ) -> None:  # fmt: skip
         self.grid, self._backend = grid, Backend.choose(backend, device)
         classes, label = [TimingClass(kernel_or_none(kernel), tof_bin_mm=tof_bin_mm)], np.zeros_like(events.label)
-        tof_mm = events.tof_mm if events.shift_ps is None else events.tof_mm - events.shift_ps * np.float32(MM_PER_PS)
         stretch = stretches_of(classes, events.replace(label=label))
-        engine = class_engine(self._backend, grid, classes, events.lines, tof_mm, label, stretch)
+        engine = class_engine(self._backend, grid, classes, events.lines, unshifted_tof_mm(events), label, stretch)
         self._lines = LineProjector(engine, len(events))
         self._counts = None if events.counts is None else engine.asarray(events.counts)[engine.order]
 
