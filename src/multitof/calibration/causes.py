@@ -20,6 +20,8 @@ _FINALISTS, _REFINEMENTS = 3, 2
 _LEFT, _COST_PER_NUMBER = 0.6, 0.2
 # A rival is named too, unless it costs this many times as much.
 _AS_GOOD = 1.15
+# In usual mistakes. A cause that hardly moves the misfit would step to sizes that overflow.
+_LONGEST_STEP = 3.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -115,5 +117,5 @@ def _improved(misfit: Misfit, fit: Fitted) -> Fitted:
         return fit
     slopes = np.array([each.misfit.residuals - residuals for each in beside])
     step = np.linalg.solve(slopes @ slopes.T + 1e-3 * np.eye(len(moves)), -slopes @ residuals) @ moves
-    stepped = _tried(misfit, cause, fit.numbers + step)
+    stepped = _tried(misfit, cause, fit.numbers + step / max(1, np.abs(step).max() / _LONGEST_STEP))
     return min([fit, *beside, *filter(None, [stepped])], key=lambda each: each.cost)
