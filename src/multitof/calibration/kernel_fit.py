@@ -99,9 +99,8 @@ def _mirror_classes(
 
 def _are_alike(one: Fit, other: Fit, *, mirrored: bool = False) -> bool:
     cdf, error = (1 - other.cdf[::-1], other.error[::-1]) if mirrored else (other.cdf, other.error)
-    return bool(
-        (np.abs(one.cdf - cdf) < (2 if mirrored else 1) * _SAME_CDF + LIKELY_SIGMAS * np.hypot(one.error, error)).all()
-    )
+    allowed = (2 if mirrored else 1) * _SAME_CDF + LIKELY_SIGMAS * np.hypot(one.error, error)
+    return bool((np.abs(one.cdf - cdf) < allowed).all())
 
 
 def _own_kernel(data: Residuals, quartiles_mm: np.ndarray, is_ordered: bool, roughly: bool) -> Kernel:

@@ -124,10 +124,12 @@ def reconstruct(
 def _how_made(result: Result) -> str:
     settings = result.settings
     how = "self-tuned" if settings["self_tune"] else f"{result.iterations} iterations of {settings['method']}"
-    how += f", in {settings['subsets']} subsets" * (settings["subsets"] > 1)
-    how += f", {len(result.frames)} frames" * bool(result.frames) + f", in {settings['units']}" * bool(
-        settings["units"]
-    )
+    if settings["subsets"] > 1:
+        how += f", in {settings['subsets']} subsets"
+    if result.frames:
+        how += f", {len(result.frames)} frames"
+    if settings["units"]:
+        how += f", in {settings['units']}"
     if settings["prior"] is not None:
         how += f", with {settings['prior']} of strength {settings['prior_strength']:.3g}"
     if removed := settings.get("self_tuning", {}).get("error_removed_by_guide"):
