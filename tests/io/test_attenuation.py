@@ -92,6 +92,8 @@ def load(tmp_path, per_cm):
         np.maximum(0.096 * (np.hypot(X, Y) < 40), 0.009),
         np.maximum(CHEST_PER_CM, 0.009) * (np.hypot(X, Y) < 180),
         CHEST_PER_CM + np.abs(np.random.default_rng(0).normal(0, 0.005, GRID.shape)),
+        np.maximum(CHEST_PER_CM + np.random.default_rng(0).normal(0, 0.01, GRID.shape), 0),
+        np.maximum(0.096 * (np.hypot(X, Y) < 40), np.random.default_rng(0).normal(-0.003, 0.01, GRID.shape)),
     ],
 )
 def test_air_that_attenuates_is_refused(tmp_path, per_cm):

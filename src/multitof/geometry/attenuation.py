@@ -32,17 +32,19 @@ def check_attenuation(attenuation_per_mm: Image) -> Image:
 def check_air(attenuation_per_mm: Image) -> None:
     """The air is what lies between the map's sides and its dense matter, so that lungs are no part of it."""
     values, grid = attenuation_per_mm.values, attenuation_per_mm.grid
-    if values.max() < _HALF_WATER_PER_MM or 2 * np.count_nonzero(values) < values.size:
-        return  # It has no dense matter, or is mostly empty.
+    width_mm, is_faint = grid.shape[2] * grid.voxel_size[2], values <= _HALF_WATER_PER_MM
+    if is_faint.all() or values.sum(where=is_faint) / values.size * width_mm < _MOST_LOST_IN_AIR:
+        return  # It has no dense matter, or too little of any other.
     from scipy import ndimage
 
-    body = ndimage.maximum_filter(values > _HALF_WATER_PER_MM, 3)  # With the voxels that its surface cuts.
+    body = ndimage.maximum_filter(~is_faint, 3)  # With the voxels that its surface cuts.
     if np.concatenate([body[:, [0, -1]], body[..., [0, -1]]], axis=None).mean() > 0.5:
         return  # It is cut from within the body, so lungs may reach its sides.
     is_behind = np.logical_or.accumulate(body, axis=2) & np.logical_or.accumulate(body[..., ::-1], axis=2)[..., ::-1]
-    air = values[~is_behind]
+    # Noise that was clipped at 0 has a median of 0, until it is smoothed.
+    air = ndimage.uniform_filter(values * ~body, 3)[~is_behind]
     air_per_mm = float(np.median(air)) if air.size else 0.0
-    path_mm = air.size / values.size * grid.shape[2] * grid.voxel_size[2]
+    path_mm = air.size / values.size * width_mm
     if (lost := -np.expm1(-air_per_mm * path_mm)) > _MOST_LOST_IN_AIR:
         raise InputError(
             f"the attenuation map's air is {10 * air_per_mm:.2g} per cm, where real air is 0.0001, and would stop "
