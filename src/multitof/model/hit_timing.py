@@ -114,7 +114,7 @@ class HitTiming:
     def cdfs(self, features: Features, class_fwhm_ps: float, edges_ps: np.ndarray) -> np.ndarray:
         """(events, edges). Unlike a class's kernel, these have each hit's tail on its own side."""
         shift_ps, sigma_ps, tail_ps, tails = (each[:, None] for each in self._parts(features, class_fwhm_ps))
-        z, rate = (edges_ps - shift_ps) / sigma_ps, np.float64(sigma_ps) / tail_ps
+        z, rate = (edges_ps - shift_ps) / sigma_ps, sigma_ps.astype(float) / tail_ps
         _, late, early = _shares(tails[..., 0], tails[..., 1])
         return ndtr(z) - late * _moved_past(z, rate) + early * _moved_past(-z, rate)
 
