@@ -183,11 +183,11 @@ def test_auto_stop_chooses_as_the_core_does(stir, sinogram_case):
 
     scan, options = sinogram_scenes.load_case(sinogram_case), {"grid": GRID, "fractions": FRACTIONS}
     in_core = [
-        mt.reconstruct(scan, "decomp-mlem", "least-error", seed=seed, **options).iterations for seed in range(12)
+        mt.reconstruct(scan, "decomp-mlem", "least-error", seed=seed, **options).iterations for seed in range(24)
     ]
     assert [in_cil("auto", seed) for seed in range(3)] == in_core[:3]
-    # A stock model holds out other counts, and on so small an object the choice varies with them.
-    assert np.mean([in_cil("stock", seed) for seed in range(4)]) == pytest.approx(np.mean(in_core), abs=1)
+    # A stock model holds out other counts, and on so small an object the choice varies with them by about 1.
+    assert np.mean([in_cil("stock", seed) for seed in range(8)]) == pytest.approx(np.mean(in_core), abs=1)
 
 
 def test_the_function_and_our_prior_have_stirs_sign_and_scale(stir, sinogram_case):
