@@ -124,8 +124,8 @@ class Smoothing:
             for self._weights[curve] in _WEIGHTS:
                 steps = self._best_values(values, others, information - of_part, np.zeros_like(values)) - values
                 gains.append(np.sum(steps * (slopes - steps @ of_part / 2)))
-            # Among so many curves and weights, some gain a little by chance.
-            self._weights[curve] = _WEIGHTS[np.argmax(gains) if max(gains) > gains[0] + CLEAR_SIGMAS**2 / 2 else 0]
+            # The smoothest that is not clearly worse. Among so many curves and weights, some gain a little by chance.
+            self._weights[curve] = _WEIGHTS[np.argmax(np.array(gains) > max(gains) - CLEAR_SIGMAS**2 / 2)]
 
     def drop_level_curves(self, values: np.ndarray, information: np.ndarray) -> bool:
         """Whether there were any. They only took up what holds for all hits alike, as when there are no tails."""
