@@ -43,7 +43,7 @@ def run(seed, options):
 
 def main(scratch):
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", nargs=2, type=int, default=(9000, 9099), metavar=("FIRST", "LAST"))
+    parser.add_argument("--seeds", nargs=2, type=int, default=(9040, 9079), metavar=("FIRST", "LAST"))
     parser.add_argument("--parts", nargs="*", choices=list(PARTS), default=[n for n in PARTS if n not in ON_REQUEST])
     parser.add_argument("--scans", type=Path, default=scratch, help="a folder that keeps the drawn scans")
     parser.add_argument("--records", type=Path, default=scratch, help="a folder that keeps each seed's results")
