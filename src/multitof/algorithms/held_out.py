@@ -17,13 +17,13 @@ HELD_SHARE, REFERENCE_UPDATES = 0.25, 64
 
 
 def hold_out(
-    terms: Iterable[DataTerm], rng: np.random.Generator, subsets: int = 1
+    terms: Iterable[DataTerm], rng: np.random.Generator, subsets: int = 1, share: float = HELD_SHARE
 ) -> tuple[Sequence[DataTerm], MLEM | None]:
     """The kept terms, and MLEM on the held-out counts, or None if none were held out.
 
     Its subsets are drawn by halving at random, so that they need no sensitivity images of their own.
     """
-    kept, held = split_terms(terms, HELD_SHARE, rng)
+    kept, held = split_terms(terms, share, rng)
     if not any(term.total_counts for term in held):
         return kept, None
     halves = [held]

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from multitof.algorithms.held_out import HELD_SHARE, hold_out
+from multitof.algorithms.held_out import hold_out
 from multitof.algorithms.methods import Method
 from multitof.algorithms.task import Task
 from multitof.errors import warn
@@ -20,9 +20,8 @@ from multitof.support.progress import progress_bar
 
 MAX_ITERATIONS = 200
 # With too few counts, the reference is biased towards a smooth image, and the run stops early.
-_HELD_OUT_COUNTS, _HELD_OUT_PER_VOXEL = 1_000_000, 10
-# Trials on a smaller share of the counts would not stand for the whole.
-_LEAST_USED_SHARE = 0.3
+_HELD_OUT_COUNTS, _HELD_OUT_PER_VOXEL, _LEAST_SHARE, _GREATEST_SHARE = 1_000_000, 10, 0.1, 0.3
+_TRIAL_OVER_HELD_OUT = 1.5
 # The reference stays this many times as far on as the trials, within these numbers of updates.
 _REFERENCE_LEAD, _REFERENCE_UPDATES, _REFERENCE_SUBSETS = 4, (40, 160), 4
 _SETTLED_OVER_NOISE = 0.002
@@ -72,11 +71,13 @@ def trial_steps(method: Method, task: Task, post_filter: Filter) -> Iterator[Ste
     """From the first iteration to the second, and so on. Errors are within the object, in units of its mean."""
     problem, estimate = task.problem, method.estimate(task)
     counts = sum(term.total_counts for term in problem.terms)
-    ample_share = max(_HELD_OUT_COUNTS, _HELD_OUT_PER_VOXEL * total(estimate.mask)) / HELD_SHARE / max(counts, 1)
-    used_share, rng = min(max(method.subsets * ample_share, _LEAST_USED_SHARE), 1), np.random.default_rng(task.seed)
-    used = (term if used_share == 1 else term.split(used_share, rng)[1] for term in problem.terms)
-    kept, reference = hold_out(used, rng, _REFERENCE_SUBSETS if ample_share < 1 else 1)
-    trial_share = used_share * (1 - HELD_SHARE) / 2
+    ample_share = max(_HELD_OUT_COUNTS, _HELD_OUT_PER_VOXEL * total(estimate.mask)) / max(counts, 1)
+    share = float(np.clip(ample_share, _LEAST_SHARE, _GREATEST_SHARE))
+    trial_share = min((1 - share) / 2, max(_LEAST_SHARE, _TRIAL_OVER_HELD_OUT * method.subsets * ample_share))
+    rng, used_share = np.random.default_rng(task.seed), share + 2 * trial_share
+    used = (term if np.isclose(used_share, 1) else term.split(used_share, rng)[1] for term in problem.terms)
+    subsets = _REFERENCE_SUBSETS if share < _GREATEST_SHARE else 1  # Ample counts allow them.
+    kept, reference = hold_out(used, rng, subsets, share / used_share)
     if reference is None:
         warn("there are too few counts to hold any out, so the run stops after one iteration")
         return
